@@ -1,0 +1,92 @@
+"""What a run returns."""
+
+import math
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal
+
+from scenarist.master.options import Options
+from scenarist.problems.arrays import Floats
+
+Status = Literal[
+    "solved", "infeasible", "unbounded", "time_limit", "iteration_limit", "interrupted", "stalled"
+]
+Certificate = Literal["global", "feasible", "none"]
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """The state of a run after one round of subproblems."""
+
+    iteration: int
+    lower_bound: float
+    upper_bound: float
+    gap: float  # relative; the run is solved when it is within `tol`
+    seconds: float
+    epsilon: float = 0.0  # the error allowed in each subproblem
+    error: float = 0.0  # the certified error of the round's expected recourse
+    optimality_cuts: int = 0
+    feasibility_cuts: int = 0
+    work: int = 0  # pivots, active-set changes or interior-point iterations in subproblems
+    fallbacks: int = 0  # subproblems passed on to the general solver
+
+
+@dataclass(frozen=True)
+class Result:
+    """`status` says why the run stopped, and `certificate` what is known about `x`.
+
+    The optimum lies between the bounds whatever the status. `objective` is the bound that `x` attains;
+    both are None if no feasible point was found.
+    """
+
+    status: Status
+    certificate: Certificate
+    message: str
+    objective: float | None
+    x: Floats | None
+    lower_bound: float
+    upper_bound: float
+    gap: float
+    interval: tuple[float, float] | None
+    method: str
+    scenarios: int
+    seconds: float
+    x_names: tuple[str, ...] = field(repr=False)
+    options: Options = field(repr=False)
+    history: list[Iteration] = field(repr=False)
+    _recourse: Callable[[int], Floats] = field(repr=False, compare=False)
+
+    @property
+    def iterations(self) -> int:
+        return len(self.history)
+
+    def recourse(self, k: int) -> Floats:
+        """The second-stage decision in scenario k at `x`, computed now."""
+        return self._recourse(k)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as JSON values; absent and infinite numbers are None."""
+        plain = (
+            "status",
+            "certificate",
+            "message",
+            "objective",
+            "lower_bound",
+            "upper_bound",
+            "gap",
+            "interval",
+        )
+        record = {"format": FORMAT} | {name: getattr(self, name) for name in plain}
+        record["x"] = None if self.x is None else dict(zip(self.x_names, self.x.tolist(), strict=True))
+        record |= {name: getattr(self, name) for name in ("method", "scenarios", "iterations", "seconds")}
+        record["options"] = _finite(asdict(self.options))
+        record["history"] = [_finite(asdict(entry)) for entry in self.history]
+        return _finite(record)
+
+
+def _finite(record: dict[str, Any]) -> dict[str, Any]:
+    return {
+        key: None if isinstance(value, float) and not math.isfinite(value) else value
+        for key, value in record.items()
+    }

@@ -1,0 +1,1 @@
+"""Methods for two-stage quadratic programs."""

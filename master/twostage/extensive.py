@@ -1,0 +1,48 @@
+"""The baseline: the whole extensive form handed to a general solver."""
+
+import math
+from dataclasses import replace
+
+from scenarist.master.twostage.progress import Progress, Stop
+from scenarist.problems.twostage.extensive import extensive_form
+from scenarist.problems.twostage.model import Model
+from scenarist.workers.solvers.general import solve_program
+
+
+def solve_extensive(model: Model, progress: Progress) -> None:
+    """Runs until it raises Stop."""
+    program, weight = extensive_form(model), len(model.scenarios)
+    # Costs shrink with the probabilities; left so, the solver's tolerance would swallow them.
+    program = replace(
+        program,
+        cost=weight * program.cost,
+        hessian=weight * program.hessian,
+        constant=weight * program.constant,
+    )
+    found = solve_program(program, progress.deadline, gap=0.5 * weight * progress.tolerance(0.0))
+    if found.outcome in ("optimal", "time_limit", "failed"):
+        progress.raise_lower(found.bound / weight)
+        if math.isfinite(found.value):
+            progress.offer(found.x[: model.first.n], found.value / weight)
+    progress.record(work=found.work)
+    progress.stop_if_closed()
+    if found.outcome == "infeasible":
+        raise _explained(model, progress)
+    if found.outcome == "unbounded":
+        raise Stop("unbounded", "The objective of the extensive form improves without limit.")
+    if found.outcome == "time_limit":
+        raise Stop("time_limit")
+    raise Stop("stalled", "The solver of the extensive form could not close the gap.")
+
+
+def _explained(model: Model, progress: Progress) -> Stop:
+    """Feasibility cuts tell which scenarios are at fault."""
+    from scenarist.master.twostage.lshaped import solve_lshaped
+
+    options = replace(progress.options, workers=0, address=None, max_iterations=None)
+    try:
+        solve_lshaped(model, Progress(options, progress.unit, progress.started))
+    except Stop as stop:
+        if stop.status == "infeasible":
+            return stop
+    return Stop("infeasible", "The extensive form is infeasible.")

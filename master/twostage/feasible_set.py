@@ -1,0 +1,98 @@
+"""What is known of the feasible decisions: the first stage's constraints and the feasibility cuts."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from scenarist.master.twostage.progress import Progress, Stop
+from scenarist.master.twostage.rounds import Round
+from scenarist.problems.arrays import Flags, Floats
+from scenarist.problems.program import Program
+from scenarist.workers.solvers.general import solve_program
+from scenarist.workers.solvers.solution import Solution
+
+MOST_NAMED = 5
+
+
+class FeasibleSet:
+    def __init__(self, first: Program, label: Callable[[int], str], progress: Progress) -> None:
+        self._first, self._label, self._progress = first, label, progress
+        self.slopes, self.limits = np.empty((0, first.n)), np.empty(0)  # slopes x ≤ limits
+        self._scenarios = np.empty(0, np.int64)
+
+    def add(self, round: Round) -> int:
+        """Keep the deepest of each family of parallel cuts. Returns how many that is."""
+        cuts = sorted(round.feasibility_cuts, key=lambda cut: -cut.depth)
+        if not cuts:
+            return 0
+        slopes = np.array([cut.slope for cut in cuts])
+        kept = np.sort(np.unique(slopes.round(10) + 0.0, axis=0, return_index=True)[1])
+        self.slopes = np.vstack([self.slopes, slopes[kept]])
+        self.limits = np.append(self.limits, slopes[kept] @ round.x - [cuts[i].depth for i in kept])
+        self._scenarios = np.append(self._scenarios, [cuts[i].scenario for i in kept])
+        return len(kept)
+
+    def nearest(self, x: Floats, integral: bool) -> Floats:
+        """A point of the set close to x in the 1-norm. Stops the run if the set is empty."""
+        known, n = self._program(np.ones(len(self.limits), bool), integral), len(x)
+        identity = sparse.eye_array(n)
+        distance = Program.linear(
+            np.repeat([0.0, 1.0, 1.0], n),
+            sparse.block_array([[known.matrix, None, None], [identity, identity, -identity]], format="csc"),
+            np.concatenate([known.row_lower, x]),
+            np.concatenate([known.row_upper, x]),
+            np.concatenate([known.lower, np.zeros(2 * n)]),
+            np.concatenate([known.upper, np.full(2 * n, np.inf)]),
+        )
+        found = self._solve(replace(distance, integer=np.concatenate([known.integer, np.zeros(2 * n, bool)])))
+        if found.outcome == "infeasible":
+            raise self.infeasibility(integral)
+        if found.outcome != "optimal":
+            raise Stop("stalled", "No solver could find a point that satisfies the feasibility cuts.")
+        return found.x[:n]
+
+    def infeasibility(self, integral: bool) -> Stop:
+        """The end of a run whose set is empty, naming a least set of scenarios that makes it so."""
+        decision = "integer first-stage decision" if integral else "first-stage decision"
+
+        def attempt(scenarios: list[int]) -> Solution:
+            return self._solve(self._program(np.isin(self._scenarios, scenarios), integral))
+
+        if attempt([]).outcome == "infeasible":
+            return Stop("infeasible", f"No {decision} satisfies the first-stage constraints and bounds.")
+        culprits = np.unique(self._scenarios).tolist()
+        proof = attempt(culprits)
+        if proof.outcome != "infeasible":
+            return Stop("stalled", "The master problem is numerically infeasible.")
+        if (in_proof := proof.z[self._first.m :] != 0).any():
+            culprits = np.unique(self._scenarios[in_proof]).tolist()
+        for scenario in culprits[::-1]:
+            others = [other for other in culprits if other != scenario]
+            if others and attempt(others).outcome == "infeasible":
+                culprits = others
+        named = ", ".join(map(self._label, culprits[:MOST_NAMED]))
+        if len(culprits) > MOST_NAMED:
+            named += f" and {len(culprits) - MOST_NAMED} more"
+        return Stop(
+            "infeasible", f"No {decision} is feasible in {named}{' together' if len(culprits) > 1 else ''}."
+        )
+
+    def _program(self, cuts: Flags, integral: bool) -> Program:
+        first = self._first
+        program = Program.linear(
+            np.zeros(first.n),
+            sparse.vstack([first.matrix, sparse.csr_array(self.slopes[cuts])], format="csc"),
+            np.concatenate([first.row_lower, np.full(cuts.sum(), -np.inf)]),
+            np.concatenate([first.row_upper, self.limits[cuts]]),
+            first.lower,
+            first.upper,
+        )
+        return replace(program, integer=first.integer & integral)
+
+    def _solve(self, program: Program) -> Solution:
+        found = solve_program(program, self._progress.deadline, gap=1.0)
+        if found.outcome == "time_limit":
+            raise Stop("time_limit")
+        return found

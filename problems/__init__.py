@@ -1,0 +1,1 @@
+"""Problem classes, scenario sources and file formats."""

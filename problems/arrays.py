@@ -1,0 +1,46 @@
+"""Array type names, and the conversion of users' arguments to arrays."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from scenarist.problems.errors import InputError
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int64]
+Flags: TypeAlias = NDArray[np.bool_]
+Sparse: TypeAlias = Any  # a SciPy sparse array
+
+INFINITE_BOUND = 1e20  # bounds of this size and more mean "none", as in MPS
+
+
+def as_floats(name: str, value: Any) -> Floats:
+    """A dense float copy of `value`, free of NaN."""
+    try:
+        array = np.asarray(value.toarray() if sparse.issparse(value) else value)
+        if array.dtype.kind in "cSU":
+            raise TypeError
+        floats = array.astype(np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{name}: expected real numbers in a rectangular array") from None
+    refuse_where(name, np.isnan(floats), "is NaN")
+    return floats
+
+
+def refuse_where(name: str, wrong: Flags, cause: str) -> None:
+    """Raise for the first entry marked `wrong`."""
+    if wrong.any():
+        index = ", ".join(map(str, np.argwhere(wrong)[0]))
+        raise InputError(f"{name}[{index}] {cause}" if index else f"{name} {cause}")
+
+
+def checked_values(name: str, values: Floats) -> Floats:
+    """Only a bound may be infinite, and only on its open side; the argument's name tells which it is."""
+    side = -1 if "_lower" in name else 1 if "_upper" in name else 0
+    if side == 0:
+        refuse_where(name, np.isinf(values), "is infinite")
+        return values
+    refuse_where(name, -side * values >= INFINITE_BOUND, f"is {-side * np.inf:+}, which no value can satisfy")
+    return np.where(side * values >= INFINITE_BOUND, side * np.inf, values)

@@ -1,0 +1,246 @@
+"""The core file: a deterministic problem in MPS format."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from scenarist.problems.arrays import INFINITE_BOUND
+from scenarist.problems.smps.records import NameIndex, Record, Section, is_number, parse
+
+VALUED_BOUNDS = {"UP", "LO", "FX", "LI", "UI", "SC"}
+BOUND_TYPES = VALUED_BOUNDS | {"FR", "MI", "PL", "BV"}
+_REFUSED = {
+    "SOS": "special ordered sets",
+    "QCMATRIX": "quadratic constraints",
+    "CSECTION": "conic constraints",
+    "INDICATORS": "indicator constraints",
+    "GENCONS": "general constraints",
+    "PWLOBJ": "piecewise-linear objectives",
+    "NODES": "network core files",
+    "ARCS": "network core files",
+}
+
+
+class Entry(NamedTuple):
+    """One number of the problem. A Hessian entry has two columns, the smaller in `row`."""
+
+    kind: Literal["matrix", "hessian", "rhs", "range", "lower", "upper", "fixed"]
+    row: int = -1
+    column: int = -1
+
+
+class Core:
+    def __init__(self, path: Path, sections: list[Section]) -> None:
+        self.path = path
+        self.name = ""
+        self.maximize = False
+        self.rows, self.columns = NameIndex("row"), NameIndex("column")
+        self.row_types: list[str] = []
+        self.objective = -1
+        self.values: dict[Entry, float] = {}
+        self.records: dict[Entry, Record] = {}
+        self.integer: dict[int, Record] = {}
+        self.semicontinuous: dict[int, Record] = {}
+        self.set_names: dict[str, str] = {}  # of the RHS, RANGES and BOUNDS in use
+        self._objective_name: Record | None = None
+        self._skipped_sets: set[tuple[str, str]] = set()
+        self._bounded: set[int] = set()
+        for section in sections:
+            _READERS[section.keyword](self, section)
+        self._finish(sections[0].header if sections else Record(path, 1, []))
+
+    def value(self, entry: Entry) -> float:
+        if entry.kind == "fixed":
+            entry = entry._replace(kind="lower")
+        return self.values.get(entry, math.inf if entry.kind == "upper" else 0.0)
+
+    def describe(self, entry: Entry) -> str:
+        if entry.kind in ("rhs", "range"):
+            return f"the {'range' if entry.kind == 'range' else 'right-hand side'} of row {self.rows.names[entry.row]}"
+        column = self.columns.names[entry.column]
+        if entry.kind == "matrix":
+            return f"the entry of column {column} in row {self.rows.names[entry.row]}"
+        if entry.kind == "hessian":
+            return f"the quadratic term in {self.columns.names[entry.row]} and {column}"
+        return f"the {entry.kind} bound of column {column}"
+
+    def _store(self, entry: Entry, value: float, record: Record) -> None:
+        # Readers disagree on whether repeated coefficients add up; a repeated right-hand side is harmless.
+        if entry in self.values and (entry.kind in ("matrix", "hessian") or self.values[entry] != value):
+            raise record.error(f"{self.describe(entry)} was already given on line {self.records[entry].line}")
+        self.values[entry], self.records[entry] = value, record
+
+    def _read_name(self, section: Section) -> None:
+        self.name = " ".join(section.header.words[1:2])
+        for record in section.records:
+            raise record.expected("a section such as ROWS")
+
+    def _read_sense(self, section: Section) -> None:
+        words = section.qualifiers + [word.upper() for record in section.records for word in record.words]
+        if len(words) != 1 or words[0] not in ("MIN", "MINIMIZE", "MINIMISE", "MAX", "MAXIMIZE", "MAXIMISE"):
+            raise section.header.error("OBJSENSE must be followed by MIN or MAX")
+        self.maximize = words[0].startswith("MAX")
+
+    def _read_objective_name(self, section: Section) -> None:
+        self._objective_name = (section.records or [section.header])[0]
+
+    def _read_rows(self, section: Section) -> None:
+        for record in section.records:
+            if len(record.words) != 2 or record.words[0].upper() not in ("N", "E", "L", "G"):
+                raise record.expected("a row type (N, E, L or G) and a name")
+            kind, name = record.words[0].upper(), record.words[1]
+            if name in self.rows:
+                raise record.error(f"row '{name}' is defined twice")
+            row = self.rows.add(name)
+            self.row_types.append(kind)
+            if kind == "N" and self.objective < 0:
+                self.objective = row
+
+    def _read_columns(self, section: Section) -> None:
+        marker: Record | None = None
+        for record in section.records:
+            name, *rest = record.words
+            plain = [word.strip("'\"").upper() for word in rest]
+            if "MARKER" in plain and not is_number(rest[-1]):
+                if plain[-1] not in ("INTORG", "INTEND"):
+                    raise record.error(
+                        f"the marker {rest[-1]} is not supported; expected 'INTORG' or 'INTEND'"
+                    )
+                marker = record if plain[-1] == "INTORG" else None
+                continue
+            column = self.columns.add(name)
+            if marker:
+                self.integer.setdefault(column, record)
+            for row, value in record.pairs(rest):
+                self._store(Entry("matrix", self.rows.find(row, record), column), value, record)
+
+    def _read_row_values(self, section: Section) -> None:
+        kind: Literal["rhs", "range"] = "rhs" if section.keyword == "RHS" else "range"
+        for record in section.records:
+            named = len(record.words) % 2
+            pairs = list(record.pairs(record.words[named:], infinite=True))
+            entries = [(Entry(kind, self.rows.find(row, record)), value) for row, value in pairs]
+            if self._in_first_set(section.keyword, record.words[0] if named else "", record):
+                for entry, value in entries:
+                    self._store(entry, as_bound(value), record)
+
+    def _read_bounds(self, section: Section) -> None:
+        for record in section.records:
+            kind, words = record.words[0].upper(), record.words[1:]
+            if kind not in BOUND_TYPES:
+                raise record.error(f"unknown bound type '{record.words[0]}'")
+            value = 0.0
+            # Types that need no value are often given one, and the set's name may be blank.
+            if words and (kind in VALUED_BOUNDS or len(words) == 3 or self.columns.get(words[-1]) is None):
+                if kind in VALUED_BOUNDS or is_number(words[-1]):
+                    value = as_bound(record.number(words[-1], infinite=True))
+                    words = words[:-1]
+            if len(words) not in (1, 2):
+                raise record.expected("a bound type, a set name, a column and a value")
+            column = self.columns.find(words[-1], record)
+            if self._in_first_set("BOUNDS", words[0] if len(words) == 2 else "", record):
+                self._set_bound(kind, column, value, record)
+
+    def _set_bound(self, kind: str, column: int, value: float, record: Record) -> None:
+        lower = {"LO": value, "LI": value, "FX": value, "FR": -math.inf, "MI": -math.inf, "BV": 0.0}.get(kind)
+        upper = {
+            "UP": value,
+            "UI": value,
+            "SC": value,
+            "FX": value,
+            "FR": math.inf,
+            "PL": math.inf,
+            "BV": 1.0,
+        }
+        for entry, bound in (
+            (Entry("lower", -1, column), lower),
+            (Entry("upper", -1, column), upper.get(kind)),
+        ):
+            if bound is not None:
+                self.values[entry], self.records[entry] = bound, record
+        if kind in ("BV", "LI", "UI"):
+            self.integer.setdefault(column, record)
+        if kind == "SC":
+            self.semicontinuous[column] = record
+        self._bounded.add(column)
+
+    def _in_first_set(self, keyword: str, name: str, record: Record) -> bool:
+        """A file may hold alternative sets of values; the format says that the first is used."""
+        if not name or self.set_names.setdefault(keyword, name).upper() == name.upper():
+            return True
+        if (keyword, name) not in self._skipped_sets:
+            self._skipped_sets.add((keyword, name))
+            record.warn(
+                f"the {keyword} set '{name}' is not used; only the first, '{self.set_names[keyword]}', is"
+            )
+        return False
+
+    def _read_hessian(self, section: Section) -> None:
+        if section.keyword == "QSECTION" and section.qualifiers:
+            row = self.rows.get(section.header.words[1])
+            if row is not None and self.row_types[row] != "N":
+                raise section.header.error("quadratic constraints (QSECTION) are not supported")
+        listed: dict[tuple[int, int], tuple[float, Record]] = {}
+        for record in section.records:
+            first = self.columns.find(record.words[0], record)
+            for name, value in record.pairs(record.words[1:]):
+                second = self.columns.find(name, record)
+                if section.keyword != "QMATRIX":
+                    self._store(Entry("hessian", min(first, second), max(first, second)), value, record)
+                elif listed.setdefault((first, second), (value, record))[1] is not record:
+                    raise record.error("this QMATRIX entry was already given")
+        for (first, second), (value, record) in listed.items():
+            if not math.isclose(listed.get((second, first), (0.0,))[0], value, rel_tol=1e-9):
+                raise record.error("QMATRIX lists both triangles, but this entry has no equal mirror image")
+            if first <= second:
+                self._store(Entry("hessian", first, second), value, record)
+
+    def _finish(self, top: Record) -> None:
+        if record := self._objective_name:
+            self.objective = self.rows.find(record.words[-1], record)
+            if self.row_types[self.objective] != "N":
+                raise record.error("the objective must be a row of type N")
+        if self.objective < 0:
+            raise top.error("there is no objective: ROWS has no row of type N")
+        if not len(self.columns):
+            raise top.error("there are no COLUMNS")
+        binary = [column for column in self.integer if column not in self._bounded]
+        for column in binary:
+            self.values[Entry("upper", -1, column)] = 1.0
+        if binary:
+            self.integer[binary[0]].warn(
+                f"{len(binary)} integer column(s) without bounds, first {self.columns.names[binary[0]]}, "
+                "are read as binary; a PL bound lifts that"
+            )
+        for column, name in enumerate(self.columns.names):
+            lower, upper = Entry("lower", -1, column), Entry("upper", -1, column)
+            if self.value(upper) < 0 and lower not in self.values:
+                self.values[lower] = -math.inf
+                self.records[upper].warn(
+                    f"{name} has a negative upper bound, so its lower bound is read as -inf"
+                )
+
+
+def as_bound(value: float) -> float:
+    return math.copysign(math.inf, value) if abs(value) >= INFINITE_BOUND else value
+
+
+_READERS: dict[str, Callable[[Core, Section], None]] = {
+    "NAME": Core._read_name,
+    "OBJSENSE": Core._read_sense,
+    "OBJSENS": Core._read_sense,
+    "OBJNAME": Core._read_objective_name,
+    "ROWS": Core._read_rows,
+    "COLUMNS": Core._read_columns,
+    "RHS": Core._read_row_values,
+    "RANGES": Core._read_row_values,
+    "BOUNDS": Core._read_bounds,
+    "QUADOBJ": Core._read_hessian,
+    "QSECTION": Core._read_hessian,
+    "QMATRIX": Core._read_hessian,
+}
+
+
+def read_core(path: Path) -> Core:
+    return parse(path, set(_READERS), _REFUSED, lambda sections: Core(path, sections))

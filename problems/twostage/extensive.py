@@ -1,0 +1,53 @@
+"""The extensive form: one program in (x, y₀, y₁, …)."""
+
+import numpy as np
+from scipy import sparse
+
+from scenarist.problems.arrays import Floats, Sparse
+from scenarist.problems.errors import InputError
+from scenarist.problems.program import Program
+from scenarist.problems.scenarios import Table
+from scenarist.problems.twostage.convexity import check_scenario_hessians
+from scenarist.problems.twostage.model import Model
+
+MOST_ENTRIES = 2 * 10**8  # about 10 GB while it is assembled
+
+
+def extensive_form(model: Model) -> Program:
+    first, second, count = model.first, model.second, len(model.scenarios)
+    if count * len(second.base) > MOST_ENTRIES:
+        raise InputError(
+            f"the extensive form of {count:,} scenarios would hold {count * len(second.base):.1e} numbers, "
+            f"over the limit of {MOST_ENTRIES:.0e}; use the L-shaped method or fewer samples"
+        )
+    xi, probabilities = model.scenarios.block(0, count)
+    values = second.realise(xi)
+    if second.is_random("D") and not isinstance(model.scenarios, Table):
+        check_scenario_hessians("D", second, values, model.scenarios.label)
+
+    def vector(head: Floats, field: str, weights: Floats | float = 1.0) -> Floats:
+        return np.concatenate([head, (second.field(field, values) * weights).T.ravel()])
+
+    def stacked(field: str, diagonal: bool, weights: Floats | float = 1.0) -> Sparse:
+        rows, columns, (height, width) = second.patterns[field]
+        block = np.arange(count)
+        index = (
+            (rows[:, None] + height * block).ravel(),
+            (columns[:, None] + diagonal * width * block).ravel(),
+        )
+        shape = (height * count, width * (count if diagonal else 1))
+        matrix = sparse.csc_array(((second.field(field, values) * weights).ravel(), index), shape=shape)
+        matrix.eliminate_zeros()
+        return matrix
+
+    return Program(
+        vector(first.cost, "d", probabilities),
+        sparse.block_diag([first.hessian, stacked("D", True, probabilities)], format="csc"),
+        sparse.block_array([[first.matrix, None], [stacked("T", False), stacked("W", True)]], format="csc"),
+        vector(first.row_lower, "h_lower"),
+        vector(first.row_upper, "h_upper"),
+        vector(first.lower, "y_lower"),
+        vector(first.upper, "y_upper"),
+        np.concatenate([first.integer, np.zeros(count * second.n, bool)]),
+        first.constant + float(second.field("constant", values)[0] @ probabilities),
+    )

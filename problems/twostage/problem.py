@@ -1,0 +1,118 @@
+"""The two-stage quadratic program as users see it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from scenarist.problems.errors import InputError
+from scenarist.problems.scenarios import Table
+from scenarist.problems.twostage.arguments import build_model
+from scenarist.problems.twostage.convexity import check_hessian, check_scenario_hessians
+from scenarist.problems.twostage.model import Model
+
+
+@dataclass(frozen=True)
+class Names:
+    problem: str
+    x: tuple[str, ...]
+    y: tuple[str, ...]
+    first_rows: tuple[str, ...]
+    second_rows: tuple[str, ...]
+
+
+class TwoStageQP:
+    """min ½x'Qx + c'x + constant + E[min ½y'Dy + d'y]
+
+    subject to  b_lower ≤ Ax ≤ b_upper,       x_lower ≤ x ≤ x_upper,
+                h_lower ≤ Tx + Wy ≤ h_upper,  y_lower ≤ y ≤ y_upper.
+
+    Variables are non-negative and row bounds are open unless given. Matrices may be dense or sparse.
+    `integer` marks first-stage variables, by flags or indices.
+
+    Each of d, D, W, T, h_lower, h_upper, y_lower and y_upper may be random: with a leading scenario
+    axis (weighted by `probabilities`), as a `Discrete` or frozen scipy.stats law, or as a list that
+    mixes numbers and laws. Laws are independent of the table and of each other, except that one law
+    at the same place in a lower and an upper bound is drawn once.
+    """
+
+    def __init__(
+        self,
+        c: Any = None,
+        Q: Any = None,
+        A: Any = None,
+        b_lower: Any = None,
+        b_upper: Any = None,
+        x_lower: Any = None,
+        x_upper: Any = None,
+        integer: Any = None,
+        d: Any = None,
+        D: Any = None,
+        W: Any = None,
+        T: Any = None,
+        h_lower: Any = None,
+        h_upper: Any = None,
+        y_lower: Any = None,
+        y_upper: Any = None,
+        probabilities: Any = None,
+        *,
+        constant: float = 0.0,
+        maximize: bool = False,
+        x_names: Sequence[str] | None = None,
+        y_names: Sequence[str] | None = None,
+    ) -> None:
+        model = build_model(dict(locals()))
+        names = Names(
+            "problem",
+            _names("x", x_names, model.first.n),
+            _names("y", y_names, model.second.n),
+            _names("b", None, model.first.m),
+            _names("h", None, model.second.m),
+        )
+        self._adopt(model, names, bool(maximize), ("Q", "D"))
+
+    @classmethod
+    def _from_model(
+        cls, model: Model, names: Names, maximize: bool, hessians: tuple[str, str]
+    ) -> "TwoStageQP":
+        """For readers. `model` has the objective as written; `hessians` name the two in messages."""
+        problem = cls.__new__(cls)
+        problem._adopt(model, names, maximize, hessians)
+        return problem
+
+    def _adopt(self, model: Model, names: Names, maximize: bool, hessians: tuple[str, str]) -> None:
+        self._model = model = model.negated() if maximize else model
+        self._names = names
+        self.maximize = maximize
+        second, scenarios = model.second, model.scenarios
+        check_hessian(hessians[0], model.first.hessian)
+        if not second.is_random("D"):
+            check_hessian(hessians[1], second.matrix("D", second.base))
+        elif isinstance(scenarios, Table):  # other sources are checked as their scenarios are made
+            check_scenario_hessians(hessians[1], second, second.realise(scenarios.values), scenarios.label)
+
+    @property
+    def x_names(self) -> tuple[str, ...]:
+        return self._names.x
+
+    @property
+    def y_names(self) -> tuple[str, ...]:
+        return self._names.y
+
+    @property
+    def scenario_count(self) -> int | None:
+        """None when a law has infinitely many outcomes."""
+        return self._model.scenarios.count
+
+    def __repr__(self) -> str:
+        first, second = self._model.first, self._model.second
+        sizes = f"{first.m} × {first.n}, then {second.m} × {second.n}"
+        return f"<TwoStageQP {self._names.problem}: {sizes}, {self.scenario_count or '∞'} scenarios>"
+
+
+def _names(letter: str, given: Sequence[str] | None, count: int) -> tuple[str, ...]:
+    if given is None:
+        return tuple(f"{letter}{i}" for i in range(count))
+    names = tuple(map(str, given))
+    if len(names) != count or len(set(names)) != count:
+        raise InputError(f"{letter}_names: expected {count} different names")
+    return names

@@ -1,0 +1,120 @@
+"""Changes of unit that bring a problem's numbers near one, so that tolerances mean the same everywhere.
+
+Units are powers of two, so the scaled problem is the user's problem to the last bit.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import cg
+
+from scenarist.problems.arrays import Floats, Ints
+from scenarist.problems.program import Program
+from scenarist.problems.scenarios import Table
+from scenarist.problems.twostage.model import FIELDS, Model
+
+MATRIX_WEIGHT, VECTOR_WEIGHT = 1.0, 0.1
+OUTLIER = 4.0  # binary orders of magnitude past which a number's pull stops growing
+TYPICAL_SCENARIOS = 16
+
+
+@dataclass(frozen=True)
+class Scaled:
+    """A scaled model, and the way back: the user's x is `x_unit` times the model's, and so on."""
+
+    model: Model
+    x_unit: Floats
+    y_unit: Floats
+    objective_unit: float
+
+
+def scale(model: Model) -> Scaled:
+    """Least squares on the logarithms of all data (Curtis and Reid, 1972), made robust to outliers."""
+    first, second = model.first, model.second
+    A, Q = first.matrix.tocoo(), first.hessian.tocoo()
+    # The unknowns are the log units of x, y, both sets of rows and the objective. The last is always zero.
+    x, y, b, h, (objective, none) = np.split(
+        np.arange(first.n + second.n + first.m + second.m + 2),
+        np.cumsum([first.n, second.n, first.m, second.m]),
+    )
+    T, W, D = (second.patterns[field] for field in "TWD")
+    # Each number is multiplied by the first two units and divided by the third.
+    units = {
+        "c": (x, none, objective),
+        "Q": (x[Q.row], x[Q.col], objective),
+        "A": (x[A.col], none, b[A.row]),
+        "d": (y, none, objective),
+        "D": (y[D.rows], y[D.columns], objective),
+        "T": (x[T.columns], none, h[T.rows]),
+        "W": (y[W.columns], none, h[W.rows]),
+        "constant": (none, none, objective),
+    }
+    for letter, index in {"x": x, "y": y, "b": b, "h": h}.items():
+        units[f"{letter}_lower"] = units[f"{letter}_upper"] = (none, none, index)
+    index_of = {name: np.array(np.broadcast_arrays(*triple)).reshape(3, -1) for name, triple in units.items()}
+
+    typical = _typical_data(model)
+    data = {field: typical[second.spans[field]] for field in FIELDS if field != "constant"}
+    data |= {"c": first.cost, "Q": Q.data, "A": A.data, "x_lower": first.lower, "x_upper": first.upper}
+    data |= {"b_lower": first.row_lower, "b_upper": first.row_upper}
+    weights = [np.full(len(data[name]), MATRIX_WEIGHT if name in "ATW" else VECTOR_WEIGHT) for name in data]
+    logs = _fit(
+        np.concatenate(list(data.values())),
+        np.concatenate([index_of[name] for name in data], axis=1),
+        np.concatenate(weights),
+        none + 1,
+    )
+    logs[x[first.integer]] = 0
+
+    def factor(name: str) -> Floats:
+        times, also, over = logs[index_of[name]]
+        return np.asarray(np.exp2(times + also - over))
+
+    scaled_first = Program(
+        first.cost * factor("c"),
+        sparse.csc_array((Q.data * factor("Q"), (Q.row, Q.col)), shape=Q.shape),
+        sparse.csc_array((A.data * factor("A"), (A.row, A.col)), shape=A.shape),
+        first.row_lower * factor("b_lower"),
+        first.row_upper * factor("b_upper"),
+        first.lower * factor("x_lower"),
+        first.upper * factor("x_upper"),
+        first.integer,
+        first.constant * float(factor("constant")[0]),
+    )
+    scaled_second = second.scaled(np.concatenate([factor(field) for field in FIELDS]))
+    unit = np.exp2(logs)
+    return Scaled(
+        Model(scaled_first, scaled_second, model.scenarios), unit[x], unit[y], float(unit[objective])
+    )
+
+
+def _typical_data(model: Model) -> Floats:
+    """The second stage's flat vector, with each random entry at its mean finite size over a few scenarios."""
+    scenarios = model.scenarios
+    if isinstance(scenarios, Table):
+        xi = scenarios.values[:, :: max(1, scenarios.count // TYPICAL_SCENARIOS)]
+    else:
+        xi = scenarios.drawn(TYPICAL_SCENARIOS, 0).block(0, TYPICAL_SCENARIOS)[0]
+    sizes = np.abs(model.second.realise(xi))
+    return model.second.data(np.where(np.isfinite(sizes), sizes, 0).mean(axis=1))
+
+
+def _fit(numbers: Floats, index: Ints, weights: Floats, unknowns: int) -> Floats:
+    used = np.isfinite(numbers) & (numbers != 0)
+    sizes, index, weights = np.log2(np.abs(numbers[used])), index[:, used], weights[used]
+    signs = np.array([1.0, 1.0, -1.0])[:, None] * (index < unknowns - 1)
+    pairs = np.repeat(index, 3, axis=0).ravel(), np.tile(index, (3, 1)).ravel()
+    pair_signs = np.repeat(signs, 3, axis=0) * np.tile(signs, (3, 1))
+    ridge = 1e-6 * sparse.eye_array(unknowns, format="csr")
+    logs, pull = np.zeros(unknowns), weights
+    for _ in range(3):
+        normal = sparse.csr_array(((pair_signs * pull).ravel(), pairs), shape=ridge.shape) + ridge
+        right = -np.bincount(index.ravel(), (signs * pull * sizes).ravel(), unknowns)
+        jacobi = sparse.diags_array(1 / normal.diagonal())
+        logs = cg(normal, right, logs, rtol=1e-5, maxiter=300, M=jacobi)[0]
+        misfit = np.abs(sizes + (signs * logs[index]).sum(axis=0))
+        if misfit.max(initial=0) <= 2 * OUTLIER:
+            break
+        pull = weights * (OUTLIER / np.maximum(misfit, OUTLIER)) ** 2
+    return np.round(logs)

@@ -1,0 +1,47 @@
+"""Scenarist solves two-stage decision problems under uncertainty by splitting them by scenario."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from scenarist.api import read, solve
+    from scenarist.master.result import Iteration, Result
+    from scenarist.problems.errors import InputError, InputWarning
+    from scenarist.problems.laws import Discrete
+    from scenarist.problems.twostage.problem import TwoStageQP
+    from scenarist.workers.pool.base import PoolError
+
+__all__ = [
+    "Discrete",
+    "InputError",
+    "InputWarning",
+    "Iteration",
+    "PoolError",
+    "Result",
+    "TwoStageQP",
+    "read",
+    "solve",
+]
+
+# Names load on first use, so that the command line starts without NumPy.
+_MODULES = {
+    "Discrete": "problems.laws",
+    "InputError": "problems.errors",
+    "InputWarning": "problems.errors",
+    "Iteration": "master.result",
+    "PoolError": "workers.pool.base",
+    "Result": "master.result",
+    "TwoStageQP": "problems.twostage.problem",
+    "read": "api",
+    "solve": "api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'scenarist' has no attribute {name!r}")
+    return getattr(import_module(f"scenarist.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,4 @@
+from scenarist.cli import main
+
+if __name__ == "__main__":
+    main()

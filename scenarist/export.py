@@ -1,0 +1,44 @@
+"""Writing problems to files, without ever overwriting the input."""
+
+import os
+from pathlib import Path
+
+from scenarist.api import read
+from scenarist.master.options import Options
+from scenarist.master.twostage.solve import chosen_scenarios
+from scenarist.problems.errors import InputError
+from scenarist.problems.smps.locate import locate
+from scenarist.problems.smps.writer import extensive_lines, smps_files
+from scenarist.problems.text import write_files
+
+_SMPS_SUFFIXES = (".smps", ".cor", ".tim", ".sto")
+
+
+def convert(source: Path, target: Path, options: Options) -> list[Path]:
+    problem = read(source)
+    extensive = target.suffix.lower() == ".mps"
+    model = chosen_scenarios(problem._model, options) if extensive or options.samples else problem._model
+    if extensive:
+        files = {target: extensive_lines(model, problem._names, problem.maximize)}
+    else:
+        named = target.suffix.lower() in _SMPS_SUFFIXES
+        if not named and target.suffix.lower() in (".lp", ".gz", ".json", ".nl", ".csv"):
+            raise InputError(
+                f"{target}: cannot write {target.suffix}; name a .mps file, a .smps file or a folder"
+            )
+        stem = target.with_suffix("") if named else target / target.resolve().name
+        files = smps_files(model, problem._names, problem.maximize, stem)
+    for path in files:
+        check_destination(path, source)
+    write_files(files)
+    return list(files)
+
+
+def check_destination(path: Path, source: Path) -> None:
+    if path.is_dir():
+        raise InputError(f"{path}: is a folder; name a file")
+    if path.exists() and any(path.samefile(file) for file in (source, *locate(source)) if file.exists()):
+        raise InputError(f"{path}: is one of the input files; choose another name")
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise InputError(f"{path}: cannot be written, as {folder} is not a writable folder")

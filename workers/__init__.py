@@ -1,0 +1,1 @@
+"""Shards that own scenarios, their kernels, and the pool that runs them."""

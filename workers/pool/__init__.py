@@ -1,0 +1,1 @@
+"""The pool: calls one method on every shard, wherever the shards live."""

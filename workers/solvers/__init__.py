@@ -1,0 +1,1 @@
+"""Adapters for general LP, QP and integer solvers."""

@@ -1,0 +1,1 @@
+"""Second-stage problems: solving them and turning the answers into cuts."""

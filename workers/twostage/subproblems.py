@@ -1,0 +1,116 @@
+"""Solves a batch of second-stage problems to a certified accuracy."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scenarist.problems.arrays import Floats, Ints
+from scenarist.problems.twostage.model import SecondStage
+from scenarist.workers import tolerances
+from scenarist.workers.solvers.continuous import solve_continuous
+from scenarist.workers.twostage.batch import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED, Answers, Batch
+from scenarist.workers.twostage.certify import Certifier
+from scenarist.workers.twostage.engines import Starts, choose_engine
+from scenarist.workers.twostage.repair import Repair
+
+_STATUS = {"optimal": OPTIMAL, "infeasible": INFEASIBLE, "unbounded": UNBOUNDED}
+ENOUGH_RAYS = 4  # once the general solver has found this many in a batch, the rest are left unsolved
+
+
+@dataclass
+class Solved:
+    """Checked answers.
+
+    OPTIMAL: lower ≤ Q ≤ upper, y is feasible, and z gives a cut of value `lower`.
+    INFEASIBLE: z is a unit ray, and `lower` is the breach it proves.
+    """
+
+    status: NDArray[np.int8]
+    y: Floats
+    z: Floats
+    lower: Floats
+    upper: Floats
+    work: int
+    fallbacks: int = 0
+
+    def put(self, index: Ints, other: "Solved") -> None:
+        self.status[index], self.lower[index], self.upper[index] = other.status, other.lower, other.upper
+        self.y[:, index], self.z[:, index] = other.y, other.z
+        self.work += other.work
+
+
+class Subproblems:
+    def __init__(self, stage: SecondStage) -> None:
+        self.stage, self.certifier = stage, Certifier(stage)
+        self.engine = choose_engine(stage, self.certifier.layout)
+
+    @cached_property
+    def _repair(self) -> Repair:
+        return Repair(self.stage, self.certifier)
+
+    def contradictory(self, values: Floats) -> Ints:
+        """Scenarios with a lower bound above its upper bound, which no x can help."""
+        crossed = np.zeros(values.shape[1], bool)
+        for lower, upper in (("h_lower", "h_upper"), ("y_lower", "y_upper")):
+            sample = values if self.stage.is_random(lower, upper) else values[:, :1]
+            crossed |= (self.stage.field(lower, sample) > self.stage.field(upper, sample)).any(axis=0)
+        return np.flatnonzero(crossed)
+
+    def solve(
+        self,
+        values: Floats,
+        x: Floats,
+        starts: Starts,
+        cold: bool,
+        epsilon: float = 0.0,
+        deadline: float = math.inf,
+    ) -> Solved:
+        """Stop early where the error can be shown to be within `epsilon`; solve the rest exactly."""
+        batch = self.certifier.pose(values, x)
+        slack = self._repair.slack(epsilon) if epsilon else 0.0
+        solved = self._check(batch, self.engine.solve(batch, starts, cold, epsilon, slack), epsilon)
+        if epsilon and len(again := np.flatnonzero(solved.status == FAILED)):
+            part, part_starts = batch.take(again), starts[again]
+            solved.put(again, self._check(part, self.engine.solve(part, part_starts, False, 0.0, 0.0), 0.0))
+            starts[again] = part_starts
+        rays = 0
+        for s in np.flatnonzero(solved.status == FAILED):
+            if rays < ENOUGH_RAYS:
+                solved.put(np.array([s]), self._solve_generally(batch.take(np.array([s])), x, deadline))
+                solved.fallbacks += 1
+                rays += solved.status[s] == INFEASIBLE
+        return solved
+
+    def _check(self, batch: Batch, answers: Answers, epsilon: float) -> Solved:
+        """Claims that the data do not bear out become FAILED."""
+        certifier, status, y, z = self.certifier, answers.status, answers.y, answers.z
+        refuted = np.flatnonzero(status == INFEASIBLE)
+        rays = z.take(refuted, axis=1)
+        lower = certifier.lower(batch, y, z)
+        upper = certifier.upper(batch, y, z)
+        claimed = status == OPTIMAL
+        if epsilon and len(short := np.flatnonzero(claimed & (upper == np.inf))):
+            part = batch.take(short)
+            mended = self._repair.mended(part, y.take(short, axis=1))
+            upper[short] = certifier.upper(part, mended, z.take(short, axis=1))
+            y[:, short] = mended
+        gap = upper - lower
+        status[claimed & ~(np.isfinite(gap) & (gap <= epsilon + tolerances.GAP * (1 + np.abs(lower))))] = (
+            FAILED
+        )
+        if len(refuted):
+            lower[refuted] = certifier.depth(batch.take(refuted), rays)
+            z[:, refuted] = rays
+            status[refuted[lower[refuted] <= tolerances.DEPTH]] = FAILED
+        return Solved(status, y, z, lower, np.maximum(lower, upper), answers.work)
+
+    def _solve_generally(self, single: Batch, x: Floats, deadline: float) -> Solved:
+        found = solve_continuous(self.stage.program(single.values[:, 0], x), deadline)
+        status = np.array([_STATUS.get(found.outcome, FAILED)], np.int8)
+        answers = Answers(status, found.x[:, None].copy(), found.z[:, None].copy(), found.work)
+        return self._check(
+            single, answers, 2 * (found.value - found.bound) if found.outcome == "optimal" else 0.0
+        )
