@@ -2,8 +2,9 @@
 
 SOLVER = 1e-9  # what solvers are asked for, in rows, bounds and reduced costs
 PRIMAL = 1e-7  # a point is feasible if no breach exceeds this, relative to 1 + the size of its terms
-DUAL = 1e-8  # a reduced cost counts as zero below this, relative to DUAL_FLOOR + the size of its terms
-DUAL_FLOOR = 0.1
+# A reduced cost counts as zero below DUAL × min(DUAL_FLOOR + size, DUAL_CAP) + ROUNDING × size, where size
+# is that of its terms. The cap stops huge multipliers from buying themselves a loose test.
+DUAL, DUAL_FLOOR, DUAL_CAP, ROUNDING = 1e-8, 0.1, 10.0, 1e-12
 DEPTH = 1e-8  # the least violation, per unit of its ray, for which a feasibility cut is made
 GAP = 1e-9  # the relative duality gap below which an answer is exact
 FAR = 1e3  # a bound this distant is not charged for a multiplier that counts as zero

@@ -32,11 +32,11 @@ def solve_continuous(program: Program, deadline: float = math.inf) -> Solution:
             work += found.work
             if found.value - found.bound < best.value - best.bound or found.value < best.value == math.inf:
                 best = found
-            if is_exact(best):
-                return replace(best, outcome="optimal", work=work)
+            if is_exact(found) and attempt.outcome == "optimal":
+                return replace(found, work=work)
             if attempt.outcome == "time_limit" or time.monotonic() > deadline:
                 return replace(best, outcome="time_limit", work=work)
-            if diagnosed or math.isfinite(found.value - found.bound):
+            if diagnosed or (attempt.outcome == "optimal" and math.isfinite(found.value - found.bound)):
                 continue
             diagnosed = True
             breach, ray = least_breach(program, deadline)
@@ -44,9 +44,11 @@ def solve_continuous(program: Program, deadline: float = math.inf) -> Solution:
                 return replace(best, outcome="infeasible", z=ray, work=work)
             if breach >= 0 and (direction := descent_direction(program, deadline)) is not None:
                 return replace(best, outcome="unbounded", x=direction, work=work)
-            posed.append(
-                replace(program, row_lower=program.row_lower - MARGIN, row_upper=program.row_upper + MARGIN)
+            wider = replace(
+                program, row_lower=program.row_lower - MARGIN, row_upper=program.row_upper + MARGIN
             )
+            posed += [wider, program]
+            break
     return replace(best, outcome="optimal" if math.isfinite(best.value - best.bound) else "failed", work=work)
 
 

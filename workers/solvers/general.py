@@ -1,6 +1,7 @@
 """Solves any Program. Integer ones go to HiGHS, by outer approximation if they are quadratic."""
 
 import math
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,8 @@ from scenarist.problems.program import Program
 from scenarist.workers.solvers.continuous import solve_continuous
 from scenarist.workers.solvers.highs import HighsModel
 from scenarist.workers.solvers.solution import Solution
+
+MOST_REPEATS = 30  # exact tangents never propose the same integers twice, but rounded ones do
 
 
 def solve_program(program: Program, deadline: float = math.inf, gap: float = 0.0) -> Solution:
@@ -40,7 +43,7 @@ def _outer_approximation(program: Program, relaxed: Solution, deadline: float, g
     tangents = _Tangents(program)
     milp = HighsModel(tangents.linearised(), mip_rel_gap=0.0, mip_abs_gap=0.5 * gap)
     best = replace(Solution.empty("failed", program), bound=relaxed.bound)
-    points, tried = [relaxed.x], set()
+    points, tried = tangents.around(relaxed.x), Counter[bytes]()
     while True:
         for point in points:
             tangents.add(milp, point)
@@ -60,9 +63,9 @@ def _outer_approximation(program: Program, relaxed: Solution, deadline: float, g
         if fixed.outcome == "time_limit":
             return replace(best, outcome="time_limit")
         key = (x[program.integer] + 0.0).tobytes()
-        if best.value - best.bound <= gap or key in tried or not program.quadratic:
+        if best.value - best.bound <= gap or tried[key] >= MOST_REPEATS or not program.quadratic:
             return replace(best, outcome="optimal" if math.isfinite(best.value) else "failed")
-        tried.add(key)
+        tried[key] += 1
         points = [x, fixed.x] if fixed.outcome == "optimal" else [x]
 
 
@@ -88,6 +91,14 @@ class _Tangents:
         )
         integer = np.concatenate([program.integer, np.zeros(self.count, bool)])
         return replace(linear, integer=integer, constant=program.constant)
+
+    def around(self, centre: Floats) -> list[Floats]:
+        """The centre and a step each way along every curved axis, so that no curved direction looks flat."""
+        order = np.argsort(self.blocks, kind="stable")
+        rank = np.arange(len(order)) - np.searchsorted(self.blocks[order], self.blocks[order])
+        steps = np.zeros((rank.max(initial=-1) + 1, len(centre)))
+        steps[rank, self.columns[order]] = 1.0
+        return [centre, *(centre + steps), *(centre - steps)]
 
     def add(self, milp: HighsModel, point: Floats) -> None:
         if self.count:

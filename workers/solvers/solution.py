@@ -38,7 +38,8 @@ def dual_bound(program: Program, x: Floats, z: Floats) -> float:
     reduced = program.cost + curvature - z @ program.matrix
     size = np.abs(program.cost) + abs(program.hessian) @ np.abs(x) + np.abs(z) @ abs(program.matrix)
     limit = np.where(reduced > 0, program.lower, program.upper)
-    negligible = np.abs(reduced) <= tolerances.DUAL * (tolerances.DUAL_FLOOR + size)
+    allowed = tolerances.DUAL * np.minimum(tolerances.DUAL_FLOOR + size, tolerances.DUAL_CAP)
+    negligible = np.abs(reduced) <= allowed + tolerances.ROUNDING * size
     limit = np.where(negligible & (np.abs(limit - x) > tolerances.FAR * (1 + np.abs(x))), x, limit)
     bound = float(z @ side + reduced @ limit - 0.5 * x @ curvature) + program.constant
     return -math.inf if math.isnan(bound) else bound

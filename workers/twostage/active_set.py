@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scenarist.problems.arrays import Floats, Ints
-from scenarist.workers.compiled import kernel
+from scenarist.workers.compiled import helper, kernel
 from scenarist.workers.twostage.batch import FAILED, INFEASIBLE, OPTIMAL, Layout
 
 Sides = NDArray[np.int8]  # +1 at the lower bound, −1 at the upper, 0 inactive
@@ -49,7 +49,7 @@ class Workspace(NamedTuple):
         return cls(layout.base.copy(), *matrices, np.zeros(n + 1), np.zeros(n + 1, np.int64), *vectors)
 
 
-@kernel
+@helper
 def _cholesky(layout: Layout, data: Floats, shift: float, root: Floats) -> float:
     """Factorise D + shift·I, storing reciprocals on the diagonal. Returns the least pivot."""
     n, least = layout.n, np.inf
@@ -109,13 +109,13 @@ def build_gram(layout: Layout, space: Workspace) -> bool:
     return least < WELL_CONDITIONED * scale
 
 
-@kernel
+@helper
 def _move(gram: Floats, index: int, amount: float, activity: Floats) -> None:
     for j in range(gram.shape[1]):
         activity[j] += amount * gram[index, j]
 
 
-@kernel
+@helper
 def _forward(factor: Floats, count: int, v: Floats) -> None:
     for i in range(1, count):
         total = 0.0
@@ -124,7 +124,7 @@ def _forward(factor: Floats, count: int, v: Floats) -> None:
         v[i] -= total
 
 
-@kernel
+@helper
 def _backward(factor: Floats, count: int, v: Floats) -> None:
     for i in range(count - 1, 0, -1):
         weight = v[i]
@@ -132,7 +132,7 @@ def _backward(factor: Floats, count: int, v: Floats) -> None:
             v[j] -= weight * factor[i, j]
 
 
-@kernel
+@helper
 def _border(
     gram: Floats, factor: Floats, pivots: Floats, active: Ints, count: int, index: int, v: Floats
 ) -> bool:
@@ -148,7 +148,7 @@ def _border(
     return bool(pivot > DEPENDENT * gram[index, index] and count + 1 < len(active))
 
 
-@kernel
+@helper
 def _remove(
     factor: Floats, pivots: Floats, active: Ints, count: int, gone: int, p: Floats, beta: Floats
 ) -> None:
@@ -167,7 +167,7 @@ def _remove(
         pivots[i], active[i] = pivot, active[i + 1]
 
 
-@kernel
+@helper
 def _settle(space: Workspace, sides: Sides, count: int) -> int:
     """Put the active constraints on their bounds, dropping those whose multipliers point the wrong way."""
     active, step, multipliers, lower, upper = (
@@ -205,7 +205,7 @@ def _settle(space: Workspace, sides: Sides, count: int) -> int:
     return count
 
 
-@kernel
+@helper
 def _enter(space: Workspace, sides: Sides, count: int, index: int, side: int) -> tuple[int, bool]:
     """Raise a violated constraint's multiplier until it holds. If nothing stops it, the multipliers
     are replaced by the ray along which they grow. Returns the new count and whether it holds."""
@@ -241,7 +241,7 @@ def _enter(space: Workspace, sides: Sides, count: int, index: int, side: int) ->
         count -= 1
 
 
-@kernel
+@helper
 def _recentre(layout: Layout, space: Workspace, tolerance: float) -> bool:
     """Take a proximal step on the true residual Dy + d − C'λ, unless that is small enough already."""
     n, m, data, activity, residual = layout.n, layout.m, space.data, space.activity, space.spare

@@ -8,7 +8,14 @@ from scenarist.workers import tolerances
 from scenarist.workers.twostage import duality
 from scenarist.workers.twostage.batch import Batch, Layout
 
-_LIMITS = (tolerances.SOLVER, tolerances.DUAL, tolerances.DUAL_FLOOR, tolerances.FAR)
+_LIMITS = (
+    tolerances.SOLVER,
+    tolerances.DUAL,
+    tolerances.DUAL_FLOOR,
+    tolerances.DUAL_CAP,
+    tolerances.ROUNDING,
+    tolerances.FAR,
+)
 
 
 class Certifier:

@@ -11,13 +11,13 @@ The slope in x is −T'z. Inner loops run over scenarios, so they vectorise.
 import numpy as np
 
 from scenarist.problems.arrays import Floats, Ints
-from scenarist.workers.compiled import kernel
+from scenarist.workers.compiled import helper, kernel
 from scenarist.workers.twostage.batch import Layout
 
 SCRATCH_ROWS = 4
 
 
-@kernel
+@helper
 def _load(layout: Layout, values: Floats, entry: int, out: Floats) -> None:
     slot, fixed = layout.slots[entry], layout.base[entry]
     if slot < 0:
@@ -29,7 +29,7 @@ def _load(layout: Layout, values: Floats, entry: int, out: Floats) -> None:
             out[s] = row[s]
 
 
-@kernel
+@helper
 def _add_term(
     layout: Layout, values: Floats, entry: int, sign: float, v: Floats, total: Floats, size: Floats
 ) -> None:
@@ -48,7 +48,7 @@ def _add_term(
             size[s] += abs(term)
 
 
-@kernel
+@helper
 def _fill(out: Floats, value: float) -> None:
     for s in range(len(out)):
         out[s] = value
@@ -96,7 +96,7 @@ def dual_values(
     y: Floats,
     z: Floats,
     priced: bool,
-    limits: tuple[float, float, float, float],
+    limits: tuple[float, float, float, float, float, float],
     scratch: Floats,
     lower: Floats,
 ) -> None:
@@ -104,7 +104,7 @@ def dual_values(
 
     Unpriced, the costs count as zero and y must be zero: a positive value then proves infeasibility.
     """
-    tiny, tolerance, floor, far = limits
+    tiny, tolerance, floor, cap, rounding, far = limits
     reduced, size, low, high = scratch[0], scratch[1], scratch[2], scratch[3]
     if priced:
         _load(layout, values, layout.constant, lower)
@@ -140,7 +140,8 @@ def dual_values(
         for s in range(len(lower)):
             cost, at, under, over = reduced[s], level[s], low[s], high[s]
             side = under if cost > 0 else over
-            idle = (abs(cost) <= tolerance * size[s]) & (abs(side - at) > far * (1 + abs(at)))
+            allowed = tolerance * (size[s] if size[s] < cap else cap) + rounding * size[s]
+            idle = (abs(cost) <= allowed) & (abs(side - at) > far * (1 + abs(at)))
             lower[s] += cost * (at if idle else side)
 
 

@@ -111,6 +111,4 @@ class Subproblems:
         found = solve_continuous(self.stage.program(single.values[:, 0], x), deadline)
         status = np.array([_STATUS.get(found.outcome, FAILED)], np.int8)
         answers = Answers(status, found.x[:, None].copy(), found.z[:, None].copy(), found.work)
-        return self._check(
-            single, answers, 2 * (found.value - found.bound) if found.outcome == "optimal" else 0.0
-        )
+        return self._check(single, answers, math.inf)  # the last resort: any certified error is reported
