@@ -5,7 +5,7 @@ import gzip
 import os
 import re
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from scenarist.problems.errors import InputError
@@ -44,7 +44,7 @@ def _decode(raw: bytes) -> str:
     return raw.decode("latin-1")
 
 
-def write_files(contents: dict[Path, Iterable[str]]) -> None:
+def write_files(contents: Mapping[Path, Iterable[str]]) -> None:
     """Write lines to each path. No existing file is replaced until all the new ones are complete."""
     partial = {path: path.with_name(f".{path.name}.{os.getpid()}.partial") for path in contents}
     path = Path()

@@ -50,7 +50,8 @@ def summary_text(facts: dict[str, Any]) -> str:
     def stage(sizes: dict[str, Any]) -> str:
         integer = f" ({sizes['integer']} integer)" if sizes.get("integer") else ""
         cost = "quadratic" if sizes["quadratic"] else "linear"
-        return f"{sizes['rows']} rows, {sizes['variables']} variables{integer}, {sizes['nonzeros']} nonzeros, {cost} cost"
+        shape = f"{sizes['rows']} rows, {sizes['variables']} variables{integer}"
+        return f"{shape}, {sizes['nonzeros']} nonzeros, {cost} cost"
 
     count = facts["scenarios"]
     lines = {

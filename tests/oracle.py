@@ -82,7 +82,7 @@ def random_problem(seed, kind):
 
 def _add_penalties(data, m, price):
     def extend(name, tail):
-        data[name] = np.concatenate([data[name], np.broadcast_to(tail, data[name].shape[:-1] + (2 * m,))], -1)
+        data[name] = np.concatenate([data[name], np.broadcast_to(tail, (*data[name].shape[:-1], 2 * m))], -1)
 
     extend("W", np.hstack([np.eye(m), -np.eye(m)]))
     extend("d", price)

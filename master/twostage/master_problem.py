@@ -62,7 +62,7 @@ class MasterProblem:
         return self._first.objective(x) + float(self.shares(x).sum())
 
     def add(self, round: Round) -> int:
-        """Add the round's cuts that raise the model, and any new feasibility cuts. Returns how many raise it."""
+        """Add new feasibility cuts, and the optimality cuts that raise the model, which are counted."""
         known = np.isfinite(round.lower)
         rounding = 1e-13 * (np.abs(np.where(known, round.lower, 0)) + 1 / self._groups)
         owners = np.flatnonzero(round.lower > self.shares(round.x) + rounding)

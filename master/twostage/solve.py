@@ -40,8 +40,8 @@ def solve_two_stage(problem: TwoStageQP, options: Options, callback: Callback | 
     message = stop.message or _MESSAGES[stop.status]
     if options.samples:
         message += (
-            f" This concerns a sample-average problem of {options.samples:,} scenarios (seed {options.seed}), "
-            "not the whole distribution."
+            f" This concerns a sample-average problem of {options.samples:,} scenarios "
+            f"(seed {options.seed}), not the whole distribution."
         )
     return Result(
         stop.status,

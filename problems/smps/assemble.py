@@ -119,7 +119,7 @@ class _Stages:
             for j in x
         ]
         n = len(x) + len(self.switches)
-        cost, A, Q = np.zeros(n), [], []
+        cost, A, Q = np.zeros(n), [], list[tuple[int, int, float]]()
         for entry, term in self.terms.items():
             if entry.kind == "matrix" and entry.row in self.b:
                 if entry.column in x:
@@ -171,8 +171,8 @@ class _Stages:
         carrier = self.y | self.copies
         for entry, term in self.terms.items():
             if entry.kind == "matrix" and entry.row in self.h:
-                field, position = ("W", self.y) if entry.column in self.y else ("T", self.x)
-                add(field, self.h[entry.row], position[entry.column], term)
+                field, columns = ("W", self.y) if entry.column in self.y else ("T", self.x)
+                add(field, self.h[entry.row], columns[entry.column], term)
             elif entry.kind == "matrix" and entry.row == self.core.objective and entry.column in carrier:
                 add("d", carrier[entry.column], 0, term)
             elif entry.kind == "hessian" and entry.column in carrier:

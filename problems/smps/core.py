@@ -57,7 +57,8 @@ class Core:
 
     def describe(self, entry: Entry) -> str:
         if entry.kind in ("rhs", "range"):
-            return f"the {'range' if entry.kind == 'range' else 'right-hand side'} of row {self.rows.names[entry.row]}"
+            part = "range" if entry.kind == "range" else "right-hand side"
+            return f"the {part} of row {self.rows.names[entry.row]}"
         column = self.columns.names[entry.column]
         if entry.kind == "matrix":
             return f"the entry of column {column} in row {self.rows.names[entry.row]}"
@@ -132,10 +133,9 @@ class Core:
                 raise record.error(f"unknown bound type '{record.words[0]}'")
             value = 0.0
             # Types that need no value are often given one, and the set's name may be blank.
-            if words and (kind in VALUED_BOUNDS or len(words) == 3 or self.columns.get(words[-1]) is None):
-                if kind in VALUED_BOUNDS or is_number(words[-1]):
-                    value = as_bound(record.number(words[-1], infinite=True))
-                    words = words[:-1]
+            last = record.words[-1]
+            if kind in VALUED_BOUNDS or (is_number(last) and (len(words) == 3 or last not in self.columns)):
+                value, words = as_bound(record.number(last, infinite=True)), words[:-1]
             if len(words) not in (1, 2):
                 raise record.expected("a bound type, a set name, a column and a value")
             column = self.columns.find(words[-1], record)

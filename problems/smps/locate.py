@@ -52,7 +52,7 @@ def _role(path: Path) -> str | None:
 
 
 def _choose(path: Path, role: str, files: list[Path], stem: str | None) -> Path:
-    """The file of that name; else the one whose name begins it (env.cor for env-15.sto); else the only one."""
+    """The file whose name is or begins this one (env.cor for env-15.sto), or else the only one."""
     candidates = [file for file in files if _role(file) == role]
     candidates = [file for file in candidates if _split(file)[1] != ".mps"] or candidates
     prefixes = [file for file in candidates if stem and stem.startswith(_split(file)[0])]
@@ -66,7 +66,7 @@ def _choose(path: Path, role: str, files: list[Path], stem: str | None) -> Path:
     if len(chosen) > 1:
         names = ", ".join(file.name for file in chosen[:8])
         raise InputError(
-            f"{path}: several {role} files could be meant ({names}); name one, or list them in a .smps file"
+            f"{path}: several {role} files could be meant ({names}); name one, or use a .smps list"
         )
     return chosen[0]
 

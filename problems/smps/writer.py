@@ -150,7 +150,7 @@ class _Writer:
         stage = self.model.second
         for index, factor in enumerate(self.factors):
             loading = sparse.csr_array(stage.loading[:, self.starts[index] : self.starts[index + 1]])
-            slots = [slot for slot in np.flatnonzero(np.diff(loading.indptr)) if self.labels[slot]]
+            slots = [slot for slot in np.flatnonzero(np.diff(loading.indptr)).tolist() if self.labels[slot]]
             if isinstance(factor, LawFactor):
                 yield from self._law_lines(factor, slots, loading.toarray()[slots, 0])
                 continue

@@ -164,7 +164,7 @@ def _shape(name: str, value: Any) -> Shape:
     if value is None:
         return ()
     if isinstance(value, Discrete):
-        return value.values.shape[1:]
+        return tuple(value.values.shape[1:])
     if _is_law(value):
         return _law_shape(name, value)
     if sparse.issparse(value):
@@ -172,7 +172,7 @@ def _shape(name: str, value: Any) -> Shape:
     if _holds(value, sparse.issparse):
         return (len(value), *_shape(name, value[0]))
     if isinstance(value, np.ndarray):
-        return value.shape
+        return tuple(value.shape)
     return np.array(value, dtype=object).shape if _holds(value, _is_law) else as_floats(name, value).shape
 
 

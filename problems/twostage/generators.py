@@ -6,6 +6,7 @@ conditions. Both Hessians are positive definite, so the optimum is unique.
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -85,7 +86,7 @@ def planted_qp(
     recourse = (y * (d + 0.5 * np.einsum("...ij,...j->...i", D, y))).sum(axis=1).mean()
 
     given = {"d": d, "D": D, "W": W, "T": T}
-    data = {field: value if field in varying else value[0] for field, value in given.items()}
+    data: dict[str, Any] = {field: value if field in varying else value[0] for field, value in given.items()}
     if density < 1:
         data |= {field: sparse.csc_array(data[field]) for field in "DWT" if field not in varying}
     problem = TwoStageQP(c, Q, A, A @ x - row_slack, h_lower=h, **data)

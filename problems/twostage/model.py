@@ -65,7 +65,7 @@ class SecondStage:
 
     def random_entries(self, field: str) -> Ints:
         """Which of the field's own entries vary."""
-        return self.positions[self.random_spans[field]] - self.spans[field].start
+        return self.positions[self.random_spans[field]] - int(self.spans[field].start)
 
     def is_random(self, *fields: str) -> bool:
         return any(self.random_spans[field].stop > self.random_spans[field].start for field in fields)

@@ -44,9 +44,9 @@ class Workspace(NamedTuple):
     @classmethod
     def of(cls, layout: Layout) -> "Workspace":
         n, size = layout.n, layout.n + layout.m
-        matrices = [np.zeros(shape) for shape in ((size, size), (n, n), (n, size), (n + 1, n + 1))]
-        vectors = [np.zeros(size + 1) for _ in range(7)]
-        return cls(layout.base.copy(), *matrices, np.zeros(n + 1), np.zeros(n + 1, np.int64), *vectors)
+        gram, root, half, factor = map(np.zeros, ((size, size), (n, n), (n, size), (n + 1, n + 1)))
+        active, vectors = np.zeros(n + 1, np.int64), np.zeros((7, size + 1))
+        return cls(layout.base.copy(), gram, root, half, factor, np.zeros(n + 1), active, *vectors)
 
 
 @helper

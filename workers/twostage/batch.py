@@ -39,7 +39,7 @@ class Layout(NamedTuple):
         slots[stage.positions] = np.arange(len(stage.positions))
         rows = np.concatenate([stage.patterns[field].rows for field in FIELDS])
         columns = np.concatenate([stage.patterns[field].columns for field in FIELDS])
-        offsets = [stage.spans[field].start for field in FIELDS]
+        offsets = {field: stage.spans[field].start for field in FIELDS}
         return cls(
             stage.base.copy(),
             slots,
@@ -48,8 +48,8 @@ class Layout(NamedTuple):
             columns,
             stage.n,
             stage.m,
-            *offsets,
-            len(slots),
+            **offsets,
+            end=len(slots),
         )
 
 

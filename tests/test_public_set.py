@@ -1,0 +1,48 @@
+"""The public SMPS instances, found through SCENARIST_DATA."""
+
+import json
+
+import pytest
+from conftest import DATA, run_cli
+
+import scenarist as sc
+
+FOLDER = DATA / "smps"
+if not (FOLDER / "optima.json").exists():
+    pytest.skip(f"the public test problems are not in {DATA}; set SCENARIST_DATA", allow_module_level=True)
+
+REFERENCE = json.loads((FOLDER / "optima.json").read_text())
+LONG = {"4node_32768", "phone", "stormG2_1000"}
+
+
+def instances(expect):
+    names = [name for name, entry in REFERENCE.items() if entry["expect"] == expect]
+    return [pytest.param(name, marks=[pytest.mark.long] if name in LONG else []) for name in names]
+
+
+@pytest.mark.filterwarnings("ignore::scenarist.InputWarning")
+@pytest.mark.parametrize("name", instances("solve"))
+def test_reaches_the_reference_value(name):
+    best = REFERENCE[name].get("objective_normalised", REFERENCE[name]["objective"])
+    result = sc.solve(sc.read(FOLDER / name), method="lshaped", workers=0)
+    assert result.status == "solved"
+    assert result.objective == pytest.approx(best, rel=2e-6, abs=2e-6)
+    noise = 2e-7 * max(1, abs(best))
+    assert all(entry.lower_bound - noise <= best <= entry.upper_bound + noise for entry in result.history)
+
+
+@pytest.mark.parametrize("name", instances("sample"))
+def test_both_methods_agree_on_a_small_sample(name):
+    problem = sc.read(FOLDER / name)
+    results = [sc.solve(problem, method=method, samples=10, workers=0) for method in ("lshaped", "extensive")]
+    assert [result.status for result in results] == ["solved", "solved"]
+    assert results[0].objective == pytest.approx(results[1].objective, rel=2e-6, abs=2e-6)
+
+
+@pytest.mark.parametrize("name", instances("refuse"))
+def test_is_refused_by_name(name):
+    done = run_cli("solve", FOLDER / name)
+    assert done.returncode == 2
+    assert any(
+        cause in done.stderr for cause in ("integer recourse", "more than two stages", "chance constraints")
+    )

@@ -1,0 +1,141 @@
+"""Real Ray, always on loopback."""
+
+import ipaddress
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from contextlib import closing, suppress
+
+import numpy as np
+import psutil
+import pytest
+from conftest import COMMAND, MICROGRID
+from oracle import random_problem
+from scipy import stats
+from test_cli import SLOW
+
+import scenarist as sc
+from scenarist.master.twostage import lshaped
+from scenarist.problems.twostage.generators import planted_qp
+from scenarist.workers.pool.relay import _loopback_only
+from scenarist.workers.pool.remote import open_pool
+
+
+def alive(processes, seconds=20):
+    """Those still running after a wait."""
+    deadline = time.monotonic() + seconds
+    while True:
+        running = []
+        for process in processes:
+            with suppress(psutil.NoSuchProcess):
+                running += [process] if process.status() != psutil.STATUS_ZOMBIE else []
+        if not running or time.monotonic() > deadline:
+            return running
+        time.sleep(0.2)
+
+
+def trace(result):
+    return (
+        result.status,
+        result.message,
+        result.objective,
+        result.x.tolist(),
+        [e.lower_bound for e in result.history],
+    )
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_every_pool_gives_the_same_answer_to_the_last_bit(monkeypatch, workers):
+    planted = planted_qp(65536)
+    law = sc.TwoStageQP(c=[1], d=[-3], T=[[-1], [0]], W=[[1], [1]], h_upper=[0, stats.lognorm(0.5)])
+    runs = [(planted.problem, {}), (sc.read(MICROGRID), {"cuts": 7}), (law, {"samples": 500, "seed": 2})]
+    runs += [(sc.TwoStageQP(**random_problem(seed, "tight")), {}) for seed in range(4)]
+    expected = [sc.solve(problem, method="lshaped", workers=0, **options) for problem, options in runs]
+    assert expected[0].objective == pytest.approx(planted.objective, rel=1e-6)
+
+    # One Ray serves all the runs, since it takes seconds to start.
+    with closing(open_pool(workers, None, 8, np.inf)) as pool, monkeypatch.context() as patch:
+        patch.setattr(lshaped, "open_pool", lambda *_: pool)
+        patch.setattr(pool, "close", lambda: None)
+        assert pool.size == workers
+        for (problem, options), local in zip(runs, expected, strict=True):
+            assert trace(sc.solve(problem, method="lshaped", workers=workers, **options)) == trace(local)
+        nonconvex = sc.TwoStageQP(c=[1], d=[1], D=[[stats.norm(1, 1)]], y_upper=1)
+        with pytest.raises(sc.InputError, match="D in scenario"):
+            sc.solve(nonconvex, method="lshaped", samples=100, workers=workers)
+
+
+def test_a_local_ray_stays_on_loopback_and_leaves_no_trace(monkeypatch, tmp_path):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    before = dict(os.environ), signal.getsignal(signal.SIGTERM), sys.excepthook
+    processes, hosts, homes = [], set(), set()
+
+    def look(entry):
+        if entry.iteration == 1:
+            processes.extend(psutil.Process().children(recursive=True))
+            for process in processes:
+                with suppress(psutil.NoSuchProcess):
+                    ends = [
+                        end for link in process.net_connections("inet") for end in (link.laddr, link.raddr)
+                    ]
+                    hosts.update(ipaddress.ip_address(end.ip.removeprefix("::ffff:")) for end in ends if end)
+                    if process.name() == "raylet":
+                        homes.add(process.environ()["HOME"])
+                        assert process.environ()["RAY_AUTH_MODE"] == "token"
+
+    result = sc.solve(sc.read(MICROGRID), workers=2, callback=look)
+    assert result.status == "solved"
+    assert hosts and all(host.is_loopback for host in hosts)
+    assert len(homes) == 1 and not os.path.exists(homes.pop())
+    assert not alive(processes)
+    assert (dict(os.environ), signal.getsignal(signal.SIGTERM), sys.excepthook) == before
+    assert not (tmp_path / ".ray").exists() and "ray" not in sys.modules
+
+
+@pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGKILL])
+def test_no_ray_process_outlives_its_master(sent):
+    command = [*COMMAND, "solve", *map(str, SLOW), "--workers", "2"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as master:
+        while (line := master.stderr.readline()) and line.split()[0] != "1":
+            pass
+        master.send_signal(signal.SIGSTOP)  # or a fast run could end while its processes are listed
+        processes = psutil.Process(master.pid).children(recursive=True)
+        master.send_signal(sent)
+        master.send_signal(signal.SIGCONT)
+        output, _ = master.communicate(timeout=60)
+    assert len(processes) > 3 and not alive(processes)
+    if sent == signal.SIGINT:
+        assert json.loads(output)["status"] == "interrupted"
+
+
+CALLER = """
+import sys, ray, scenarist as sc
+context = ray.init(address="local", _node_ip_address="127.0.0.1", include_dashboard=False, num_cpus=2,
+                   num_gpus=0, resources={"TPU": 0})
+try:
+    problem = sc.read(sys.argv[1])
+    free = []
+    local = sc.solve(problem, method="lshaped", workers=0)
+    for options in ({"workers": 2}, {"address": context.address_info["address"], "workers": 1}):
+        watch = lambda entry: free.append(ray.available_resources().get("CPU", 0))
+        assert sc.solve(problem, method="lshaped", callback=watch, **options).objective == local.objective
+        assert min(free) < 2, "the cluster was not used"
+        free.clear()
+    try:
+        sc.solve(problem, workers=3)
+    except sc.PoolError as error:
+        print(error)
+    print(ray.get(ray.remote(num_cpus=2)(lambda: "still running").remote(), timeout=60))
+finally:
+    ray.shutdown()
+"""
+
+
+def test_the_callers_ray_is_used_and_left_running(tmp_path):
+    environment = _loopback_only(dict(os.environ), tmp_path)
+    command = [sys.executable, "-P", "-c", CALLER, MICROGRID]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
+    assert "the Ray cluster has 2 CPUs" in done.stdout and "still running" in done.stdout, done.stderr
