@@ -14,7 +14,7 @@ SETTINGS = {
     "extensive": {"method": "extensive"},
 }
 # Each of these once exposed a fault.
-REGRESSIONS = [("integer", 23), ("wild", 79)]
+REGRESSIONS = [("integer", 23), ("wild", 79), ("tight", 133)]
 CASES = [(kind, seed) for kind in KINDS for seed in range(30 if kind == "wild" else 12)] + REGRESSIONS
 
 

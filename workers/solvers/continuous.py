@@ -16,7 +16,7 @@ from scenarist.workers.solvers.interior import PiqpModel, solve_by_clarabel
 from scenarist.workers.solvers.interrupt import LONG_SOLVE_ENTRIES
 from scenarist.workers.solvers.solution import Solution, dual_bound
 
-MARGIN = 3 * tolerances.DEPTH  # rows of a barely infeasible program are widened by this much
+MARGIN = 3 * tolerances.DEPTH  # rows of a barely infeasible program are widened by at most this much
 
 
 def solve_continuous(program: Program, deadline: float = math.inf) -> Solution:
@@ -44,12 +44,17 @@ def solve_continuous(program: Program, deadline: float = math.inf) -> Solution:
                 return replace(best, outcome="infeasible", z=ray, work=work)
             if breach >= 0 and (direction := descent_direction(program, deadline)) is not None:
                 return replace(best, outcome="unbounded", x=direction, work=work)
-            wider = replace(
-                program, row_lower=program.row_lower - MARGIN, row_upper=program.row_upper + MARGIN
-            )
-            posed += [wider, program]
+            # The least widening first: a master's point must still pass the subproblems' own test.
+            posed += [
+                _widened(program, margin)
+                for margin in (min(MARGIN, breach + 2 * tolerances.SOLVER), MARGIN, 0.0)
+            ]
             break
     return replace(best, outcome="optimal" if math.isfinite(best.value - best.bound) else "failed", work=work)
+
+
+def _widened(program: Program, margin: float) -> Program:
+    return replace(program, row_lower=program.row_lower - margin, row_upper=program.row_upper + margin)
 
 
 def checked(program: Program, attempt: Solution) -> Solution:
