@@ -1,7 +1,7 @@
 """A run of scenarios in the form that kernels take. The scenario is always the last, contiguous axis."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +10,7 @@ from scenarist.problems.arrays import Floats, Ints
 from scenarist.problems.twostage.model import FIELDS, SecondStage
 
 OPTIMAL, INFEASIBLE, UNBOUNDED, FAILED = range(4)
+Starts = NDArray[Any]  # one warm start per scenario along the first axis
 
 
 class Layout(NamedTuple):
@@ -67,6 +68,16 @@ class Batch:
 
     def take(self, index: Ints) -> "Batch":
         return Batch(*(part.take(index, axis=1) for part in (self.values, self.row_lower, self.row_upper)))
+
+
+@dataclass(frozen=True)
+class Request:
+    """How a batch is to be solved."""
+
+    cold: bool = False  # the warm starts hold nothing yet, except perhaps the first
+    epsilon: float = 0.0  # an interior-point method may stop at this gap
+    slack: float = 0.0  # a dual method may stop once no constraint is violated by more than this
+    retry: bool = False  # the first answers failed their check, so take no short cuts
 
 
 @dataclass

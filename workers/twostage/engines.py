@@ -1,10 +1,9 @@
 """The solvers that a batch goes to first. Their answers are claims, checked afterwards."""
 
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
 from scenarist.problems.program import Program
 from scenarist.problems.twostage.model import SecondStage
@@ -12,35 +11,30 @@ from scenarist.workers import tolerances
 from scenarist.workers.solvers.highs import HighsModel
 from scenarist.workers.solvers.interior import PiqpModel
 from scenarist.workers.twostage import active_set
-from scenarist.workers.twostage.batch import INFEASIBLE, OPTIMAL, Answers, Batch, Layout
+from scenarist.workers.twostage.batch import INFEASIBLE, OPTIMAL, Answers, Batch, Layout, Request, Starts
+from scenarist.workers.twostage.simplex_engine import SimplexEngine
 
 LARGEST_SHARED_QP, LARGEST_VARYING_QP = 400, 100  # rows plus variables
-Starts = NDArray[Any]  # one warm start per scenario along the first axis
+LARGEST_KERNEL_LP = 2000  # rows; beyond, HiGHS exploits sparsity better
 
 
 class Engine(Protocol):
-    name: str
     longest_batch: int  # limits and Ctrl-C are noticed between batches
 
     def new_starts(self, size: int) -> Starts: ...
 
-    def solve(self, batch: Batch, starts: Starts, cold: bool, epsilon: float, slack: float) -> Answers:
-        """Updates `starts`. If `cold`, they hold nothing yet, except perhaps the first.
-
-        A dual method may stop once no constraint is violated by more than `slack`, and an interior-point
-        method once its gap is within `epsilon`.
-        """
+    def solve(self, batch: Batch, starts: Starts, request: Request) -> Answers:
+        """Updates `starts`."""
 
 
 def choose_engine(stage: SecondStage, layout: Layout) -> Engine:
     if not stage.quadratic:
-        return HighsEngine(stage)
+        return SimplexEngine(stage) if stage.m <= LARGEST_KERNEL_LP else HighsEngine(stage)
     largest = LARGEST_VARYING_QP if stage.is_random("D", "W") else LARGEST_SHARED_QP
     return ActiveSetEngine(stage, layout) if stage.n + stage.m <= largest else SparseQpEngine(stage)
 
 
 class ActiveSetEngine:
-    name = "active-set kernel"
     longest_batch = 4096
 
     def __init__(self, stage: SecondStage, layout: Layout) -> None:
@@ -51,7 +45,7 @@ class ActiveSetEngine:
     def new_starts(self, size: int) -> Starts:
         return np.zeros((size, self._layout.m + self._layout.n), np.int8)
 
-    def solve(self, batch: Batch, starts: Starts, cold: bool, epsilon: float, slack: float) -> Answers:
+    def solve(self, batch: Batch, starts: Starts, request: Request) -> Answers:
         answers = Answers.blank(self._layout.n, self._layout.m, batch.size)
         answers.work = active_set.solve_batch(
             self._layout,
@@ -61,9 +55,9 @@ class ActiveSetEngine:
             batch.row_upper,
             self._varies,
             self._refine,
-            max(slack, tolerances.SOLVER),
+            max(request.slack, tolerances.SOLVER),
             0.1 * tolerances.SOLVER,
-            cold,
+            request.cold,
             starts,
             answers.status,
             answers.y,
@@ -97,8 +91,6 @@ class _ScenarioPrograms:
 class HighsEngine:
     """The dual simplex method from each scenario's last basis."""
 
-    name = "HiGHS"
-
     def __init__(self, stage: SecondStage) -> None:
         self._stage, self._programs = stage, _ScenarioPrograms(stage)
         self.longest_batch = max(1, min(512, 2**18 // len(stage.base)))
@@ -106,11 +98,11 @@ class HighsEngine:
     def new_starts(self, size: int) -> Starts:
         return np.full(size, None)
 
-    def solve(self, batch: Batch, starts: Starts, cold: bool, epsilon: float, slack: float) -> Answers:
+    def solve(self, batch: Batch, starts: Starts, request: Request) -> Answers:
         stage = self._stage
         answers = Answers.blank(stage.n, stage.m, batch.size)
         # A new model per batch: no hidden solver state can make an answer depend on the pool.
-        tolerance = max(slack, tolerances.SOLVER)
+        tolerance = max(request.slack, tolerances.SOLVER)
         model = HighsModel(
             self._programs.at(batch, 0), presolve="off", primal_feasibility_tolerance=tolerance
         )
@@ -145,8 +137,6 @@ class HighsEngine:
 
 
 class SparseQpEngine:
-    name = "PIQP"
-
     def __init__(self, stage: SecondStage) -> None:
         self._stage, self._programs = stage, _ScenarioPrograms(stage)
         self.longest_batch = max(1, min(64, 2**16 // len(stage.base)))
@@ -154,10 +144,10 @@ class SparseQpEngine:
     def new_starts(self, size: int) -> Starts:
         return np.zeros((size, 0))
 
-    def solve(self, batch: Batch, starts: Starts, cold: bool, epsilon: float, slack: float) -> Answers:
+    def solve(self, batch: Batch, starts: Starts, request: Request) -> Answers:
         answers, model = Answers.blank(self._stage.n, self._stage.m, batch.size), PiqpModel()
         for s in range(batch.size):
-            found = model.solve(self._programs.at(batch, s), gap=0.5 * epsilon)
+            found = model.solve(self._programs.at(batch, s), gap=0.5 * request.epsilon)
             answers.work += found.work
             if found.outcome == "optimal":
                 answers.status[s], answers.y[:, s], answers.z[:, s] = OPTIMAL, found.x, found.z

@@ -13,8 +13,7 @@ from scenarist.problems.errors import InputError
 from scenarist.problems.scenarios import Table
 from scenarist.problems.twostage.convexity import check_scenario_hessians
 from scenarist.problems.twostage.model import Model
-from scenarist.workers.twostage.batch import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED
-from scenarist.workers.twostage.engines import Starts
+from scenarist.workers.twostage.batch import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED, Starts
 from scenarist.workers.twostage.partition import Partition, even_edges
 from scenarist.workers.twostage.recession import recession_scenarios, recession_stage
 from scenarist.workers.twostage.subproblems import Solved, Subproblems

@@ -11,9 +11,18 @@ from scenarist.problems.arrays import Floats, Ints
 from scenarist.problems.twostage.model import SecondStage
 from scenarist.workers import tolerances
 from scenarist.workers.solvers.continuous import solve_continuous
-from scenarist.workers.twostage.batch import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED, Answers, Batch
+from scenarist.workers.twostage.batch import (
+    FAILED,
+    INFEASIBLE,
+    OPTIMAL,
+    UNBOUNDED,
+    Answers,
+    Batch,
+    Request,
+    Starts,
+)
 from scenarist.workers.twostage.certify import Certifier
-from scenarist.workers.twostage.engines import Starts, choose_engine
+from scenarist.workers.twostage.engines import choose_engine
 from scenarist.workers.twostage.repair import Repair
 
 _STATUS = {"optimal": OPTIMAL, "infeasible": INFEASIBLE, "unbounded": UNBOUNDED}
@@ -71,10 +80,12 @@ class Subproblems:
         """Stop early where the error can be shown to be within `epsilon`; solve the rest exactly."""
         batch = self.certifier.pose(values, x)
         slack = self._repair.slack(epsilon) if epsilon else 0.0
-        solved = self._check(batch, self.engine.solve(batch, starts, cold, epsilon, slack), epsilon)
-        if epsilon and len(again := np.flatnonzero(solved.status == FAILED)):
+        solved = self._check(batch, self.engine.solve(batch, starts, Request(cold, epsilon, slack)), epsilon)
+        if len(again := np.flatnonzero(solved.status == FAILED)):
             part, part_starts = batch.take(again), starts[again]
-            solved.put(again, self._check(part, self.engine.solve(part, part_starts, False, 0.0, 0.0), 0.0))
+            solved.put(
+                again, self._check(part, self.engine.solve(part, part_starts, Request(retry=True)), 0.0)
+            )
             starts[again] = part_starts
         rays = 0
         for s in np.flatnonzero(solved.status == FAILED):
