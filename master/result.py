@@ -28,7 +28,8 @@ class Iteration:
     error: float = 0.0  # the certified error of the round's expected recourse
     optimality_cuts: int = 0
     feasibility_cuts: int = 0
-    work: int = 0  # pivots, active-set changes or interior-point iterations in subproblems
+    solves: int = 0  # subproblems; the first iteration also counts those of the starting samples
+    work: int = 0  # their pivots, active-set changes or interior-point iterations
     fallbacks: int = 0  # subproblems passed on to the general solver
 
 

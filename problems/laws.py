@@ -1,6 +1,7 @@
 """Random factors: the independent pieces from which scenarios are built."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -50,12 +51,16 @@ class FiniteFactor:
         return len(self.outcomes)
 
     def mean(self) -> Floats:
-        possible = self.probabilities > 0
+        possible = slice(None) if self.probabilities.all() else self.probabilities > 0  # 0 × ∞ is NaN
         return self.outcomes[:, possible] @ self.probabilities[possible]
 
     def quantile(self, levels: Floats) -> Floats:
+        return self.outcomes.take(self._cumulative.searchsorted(levels, side="right"), axis=1)
+
+    @cached_property
+    def _cumulative(self) -> Floats:
         cumulative = np.cumsum(self.probabilities)
-        return self.outcomes[:, np.searchsorted(cumulative / cumulative[-1], levels, side="right")]
+        return np.asarray(cumulative / cumulative[-1])
 
 
 @dataclass(frozen=True)

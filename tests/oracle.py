@@ -9,17 +9,17 @@ RANDOM_FIELDS = {"d": 1, "D": 2, "W": 2, "T": 2, "h_lower": 1, "h_upper": 1, "y_
 KINDS = ["complete", "tight", "degenerate", "wild", "integer"]
 
 
-def random_problem(seed, kind):
-    """Constructor arguments.
+def random_problem(seed, kind, sizes=((1, 6), (0, 4), (1, 7), (1, 6), (1, 14)), density=0.75):
+    """Constructor arguments. `sizes` are the ranges of variables and rows in each stage, and of scenarios.
 
     complete: every x is feasible. tight: feasibility cuts are needed. degenerate: small whole numbers,
     repeated rows and ties. wild: often infeasible or unbounded. integer: some of x is integer.
     """
     rng = np.random.default_rng([seed, KINDS.index(kind)])
-    n1, m1, n2, m2, count = (int(rng.integers(*span)) for span in [(1, 6), (0, 4), (1, 7), (1, 6), (1, 14)])
+    n1, m1, n2, m2, count = (int(rng.integers(*span)) for span in sizes)
     whole = kind == "degenerate" or (kind == "wild" and rng.random() < 0.5)
 
-    def draw(*shape, density=0.75):
+    def draw(*shape, density=density):
         values = rng.integers(-2, 3, shape).astype(float) if whole else rng.normal(size=shape)
         return values * (rng.random(shape) < density)
 

@@ -123,7 +123,7 @@ def test_draws_depend_on_seed_and_index_alone_and_follow_their_laws():
 
 def test_shards_carry_laws_or_their_own_slice_and_reply_with_sums():
     def shard(model, chunks):
-        return RecourseShard(model, Partition.of(model, 1), chunks)
+        return RecourseShard(model, Partition.of(model, 1), chunks, model.scenarios.mean())
 
     law = sc.TwoStageQP(**GOOD | {"h_lower": stats.norm(5, 1), "D": np.eye(3)})._model
     assert len(pickle.dumps(shard(law.sampled(10**9, 0), range(100)))) < 100_000

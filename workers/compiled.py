@@ -4,10 +4,12 @@ Numba's disk cache notices changes to a kernel's own file only, so a kernel call
 helpers and takes its tolerances as arguments.
 """
 
+import logging
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -19,6 +21,25 @@ _OPTIONS = {
     "_nrt": False,
     "no_cfunc_wrapper": True,
 }
+
+
+class _Notice(event.Listener):  # type: ignore[misc]
+    """Says once why the first run is slow. Kernels that come from the cache raise no event."""
+
+    given = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.given and started.data["dispatcher"].py_func.__module__.startswith("scenarist."):
+            self.given = True
+            logging.getLogger("scenarist").warning(
+                "Compiling kernels. This happens once, and takes up to half a minute."
+            )
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
 
 
 def kernel(function: Function) -> Function:

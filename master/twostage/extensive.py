@@ -37,7 +37,7 @@ def solve_extensive(model: Model, progress: Progress) -> None:
 
 def _explained(model: Model, progress: Progress) -> Stop:
     """Feasibility cuts tell which scenarios are at fault."""
-    from scenarist.master.twostage.lshaped import solve_lshaped
+    from scenarist.master.twostage.start import solve_lshaped
 
     options = replace(progress.options, workers=0, address=None, max_iterations=None)
     try:

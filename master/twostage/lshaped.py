@@ -1,74 +1,69 @@
 """The inexact-cut L-shaped method (Van Slyke and Wets, 1969; Shanbhag, 2005, section 2.2)."""
 
 import math
-from contextlib import closing
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from scenarist.master.options import Options
 from scenarist.master.twostage.feasible_set import FeasibleSet
 from scenarist.master.twostage.master_problem import MasterProblem
 from scenarist.master.twostage.progress import Progress, Stop
-from scenarist.master.twostage.rounds import Round, Rounds
+from scenarist.master.twostage.rounds import PROBE, Round, Rounds
 from scenarist.master.twostage.trust_region import TrustRegion, Unbounded
 from scenarist.problems.arrays import Floats
-from scenarist.problems.twostage.extensive import extensive_form
 from scenarist.problems.twostage.model import Model
 from scenarist.workers import tolerances
-from scenarist.workers.pool.remote import open_pool
-from scenarist.workers.solvers.continuous import solve_continuous
-from scenarist.workers.twostage.partition import Partition
 
-DEFAULT_GROUPS = 100
 RELAXATION_TOLERANCE = 1e-4  # to which an integer problem's relaxation is solved first, for its cuts
 PATIENCE = 8  # rounds in a row that teach nothing before the run is called stalled
+POOR = 1.5  # a round stops early if the cost seems to exceed the model by this many predicted decreases
 
 
-def solve_lshaped(model: Model, progress: Progress) -> None:
-    """Runs until it raises Stop."""
-    options = progress.options
-    partition = Partition.of(model, _group_count(options, len(model.scenarios)))
-    try:
-        pool = open_pool(options.workers, options.address, len(partition.chunks) - 1, progress.deadline)
-    except TimeoutError:
-        raise Stop("time_limit") from None
-    with closing(pool):
-        LShaped(model, Rounds(model, partition, pool), progress).run()
-
-
-def _group_count(options: Options, scenarios: int) -> int:
-    named = {"auto": DEFAULT_GROUPS, "single": 1, "multi": scenarios}
-    return named[options.cuts] if isinstance(options.cuts, str) else options.cuts
+@dataclass(frozen=True)
+class Start:
+    x: Floats | None = None
+    value: float = 0.0  # an estimate of the objective
+    radius: float = 0.1  # of the first trust region, relative to x
+    regret: float = math.inf  # how far from optimal x may be, relative to the objective
+    solves: int = 0  # what finding x took; counted with the first iteration
+    work: int = 0
 
 
 class LShaped:
     """Trial points come from projections until one is feasible, then from a trust region, and for an
     integer problem, once its relaxation is solved, from the integer master."""
 
-    def __init__(self, model: Model, rounds: Rounds, progress: Progress) -> None:
+    def __init__(self, model: Model, rounds: Rounds, progress: Progress, affordable_cuts: float) -> None:
         self._model, self._first, self._rounds, self._progress = model, model.first, rounds, progress
         self._feasible = FeasibleSet(model.first, model.scenarios.label, progress)
-        self._master = MasterProblem(model.first, rounds.groups, self._feasible, progress)
+        self._master = MasterProblem(model.first, rounds.groups, self._feasible, progress, affordable_cuts)
         self._region: TrustRegion | None = None
         self._integer = bool(model.first.integer.any())
         self._branching = False
         self._unbounded: str | None = None  # why the problem is unbounded if it has a feasible point
         self._idle_rounds = 0
-        self._last: Floats | None = None
-        self._estimate = 0.0  # of the objective
+        self._last: Round | None = None
 
-    def run(self) -> None:
-        progress, x = self._progress, self._start()
+    def run(self, start: Start) -> None:
+        """Runs until it raises Stop."""
+        progress, solves, work = self._progress, start.solves, start.work
+        x = self._feasible.nearest(np.zeros(self._first.n), integral=False) if start.x is None else start.x
         while True:
-            epsilon = self._epsilon()
-            round = self._rounds.evaluate(x, epsilon, progress.seconds_left())
-            counts = {"work": round.work, "fallbacks": round.fallbacks}
+            epsilon = self._epsilon(start)
+            round = self._rounds.evaluate(
+                x, epsilon, self._estimate_if_poor if self._may_stop_early() else None
+            )
+            counts = {
+                "solves": solves + round.solves,
+                "work": work + round.work,
+                "fallbacks": round.fallbacks,
+            }
+            solves = work = 0
             try:
-                self._check_progress(round, epsilon)
+                self._check_progress(round)
                 counts["feasibility_cuts"] = self._feasible.add(round)
-                counts["optimality_cuts"] = self._master.add(round)
-                x = self._next_point(round)
+                counts["optimality_cuts"] = self._master.cuts.add(round)
+                x = self._next_point(round, start)
             finally:
                 cancelled = progress.record(epsilon, round.error, **counts)
             progress.stop_if_closed()
@@ -77,47 +72,56 @@ class LShaped:
             if len(progress.history) == progress.options.max_iterations:
                 raise Stop("iteration_limit")
 
-    def _start(self) -> Floats:
-        """The decision that is best for the mean scenario, if there is one."""
-        mean = extensive_form(self._model.at_mean())
-        found = solve_continuous(replace(mean, integer=np.zeros(mean.n, bool)), self._progress.deadline)
-        if found.outcome == "optimal":
-            self._estimate = found.value
-            return found.x[: self._first.n]
-        return self._feasible.nearest(np.zeros(self._first.n), integral=False)
-
-    def _epsilon(self) -> float:
+    def _epsilon(self, start: Start) -> float:
         """ε₀ / decayᵏ relative to the objective, and well within the decrease being tested."""
-        progress, options = self._progress, self._progress.options
+        progress, options, region = self._progress, self._progress.options, self._region
         if not options.inexact or self._idle_rounds or self._branching:
             return 0.0
-        value, predicted = (
-            (self._region.value, self._region.predicted) if self._region else (self._estimate, math.inf)
-        )
+        value = region.value if region else start.value
+        predicted = region.predicted if region else start.regret * progress.size(value)
         scheduled = options.epsilon * options.epsilon_decay ** -len(progress.history) * progress.size(value)
         epsilon = min(scheduled, 0.1 * predicted)
         return epsilon if epsilon > 0.1 * progress.tolerance(value) else 0.0
 
-    def _check_progress(self, round: Round, epsilon: float) -> None:
+    def _may_stop_early(self) -> bool:
+        region = self._region
+        if region is None or not self._progress.options.inexact or self._idle_rounds:
+            return False
+        return not (self._branching or self._unbounded or region.by_newton) and math.isfinite(
+            region.predicted
+        )
+
+    def _estimate_if_poor(self, partial: Round) -> float | None:
+        """The recourse at x as the first chunks suggest, if they say that x will not improve on the centre."""
+        assert self._region
+        if partial.feasibility_cuts:
+            return math.inf
+        cuts = self._master.cuts
+        excess = PROBE * float(cuts.rises(partial).sum())
+        return (
+            float(cuts.levels(partial.x)[1].sum()) + excess
+            if excess > POOR * self._region.predicted > 0
+            else None
+        )
+
+    def _check_progress(self, round: Round) -> None:
         if round.failed is not None and not round.feasibility_cuts:
             raise Stop("stalled", f"No solver could solve {self._model.scenarios.label(round.failed)}.")
         value = self._first.objective(round.x) + round.upper
         known = self._region.value if self._region and not self._branching else self._progress.best.value
-        noticeable = 0.01 * self._progress.tolerance(value)
-        idle = (
-            math.isfinite(value)
-            and max(known - value, value - round.error - self._master.value(round.x)) < noticeable
-        )
-        repeated = self._last is not None and np.array_equal(round.x, self._last)
-        self._idle_rounds, self._last = self._idle_rounds + 1 if idle or repeated else 0, round.x
+        learned = max(known - value, value - round.error - self._master.value(round.x))
+        idle = math.isfinite(value) and learned < 0.01 * self._progress.tolerance(value)
+        repeated = self._last is not None and np.array_equal(round.x, self._last.x)
+        self._idle_rounds, self._last = self._idle_rounds + 1 if idle or repeated else 0, round
         if self._idle_rounds > PATIENCE:
             raise Stop("stalled", "Rounding errors keep the bounds from meeting; try a larger tol.")
 
-    def _next_point(self, round: Round) -> Floats:
+    def _next_point(self, round: Round, start: Start) -> Floats:
         progress, first, x = self._progress, self._first, round.x
         allowed = not round.feasibility_cuts and first.violation(x) <= tolerances.PRIMAL
-        value = first.objective(x) + round.upper if allowed else math.inf
-        decision = allowed and np.array_equal(x[first.integer], x[first.integer].round())
+        recourse = round.upper if round.estimate is None else round.estimate
+        value = first.objective(x) + recourse if allowed else math.inf
+        decision = allowed and round.complete and np.array_equal(x[first.integer], x[first.integer].round())
         if decision:
             progress.offer(x, value)
         if round.unbounded is not None:
@@ -128,39 +132,38 @@ class LShaped:
             if self._region is None and not allowed:
                 return self._feasible.nearest(x, integral=False)
             try:
-                return self._descend(x, value)
+                trial = None if self._branching else self._descend(round, value, start)
+                return self._branch() if trial is None else trial
             except Unbounded:
                 self._unbounded = "The objective improves without limit along a ray of first-stage decisions."
         if decision or progress.best.x is not None:
             raise Stop("unbounded", self._unbounded)
         return self._feasible.nearest(x, integral=self._integer)
 
-    def _descend(self, x: Floats, value: float) -> Floats:
+    def _descend(self, round: Round, value: float, start: Start) -> Floats | None:
+        """The next continuous point; None once an integer problem's relaxation is solved."""
         progress = self._progress
-        if not self._branching:
-            if self._region is None:
-                self._region = TrustRegion(self._master, progress, self._falls_forever, x, value)
-            else:
-                self._region.observe(x, value)
-            size = progress.size(self._region.value)
-            tol = max(progress.options.tol, RELAXATION_TOLERANCE) if self._integer else progress.options.tol
-            trial = self._region.propose(0.99 * tol * size)
-            if trial is not None or not self._integer:
-                return (
-                    self._region.centre
-                    if trial is None
-                    else np.clip(trial, self._first.lower, self._first.upper)
-                )
-            self._branching = True
-        proposal = self._master.minimise_integer(gap=0.25 * progress.tolerance(progress.lower))
+        if self._region is None:
+            self._region = TrustRegion(
+                self._master, progress, self._falls_forever, round, value, start.radius
+            )
+        else:
+            self._region.observe(round, value)
+        tol = max(progress.options.tol, RELAXATION_TOLERANCE) if self._integer else progress.options.tol
+        trial = self._region.propose(0.99 * tol * progress.size(self._region.value))
+        if trial is None:
+            return None if self._integer else self._region.centre.x
+        return np.clip(trial, self._first.lower, self._first.upper)
+
+    def _branch(self) -> Floats:
+        self._branching, progress = True, self._progress
+        proposal = self._master.over_integers(gap=0.25 * progress.tolerance(progress.lower))
         if proposal is None and progress.best.x is None:
             raise self._feasible.infeasibility(integral=True)
         if proposal is None or proposal.unbounded:
             raise Stop("stalled", "The integer master problem is numerically inconsistent.")
-        progress.raise_lower(proposal.bound)
         return proposal.x
 
     def _falls_forever(self, direction: Floats) -> bool:
         own = float(self._first.cost @ direction)
-        growth = self._rounds.growth(direction, self._progress.seconds_left())
-        return own + growth < -tolerances.DUAL * (tolerances.DUAL_FLOOR + abs(own))
+        return own + self._rounds.growth(direction) < -tolerances.DUAL * (tolerances.DUAL_FLOOR + abs(own))

@@ -1,21 +1,21 @@
 """The master problem: the first stage, with each group's recourse replaced by its cuts."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
+from scenarist.master.twostage import dense_master
+from scenarist.master.twostage.cuts import Cuts
 from scenarist.master.twostage.feasible_set import FeasibleSet
 from scenarist.master.twostage.progress import Progress, Stop
-from scenarist.master.twostage.rounds import Round
-from scenarist.problems.arrays import Floats, Sparse
+from scenarist.master.twostage.sparse_master import SparseMaster
+from scenarist.problems.arrays import Floats
 from scenarist.problems.program import Program
-from scenarist.workers.solvers.continuous import checked, is_exact
-from scenarist.workers.solvers.general import solve_program
-from scenarist.workers.solvers.highs import HighsModel
-from scenarist.workers.solvers.solution import Solution, dual_bound
+from scenarist.workers.solvers.solution import Solution
 
-Box = tuple[Floats, Floats]
+SIMPLEX_SIZE = 2000  # groups × variables up to which a linear master is quicker by the warm simplex method
+WIDE = 10.0  # a box this many times the size of the centre stands in for no box
 
 
 @dataclass(frozen=True)
@@ -27,97 +27,65 @@ class Proposal:
 
 
 class MasterProblem:
-    """Variables are (x, θ), where θ[g] is group g's share of the recourse times the number of groups."""
+    """Every solve raises the run's lower bound as far as it can."""
 
-    def __init__(self, first: Program, groups: int, feasible: FeasibleSet, progress: Progress) -> None:
-        self._first, self._groups, self._feasible, self._progress = first, groups, feasible, progress
-        self._slopes, self._intercepts = np.empty((0, first.n)), np.empty(0)
-        self._owners = np.empty(0, np.int64)
-        self._feasibility_cuts = 0
-        free = np.full(groups, np.inf)
-        self._program = Program(
-            np.concatenate([first.cost, np.full(groups, 1 / groups)]),
-            sparse.block_diag([first.hessian, sparse.csc_array((groups, groups))], format="csc"),
-            sparse.hstack([first.matrix, sparse.csr_array((first.m, groups))], format="csr"),
-            first.row_lower,
-            first.row_upper,
-            np.concatenate([first.lower, -free]),
-            np.concatenate([first.upper, free]),
-            np.zeros(first.n + groups, bool),
-            first.constant,
+    def __init__(
+        self, first: Program, groups: int, feasible: FeasibleSet, progress: Progress, affordable: float
+    ) -> None:
+        """Groups are merged when more than `affordable` cuts are in play."""
+        self._affordable = affordable
+        self._first, self._feasible, self._progress = first, feasible, progress
+        self.cuts = Cuts(first.n, groups)
+        self.dense = (
+            dense_master.DenseMaster(first, self.cuts, feasible) if dense_master.fits(first) else None
         )
-        self._warm = None if first.quadratic else HighsModel(self._program, presolve="off")
+        self._prefers_dense = first.quadratic or (groups * first.n > SIMPLEX_SIZE and groups > 16)
 
-    @property
-    def entries(self) -> int:
-        return int(self._program.matrix.nnz)
-
-    def shares(self, x: Floats) -> Floats:
-        """The model of each group's share of the recourse at x."""
-        shares = np.full(self._groups, -np.inf)
-        np.maximum.at(shares, self._owners, self._intercepts + self._slopes @ x)
-        return shares
+    @cached_property
+    def _sparse(self) -> SparseMaster:
+        return SparseMaster(self._first, self.cuts, self._feasible)
 
     def value(self, x: Floats) -> float:
-        return self._first.objective(x) + float(self.shares(x).sum())
+        return self._first.objective(x) + float(self.cuts.levels(x)[1].sum())
 
-    def add(self, round: Round) -> int:
-        """Add new feasibility cuts, and the optimality cuts that raise the model, which are counted."""
-        known = np.isfinite(round.lower)
-        rounding = 1e-13 * (np.abs(np.where(known, round.lower, 0)) + 1 / self._groups)
-        owners = np.flatnonzero(round.lower > self.shares(round.x) + rounding)
-        slopes = round.slopes[owners]
-        intercepts = round.lower[owners] - slopes @ round.x
-        self._slopes, self._owners = np.vstack([self._slopes, slopes]), np.append(self._owners, owners)
-        self._intercepts = np.append(self._intercepts, intercepts)
+    def slim(self, centre: Floats) -> None:
+        """Drop slack cuts, and merge groups if the master has grown dearer than a round.
 
-        new = slice(self._feasibility_cuts, None)
-        barriers, limits = self._feasible.slopes[new], self._feasible.limits[new]
-        self._feasibility_cuts += len(limits)
-        count = len(owners) + len(limits)
-        theta = sparse.csr_array(
-            (np.ones(len(owners)), (np.arange(len(owners)), owners)), (count, self._groups)
-        )
-        rows = sparse.hstack(
-            [sparse.csr_array(-np.vstack([self._groups * slopes, barriers])), theta], format="csr"
-        )
-        self._add_rows(rows, np.concatenate([self._groups * intercepts, -limits]))
-        return len(owners)
+        Done only when the centre improves, so that forgetting cannot make the method cycle.
+        """
+        cuts = self.cuts
+        cuts.mark_useful(cuts.highest(centre)[0])
+        if cuts.recent.sum() - cuts.groups > self._affordable and cuts.groups % 2 == 0:
+            cuts.merge_pairs(centre)
+            vars(self).pop("_sparse", None)
+        elif (kept := cuts.forget_slack()) is not None and "_sparse" in vars(self):
+            self._sparse.keep_cuts(kept)
 
-    def _add_rows(self, rows: Sparse, lower: Floats) -> None:
-        program, upper = self._program, np.full(len(lower), np.inf)
-        self._program = replace(
-            program,
-            matrix=sparse.vstack([program.matrix, rows], format="csr"),
-            row_lower=np.concatenate([program.row_lower, lower]),
-            row_upper=np.concatenate([program.row_upper, upper]),
-        )
-        if self._warm:
-            self._warm.add_rows(rows, lower, upper)
+    def within(self, centre: Floats, radius: float, tolerance: float) -> Proposal:
+        """Near the model's minimum over a box, and within `tolerance` of it if that is near the centre's value."""
+        self._progress.seconds_left()
+        if self.dense and self._prefers_dense:
+            if found := self.dense.minimise(centre, radius, tolerance):
+                self._progress.raise_lower(found[1])
+                return Proposal(found[0], self.value(found[0]), found[1])
+        box = np.maximum(self._first.lower, centre - radius), np.minimum(self._first.upper, centre + radius)
+        proposal = self._proposal(self._sparse.minimise(box, self._progress.deadline))
+        if proposal is None or proposal.unbounded:
+            raise Stop("stalled", "The master problem is numerically inconsistent.")
+        return proposal
 
-    def minimise(self, box: Box | None = None) -> Proposal | None:
-        """Over continuous x, within the box if there is one. None if that leaves no point."""
-        program, n = self._program, self._first.n
-        if box:
-            lower, upper = program.lower.copy(), program.upper.copy()
-            lower[:n], upper[:n] = np.maximum(lower[:n], box[0]), np.minimum(upper[:n], box[1])
-            program = replace(program, lower=lower, upper=upper)
-        found = None
-        if self._warm:
-            self._warm.set_bounds(program.lower[:n], program.upper[:n])
-            found = replace(checked(program, self._warm.solve(self._progress.deadline)), outcome="optimal")
-        if found is None or not is_exact(found):
-            found = solve_program(program, self._progress.deadline)
-        if box and found.outcome == "optimal":
-            found = replace(found, bound=dual_bound(self._program, found.x, found.z))
-        return self._proposal(found)
+    def widely(self, centre: Floats, reach: float, tolerance: float) -> Proposal:
+        return self.within(centre, WIDE * max(1.0, reach, float(np.abs(centre).max())), tolerance)
 
-    def minimise_integer(self, gap: float) -> Proposal | None:
-        integer = np.concatenate([self._first.integer, np.zeros(self._groups, bool)])
-        found = solve_program(replace(self._program, integer=integer), self._progress.deadline, gap)
-        if found.outcome == "time_limit":
-            self._progress.raise_lower(found.bound)
-        return self._proposal(found)
+    def anywhere(self) -> Proposal:
+        proposal = self._proposal(self._sparse.minimise(None, self._progress.deadline))
+        if proposal is None:
+            raise Stop("stalled", "The master problem is numerically inconsistent.")
+        return proposal
+
+    def over_integers(self, gap: float) -> Proposal | None:
+        """None if no integer point is left."""
+        return self._proposal(self._sparse.minimise_integer(gap, self._progress.deadline))
 
     def _proposal(self, found: Solution) -> Proposal | None:
         x = found.x[: self._first.n]
@@ -125,6 +93,9 @@ class MasterProblem:
             raise Stop("time_limit")
         if found.outcome == "failed":
             raise Stop("stalled", "No solver could solve the master problem.")
+        if found.outcome == "infeasible":
+            return None
         if found.outcome == "unbounded":
             return Proposal(x / max(np.abs(x).max(), 1e-300), -np.inf, -np.inf, unbounded=True)
-        return None if found.outcome == "infeasible" else Proposal(x, self.value(x), found.bound)
+        self._progress.raise_lower(found.bound)
+        return Proposal(x, self.value(x), found.bound)

@@ -1,18 +1,20 @@
-"""One round: send x to every shard, and add up what comes back."""
+"""One round: send x to the shards, and add up what comes back."""
 
 import math
-from dataclasses import dataclass
-from itertools import pairwise
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from scenarist.master.twostage.progress import Stop
+from scenarist.master.twostage.progress import Progress, Stop
 from scenarist.problems.arrays import Floats
 from scenarist.problems.twostage.model import Model
-from scenarist.workers.pool.base import Pool
-from scenarist.workers.twostage.partition import Partition, even_edges
+from scenarist.workers.pool.elastic import ElasticPool
+from scenarist.workers.twostage.partition import Partition
 from scenarist.workers.twostage.shard import ChunkReply, FeasibilityCut, RecourseShard
+
+PROBE = 4  # one chunk in this many is solved first when a round may stop early
 
 
 @dataclass(frozen=True)
@@ -23,11 +25,18 @@ class Round:
     lower: Floats
     slopes: Floats
     upper: float  # on the expected recourse at x
+    curvature: Floats | None  # an estimate of its Hessian
     feasibility_cuts: list[FeasibilityCut]
     unbounded: int | None
     failed: int | None
+    solves: int
     work: int
     fallbacks: int
+    estimate: float | None = None  # of the expected recourse, if the round stopped early
+
+    @property
+    def complete(self) -> bool:
+        return self.estimate is None
 
     @property
     def error(self) -> float:
@@ -35,36 +44,64 @@ class Round:
 
 
 class Rounds:
-    def __init__(self, model: Model, partition: Partition, pool: Pool) -> None:
-        self._pool, self.groups = pool, len(partition.groups) - 1
-        shares = even_edges(len(partition.chunks) - 1, pool.size).tolist()
-        pool.load([RecourseShard(model, partition, range(*share)) for share in pairwise(shares)])
+    def __init__(self, model: Model, partition: Partition, pool: ElasticPool, progress: Progress) -> None:
+        self._pool, self._progress, self._partition = pool, progress, partition
+        self.groups, self._chunks = len(partition.groups) - 1, len(partition.chunks) - 1
+        self._stored: dict[int, tuple[Floats, ChunkReply]] = {}
+        pool.load(RecourseShard(model, partition, range(self._chunks), model.scenarios.mean()), self._chunks)
 
-    def evaluate(self, x: Floats, epsilon: float, seconds: float) -> Round:
-        replies: list[ChunkReply] = self._gather("evaluate", x, epsilon, seconds)
+    def evaluate(
+        self, x: Floats, epsilon: float, poor: Callable[[Round], float | None] | None = None
+    ) -> Round:
+        """If `poor` gives an estimate from the first chunks, the rest are answered from stored cuts."""
+        first = range(0, self._chunks, PROBE if poor and self._chunks >= 2 * PROBE else 1)
+        replies: list[ChunkReply] = self._gather("evaluate", x, epsilon, first.step, True)
+        if poor and first.step > 1:
+            stored = [self._from_store(chunk, x) for chunk in range(self._chunks) if chunk not in first]
+            partial = self._sum(x, replies + stored)
+            if (estimate := poor(partial)) is not None:
+                self._stored |= {reply.chunk: (x, reply) for reply in replies if math.isfinite(reply.upper)}
+                return replace(partial, estimate=estimate)
+            replies += self._gather("evaluate", x, epsilon, first.step, False)
+        self._stored |= {reply.chunk: (x, reply) for reply in replies if math.isfinite(reply.upper)}
+        return self._sum(x, replies)
+
+    def growth(self, direction: Floats) -> float:
+        """An upper bound on the rate at which the expected recourse grows far along `direction`."""
+        return math.fsum(self._gather("growth", direction))
+
+    def _from_store(self, chunk: int, x: Floats) -> ChunkReply:
+        at, reply = self._stored[chunk]
+        return ChunkReply(
+            chunk, reply.first_group, reply.lower + reply.slopes @ (x - at), reply.slopes, math.inf
+        )
+
+    def _sum(self, x: Floats, replies: list[ChunkReply]) -> Round:
+        replies = sorted(replies, key=lambda reply: reply.chunk)  # so that the sums do not depend on the pool
         lower, slopes = np.zeros(self.groups), np.zeros((self.groups, len(x)))
-        for reply in replies:  # in chunk order, so that the sums do not depend on the pool
+        for reply in replies:
             touched = slice(reply.first_group, reply.first_group + len(reply.lower))
             lower[touched] += reply.lower
             slopes[touched] += reply.slopes
+        weight = sum(reply.curvature_weight for reply in replies)
         return Round(
             x,
             lower,
             slopes,
             math.fsum(reply.upper for reply in replies),
+            sum(reply.curvature for reply in replies if reply.curvature is not None) / weight
+            if weight
+            else None,
             [cut for reply in replies for cut in reply.feasibility_cuts],
             next((reply.unbounded for reply in replies if reply.unbounded is not None), None),
             next((reply.failed for reply in replies if reply.failed is not None), None),
+            sum(reply.solves for reply in replies),
             sum(reply.work for reply in replies),
             sum(reply.fallbacks for reply in replies),
         )
 
-    def growth(self, direction: Floats, seconds: float) -> float:
-        """An upper bound on the rate at which the expected recourse grows far along `direction`."""
-        return math.fsum(self._gather("growth", direction, seconds))
-
     def _gather(self, method: str, *arguments: Any) -> list[Any]:
-        replies = self._pool.call(method, *arguments)
+        replies = self._pool.call(method, *arguments, self._progress.seconds_left())
         if any(reply is None for reply in replies):
             raise Stop("time_limit")
         return [item for reply in replies for item in reply]

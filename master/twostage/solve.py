@@ -17,6 +17,7 @@ from scenarist.problems.twostage.scaling import Scaled, scale
 from scenarist.workers.solvers.continuous import solve_continuous
 
 MOST_ENUMERATED_BY_DEFAULT, MOST_ENUMERATED = 10**6, 10**9
+LARGEST_EXTENSIVE = 40_000  # entries; a general solver is done with these before the kernels have loaded
 _MESSAGES = {
     "solved": "The bounds meet.",
     "time_limit": "The time limit was reached.",
@@ -27,11 +28,14 @@ _MESSAGES = {
 
 def solve_two_stage(problem: TwoStageQP, options: Options, callback: Callback | None) -> Result:
     started = time.monotonic()
-    method = "lshaped" if options.method == "auto" else options.method
     scaled = scale(chosen_scenarios(problem._model, options))
     unit = -scaled.objective_unit if problem.maximize else scaled.objective_unit
     progress = Progress(options, unit, started, callback)
+    method = _method(scaled.model, options)
     stop = _run(method, scaled.model, progress)
+    if (options.method, method, stop.status) == ("auto", "extensive", "stalled"):
+        method = "lshaped"
+        stop = _run(method, scaled.model, progress)
     if stop.status in ("infeasible", "unbounded"):
         progress.lower = math.inf if stop.status == "infeasible" else -math.inf
         progress.best = Incumbent(progress.lower, None)
@@ -78,12 +82,21 @@ def chosen_scenarios(model: Model, options: Options) -> Model:
     return model
 
 
+def _method(model: Model, options: Options) -> str:
+    if options.method != "auto":
+        return options.method
+    tiny = len(model.scenarios) * len(model.second.base) <= LARGEST_EXTENSIVE
+    # An option that only decomposition can honour asks for it.
+    general = {name: getattr(options, name) for name in ("tol", "samples", "seed", "time_limit")}
+    return "extensive" if tiny and options == Options(**general) else "lshaped"
+
+
 def _run(method: str, model: Model, progress: Progress) -> Stop:
     try:
         if method == "extensive":
             from scenarist.master.twostage.extensive import solve_extensive as solve
         else:
-            from scenarist.master.twostage.lshaped import solve_lshaped as solve
+            from scenarist.master.twostage.start import solve_lshaped as solve
         solve(model, progress)
     except Stop as stop:
         return stop

@@ -25,7 +25,7 @@ class Pattern(NamedTuple):
     shape: tuple[int, int]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class SecondStage:
     """min ½y'Dy + d'y + constant  subject to  h_lower ≤ Tx + Wy ≤ h_upper, y_lower ≤ y ≤ y_upper.
 

@@ -9,7 +9,7 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from scenarist.problems.arrays import Floats, Sparse
+from scenarist.problems.arrays import Floats, Ints, Sparse
 from scenarist.problems.program import Program
 from scenarist.workers import tolerances
 from scenarist.workers.solvers.interrupt import LONG_SOLVE_ENTRIES, interruptibly
@@ -58,6 +58,9 @@ class HighsModel:
     def add_rows(self, matrix: Sparse, lower: Floats, upper: Floats) -> None:
         rows = sparse.csr_array(matrix)
         self.highs.addRows(len(lower), lower, upper, rows.nnz, *_arrays(rows))
+
+    def delete_rows(self, rows: Ints) -> None:
+        self.highs.deleteRows(len(rows), rows.astype(np.int32))
 
     def set_bounds(self, lower: Floats, upper: Floats) -> None:
         self.highs.changeColsBounds(len(lower), np.arange(len(lower), dtype=np.int32), lower, upper)

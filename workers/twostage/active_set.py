@@ -277,17 +277,16 @@ def solve_batch(
     row_upper: Floats,
     varies: tuple[bool, bool],
     refine: bool,
-    slack: float,
     tolerance: float,
-    cold: bool,
+    slacks: Floats,
     all_sides: Sides,
     status: Sides,
     y: Floats,
     z: Floats,
 ) -> int:
-    """Solve each scenario from its own active set or, if `cold`, from its predecessor's.
+    """Solve each scenario from its own active set.
 
-    A scenario stops once no constraint is violated by more than `slack`. Returns the number of
+    A scenario stops once no constraint is violated by more than its `slacks`. Returns the number of
     changes made to active sets.
     """
     n, m, data, activity = layout.n, layout.m, space.data, space.activity
@@ -313,8 +312,6 @@ def solve_batch(
         shared, count = count, 0
         for j in range(m + n):
             activity[j], multipliers[j] = space.free_activity[j], 0.0
-            if cold and s > 0:
-                sides[j] = all_sides[s - 1, j]
             if sides[j] == 0:
                 continue
             if abs(lower[j] if sides[j] > 0 else upper[j]) == np.inf:
@@ -335,12 +332,12 @@ def solve_batch(
             work += before - count
             holds = True
             while holds and work < budget:
-                worst, index, side = slack, -1, 0
+                worst, index, side = 0.0, -1, 0
                 for j in range(m + n):
                     if sides[j] == 0:
-                        if lower[j] - activity[j] > worst:
+                        if lower[j] - activity[j] > max(worst, slacks[0, j]):
                             worst, index, side = lower[j] - activity[j], j, 1
-                        elif activity[j] - upper[j] > worst:
+                        elif activity[j] - upper[j] > max(worst, slacks[1, j]):
                             worst, index, side = activity[j] - upper[j], j, -1
                 if index < 0:
                     break
@@ -358,3 +355,47 @@ def solve_batch(
         for j in range(n):
             y[j, s] = activity[m + j]
     return work
+
+
+@kernel
+def add_curvature(
+    layout: Layout,
+    space: Workspace,
+    values: Floats,
+    gram_varies: bool,
+    all_sides: Sides,
+    weights: Floats,
+    responses: Floats,
+    curvature: Floats,
+) -> None:
+    """Add weight × T_S' G_SS⁻¹ T_S, the Hessian in x of a scenario whose active set is S."""
+    data, place = space.data, space.spare
+    for s in range(len(weights)):
+        if weights[s] == 0:
+            continue
+        for slot in range(len(layout.positions)):
+            data[layout.positions[slot]] = values[slot, s]
+        if gram_varies:
+            build_gram(layout, space)
+        count = 0
+        for j in range(layout.m + layout.n):
+            place[j] = -1
+            if all_sides[s, j] and _border(
+                space.gram, space.factor, space.pivots, space.active, count, j, space.step
+            ):
+                place[j], count = count, count + 1
+        entry = layout.T
+        for a in range(len(responses)):
+            response = responses[a]
+            for i in range(count):
+                response[i] = 0.0
+            while entry < layout.W and layout.columns[entry] == a:
+                if place[layout.rows[entry]] >= 0:
+                    response[int(place[layout.rows[entry]])] = data[entry]
+                entry += 1
+            _forward(space.factor, count, response)
+            for b in range(a + 1):
+                total = 0.0
+                for i in range(count):
+                    total += response[i] * responses[b, i] / space.pivots[i]
+                curvature[a, b] = curvature[b, a] = curvature[a, b] + weights[s] * total

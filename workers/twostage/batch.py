@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from scenarist.problems.arrays import Floats, Ints
 from scenarist.problems.twostage.model import FIELDS, SecondStage
+from scenarist.workers import tolerances
 
 OPTIMAL, INFEASIBLE, UNBOUNDED, FAILED = range(4)
 Starts = NDArray[Any]  # one warm start per scenario along the first axis
@@ -76,8 +77,15 @@ class Request:
 
     cold: bool = False  # the warm starts hold nothing yet, except perhaps the first
     epsilon: float = 0.0  # an interior-point method may stop at this gap
-    slack: float = 0.0  # a dual method may stop once no constraint is violated by more than this
+    slacks: Floats | None = None  # what a dual method may leave violated; see `allowed`
     retry: bool = False  # the first answers failed their check, so take no short cuts
+    curvature_weights: Floats | None = None  # ask for this weighted sum of the Hessians in x
+
+    def allowed(self, size: int) -> Floats:
+        """Violations of lower bounds (first row) and upper bounds, for the rows and then the variables."""
+        return (
+            np.full((2, size), tolerances.SOLVER) if self.slacks is None else self.slacks + tolerances.SOLVER
+        )
 
 
 @dataclass
@@ -88,6 +96,7 @@ class Answers:
     y: Floats
     z: Floats
     work: int = 0
+    curvature: Floats | None = None
 
     @classmethod
     def blank(cls, n: int, m: int, size: int) -> "Answers":

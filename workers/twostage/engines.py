@@ -7,10 +7,9 @@ import numpy as np
 
 from scenarist.problems.program import Program
 from scenarist.problems.twostage.model import SecondStage
-from scenarist.workers import tolerances
 from scenarist.workers.solvers.highs import HighsModel
 from scenarist.workers.solvers.interior import PiqpModel
-from scenarist.workers.twostage import active_set
+from scenarist.workers.twostage.quadratic_engine import ActiveSetEngine
 from scenarist.workers.twostage.batch import INFEASIBLE, OPTIMAL, Answers, Batch, Layout, Request, Starts
 from scenarist.workers.twostage.simplex_engine import SimplexEngine
 
@@ -19,6 +18,7 @@ LARGEST_KERNEL_LP = 2000  # rows; beyond, HiGHS exploits sparsity better
 
 
 class Engine(Protocol):
+    compiled: bool
     longest_batch: int  # limits and Ctrl-C are noticed between batches
 
     def new_starts(self, size: int) -> Starts: ...
@@ -32,38 +32,6 @@ def choose_engine(stage: SecondStage, layout: Layout) -> Engine:
         return SimplexEngine(stage) if stage.m <= LARGEST_KERNEL_LP else HighsEngine(stage)
     largest = LARGEST_VARYING_QP if stage.is_random("D", "W") else LARGEST_SHARED_QP
     return ActiveSetEngine(stage, layout) if stage.n + stage.m <= largest else SparseQpEngine(stage)
-
-
-class ActiveSetEngine:
-    longest_batch = 4096
-
-    def __init__(self, stage: SecondStage, layout: Layout) -> None:
-        self._layout, self._space = layout, active_set.Workspace.of(layout)
-        self._varies = stage.is_random("D", "W"), stage.is_random("d")
-        self._refine = self._varies[0] or bool(active_set.build_gram(layout, self._space))
-
-    def new_starts(self, size: int) -> Starts:
-        return np.zeros((size, self._layout.m + self._layout.n), np.int8)
-
-    def solve(self, batch: Batch, starts: Starts, request: Request) -> Answers:
-        answers = Answers.blank(self._layout.n, self._layout.m, batch.size)
-        answers.work = active_set.solve_batch(
-            self._layout,
-            self._space,
-            batch.values,
-            batch.row_lower,
-            batch.row_upper,
-            self._varies,
-            self._refine,
-            max(request.slack, tolerances.SOLVER),
-            0.1 * tolerances.SOLVER,
-            request.cold,
-            starts,
-            answers.status,
-            answers.y,
-            answers.z,
-        )
-        return answers
 
 
 class _ScenarioPrograms:
@@ -91,6 +59,8 @@ class _ScenarioPrograms:
 class HighsEngine:
     """The dual simplex method from each scenario's last basis."""
 
+    compiled = False
+
     def __init__(self, stage: SecondStage) -> None:
         self._stage, self._programs = stage, _ScenarioPrograms(stage)
         self.longest_batch = max(1, min(512, 2**18 // len(stage.base)))
@@ -102,7 +72,7 @@ class HighsEngine:
         stage = self._stage
         answers = Answers.blank(stage.n, stage.m, batch.size)
         # A new model per batch: no hidden solver state can make an answer depend on the pool.
-        tolerance = max(request.slack, tolerances.SOLVER)
+        tolerance = float(np.median(request.allowed(1).max(axis=0)))
         model = HighsModel(
             self._programs.at(batch, 0), presolve="off", primal_feasibility_tolerance=tolerance
         )
@@ -137,6 +107,8 @@ class HighsEngine:
 
 
 class SparseQpEngine:
+    compiled = False
+
     def __init__(self, stage: SecondStage) -> None:
         self._stage, self._programs = stage, _ScenarioPrograms(stage)
         self.longest_batch = max(1, min(64, 2**16 // len(stage.base)))

@@ -1,5 +1,6 @@
 """How scenarios are cut into chunks and cut groups. Neither depends on the number of workers."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,8 +8,8 @@ import numpy as np
 from scenarist.problems.arrays import Ints
 from scenarist.problems.twostage.model import Model
 
-FEWEST_CHUNKS, MOST_CHUNKS = 8, 2048
-ENTRIES_PER_CHUNK = 2**19  # about a millisecond of compiled work
+MOST_CHUNKS = 4096
+COST_PER_CHUNK = 2**19  # a few milliseconds of compiled work
 
 
 @dataclass(frozen=True)
@@ -21,11 +22,23 @@ class Partition:
     @classmethod
     def of(cls, model: Model, groups: int) -> "Partition":
         count = len(model.scenarios)
-        chunks = min(max(count * len(model.second.base) // ENTRIES_PER_CHUNK, FEWEST_CHUNKS), MOST_CHUNKS)
-        return cls(even_edges(count, chunks), even_edges(count, groups))
+        return cls(even_edges(count, chunk_count(model)), even_edges(count, groups))
+
+
+def round_cost(model: Model) -> float:
+    """A rough measure of a round's work: the entries, weighted for pivots or for a dense factorisation."""
+    stage = model.second
+    factorisation = min(stage.n, 300) ** 3 / 100 if stage.quadratic else 0
+    return len(model.scenarios) * (len(stage.base) * (1 + stage.m / 200) + factorisation)
+
+
+def chunk_count(model: Model) -> int:
+    """A power of two, so that chunks divide evenly among the usual numbers of workers and groups."""
+    wanted = min(max(round_cost(model) / COST_PER_CHUNK, 2), MOST_CHUNKS)
+    return min(1 << round(math.log2(wanted)), len(model.scenarios))
 
 
 def even_edges(count: int, parts: int) -> Ints:
     """Edges of at most `parts` runs, none empty, whose lengths differ by one at most."""
     parts = min(parts, count)
-    return np.array([part * count // parts for part in range(parts + 1)])
+    return np.arange(parts + 1) * count // parts

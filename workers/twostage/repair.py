@@ -22,6 +22,7 @@ class Repair:
         self._certifier = certifier
         # Random bounds count as finite, and variables with random coefficients stay where they are.
         program = stage.program(np.ones(len(stage.positions)), np.zeros(stage.patterns["T"].shape[1]))
+        program.matrix.eliminate_zeros()
         movable = np.ones(stage.n, bool)
         movable[stage.patterns["W"].columns[stage.random_entries("W")]] = False
         cone = Program.linear(
@@ -37,12 +38,23 @@ class Repair:
         wanted = np.concatenate([cone.row_lower == 0, cone.row_upper == 0])
         if stage.n + stage.m <= LARGEST_SEARCHED:
             self._directions += _combinations(cone, prices, wanted & (np.diff(self._directions.indptr) == 0))
+        # The price of a unit of violation. Moving a variable back within its bounds disturbs its rows.
         costs = prices @ abs(self._directions)
-        self._price = float(np.median(costs[costs > 0])) if costs.any() else np.inf
+        rows = np.where(wanted & (costs == 0), np.inf, costs).reshape(2, -1)
+        entries = program.matrix.tocoo()
+        variables = [
+            prices
+            + np.bincount(
+                entries.col, np.abs(entries.data) * rows[1 * (move * entries.data > 0), entries.row], stage.n
+            )
+            for move in (1, -1)
+        ]
+        self._prices = np.hstack([rows, variables])
 
-    def slack(self, epsilon: float) -> float:
-        """A violation that can probably be mended for less than `epsilon`."""
-        return min(0.5 * epsilon / self._price, 0.1)
+    def slacks(self, epsilon: float) -> Floats | None:
+        """Violations that can probably be mended, a few together, for less than `epsilon`."""
+        slacks = np.minimum(0.25 * epsilon / np.maximum(self._prices, 1e-3), 0.1)
+        return slacks if np.isfinite(self._prices[self._prices > 0]).any() else None
 
     def mended(self, batch: Batch, y: Floats) -> Floats:
         """`y` must lie within its bounds."""

@@ -13,13 +13,15 @@ from scenarist.problems.errors import InputError
 from scenarist.problems.scenarios import Table
 from scenarist.problems.twostage.convexity import check_scenario_hessians
 from scenarist.problems.twostage.model import Model
-from scenarist.workers.twostage.batch import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED, Starts
+from scenarist.workers.twostage.batch import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED, Request, Starts
 from scenarist.workers.twostage.partition import Partition, even_edges
 from scenarist.workers.twostage.recession import recession_scenarios, recession_stage
-from scenarist.workers.twostage.subproblems import Solved, Subproblems
+from scenarist.workers.twostage.subproblems import Solved, Subproblems, subproblems_of
 
 CACHED_NUMBERS = 2**25  # scenario data kept between rounds; the rest is made again each time
 NUMBERS_PER_BATCH = 2**17
+LARGEST_CURVATURE = 200  # first-stage variables; each reply carries the square of this
+CURVATURE_CHUNKS = 64  # about how many replies carry one
 CUTS_PER_CHUNK = 4  # feasibility cuts
 
 
@@ -39,13 +41,17 @@ class ChunkReply:
     A group with an unsolved scenario has lower = −∞.
     """
 
+    chunk: int
     first_group: int
     lower: Floats
     slopes: Floats
     upper: float = 0.0
+    curvature: Floats | None = None  # summed over a few scenarios ...
+    curvature_weight: float = 0.0  # ... of this total probability
     feasibility_cuts: list[FeasibilityCut] = field(default_factory=list)
     unbounded: int | None = None  # a scenario whose cost has no lower bound
     failed: int | None = None  # a scenario that no solver could solve
+    solves: int = 0
     work: int = 0
     fallbacks: int = 0
 
@@ -62,15 +68,29 @@ class _Run:
 
 
 class RecourseShard:
-    def __init__(self, model: Model, partition: Partition, chunks: range) -> None:
+    def __init__(self, model: Model, partition: Partition, chunks: range, mean: Floats) -> None:
+        """`mean` is the mean ξ of all scenarios, whose solution is every chunk's first warm start."""
+        self._mean = mean
+        self._partition, self._numbers = partition, chunks
         self._edges = partition.chunks[chunks.start : chunks.stop + 1].tolist()
         self._model = replace(model, scenarios=model.scenarios.restricted(self._edges[0], self._edges[-1]))
-        self._groups = partition.groups
         self._cached = 0
+        self._seeded: tuple[Floats, Starts] | None = None
+
+    def split(self, parts: int) -> list["RecourseShard"]:
+        """Shards of consecutive chunks, which take over their warm starts."""
+        shards = []
+        for start, stop in pairwise(even_edges(len(self._numbers), parts).tolist()):
+            shards.append(RecourseShard(self._model, self._partition, self._numbers[start:stop], self._mean))
+            if "_chunks" in vars(self):
+                shards[-1]._chunks = [
+                    [replace(run, data=None) for run in runs] for runs in self._chunks[start:stop]
+                ]
+        return shards
 
     @cached_property
     def _subproblems(self) -> Subproblems:
-        return Subproblems(self._model.second)
+        return subproblems_of(self._model.second)
 
     @cached_property
     def _chunks(self) -> list[list[_Run]]:
@@ -85,32 +105,66 @@ class RecourseShard:
             for start, stop in pairwise(self._edges)
         ]
 
-    def evaluate(self, x: Floats, epsilon: float, seconds: float = math.inf) -> list[ChunkReply] | None:
-        """One reply per chunk, each scenario solved to within `epsilon`; None if time ran out."""
+    def evaluate(
+        self, x: Floats, epsilon: float, step: int = 1, multiples: bool = True, seconds: float = math.inf
+    ) -> list[ChunkReply] | None:
+        """Solve scenarios to within `epsilon`, in the chunks whose numbers are multiples of `step` or in
+        the others. Returns a reply per chunk, or None if time ran out."""
         deadline, replies = time.monotonic() + seconds, []
-        for runs in self._chunks:
-            first, last = np.searchsorted(self._groups, [runs[0].start, runs[-1].stop - 1], "right") - 1
-            reply = ChunkReply(int(first), np.zeros(last - first + 1), np.zeros((last - first + 1, len(x))))
-            for before, run in zip([None, *runs], runs, strict=False):
-                values, probabilities = self._data(run)
-                assert run.contradictory is not None
-                if len(run.contradictory):
-                    reply.lower[:], reply.upper = -np.inf, np.inf
-                    reply.feasibility_cuts = [
-                        FeasibilityCut(run.start + int(run.contradictory[0]), 1.0, 0 * x)
-                    ]
-                    break
-                cold = run.starts is None
-                if run.starts is None:
-                    run.starts = self._subproblems.engine.new_starts(run.stop - run.start)
-                    if before and before.starts is not None:
-                        run.starts[0] = before.starts[-1]
-                solved = self._subproblems.solve(values, x, run.starts, cold, epsilon, deadline)
+        for number, runs in zip(self._numbers, self._chunks, strict=True):
+            if (number % step == 0) == multiples:
+                replies.append(self._evaluate_chunk(number, runs, x, epsilon, deadline))
                 if time.monotonic() > deadline:
                     return None
-                self._add(reply, run, values, probabilities, solved)
-            replies.append(reply)
         return replies
+
+    def _evaluate_chunk(
+        self, number: int, runs: list[_Run], x: Floats, epsilon: float, deadline: float
+    ) -> ChunkReply:
+        first, last = np.searchsorted(self._partition.groups, [runs[0].start, runs[-1].stop - 1], "right") - 1
+        reply = ChunkReply(
+            number, int(first), np.zeros(last - first + 1), np.zeros((last - first + 1, len(x)))
+        )
+        for run in runs:
+            values, probabilities = self._data(run)
+            assert run.contradictory is not None
+            if len(run.contradictory):
+                reply.lower[:], reply.upper = -np.inf, np.inf
+                reply.feasibility_cuts = [FeasibilityCut(run.start + int(run.contradictory[0]), 1.0, 0 * x)]
+                break
+            cold = run.starts is None
+            if run.starts is None:
+                run.starts = self._subproblems.engine.new_starts(run.stop - run.start)
+                run.starts[0] = self._seed(x)[0]
+            weights = self._curvature_weights(number, run, probabilities)
+            request = Request(cold, epsilon, curvature_weights=weights)
+            solved = self._subproblems.solve(values, x, run.starts, request, deadline)
+            if time.monotonic() > deadline:
+                break
+            if solved.curvature is not None and weights is not None:
+                reply.curvature = solved.curvature + (0 if reply.curvature is None else reply.curvature)
+                reply.curvature_weight += float(weights.sum())
+            self._add(reply, run, values, probabilities, solved)
+        return reply
+
+    def _seed(self, x: Floats) -> Starts:
+        if self._seeded is None or not np.array_equal(self._seeded[0], x):
+            engine, values = self._subproblems.engine, self._model.second.realise(self._mean[:, None])
+            starts = engine.new_starts(1)
+            engine.solve(self._subproblems.certifier.pose(values, x), starts, Request(cold=True))
+            self._seeded = x, starts
+        return self._seeded[1]
+
+    def _curvature_weights(self, number: int, run: _Run, probabilities: Floats) -> Floats | None:
+        """The probabilities of a scattered few scenarios, and zero for the rest."""
+        stride = max(1, (len(self._partition.chunks) - 1) // CURVATURE_CHUNKS) | 1
+        if not self._model.second.quadratic or self._model.first.n > LARGEST_CURVATURE or number % stride:
+            return None
+        count = int(self._partition.chunks[-1])
+        share = stride * min(max(count // 16, 128), 4096) / count
+        # Steps of the golden ratio line up with no factor's period.
+        position = np.arange(run.start, run.stop) * 0.6180339887498949
+        return probabilities * (position - np.floor(position) < share)
 
     def growth(self, direction: Floats, seconds: float = math.inf) -> list[float] | None:
         """Per chunk, an upper bound on the rate at which expected recourse grows far along `direction`."""
@@ -128,7 +182,7 @@ class RecourseShard:
                 )
                 starts = far.engine.new_starts(distinct.shape[1])
                 solved = far.solve(
-                    np.ascontiguousarray(distinct[:-1]), direction, starts, True, 0.0, deadline
+                    np.ascontiguousarray(distinct[:-1]), direction, starts, Request(cold=True), deadline
                 )
                 if time.monotonic() > deadline:
                     return None
@@ -159,6 +213,7 @@ class RecourseShard:
     def _add(
         self, reply: ChunkReply, run: _Run, values: Floats, probabilities: Floats, solved: Solved
     ) -> None:
+        reply.solves += run.stop - run.start
         reply.work += solved.work
         reply.fallbacks += solved.fallbacks
         certifier, status = self._subproblems.certifier, solved.status
@@ -183,8 +238,8 @@ class RecourseShard:
             unsolved = unsolved[~costless[unsolved]]
         weighted = probabilities * solved.lower
         weighted[unsolved] = -np.inf
-        first, last = np.searchsorted(self._groups, [run.start, run.stop - 1], "right") - 1
-        edges = np.clip(self._groups[first : last + 2], run.start, run.stop) - run.start
+        first, last = np.searchsorted(self._partition.groups, [run.start, run.stop - 1], "right") - 1
+        edges = np.clip(self._partition.groups[first : last + 2], run.start, run.stop) - run.start
         touched = slice(first - reply.first_group, last + 1 - reply.first_group)
         reply.lower[touched] += np.add.reduceat(weighted, edges[:-1])
         reply.slopes[touched] += certifier.slopes(values, solved.z, probabilities, edges)

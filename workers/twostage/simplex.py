@@ -310,11 +310,11 @@ def _nonbasic_part(
 
 
 @helper
-def _leaving(basic: Floats, low: Floats, high: Floats, weights: Floats, slack: float) -> int:
+def _leaving(basic: Floats, low: Floats, high: Floats, weights: Floats) -> int:
     best, row = 0.0, -1
     for i in range(len(basic)):
         breach = max(low[i] - basic[i], basic[i] - high[i])
-        if breach > slack and breach * breach > best * weights[i]:
+        if breach > 0 and breach * breach > best * weights[i]:
             best, row = breach * breach / weights[i], i
     return row
 
@@ -361,7 +361,7 @@ def _pivot(
     reduced: Floats,
     lower: Floats,
     upper: Floats,
-    slack: float,
+    slacks: Floats,
     vectors: Floats,
     alpha: Floats,
     touched: Ints,
@@ -380,7 +380,7 @@ def _pivot(
     )
     m = len(head)
     while True:
-        row = _leaving(basic, low, high, weights, slack)
+        row = _leaving(basic, low, high, weights)
         if row < 0:
             return OPTIMAL
         if sizes[2] >= MOST_UPDATES or sizes[1] + m >= len(index):
@@ -421,7 +421,7 @@ def _pivot(
 
         _ftran(etas, sizes[0], index, value, rho)
         inverse = 1 / column[row]
-        move = (basic[row] - (low[row] if sign > 0 else high[row])) * inverse
+        move = (basic[row] - (lower[head[row]] if sign > 0 else upper[head[row]])) * inverse
         used = sizes[1]
         etas[sizes[0], 0], index[used], value[used] = used, row, inverse
         used += 1
@@ -436,7 +436,8 @@ def _pivot(
         etas[sizes[0], 1] = used
         sizes[0], sizes[1], sizes[2] = sizes[0] + 1, used, sizes[2] + 1
         basic[row] = _level(sides[entering], lower[entering], upper[entering]) + move
-        low[row], high[row], weights[row] = lower[entering], upper[entering], norm * inverse * inverse
+        low[row], high[row] = lower[entering] - slacks[0, entering], upper[entering] + slacks[1, entering]
+        weights[row] = norm * inverse * inverse
         sides[head[row]], reduced[head[row]] = sign, -step
         head[row], sides[entering], reduced[entering] = entering, 0, 0.0
 
@@ -492,14 +493,14 @@ def solve_batch(
     row_lower: Floats,
     row_upper: Floats,
     pooled: bool,
-    slack: float,
+    slacks: Floats,
     cold: bool,
     all_sides: Sides,
     status: Sides,
     y: Floats,
     z: Floats,
 ) -> int:
-    """Solve each scenario until no bound is breached by more than `slack`. Returns the number of pivots.
+    """Solve each scenario until no bound is breached by more than its `slacks`. Returns the number of pivots.
 
     `data` is the flat vector of `Variation`, of which the matrix's values are views. Pivoting uses costs
     shifted by `perturbation`, which breaks ties; the multipliers returned are those of the true costs.
@@ -569,8 +570,8 @@ def solve_batch(
                 _ftran(etas, sizes[0], index, value, basic)
                 feasible = True
                 for i in range(m):
-                    low[i], high[i] = lower[head[i]], upper[head[i]]
-                    feasible &= max(low[i] - basic[i], basic[i] - high[i]) <= slack
+                    low[i], high[i] = lower[head[i]] - slacks[0, head[i]], upper[head[i]] + slacks[1, head[i]]
+                    feasible &= max(low[i] - basic[i], basic[i] - high[i]) <= 0
                 if feasible:
                     outcome = OPTIMAL
                     break
@@ -587,7 +588,7 @@ def solve_batch(
                         reduced,
                         lower,
                         upper,
-                        slack,
+                        slacks,
                         vectors,
                         alpha,
                         work[0],

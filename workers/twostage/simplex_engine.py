@@ -3,7 +3,6 @@
 import numpy as np
 
 from scenarist.problems.twostage.model import SecondStage
-from scenarist.workers import tolerances
 from scenarist.workers.twostage import simplex
 from scenarist.workers.twostage.batch import Answers, Batch, Request, Starts
 
@@ -12,6 +11,7 @@ POOL_SIZE = 32
 
 
 class SimplexEngine:
+    compiled = True
     longest_batch = 4096
 
     def __init__(self, stage: SecondStage) -> None:
@@ -83,6 +83,7 @@ class SimplexEngine:
 
     def solve(self, batch: Batch, starts: Starts, request: Request) -> Answers:
         answers = Answers.blank(self._n, self._m, batch.size)
+        allowed = request.allowed(self._m + self._n)
         answers.work = simplex.solve_batch(
             self._matrix,
             self._data,
@@ -95,7 +96,7 @@ class SimplexEngine:
             batch.row_lower,
             batch.row_upper,
             self._pooled and not request.retry,
-            max(request.slack, tolerances.SOLVER),
+            np.hstack([allowed[:, self._m :], allowed[::-1, : self._m]]),
             request.cold,
             starts,
             answers.status,

@@ -1,8 +1,8 @@
 """Solves a batch of second-stage problems to a certified accuracy."""
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,6 +43,7 @@ class Solved:
     lower: Floats
     upper: Floats
     work: int
+    curvature: Floats | None
     fallbacks: int = 0
 
     def put(self, index: Ints, other: "Solved") -> None:
@@ -73,20 +74,20 @@ class Subproblems:
         values: Floats,
         x: Floats,
         starts: Starts,
-        cold: bool,
-        epsilon: float = 0.0,
+        request: Request,
         deadline: float = math.inf,
     ) -> Solved:
-        """Stop early where the error can be shown to be within `epsilon`; solve the rest exactly."""
-        batch = self.certifier.pose(values, x)
-        slack = self._repair.slack(epsilon) if epsilon else 0.0
-        solved = self._check(batch, self.engine.solve(batch, starts, Request(cold, epsilon, slack)), epsilon)
-        if len(again := np.flatnonzero(solved.status == FAILED)):
-            part, part_starts = batch.take(again), starts[again]
-            solved.put(
-                again, self._check(part, self.engine.solve(part, part_starts, Request(retry=True)), 0.0)
-            )
-            starts[again] = part_starts
+        """Stop early where the error can be shown to be within the request's ε; solve the rest exactly."""
+        batch, epsilon = self.certifier.pose(values, x), request.epsilon
+        slacks = self._repair.slacks(epsilon) if epsilon else None
+        solved = self._check(
+            batch, self.engine.solve(batch, starts, replace(request, slacks=slacks)), epsilon
+        )
+        for second_try in [Request()] * bool(epsilon) + [Request(retry=True)]:
+            if len(again := np.flatnonzero(solved.status == FAILED)):
+                part, part_starts = batch.take(again), starts[again]
+                solved.put(again, self._check(part, self.engine.solve(part, part_starts, second_try), 0.0))
+                starts[again] = part_starts
         rays = 0
         for s in np.flatnonzero(solved.status == FAILED):
             if rays < ENOUGH_RAYS:
@@ -116,10 +117,30 @@ class Subproblems:
             lower[refuted] = certifier.depth(batch.take(refuted), rays)
             z[:, refuted] = rays
             status[refuted[lower[refuted] <= tolerances.DEPTH]] = FAILED
-        return Solved(status, y, z, lower, np.maximum(lower, upper), answers.work)
+        return Solved(status, y, z, lower, np.maximum(lower, upper), answers.work, answers.curvature)
 
     def _solve_generally(self, single: Batch, x: Floats, deadline: float) -> Solved:
         found = solve_continuous(self.stage.program(single.values[:, 0], x), deadline)
         status = np.array([_STATUS.get(found.outcome, FAILED)], np.int8)
         answers = Answers(status, found.x[:, None].copy(), found.z[:, None].copy(), found.work)
         return self._check(single, answers, math.inf)  # the last resort: any certified error is reported
+
+
+@lru_cache(maxsize=1)
+def subproblems_of(stage: SecondStage) -> Subproblems:
+    """Shared by the runs on a problem's samples and on the whole, so that it is set up once."""
+    return Subproblems(stage)
+
+
+def compile_kernels(stage: SecondStage) -> None:
+    """Load or compile every kernel that this stage needs, so that local workers find them in the cache."""
+    subproblems, x = subproblems_of(stage), np.zeros(stage.patterns["T"].shape[1])
+    certifier, engine = subproblems.certifier, subproblems.engine
+    nothing = certifier.pose(np.empty((len(stage.positions), 0)), x)
+    answers = Answers.blank(stage.n, stage.m, 0)
+    certifier.lower(nothing, answers.y, answers.z)
+    certifier.upper(nothing, answers.y, answers.z)
+    certifier.slopes(nothing.values, answers.z, np.empty(0), np.zeros(1, np.int64))
+    if engine.compiled:
+        for retry in (False, True):
+            engine.solve(nothing, engine.new_starts(1), Request(retry=retry, curvature_weights=np.empty(0)))

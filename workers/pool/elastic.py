@@ -1,0 +1,57 @@
+"""A pool that, left to choose, moves from this process to Ray if a run is long."""
+
+import os
+import time
+import warnings
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+from scenarist.workers.pool.base import LocalPool, Pool, PoolError
+from scenarist.workers.pool.remote import open_pool
+
+SECONDS_WORTH_RAY = 30.0  # a few times what Ray and its workers' imports take to start
+
+
+class Divisible(Protocol):
+    def split(self, parts: int) -> Sequence[object]:
+        """At most `parts` shards that together answer as this one would."""
+
+
+class ElasticPool:
+    def __init__(self, workers: int | None, address: str | None, most: int, deadline: float) -> None:
+        self._deadline, self._most = deadline, most
+        self._pool: Pool = open_pool(workers, address, most, deadline)
+        self._may_grow = workers is None and isinstance(self._pool, LocalPool) and _cores() > 1
+        self._whole: Divisible | None = None
+        self.busy = 0.0  # seconds spent waiting for shards
+
+    def load(self, whole: Divisible, parts: int) -> None:
+        self._whole = whole
+        self._pool.load([whole] if self._pool.size == 1 else whole.split(min(parts, self._pool.size)))
+
+    def expect(self, seconds: float) -> None:
+        """Told of this much more work, move to Ray if that will pay."""
+        if not self._may_grow or min(seconds, self._deadline - time.monotonic()) < SECONDS_WORTH_RAY:
+            return
+        self._may_grow = False
+        try:
+            self._pool = open_pool(_cores(), None, self._most, self._deadline)
+        except (PoolError, OSError) as error:
+            warnings.warn(f"the run stays in this process, since Ray did not start: {error}", stacklevel=1)
+            return
+        if self._whole:
+            self.load(self._whole, self._most)
+
+    def call(self, method: str, *arguments: Any) -> list[Any]:
+        self.expect(self.busy)  # a run that has taken this long is likely to take as long again
+        started = time.monotonic()
+        replies = self._pool.call(method, *arguments)
+        self.busy += time.monotonic() - started
+        return replies
+
+    def close(self) -> None:
+        self._pool.close()
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
