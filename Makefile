@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-public lint clean
+.PHONY: demo test test-public benchmark lint clean
 
 demo: $(VENV)/.installed
 	$(BIN)/scenarist solve examples/microgrid
@@ -12,6 +12,10 @@ test: $(VENV)/.installed-dev
 
 test-public: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -m "long or not long" tests/test_public_set.py
+
+benchmark: $(VENV)/.installed
+	$(BIN)/pip install --quiet --editable ".[benchmark]"
+	$(BIN)/python -m benchmarks $(PARTS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -5,6 +5,8 @@ import pytest
 from oracle import KINDS, optimum, random_problem, rescaled, scenario
 
 import scenarist as sc
+from scenarist.master.twostage import cuts, master_problem, start
+from scenarist.workers.twostage import engines, partition
 
 SETTINGS = {
     "exact, single cut": {"method": "lshaped", "inexact": False, "cuts": "single"},
@@ -14,7 +16,7 @@ SETTINGS = {
     "extensive": {"method": "extensive"},
 }
 # Each of these once exposed a fault.
-REGRESSIONS = [("integer", 23), ("wild", 79), ("tight", 133)]
+REGRESSIONS = [("integer", 23), ("wild", 79), ("tight", 133), ("wild", 37)]
 CASES = [(kind, seed) for kind in KINDS for seed in range(30 if kind == "wild" else 12)] + REGRESSIONS
 
 
@@ -39,6 +41,31 @@ def test_bounds_enclose_the_optimum_at_every_iteration(kind, seed):
     for settings in SETTINGS.values():
         assert_agrees(sc.solve(sc.TwoStageQP(**data), **settings), best)
         assert_agrees(sc.solve(sc.TwoStageQP(**scaled), **settings), best, factor)
+
+
+@pytest.mark.parametrize("kind", ["complete", "tight", "degenerate", "wild"])
+@pytest.mark.parametrize("seed", range(5))
+def test_the_parts_that_large_problems_use_keep_the_bounds_valid(monkeypatch, kind, seed):
+    """Starting samples, early stops, many-cut masters, merging and forgetting, on a small problem."""
+    monkeypatch.setattr(start, "SAMPLE_WORTHWHILE", 0)
+    monkeypatch.setattr(start, "SMALLEST_SAMPLE", 3)
+    monkeypatch.setattr(start, "BALANCE", 0)
+    monkeypatch.setattr(start, "FEWEST_GROUPS", 8)
+    monkeypatch.setattr(partition, "chunk_count", lambda _: 8)
+    monkeypatch.setattr(master_problem, "SIMPLEX_SIZE", 0 if seed % 2 else 10**9)
+    monkeypatch.setattr(cuts, "FORGOTTEN", 4)
+    data = random_problem(seed, kind, sizes=((6, 12), (0, 6), (10, 25), (5, 15), (32, 48)), density=0.3)
+    best = optimum(data)
+    assert_agrees(sc.solve(sc.TwoStageQP(**data), method="lshaped"), best)
+    monkeypatch.setattr(engines, "LARGEST_KERNEL_LP", 0)
+    monkeypatch.setattr(engines, "LARGEST_SHARED_QP", 0)
+    assert_agrees(sc.solve(sc.TwoStageQP(**data), method="lshaped", epsilon=0.1), best)
+
+
+def test_a_large_integer_extensive_form_is_not_called_infeasible():
+    data = random_problem(16, "integer", sizes=((2, 16), (0, 8), (5, 40), (3, 25), (20, 70)), density=0.3)
+    result = sc.solve(sc.TwoStageQP(**data), method="extensive")
+    assert_agrees(result, optimum(data, x_fixed=sc.solve(sc.TwoStageQP(**data), tol=1e-8).x))
 
 
 def test_the_cases_include_every_outcome():

@@ -6,8 +6,9 @@ from conftest import MICROGRID
 from scipy import stats
 
 import scenarist as sc
+from scenarist.master.twostage import start
 from scenarist.problems.twostage.generators import planted_qp
-from scenarist.workers.twostage import engines
+from scenarist.workers.twostage import engines, shard
 
 METHODS = ["lshaped", "extensive", "auto"]
 
@@ -113,9 +114,9 @@ def test_a_wrong_kernel_answer_goes_to_the_general_solver(monkeypatch, lie):
 
     def dishonest(self, *arguments):
         answers = honest(self, *arguments)
-        answers.y[:, 0] += {"primal": -0.5, "nan": np.nan}.get(lie, 0)
-        answers.z[:, 0] += lie == "dual"
-        answers.status[0] = engines.INFEASIBLE if lie == "infeasible" else answers.status[0]
+        answers.y[:, :1] += {"primal": -0.5, "nan": np.nan}.get(lie, 0)
+        answers.z[:, :1] += lie == "dual"
+        answers.status[:1] = engines.INFEASIBLE if lie == "infeasible" else answers.status[:1]
         return answers
 
     monkeypatch.setattr(engines.ActiveSetEngine, "solve", dishonest)
@@ -167,6 +168,38 @@ def test_maximising_with_a_constant_and_no_rows(method):
     assert result.objective == result.lower_bound == pytest.approx(10 + 4 + (1 + 9) / 2)
     assert result.upper_bound >= 19 - 1e-8
     assert result.recourse(1) == pytest.approx([3])
+
+
+def test_auto_keeps_the_extensive_form_for_tiny_problems():
+    assert sc.solve(newsvendor([1, 2])).method == "extensive"
+    assert sc.solve(newsvendor([1, 2]), cuts="single").method == "lshaped"
+    assert sc.solve(newsvendor(np.arange(10.0**4))).method == "lshaped"
+
+
+@pytest.mark.parametrize(("module", "switch"), [(shard, "LARGEST_CURVATURE"), (start, "SAMPLE_WORTHWHILE")])
+def test_newton_steps_and_starting_samples_each_save_full_rounds(monkeypatch, module, switch):
+    def rounds():
+        total = 0
+        for seed in range(3):
+            planted = planted_qp(30_000, seed=seed)
+            result = sc.solve(planted.problem, workers=0, tol=1e-8)
+            assert_planted(result, planted)
+            total += result.iterations
+        return total
+
+    with_it = rounds()
+    monkeypatch.setattr(module, switch, 0 if module is shard else np.inf)
+    assert with_it < rounds()
+
+
+def test_rounds_at_poor_points_stop_early():
+    rng, n = np.random.default_rng(0), 20
+    data = {"c": np.ones(n), "d": np.full(n, 8.0), "T": np.eye(n) + 0.1 * rng.random((n, n)), "W": np.eye(n)}
+    problem = sc.TwoStageQP(**data, h_lower=rng.lognormal(size=(20_000, n)))
+    exact, inexact = (sc.solve(problem, workers=0, inexact=flag) for flag in (False, True))
+    assert inexact.objective == pytest.approx(exact.objective, rel=1e-6)
+    assert min(entry.solves for entry in inexact.history) == 5000
+    assert min(entry.solves for entry in exact.history) == 20_000
 
 
 def test_a_sample_of_a_continuous_law_approaches_the_closed_form():

@@ -9,7 +9,7 @@ import pytest
 from scipy import sparse, stats
 
 import scenarist as sc
-from scenarist.workers.twostage.partition import Partition
+from scenarist.workers.twostage.partition import Partition, chunk_count
 from scenarist.workers.twostage.shard import RecourseShard
 
 GOOD = {"c": [1, 2], "d": [1, 1, 1], "T": np.ones((2, 2)), "W": np.ones((2, 3)), "h_lower": [[1, 2], [3, 4]]}
@@ -128,6 +128,6 @@ def test_shards_carry_laws_or_their_own_slice_and_reply_with_sums():
     law = sc.TwoStageQP(**GOOD | {"h_lower": stats.norm(5, 1), "D": np.eye(3)})._model
     assert len(pickle.dumps(shard(law.sampled(10**9, 0), range(100)))) < 100_000
     table = sc.TwoStageQP(**GOOD | {"h_lower": np.random.default_rng(0).random((40_000, 2))})._model
-    assert len(pickle.dumps(shard(table, range(2)))) < 0.3 * len(pickle.dumps(table))
-    replies = [shard(law.sampled(size, 0), range(8)).evaluate(np.ones(2), 0.0) for size in (800, 80_000)]
+    assert len(pickle.dumps(shard(table, range(1)))) < 1.01 / chunk_count(table) * len(pickle.dumps(table))
+    replies = [shard(law.sampled(size, 0), range(1)).evaluate(np.ones(2), 0.0) for size in (80, 80_000)]
     assert len(pickle.dumps(replies[1])) < 1.1 * len(pickle.dumps(replies[0]))

@@ -12,12 +12,10 @@ if not (FOLDER / "optima.json").exists():
     pytest.skip(f"the public test problems are not in {DATA}; set SCENARIST_DATA", allow_module_level=True)
 
 REFERENCE = json.loads((FOLDER / "optima.json").read_text())
-LONG = {"4node_32768", "phone", "stormG2_1000"}
 
 
 def instances(expect):
-    names = [name for name, entry in REFERENCE.items() if entry["expect"] == expect]
-    return [pytest.param(name, marks=[pytest.mark.long] if name in LONG else []) for name in names]
+    return [name for name, entry in REFERENCE.items() if entry["expect"] == expect]
 
 
 @pytest.mark.filterwarnings("ignore::scenarist.InputWarning")
@@ -35,6 +33,21 @@ def test_reaches_the_reference_value(name):
 def test_both_methods_agree_on_a_small_sample(name):
     problem = sc.read(FOLDER / name)
     results = [sc.solve(problem, method=method, samples=10, workers=0) for method in ("lshaped", "extensive")]
+    assert [result.status for result in results] == ["solved", "solved"]
+    assert results[0].objective == pytest.approx(results[1].objective, rel=2e-6, abs=2e-6)
+
+
+def test_all_of_lands3():
+    result = sc.solve(sc.read(FOLDER / "lands3"))
+    assert (result.status, result.scenarios) == ("solved", 10**6)
+    assert result.objective == pytest.approx(REFERENCE["lands3"]["objective"], rel=1e-6)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", instances("sample"))
+def test_both_methods_agree_on_a_sample_large_enough_to_start_from_a_smaller_one(name):
+    problem = sc.read(FOLDER / name)
+    results = [sc.solve(problem, method=method, samples=300) for method in ("lshaped", "extensive")]
     assert [result.status for result in results] == ["solved", "solved"]
     assert results[0].objective == pytest.approx(results[1].objective, rel=2e-6, abs=2e-6)
 

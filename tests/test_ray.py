@@ -14,12 +14,12 @@ import psutil
 import pytest
 from conftest import COMMAND, MICROGRID
 from oracle import random_problem
-from scipy import stats
+from scipy import sparse, stats
 from test_cli import SLOW
 
 import scenarist as sc
-from scenarist.master.twostage import lshaped
 from scenarist.problems.twostage.generators import planted_qp
+from scenarist.workers.pool import elastic
 from scenarist.workers.pool.relay import _loopback_only
 from scenarist.workers.pool.remote import open_pool
 
@@ -58,7 +58,7 @@ def test_every_pool_gives_the_same_answer_to_the_last_bit(monkeypatch, workers):
 
     # One Ray serves all the runs, since it takes seconds to start.
     with closing(open_pool(workers, None, 8, np.inf)) as pool, monkeypatch.context() as patch:
-        patch.setattr(lshaped, "open_pool", lambda *_: pool)
+        patch.setattr(elastic, "open_pool", lambda *_: pool)
         patch.setattr(pool, "close", lambda: None)
         assert pool.size == workers
         for (problem, options), local in zip(runs, expected, strict=True):
@@ -66,6 +66,27 @@ def test_every_pool_gives_the_same_answer_to_the_last_bit(monkeypatch, workers):
         nonconvex = sc.TwoStageQP(c=[1], d=[1], D=[[stats.norm(1, 1)]], y_upper=1)
         with pytest.raises(sc.InputError, match="D in scenario"):
             sc.solve(nonconvex, method="lshaped", samples=100, workers=workers)
+
+
+@pytest.mark.parametrize("engine", ["kernel", "HiGHS"])
+def test_a_long_run_moves_to_ray_with_its_warm_starts(monkeypatch, engine):
+    problem = sc.read(MICROGRID)
+    monkeypatch.setattr(elastic, "_cores", lambda: 2)
+    if engine == "HiGHS":
+        columns = 2001  # enough rows that the workers, too, choose HiGHS
+        demand = np.random.default_rng(0).uniform(1, 9, (6, columns))
+        data = {"d": np.full(columns, 3 / columns), "W": sparse.eye(columns), "T": np.ones((columns, 1))}
+        problem = sc.TwoStageQP(c=[1], h_lower=demand, **data)
+    local, children = sc.solve(problem, method="lshaped", workers=0), []
+
+    def grow_impatient(entry):
+        children.append(len(psutil.Process().children()))
+        monkeypatch.setattr(elastic, "SECONDS_WORTH_RAY", 0.0)
+
+    moved = sc.solve(problem, method="lshaped", callback=grow_impatient)
+    assert children[1] == children[0] + 1
+    assert trace(moved) == trace(local)
+    assert [entry.work for entry in moved.history] == [entry.work for entry in local.history]
 
 
 def test_a_local_ray_stays_on_loopback_and_leaves_no_trace(monkeypatch, tmp_path):
@@ -113,7 +134,7 @@ def test_no_ray_process_outlives_its_master(sent):
 
 CALLER = """
 import sys, ray, scenarist as sc
-context = ray.init(address="local", _node_ip_address="127.0.0.1", include_dashboard=False, num_cpus=2,
+context = ray.init(address="local", _node_ip_address="127.0.0.1", include_dashboard=False, num_cpus=5,
                    num_gpus=0, resources={"TPU": 0})
 try:
     problem = sc.read(sys.argv[1])
@@ -122,13 +143,17 @@ try:
     for options in ({"workers": 2}, {"address": context.address_info["address"], "workers": 1}):
         watch = lambda entry: free.append(ray.available_resources().get("CPU", 0))
         assert sc.solve(problem, method="lshaped", callback=watch, **options).objective == local.objective
-        assert min(free) < 2, "the cluster was not used"
+        assert min(free) < 5, "the cluster was not used"
         free.clear()
+    from scenarist.workers.pool import actors
+    actors.MOST_CALLED_DIRECTLY = 2  # five workers form a team of three and a team of two
+    answers = [sc.solve(problem, samples=10**5, workers=count).x.tolist() for count in (0, 5)]
+    assert answers[0] == answers[1]
     try:
-        sc.solve(problem, workers=3)
+        sc.solve(problem, workers=6, samples=10**5)
     except sc.PoolError as error:
         print(error)
-    print(ray.get(ray.remote(num_cpus=2)(lambda: "still running").remote(), timeout=60))
+    print(ray.get(ray.remote(num_cpus=5)(lambda: "still running").remote(), timeout=60))
 finally:
     ray.shutdown()
 """
@@ -138,4 +163,4 @@ def test_the_callers_ray_is_used_and_left_running(tmp_path):
     environment = _loopback_only(dict(os.environ), tmp_path)
     command = [sys.executable, "-P", "-c", CALLER, MICROGRID]
     done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
-    assert "the Ray cluster has 2 CPUs" in done.stdout and "still running" in done.stdout, done.stderr
+    assert "the Ray cluster has 5 CPUs" in done.stdout and "still running" in done.stdout, done.stderr

@@ -75,7 +75,7 @@ class DenseMaster:
             known.cost + slope + point.cut_weights @ differences,
             known.constant + intercept + lift,
         )
-        z = np.bincount(index, signs * point.row_weights, known.m + known.n)[: known.m]
+        z = np.bincount(index, signs * point.row_weights, known.m + known.n)[: known.m].astype(float)
         aggregated = replace(known, cost=cost, constant=constant)
         bound = dual_bound(aggregated, x, z)
         return x, bound if bound > -np.inf or known.hessian.any() else _linear_bound(aggregated)

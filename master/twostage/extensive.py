@@ -40,9 +40,12 @@ def _explained(model: Model, progress: Progress) -> Stop:
     from scenarist.master.twostage.start import solve_lshaped
 
     options = replace(progress.options, workers=0, address=None, max_iterations=None)
+    second_opinion = Progress(options, progress.unit, progress.started)
     try:
-        solve_lshaped(model, Progress(options, progress.unit, progress.started))
+        solve_lshaped(model, second_opinion)
     except Stop as stop:
         if stop.status == "infeasible":
             return stop
+    if second_opinion.best.x is not None:
+        return Stop("stalled", "The extensive form's solver missed a point that the L-shaped method finds.")
     return Stop("infeasible", "The extensive form is infeasible.")

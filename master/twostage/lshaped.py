@@ -92,7 +92,7 @@ class LShaped:
         )
 
     def _estimate_if_poor(self, partial: Round) -> float | None:
-        """The recourse at x as the first chunks suggest, if they say that x will not improve on the centre."""
+        """The recourse at x as the first chunks suggest, if they say that x is worse than the centre."""
         assert self._region
         if partial.feasibility_cuts:
             return math.inf

@@ -22,7 +22,6 @@ WIDE = 10.0  # a box this many times the size of the centre stands in for no box
 class Proposal:
     x: Floats  # a direction of descent, if `unbounded`
     value: float  # of the model at x
-    bound: float  # on the whole problem, even if x was confined to a box
     unbounded: bool = False
 
 
@@ -62,12 +61,11 @@ class MasterProblem:
             self._sparse.keep_cuts(kept)
 
     def within(self, centre: Floats, radius: float, tolerance: float) -> Proposal:
-        """Near the model's minimum over a box, and within `tolerance` of it if that is near the centre's value."""
+        """Roughly the model's minimum over a box; well within `tolerance` if little decrease is left."""
         self._progress.seconds_left()
-        if self.dense and self._prefers_dense:
-            if found := self.dense.minimise(centre, radius, tolerance):
-                self._progress.raise_lower(found[1])
-                return Proposal(found[0], self.value(found[0]), found[1])
+        if self.dense and self._prefers_dense and (found := self.dense.minimise(centre, radius, tolerance)):
+            self._progress.raise_lower(found[1])
+            return Proposal(found[0], self.value(found[0]))
         box = np.maximum(self._first.lower, centre - radius), np.minimum(self._first.upper, centre + radius)
         proposal = self._proposal(self._sparse.minimise(box, self._progress.deadline))
         if proposal is None or proposal.unbounded:
@@ -96,6 +94,6 @@ class MasterProblem:
         if found.outcome == "infeasible":
             return None
         if found.outcome == "unbounded":
-            return Proposal(x / max(np.abs(x).max(), 1e-300), -np.inf, -np.inf, unbounded=True)
+            return Proposal(x / max(np.abs(x).max(), 1e-300), -np.inf, unbounded=True)
         self._progress.raise_lower(found.bound)
-        return Proposal(x, self.value(x), found.bound)
+        return Proposal(x, self.value(x))

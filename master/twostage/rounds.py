@@ -83,15 +83,14 @@ class Rounds:
             touched = slice(reply.first_group, reply.first_group + len(reply.lower))
             lower[touched] += reply.lower
             slopes[touched] += reply.slopes
+        curvatures = [reply.curvature for reply in replies if reply.curvature is not None]
         weight = sum(reply.curvature_weight for reply in replies)
         return Round(
             x,
             lower,
             slopes,
             math.fsum(reply.upper for reply in replies),
-            sum(reply.curvature for reply in replies if reply.curvature is not None) / weight
-            if weight
-            else None,
+            np.sum(curvatures, axis=0) / weight if weight else None,
             [cut for reply in replies for cut in reply.feasibility_cuts],
             next((reply.unbounded for reply in replies if reply.unbounded is not None), None),
             next((reply.failed for reply in replies if reply.failed is not None), None),

@@ -86,6 +86,7 @@ def _method(model: Model, options: Options) -> str:
     if options.method != "auto":
         return options.method
     tiny = len(model.scenarios) * len(model.second.base) <= LARGEST_EXTENSIVE
+    tiny &= not (model.first.integer.any() and model.second.quadratic)  # tangents for every scenario are slow
     # An option that only decomposition can honour asks for it.
     general = {name: getattr(options, name) for name in ("tol", "samples", "seed", "time_limit")}
     return "extensive" if tiny and options == Options(**general) else "lshaped"

@@ -64,8 +64,8 @@ class SparseMaster:
     def keep_cuts(self, kept: Flags) -> None:
         rows, program = ~self._is_cut, self._program
         rows[self._is_cut] = kept[: self._is_cut.sum()]
-        bounds = {"row_lower": program.row_lower[rows], "row_upper": program.row_upper[rows]}
-        self._program = replace(program, matrix=program.matrix[rows], **bounds)
+        lower, upper = program.row_lower[rows], program.row_upper[rows]
+        self._program = replace(program, matrix=program.matrix[rows], row_lower=lower, row_upper=upper)
         self._is_cut = self._is_cut[rows]
         if self._warm:
             self._warm.delete_rows(np.flatnonzero(~rows))

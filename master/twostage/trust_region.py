@@ -119,7 +119,7 @@ class TrustRegion:
         """The model falls for ever this way. Either the objective does too, or a distant cut will say so."""
         if self._falls_forever(direction):
             raise Unbounded
-        self._reach = 4 * max(self._reach, self._radius)
+        self._reach = 4 * max(self._reach, self._radius, float(np.abs(self.centre.x).max()))
         if self._reach > FARTHEST:
             raise Stop("stalled", "No lower bound could be proven: the objective is flat along a ray.")
         self.predicted, self._enlargements = math.inf, 0

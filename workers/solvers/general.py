@@ -14,6 +14,7 @@ from scenarist.workers.solvers.continuous import solve_continuous
 from scenarist.workers.solvers.highs import HighsModel
 from scenarist.workers.solvers.solution import Solution
 
+_MILP_TOLERANCES = ("mip_feasibility_tolerance", "primal_feasibility_tolerance", "dual_feasibility_tolerance")
 MOST_REPEATS = 30  # exact tangents never propose the same integers twice, but rounded ones do
 
 
@@ -23,8 +24,7 @@ def solve_program(program: Program, deadline: float = math.inf, gap: float = 0.0
     if not program.integer.any():
         return relaxed
     if relaxed.outcome == "unbounded":  # with rational data, so is the integer program if it has a point
-        bare = replace(program, cost=np.zeros(program.n), hessian=sparse.csc_array(program.hessian.shape))
-        point = solve_program(bare, deadline)
+        point = solve_program(_without_objective(program), deadline, gap=1.0)
         return relaxed if point.outcome == "optimal" else Solution.empty(point.outcome, program)
     if relaxed.outcome != "optimal":
         return replace(relaxed, value=math.inf)
@@ -35,13 +35,26 @@ def _relaxation(program: Program) -> Program:
     return replace(program, integer=np.zeros(program.n, bool))
 
 
+def _has_no_integer_point(program: Program, deadline: float) -> bool:
+    """A second opinion, without presolve, objective or tangents, since a MILP solver leaves no proof."""
+    accuracy = dict.fromkeys(_MILP_TOLERANCES, 1e-7)
+    model = HighsModel(_without_objective(program), presolve="off", **accuracy)
+    return model.solve(deadline).outcome == "infeasible"
+
+
+def _without_objective(program: Program) -> Program:
+    return replace(program, cost=np.zeros(program.n), hessian=sparse.csc_array(program.hessian.shape))
+
+
 def _outer_approximation(program: Program, relaxed: Solution, deadline: float, gap: float) -> Solution:
     """Duran and Grossmann (1986): a MILP over tangents picks the integers, a QP fixes the rest.
 
     A linear program needs no tangents, and so one pass.
     """
     tangents = _Tangents(program)
-    milp = HighsModel(tangents.linearised(), mip_rel_gap=0.0, mip_abs_gap=0.5 * gap)
+    # At the tolerance that suits LPs, HiGHS's branch and bound cuts off feasible points.
+    accuracy = dict.fromkeys(_MILP_TOLERANCES, 1e-7 if gap >= 1e-7 else 1e-8)
+    milp = HighsModel(tangents.linearised(), mip_rel_gap=0.0, mip_abs_gap=0.5 * gap, **accuracy)
     best = replace(Solution.empty("failed", program), bound=relaxed.bound)
     points, tried = tangents.around(relaxed.x), Counter[bytes]()
     while True:
@@ -49,7 +62,8 @@ def _outer_approximation(program: Program, relaxed: Solution, deadline: float, g
             tangents.add(milp, point)
         chosen = milp.solve(deadline)
         if chosen.outcome == "infeasible" and best.value == math.inf:
-            return replace(best, outcome="infeasible")
+            confirmed = _has_no_integer_point(program, deadline)
+            return replace(best, outcome="infeasible" if confirmed else "failed")
         best = replace(best, bound=max(best.bound, chosen.bound), work=best.work + chosen.work)
         x = np.where(program.integer, np.round(chosen.x[: program.n]), chosen.x[: program.n])
         if chosen.outcome != "optimal":

@@ -1,5 +1,6 @@
 """HiGHS, for linear and mixed-integer linear programs, and as a last resort for quadratic ones."""
 
+import copyreg
 import math
 import threading
 import time
@@ -26,7 +27,6 @@ _DEFAULTS = {
     "output_flag": False,
     "primal_feasibility_tolerance": tolerances.SOLVER,
     "dual_feasibility_tolerance": tolerances.SOLVER,
-    "mip_feasibility_tolerance": tolerances.SOLVER,
     "small_matrix_value": 1e-12,
     "large_matrix_value": 1e19,
 }
@@ -99,3 +99,17 @@ class HighsModel:
 
 def _arrays(matrix: Sparse) -> tuple[Any, Any, Floats]:
     return matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data
+
+
+def _restore_basis(columns: bytes, rows: bytes) -> Any:
+    basis = highspy.HighsBasis()
+    basis.col_status, basis.row_status = ([*map(highspy.HighsBasisStatus, part)] for part in (columns, rows))
+    basis.valid, basis.alien = True, False
+    return basis
+
+
+def _reduce_basis(basis: Any) -> tuple[Any, tuple[bytes, bytes]]:
+    return _restore_basis, (bytes(map(int, basis.col_status)), bytes(map(int, basis.row_status)))
+
+
+copyreg.pickle(highspy.HighsBasis, _reduce_basis)  # warm starts travel when a run moves to Ray

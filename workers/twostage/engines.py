@@ -9,8 +9,8 @@ from scenarist.problems.program import Program
 from scenarist.problems.twostage.model import SecondStage
 from scenarist.workers.solvers.highs import HighsModel
 from scenarist.workers.solvers.interior import PiqpModel
-from scenarist.workers.twostage.quadratic_engine import ActiveSetEngine
 from scenarist.workers.twostage.batch import INFEASIBLE, OPTIMAL, Answers, Batch, Layout, Request, Starts
+from scenarist.workers.twostage.quadratic_engine import ActiveSetEngine
 from scenarist.workers.twostage.simplex_engine import SimplexEngine
 
 LARGEST_SHARED_QP, LARGEST_VARYING_QP = 400, 100  # rows plus variables

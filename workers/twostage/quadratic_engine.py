@@ -2,10 +2,13 @@
 
 import numpy as np
 
+from scenarist.problems.arrays import Floats
 from scenarist.problems.twostage.model import SecondStage
 from scenarist.workers import tolerances
 from scenarist.workers.twostage import active_set, active_table
 from scenarist.workers.twostage.batch import Answers, Batch, Layout, Request, Starts
+
+ACCURACY = 0.1 * tolerances.SOLVER  # to which the optimality conditions are refined
 
 
 class ActiveSetEngine:
@@ -25,34 +28,28 @@ class ActiveSetEngine:
         return np.zeros((size, self._layout.m + self._layout.n), np.int8)
 
     def solve(self, batch: Batch, starts: Starts, request: Request) -> Answers:
-        layout = self._layout
+        layout, space = self._layout, self._space
         answers = Answers.blank(layout.n, layout.m, batch.size)
         if request.cold:
             starts[1:] = starts[0]
-        scenarios = batch.values, batch.row_lower, batch.row_upper
-        tail = request.allowed(layout.m + layout.n), starts, answers.status, answers.y, answers.z
+        posed = batch.values, batch.row_lower, batch.row_upper
+        slacks, status, y, z = request.allowed(layout.m + layout.n), answers.status, answers.y, answers.z
         if self._table and not request.retry:
             answers.work = active_table.solve_batch(
-                layout, self._table, *scenarios, self._columns_vary, *tail
+                layout, self._table, *posed, self._columns_vary, slacks, starts, status, y, z
             )
         else:
-            accuracy = 0.1 * tolerances.SOLVER
             answers.work = active_set.solve_batch(
-                layout, self._space, *scenarios, self._varies, self._refine, accuracy, *tail
+                layout, space, *posed, self._varies, self._refine, ACCURACY, slacks, starts, status, y, z
             )
-        if (weights := request.curvature_weights) is not None:
-            answers.curvature, responses = (
-                np.zeros((self._n_first, self._n_first)),
-                np.zeros((self._n_first, layout.n + layout.m)),
-            )
-            active_set.add_curvature(
-                layout,
-                self._space,
-                batch.values,
-                self._varies[0],
-                starts,
-                weights,
-                responses,
-                answers.curvature,
-            )
+        if request.curvature_weights is not None:
+            answers.curvature = self._curvature(batch, starts, request.curvature_weights)
         return answers
+
+    def _curvature(self, batch: Batch, starts: Starts, weights: Floats) -> Floats:
+        layout, n = self._layout, self._n_first
+        curvature, responses = np.zeros((n, n)), np.zeros((n, layout.n + layout.m))
+        active_set.add_curvature(
+            layout, self._space, batch.values, self._varies[0], starts, weights, responses, curvature
+        )
+        return curvature

@@ -164,7 +164,7 @@ class RecourseShard:
         share = stride * min(max(count // 16, 128), 4096) / count
         # Steps of the golden ratio line up with no factor's period.
         position = np.arange(run.start, run.stop) * 0.6180339887498949
-        return probabilities * (position - np.floor(position) < share)
+        return np.where(position - np.floor(position) < share, probabilities, 0.0)
 
     def growth(self, direction: Floats, seconds: float = math.inf) -> list[float] | None:
         """Per chunk, an upper bound on the rate at which expected recourse grows far along `direction`."""

@@ -51,8 +51,8 @@ class Bases(NamedTuple):
     """One basis per slot, along the first axis of each array but the last two."""
 
     sizes: Ints  # etas, their entries, and pivots since the factorisation
-    etas: Index  # start and stop in `index` and `value`, whose first entry is the pivot's row and reciprocal
-    index: Index
+    etas: Index  # start and stop in `places` and `value`, whose first entry is the pivot's row and reciprocal
+    places: Index
     value: Floats
     head: Index
     sides: Sides
@@ -533,7 +533,7 @@ def solve_batch(
                 sizes, etas, index, value = (
                     bases.sizes[slot],
                     bases.etas[slot],
-                    bases.index[slot],
+                    bases.places[slot],
                     bases.value[slot],
                 )
                 head, sides, reduced, duals = (
@@ -620,7 +620,7 @@ def solve_batch(
                         bases.etas[best, e, 0],
                         bases.etas[best, e, 1],
                     )
-                _copy(bases.index[best], bases.index[slot], bases.sizes[best, 1])
+                _copy(bases.places[best], bases.places[slot], bases.sizes[best, 1])
                 _copy(bases.value[best], bases.value[slot], bases.sizes[best, 1])
                 _copy(bases.head[best], bases.head[slot], m)
                 _copy(bases.sides[best], bases.sides[slot], total)
@@ -639,7 +639,7 @@ def solve_batch(
         elif slot != best:
             for i in range(m):
                 duals[i] = cost[head[i]]
-            _btran(bases.etas[slot], bases.sizes[slot, 0], bases.index[slot], bases.value[slot], duals)
+            _btran(bases.etas[slot], bases.sizes[slot, 0], bases.places[slot], bases.value[slot], duals)
             if pooled:
                 constant = 0.0
                 for j in range(total):

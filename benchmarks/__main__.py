@@ -1,0 +1,36 @@
+"""python -m benchmarks [PART ...] prints Markdown tables. With no parts it runs them all."""
+
+import os
+import sys
+
+# Before NumPy loads: one core against one core.
+os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
+
+
+def main() -> None:
+    from benchmarks import comparisons, measure, scaling, scaling_model
+
+    parts = {
+        "quadratic": comparisons.quadratic,
+        "linear": comparisons.linear,
+        "decomposition": comparisons.decomposition,
+        "bunching": comparisons.bunching,
+        "inexact": comparisons.inexact,
+        "workers": scaling.workers,
+        "scenarios": scaling.scenarios,
+        "cold": scaling.cold_start,
+        "model": scaling_model.report,
+    }
+    if unknown := set(sys.argv[1:]) - parts.keys():
+        sys.exit(f"unknown part {unknown.pop()}; the parts are {', '.join(parts)}")
+    print(measure.machine())
+    for name in sys.argv[1:] or parts:
+        print(f"\n## {name}\n", flush=True)
+        try:
+            parts[name]()
+        except measure.Unavailable as reason:
+            print(f"Skipped: {reason}")
+
+
+if __name__ == "__main__":
+    main()
