@@ -16,7 +16,14 @@ SETTINGS = {
     "extensive": {"method": "extensive"},
 }
 # Each of these once exposed a fault.
-REGRESSIONS = [("integer", 23), ("wild", 79), ("tight", 133), ("wild", 37)]
+REGRESSIONS = [
+    ("integer", 23),
+    ("wild", 79),
+    ("tight", 133),
+    ("wild", 37),
+    ("wild", 424),
+    ("degenerate", 290),
+]
 CASES = [(kind, seed) for kind in KINDS for seed in range(30 if kind == "wild" else 12)] + REGRESSIONS
 
 

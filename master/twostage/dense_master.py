@@ -27,12 +27,6 @@ def fits(first: Program) -> bool:
     return first.n <= LARGEST_FIRST_STAGE and first.m <= MOST_ROWS
 
 
-def _linear_bound(program: Program) -> float:
-    program = replace(program, hessian=sparse.csc_array(program.hessian.shape))
-    found = HighsModel(program, presolve="off").solve()
-    return dual_bound(program, found.x, found.z) if found.outcome == "optimal" else -np.inf
-
-
 class DenseMaster:
     def __init__(self, first: Program, cuts: Cuts, feasible: FeasibleSet) -> None:
         self._cuts, self._feasible = cuts, feasible
@@ -78,7 +72,15 @@ class DenseMaster:
         z = np.bincount(index, signs * point.row_weights, known.m + known.n)[: known.m].astype(float)
         aggregated = replace(known, cost=cost, constant=constant)
         bound = dual_bound(aggregated, x, z)
-        return x, bound if bound > -np.inf or known.hessian.any() else _linear_bound(aggregated)
+        if (
+            bound == -np.inf and not known.hessian.any()
+        ):  # rough multipliers: find exact ones for this one cut
+            found = HighsModel(replace(aggregated, hessian=sparse.csc_array((known.n, known.n)))).solve()
+            bound, z = (
+                dual_bound(aggregated, found.x, found.z) if found.outcome == "optimal" else bound,
+                found.z,
+            )
+        return x, bound - self._feasible.doubt(z[self._first.m :], x)
 
     def newton(
         self, centre: Floats, radius: float, slope: Floats, curvature: Floats

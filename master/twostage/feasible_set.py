@@ -10,6 +10,7 @@ from scenarist.master.twostage.progress import Progress, Stop
 from scenarist.master.twostage.rounds import Round
 from scenarist.problems.arrays import Flags, Floats
 from scenarist.problems.program import Program
+from scenarist.workers import tolerances
 from scenarist.workers.solvers.general import solve_program
 from scenarist.workers.solvers.solution import Solution
 
@@ -33,6 +34,11 @@ class FeasibleSet:
         self.limits = np.append(self.limits, slopes[kept] @ round.x - [cuts[i].depth for i in kept])
         self._scenarios = np.append(self._scenarios, [cuts[i].scenario for i in kept])
         return len(kept)
+
+    @staticmethod
+    def doubt(multipliers: Floats, x: Floats) -> float:
+        """What rounding in the cuts could add to a bound. Nearly opposite cuts can take huge multipliers."""
+        return tolerances.RAY * float(np.abs(multipliers).sum() * (1 + np.abs(x).max()))
 
     def nearest(self, x: Floats, integral: bool) -> Floats:
         """A point of the set close to x in the 1-norm. Stops the run if the set is empty."""

@@ -54,7 +54,9 @@ class SparseMaster:
         if found.outcome != "optimal":
             return found
         self._cuts.mark_useful(found.z[self._is_cut] * self._cuts.groups > 1e-6)
-        return replace(found, bound=dual_bound(self._program, found.x, found.z)) if box else found
+        barriers = found.z[self._first.m :][~self._is_cut[self._first.m :]]
+        bound = dual_bound(self._program, found.x, found.z) if box else found.bound
+        return replace(found, bound=bound - self._feasible.doubt(barriers, found.x[:n]))
 
     def minimise_integer(self, gap: float, deadline: float) -> Solution:
         self._load_new_cuts()

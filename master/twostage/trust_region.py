@@ -80,7 +80,8 @@ class TrustRegion:
 
     @property
     def _suspicious(self) -> bool:
-        return self._enlargements >= SUSPICIOUS_GROWTH and self._progress.lower == -math.inf
+        running = self._enlargements >= SUSPICIOUS_GROWTH or self._steps % (2 * REFRESH) == 0
+        return running and self._progress.lower == -math.inf
 
     def _newton_point(self, tolerance: float) -> Floats | None:
         assert self._newton

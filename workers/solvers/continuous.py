@@ -83,7 +83,7 @@ def _attempts(program: Program, deadline: float) -> Iterator[Solution]:
         if program.matrix.nnz <= LONG_SOLVE_ENTRIES:  # PIQP cannot be interrupted
             yield PiqpModel().solve(program)
         yield solve_by_clarabel(program, deadline)
-        if program.n <= 2000:  # HiGHS's active-set method is dense in the null space
+        if program.n <= 500:  # HiGHS's active-set method is dense in the null space
             yield HighsModel(program, qp_iteration_limit=50 * (program.n + program.m)).solve(deadline)
     else:
         yield HighsModel(program).solve(deadline)
@@ -136,6 +136,6 @@ def descent_direction(program: Program, deadline: float = math.inf) -> Floats | 
     for attempt in _attempts(cone, deadline):
         found = checked(cone, attempt)
         if is_exact(found):
-            falls = found.value < -tolerances.SOLVER * (1 + np.abs(program.cost) @ np.abs(found.x))
+            falls = found.value < -tolerances.DUAL * (1 + np.abs(program.cost) @ np.abs(found.x))
             return found.x / np.abs(found.x).max() if falls else None
     return None

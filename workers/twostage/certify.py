@@ -8,14 +8,7 @@ from scenarist.workers import tolerances
 from scenarist.workers.twostage import duality
 from scenarist.workers.twostage.batch import Batch, Layout
 
-_LIMITS = (
-    tolerances.SOLVER,
-    tolerances.DUAL,
-    tolerances.DUAL_FLOOR,
-    tolerances.DUAL_CAP,
-    tolerances.ROUNDING,
-    tolerances.FAR,
-)
+_LIMITS = (tolerances.DUAL_FLOOR, tolerances.DUAL_CAP, tolerances.ROUNDING, tolerances.FAR)
 
 
 class Certifier:
@@ -28,11 +21,23 @@ class Certifier:
         duality.shift_rows(self.layout, values, np.array(x), lower, upper)
         return Batch(values, lower, upper)
 
-    def lower(self, batch: Batch, y: Floats, z: Floats, priced: bool = True) -> Floats:
+    def lower(
+        self, batch: Batch, y: Floats, z: Floats, priced: bool = True, zero: float = tolerances.DUAL
+    ) -> Floats:
         """The value of the cut that (y, z) gives, −∞ if none. Tidies z in place."""
         lower, scratch = np.empty(batch.size), np.empty((duality.SCRATCH_ROWS, batch.size))
         rows = batch.row_lower, batch.row_upper
-        duality.dual_values(self.layout, batch.values, *rows, y, z, priced, _LIMITS, scratch, lower)
+        duality.dual_values(
+            self.layout,
+            batch.values,
+            *rows,
+            y,
+            z,
+            priced,
+            (tolerances.SOLVER, zero, *_LIMITS),
+            scratch,
+            lower,
+        )
         lower[~np.isfinite(lower)] = -np.inf
         return lower
 
@@ -46,10 +51,10 @@ class Certifier:
         upper[~np.isfinite(upper)] = np.inf
         return upper
 
-    def depth(self, batch: Batch, rays: Floats) -> Floats:
+    def depth(self, batch: Batch, rays: Floats, zero: float) -> Floats:
         """By how much each ray proves the rows must be breached. Scales the rays to unit 1-norm."""
         rays /= np.maximum(np.abs(rays).sum(axis=0), 1e-300)
-        return self.lower(batch, np.zeros((self.layout.n, batch.size)), rays, priced=False)
+        return self.lower(batch, np.zeros((self.layout.n, batch.size)), rays, priced=False, zero=zero)
 
     def activity(self, batch: Batch, y: Floats) -> Floats:
         activity, sizes = np.empty((2, self.layout.m, batch.size))

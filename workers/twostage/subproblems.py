@@ -96,7 +96,9 @@ class Subproblems:
                 rays += solved.status[s] == INFEASIBLE
         return solved
 
-    def _check(self, batch: Batch, answers: Answers, epsilon: float) -> Solved:
+    def _check(
+        self, batch: Batch, answers: Answers, epsilon: float, ray_tolerance: float = tolerances.RAY
+    ) -> Solved:
         """Claims that the data do not bear out become FAILED."""
         certifier, status, y, z = self.certifier, answers.status, answers.y, answers.z
         refuted = np.flatnonzero(status == INFEASIBLE)
@@ -114,7 +116,7 @@ class Subproblems:
             FAILED
         )
         if len(refuted):
-            lower[refuted] = certifier.depth(batch.take(refuted), rays)
+            lower[refuted] = certifier.depth(batch.take(refuted), rays, ray_tolerance)
             z[:, refuted] = rays
             status[refuted[lower[refuted] <= tolerances.DEPTH]] = FAILED
         return Solved(status, y, z, lower, np.maximum(lower, upper), answers.work, answers.curvature)
@@ -123,7 +125,8 @@ class Subproblems:
         found = solve_continuous(self.stage.program(single.values[:, 0], x), deadline)
         status = np.array([_STATUS.get(found.outcome, FAILED)], np.int8)
         answers = Answers(status, found.x[:, None].copy(), found.z[:, None].copy(), found.work)
-        return self._check(single, answers, math.inf)  # the last resort: any certified error is reported
+        # The last resort: any error that can be certified is accepted, and reported.
+        return self._check(single, answers, math.inf, tolerances.DUAL)
 
 
 @lru_cache(maxsize=1)
