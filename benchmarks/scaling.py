@@ -29,7 +29,7 @@ def workers() -> None:
         "Workers' imports",
         str(case),
         "Speed-up",
-        "A bare loop's speed-up",
+        "Two separate solves",
         header=True,
     )
     for count in (1, 2):
