@@ -170,3 +170,16 @@ def _continuous(data, scenarios):
             if problem.status in ("optimal", "infeasible"):
                 return problem.value
     raise AssertionError(f"CVXPY could not decide: {problem.status}")
+
+
+def with_stand_ins(data, seed):
+    """The same optimum, with huge numbers for infinite bounds and many variables too dear to use."""
+    rng, data = np.random.default_rng(seed), dict(data)
+    quadratic = "Q" in data or "D" in data
+    if seed % 3:
+        huge = 10.0 ** rng.integers(6, 16)
+        for name in [name for name in data if name.endswith(("_lower", "_upper"))]:
+            data[name] = np.clip(data[name], -huge, huge)
+    for _ in range(3 if seed % 3 != 1 else 0):
+        _add_penalties(data, data["W"].shape[-2], price=10.0 ** (7 + seed % (2 if quadratic else 5)))
+    return data

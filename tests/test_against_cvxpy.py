@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from oracle import KINDS, optimum, random_problem, rescaled, scenario
+from oracle import KINDS, optimum, random_problem, rescaled, scenario, with_stand_ins
 
 import scenarist as sc
 from scenarist.master.twostage import cuts, master_problem, start
@@ -67,6 +67,14 @@ def test_the_parts_that_large_problems_use_keep_the_bounds_valid(monkeypatch, ki
     monkeypatch.setattr(engines, "LARGEST_KERNEL_LP", 0)
     monkeypatch.setattr(engines, "LARGEST_SHARED_QP", 0)
     assert_agrees(sc.solve(sc.TwoStageQP(**data), method="lshaped", epsilon=0.1), best)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_huge_bounds_and_penalties_do_not_hide_the_real_data(seed):
+    data = random_problem(seed, "complete")
+    problem = sc.TwoStageQP(**with_stand_ins(data, seed))
+    for method in ("lshaped", "auto"):
+        assert_agrees(sc.solve(problem, method=method), optimum(data))
 
 
 def test_a_large_integer_extensive_form_is_not_called_infeasible():

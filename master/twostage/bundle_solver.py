@@ -50,7 +50,8 @@ def solve_bundle(bundle: Bundle, reach: float, accurate: Accuracy) -> BundlePoin
         len(bundle.gradient) + len(bundle.owners) <= LARGEST_FOR_PIQP
         and len(bundle.room) <= 4 * LARGEST_FOR_PIQP
     )
-    return (_by_piqp(bundle) if small else None) or _in_null_space(bundle, reach, accurate)
+    with np.errstate(all="ignore"):  # a breakdown shows as None
+        return (_by_piqp(bundle) if small else None) or _in_null_space(bundle, reach, accurate)
 
 
 def _by_piqp(bundle: Bundle) -> BundlePoint | None:

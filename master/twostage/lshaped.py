@@ -157,7 +157,8 @@ class LShaped:
 
     def _branch(self) -> Floats:
         self._branching, progress = True, self._progress
-        proposal = self._master.over_integers(gap=0.25 * progress.tolerance(progress.lower))
+        rough = 0.1 * min(progress.gap, 0.1) * progress.size(progress.lower)
+        proposal = self._master.over_integers(gap=max(rough, 0.25 * progress.tolerance(progress.lower)))
         if proposal is None and progress.best.x is None:
             raise self._feasible.infeasibility(integral=True)
         if proposal is None or proposal.unbounded:

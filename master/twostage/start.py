@@ -45,7 +45,9 @@ def solve_lshaped(model: Model, progress: Progress) -> None:
 
 def _method(model: Model, cuts: str | int, pool: ElasticPool, progress: Progress) -> LShaped:
     # More groups mean fewer rounds and a dearer master. This many cuts cost it about as much as a round.
-    affordable = max(BALANCE * round_cost(model) / (model.first.n**2 + 4000), 8 * FEWEST_GROUPS)
+    # It takes several cuts per variable to pin x down, whatever they cost.
+    n = model.first.n
+    affordable = max(BALANCE * round_cost(model) / (n**2 + 4000), 8 * max(FEWEST_GROUPS, n))
     named = {"auto": _group_count(model, affordable), "single": 1, "multi": len(model.scenarios)}
     partition = Partition.of(model, named[cuts] if isinstance(cuts, str) else cuts)
     rounds = Rounds(model, partition, pool, progress)

@@ -16,6 +16,8 @@ from scenarist.problems.twostage.model import FIELDS, Model
 
 MATRIX_WEIGHT, VECTOR_WEIGHT = 1.0, 0.1
 OUTLIER = 4.0  # binary orders of magnitude past which a number's pull stops growing
+STAND_IN = 1e7  # bounds and costs of this size often stand in for infinity
+SMALL, NOISE = 2.0**-10, 1e-11
 TYPICAL_SCENARIOS = 16
 
 
@@ -58,18 +60,27 @@ def scale(model: Model) -> Scaled:
     data = {field: typical[second.spans[field]] for field in FIELDS if field != "constant"}
     data |= {"c": first.cost, "Q": Q.data, "A": A.data, "x_lower": first.lower, "x_upper": first.upper}
     data |= {"b_lower": first.row_lower, "b_upper": first.row_upper}
-    weights = [np.full(len(data[name]), MATRIX_WEIGHT if name in "ATW" else VECTOR_WEIGHT) for name in data]
+    weights = [_weights(name, values) for name, values in data.items()]
     logs = _fit(
         np.concatenate(list(data.values())),
         np.concatenate([index_of[name] for name in data], axis=1),
         np.concatenate(weights),
         none + 1,
     )
-    logs[x[first.integer]] = 0
 
     def factor(name: str) -> Floats:
         times, also, over = logs[index_of[name]]
         return np.asarray(np.exp2(times + also - over))
+
+    # Tolerances swallow small numbers, while large ones only cost accuracy. So however many huge bounds or
+    # penalties pull on the fit, each family's small members are kept well above the tolerances.
+    def shortfall(*families: tuple[str, ...]) -> float:
+        pairs = ([(data[name], factor(name)) for name in family] for family in families)
+        return max(_shortfall(*map(np.concatenate, zip(*pair, strict=True))) for pair in pairs)
+
+    logs[:none] -= shortfall(*((f"{letter}_lower", f"{letter}_upper") for letter in "xybh"))
+    logs[objective] -= shortfall(("c",), ("d",))
+    logs[x[first.integer]] = 0
 
     scaled_first = Program(
         first.cost * factor("c"),
@@ -87,6 +98,19 @@ def scale(model: Model) -> Scaled:
     return Scaled(
         Model(scaled_first, scaled_second, model.scenarios), unit[x], unit[y], float(unit[objective])
     )
+
+
+def _weights(name: str, values: Floats) -> Floats:
+    if name in ("A", "T", "W"):
+        return np.full(len(values), MATRIX_WEIGHT)
+    return np.where(np.abs(values) < STAND_IN, VECTOR_WEIGHT, 1e-3 * VECTOR_WEIGHT)
+
+
+def _shortfall(values: Floats, factors: Floats) -> float:
+    """By how many binary orders a family's small members, once scaled, lie below SMALL."""
+    sizes = np.where(np.isfinite(values), np.abs(values), 0)
+    scaled = np.sort((sizes * factors)[sizes > NOISE * min(1, sizes.max(initial=0))])
+    return max(float(np.ceil(np.log2(SMALL / scaled[len(scaled) // 50]))), 0.0) if len(scaled) else 0.0
 
 
 def _typical_data(model: Model) -> Floats:

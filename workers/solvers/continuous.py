@@ -12,7 +12,7 @@ from scenarist.problems.arrays import Floats
 from scenarist.problems.program import Program, recession
 from scenarist.workers import tolerances
 from scenarist.workers.solvers.highs import HighsModel
-from scenarist.workers.solvers.interior import PiqpModel, solve_by_clarabel
+from scenarist.workers.solvers.interior import PiqpModel, solve_by_clarabel, without_far_bounds
 from scenarist.workers.solvers.interrupt import LONG_SOLVE_ENTRIES
 from scenarist.workers.solvers.solution import Solution, dual_bound
 
@@ -80,9 +80,11 @@ def is_exact(solution: Solution) -> bool:
 
 def _attempts(program: Program, deadline: float) -> Iterator[Solution]:
     if program.quadratic:
-        if program.matrix.nnz <= LONG_SOLVE_ENTRIES:  # PIQP cannot be interrupted
-            yield PiqpModel().solve(program)
-        yield solve_by_clarabel(program, deadline)
+        near = without_far_bounds(program)
+        for version in [near] if near is program else [near, program]:
+            if program.matrix.nnz <= LONG_SOLVE_ENTRIES:  # PIQP cannot be interrupted
+                yield PiqpModel().solve(version)
+            yield solve_by_clarabel(version, deadline)
         if program.n <= 500:  # HiGHS's active-set method is dense in the null space
             yield HighsModel(program, qp_iteration_limit=50 * (program.n + program.m)).solve(deadline)
     else:

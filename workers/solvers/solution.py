@@ -42,4 +42,8 @@ def dual_bound(program: Program, x: Floats, z: Floats) -> float:
     negligible = np.abs(reduced) <= allowed + tolerances.ROUNDING * size
     limit = np.where(negligible & (np.abs(limit - x) > tolerances.FAR * (1 + np.abs(x))), x, limit)
     bound = float(z @ side + reduced @ limit - 0.5 * x @ curvature) + program.constant
+    # At a huge x, reduced costs that count as zero and plain rounding both matter.
+    bound -= float(
+        (np.abs(reduced) * negligible + 1e-15 * size) @ (np.abs(x) * (np.abs(x) > 10 * tolerances.FAR))
+    )
     return -math.inf if math.isnan(bound) else bound
