@@ -21,6 +21,9 @@ REGRESSIONS = [
     ("wild", 79),
     ("tight", 133),
     ("wild", 37),
+    ("degenerate", 279),
+    ("wild", 236),
+    ("integer", 112),
     ("wild", 424),
     ("degenerate", 290),
 ]

@@ -36,6 +36,15 @@ def test_newsvendor_orders_the_critical_quantile_although_early_masters_are_unbo
     assert result.history[0].optimality_cuts == {"single": 1, "multi": 100, 7: 7}[cuts]
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_a_huge_bound_still_holds_when_it_is_active(method):
+    result = sc.solve(
+        sc.TwoStageQP(c=[1], d=[-1, 1], T=[[1]], W=[[0, 1]], h_lower=[[1], [2]], y_upper=[1e12, 5]),
+        method=method,
+    )
+    assert result.objective == pytest.approx(-1e12, rel=1e-9)
+
+
 def test_an_optimum_far_from_the_start_is_reached():
     problem = newsvendor([1.0, 1e7], price=3e4, probabilities=[1 - 1e-4, 1e-4])
     result = sc.solve(problem, method="lshaped")

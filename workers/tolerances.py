@@ -9,3 +9,4 @@ DEPTH = 1e-8  # the least violation, per unit of its ray, for which a feasibilit
 RAY = 1e-11  # replaces DUAL for a kernel's ray, as errors in feasibility cuts can remove the optimum
 GAP = 1e-9  # the relative duality gap below which an answer is exact
 FAR = 1e3  # a bound this distant is not charged for a multiplier that counts as zero
+STAND_IN = 1e5  # solvers first try without bounds beyond this

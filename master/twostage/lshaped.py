@@ -161,9 +161,9 @@ class LShaped:
         proposal = self._master.over_integers(gap=max(rough, 0.25 * progress.tolerance(progress.lower)))
         if proposal is None and progress.best.x is None:
             raise self._feasible.infeasibility(integral=True)
-        if proposal is None or proposal.unbounded:
+        if proposal is None or self._region is None:
             raise Stop("stalled", "The integer master problem is numerically inconsistent.")
-        return proposal.x
+        return self._region.along(proposal.x) if proposal.unbounded else proposal.x
 
     def _falls_forever(self, direction: Floats) -> bool:
         own = float(self._first.cost @ direction)

@@ -89,7 +89,7 @@ class TrustRegion:
         if self._proven(tolerance):
             return None
         if self._suspicious and (whole := self._master.anywhere()).unbounded:
-            return self._along(whole.x)
+            return self.along(whole.x)
         if step := self._newton.propose(self.centre, tolerance):
             self.by_newton, self.predicted = True, step[1]
         return step[0] if step else None
@@ -108,7 +108,7 @@ class TrustRegion:
             if unsettled or self._suspicious:
                 whole = master.anywhere()
             if whole.unbounded:
-                return self._along(whole.x)
+                return self.along(whole.x)
             if exhausted and not self._proven(tolerance):
                 # The model sags somewhere outside the box. Nearby cuts mend that better than distant ones.
                 self._radius *= 3
@@ -116,7 +116,7 @@ class TrustRegion:
         self.predicted = max(self.value - step.value, 0.0)
         return step.x
 
-    def _along(self, direction: Floats) -> Floats:
+    def along(self, direction: Floats) -> Floats:
         """The model falls for ever this way. Either the objective does too, or a distant cut will say so."""
         if self._falls_forever(direction):
             raise Unbounded

@@ -17,7 +17,8 @@ from scenarist.problems.twostage.model import FIELDS, Model
 MATRIX_WEIGHT, VECTOR_WEIGHT = 1.0, 0.1
 OUTLIER = 4.0  # binary orders of magnitude past which a number's pull stops growing
 STAND_IN = 1e7  # bounds and costs of this size often stand in for infinity
-SMALL, NOISE = 2.0**-10, 1e-11
+SMALL = 2.0**-10
+NOISE = 1e-11  # smaller numbers are taken for rounding residue, and set no floor
 TYPICAL_SCENARIOS = 16
 
 
@@ -109,7 +110,9 @@ def _weights(name: str, values: Floats) -> Floats:
 def _shortfall(values: Floats, factors: Floats) -> float:
     """By how many binary orders a family's small members, once scaled, lie below SMALL."""
     sizes = np.where(np.isfinite(values), np.abs(values), 0)
-    scaled = np.sort((sizes * factors)[sizes > NOISE * min(1, sizes.max(initial=0))])
+    scaled = np.sort(
+        (sizes * factors)[(sizes > NOISE * min(1, sizes.max(initial=0))) & (sizes * factors > NOISE)]
+    )
     return max(float(np.ceil(np.log2(SMALL / scaled[len(scaled) // 50]))), 0.0) if len(scaled) else 0.0
 
 

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +13,7 @@ from scenarist.problems.arrays import Floats
 from scenarist.problems.program import Program, recession
 from scenarist.workers import tolerances
 from scenarist.workers.solvers.highs import HighsModel
-from scenarist.workers.solvers.interior import PiqpModel, solve_by_clarabel, without_far_bounds
+from scenarist.workers.solvers.interior import PiqpModel, solve_by_clarabel
 from scenarist.workers.solvers.interrupt import LONG_SOLVE_ENTRIES
 from scenarist.workers.solvers.solution import Solution, dual_bound
 
@@ -78,13 +79,33 @@ def is_exact(solution: Solution) -> bool:
     return math.isfinite(gap) and gap <= tolerances.GAP * (1 + abs(solution.value))
 
 
+def _without_far_bounds(program: Program) -> Program:
+    """Huge bounds wreck an interior-point start, and draw the simplex method far along flat directions."""
+    row_lower, lower = (
+        np.where(side < -tolerances.STAND_IN, -np.inf, side) for side in (program.row_lower, program.lower)
+    )
+    row_upper, upper = (
+        np.where(side > tolerances.STAND_IN, np.inf, side) for side in (program.row_upper, program.upper)
+    )
+    relaxed = replace(program, row_lower=row_lower, row_upper=row_upper, lower=lower, upper=upper)
+    before = np.concatenate([program.row_lower, program.lower, program.row_upper, program.upper])
+    return (
+        program if np.array_equal(before, np.concatenate([row_lower, lower, row_upper, upper])) else relaxed
+    )
+
+
 def _attempts(program: Program, deadline: float) -> Iterator[Solution]:
+    near = _without_far_bounds(program)
+    if near is not program:
+        yield from islice(_solvers(near, deadline), 2)
+    yield from _solvers(program, deadline)
+
+
+def _solvers(program: Program, deadline: float) -> Iterator[Solution]:
     if program.quadratic:
-        near = without_far_bounds(program)
-        for version in [near] if near is program else [near, program]:
-            if program.matrix.nnz <= LONG_SOLVE_ENTRIES:  # PIQP cannot be interrupted
-                yield PiqpModel().solve(version)
-            yield solve_by_clarabel(version, deadline)
+        if program.matrix.nnz <= LONG_SOLVE_ENTRIES:  # PIQP cannot be interrupted
+            yield PiqpModel().solve(program)
+        yield solve_by_clarabel(program, deadline)
         if program.n <= 500:  # HiGHS's active-set method is dense in the null space
             yield HighsModel(program, qp_iteration_limit=50 * (program.n + program.m)).solve(deadline)
     else:
@@ -138,6 +159,6 @@ def descent_direction(program: Program, deadline: float = math.inf) -> Floats | 
     for attempt in _attempts(cone, deadline):
         found = checked(cone, attempt)
         if is_exact(found):
-            falls = found.value < -tolerances.DUAL * (1 + np.abs(program.cost) @ np.abs(found.x))
+            falls = found.value < -0.1 * tolerances.SOLVER * (1 + np.abs(program.cost) @ np.abs(found.x))
             return found.x / np.abs(found.x).max() if falls else None
     return None

@@ -3,7 +3,6 @@
 import math
 import threading
 import time
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,6 @@ from scenarist.workers.solvers.interrupt import LONG_SOLVE_ENTRIES, interruptibl
 from scenarist.workers.solvers.solution import Outcome, Solution
 
 ACCURACY = 0.1 * tolerances.SOLVER
-FAR_BOUND = 1e5
 _CLARABEL_OUTCOMES: dict[str, Outcome] = {
     "Solved": "optimal",
     "AlmostSolved": "optimal",
@@ -29,21 +27,6 @@ _PIQP_OUTCOMES: dict[str, Outcome] = {
     "PIQP_PRIMAL_INFEASIBLE": "infeasible",
     "PIQP_DUAL_INFEASIBLE": "unbounded",
 }
-
-
-def without_far_bounds(program: Program) -> Program:
-    """Huge bounds wreck an interior-point start. Answers must be checked against the original."""
-    row_lower, lower = (
-        np.where(side < -FAR_BOUND, -np.inf, side) for side in (program.row_lower, program.lower)
-    )
-    row_upper, upper = (
-        np.where(side > FAR_BOUND, np.inf, side) for side in (program.row_upper, program.upper)
-    )
-    relaxed = replace(program, row_lower=row_lower, row_upper=row_upper, lower=lower, upper=upper)
-    before = np.concatenate([program.row_lower, program.lower, program.row_upper, program.upper])
-    return (
-        program if np.array_equal(before, np.concatenate([row_lower, lower, row_upper, upper])) else relaxed
-    )
 
 
 class PiqpModel:

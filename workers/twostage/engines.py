@@ -8,7 +8,7 @@ import numpy as np
 from scenarist.problems.program import Program
 from scenarist.problems.twostage.model import SecondStage
 from scenarist.workers.solvers.highs import HighsModel
-from scenarist.workers.solvers.interior import PiqpModel, without_far_bounds
+from scenarist.workers.solvers.interior import PiqpModel
 from scenarist.workers.twostage.batch import INFEASIBLE, OPTIMAL, Answers, Batch, Layout, Request, Starts
 from scenarist.workers.twostage.quadratic_engine import ActiveSetEngine
 from scenarist.workers.twostage.simplex_engine import SimplexEngine
@@ -119,7 +119,7 @@ class SparseQpEngine:
     def solve(self, batch: Batch, starts: Starts, request: Request) -> Answers:
         answers, model = Answers.blank(self._stage.n, self._stage.m, batch.size), PiqpModel()
         for s in range(batch.size):
-            found = model.solve(without_far_bounds(self._programs.at(batch, s)), gap=0.5 * request.epsilon)
+            found = model.solve(self._programs.at(batch, s), gap=0.5 * request.epsilon)
             answers.work += found.work
             if found.outcome == "optimal":
                 answers.status[s], answers.y[:, s], answers.z[:, s] = OPTIMAL, found.x, found.z

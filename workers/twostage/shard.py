@@ -151,7 +151,7 @@ class RecourseShard:
         if self._seeded is None or not np.array_equal(self._seeded[0], x):
             engine, values = self._subproblems.engine, self._model.second.realise(self._mean[:, None])
             starts = engine.new_starts(1)
-            engine.solve(self._subproblems.certifier.pose(values, x), starts, Request(cold=True))
+            self._subproblems.attempt(self._subproblems.certifier.pose(values, x), starts, Request(cold=True))
             self._seeded = x, starts
         return self._seeded[1]
 

@@ -11,6 +11,7 @@ from scenarist.problems.arrays import Floats, Ints
 from scenarist.problems.twostage.model import SecondStage
 from scenarist.workers import tolerances
 from scenarist.workers.solvers.continuous import solve_continuous
+from scenarist.workers.twostage import far_bounds
 from scenarist.workers.twostage.batch import (
     FAILED,
     INFEASIBLE,
@@ -18,6 +19,7 @@ from scenarist.workers.twostage.batch import (
     UNBOUNDED,
     Answers,
     Batch,
+    Layout,
     Request,
     Starts,
 )
@@ -55,7 +57,13 @@ class Solved:
 class Subproblems:
     def __init__(self, stage: SecondStage) -> None:
         self.stage, self.certifier = stage, Certifier(stage)
-        self.engine = choose_engine(stage, self.certifier.layout)
+        self._near = far_bounds.stage_without(stage)
+        self.engine = choose_engine(self._near, Layout.of(self._near))
+
+    def attempt(self, batch: Batch, starts: Starts, request: Request) -> Answers:
+        """The engine's claims, unchecked."""
+        near = far_bounds.batch_without(self.stage, batch, self._near is not self.stage)
+        return self.engine.solve(near, starts, request)
 
     @cached_property
     def _repair(self) -> Repair:
@@ -80,13 +88,11 @@ class Subproblems:
         """Stop early where the error can be shown to be within the request's ε; solve the rest exactly."""
         batch, epsilon = self.certifier.pose(values, x), request.epsilon
         slacks = self._repair.slacks(epsilon) if epsilon else None
-        solved = self._check(
-            batch, self.engine.solve(batch, starts, replace(request, slacks=slacks)), epsilon
-        )
+        solved = self._check(batch, self.attempt(batch, starts, replace(request, slacks=slacks)), epsilon)
         for second_try in [Request()] * bool(epsilon) + [Request(retry=True)]:
             if len(again := np.flatnonzero(solved.status == FAILED)):
                 part, part_starts = batch.take(again), starts[again]
-                solved.put(again, self._check(part, self.engine.solve(part, part_starts, second_try), 0.0))
+                solved.put(again, self._check(part, self.attempt(part, part_starts, second_try), 0.0))
                 starts[again] = part_starts
         rays = 0
         for s in np.flatnonzero(solved.status == FAILED):
