@@ -1,6 +1,6 @@
 """A deterministic quadratic program, the common currency of solvers and file writers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -42,6 +42,9 @@ class Program:
     @property
     def quadratic(self) -> bool:
         return bool(self.hessian.nnz)
+
+    def relaxed(self) -> "Program":
+        return replace(self, integer=np.zeros(self.n, bool))
 
     def objective(self, x: Floats) -> float:
         return float(x @ (self.cost + 0.5 * (self.hessian @ x))) + self.constant

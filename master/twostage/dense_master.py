@@ -40,6 +40,7 @@ class DenseMaster:
         best, shortfalls = cuts.highest(centre)
         cuts.mark_useful(best)
         slope, intercept = cuts.slopes[best].sum(axis=0), float(cuts.intercepts[best].sum())
+        uncut, signs, index = self._bundle(centre, radius, slope, known.hessian)
         while True:
             offered = cuts.recent
             offered[best] = False
@@ -48,8 +49,7 @@ class DenseMaster:
             owners = cuts.owners[rivals]
             differences = cuts.slopes[rivals] - cuts.slopes[best[owners]]
             numbered = np.cumsum(np.diff(owners, prepend=-1) > 0) - 1
-            bundle, signs, index = self._bundle(centre, radius, slope, known.hessian)
-            bundle = replace(bundle, slopes=differences, shortfalls=shortfalls[rivals], owners=numbered)
+            bundle = replace(uncut, slopes=differences, shortfalls=shortfalls[rivals], owners=numbered)
             point = solve_bundle(
                 bundle, radius, lambda value, gap: gap <= max(-ROUGH * value, 0.02 * tolerance)
             )

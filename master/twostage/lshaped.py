@@ -42,7 +42,7 @@ class LShaped:
         self._branching = False
         self._unbounded: str | None = None  # why the problem is unbounded if it has a feasible point
         self._idle_rounds = 0
-        self._last: Round | None = None
+        self._last: Floats | None = None
 
     def run(self, start: Start) -> None:
         """Runs until it raises Stop."""
@@ -111,8 +111,8 @@ class LShaped:
         known = self._region.value if self._region and not self._branching else self._progress.best.value
         learned = max(known - value, value - round.error - self._master.value(round.x))
         idle = math.isfinite(value) and learned < 0.01 * self._progress.tolerance(value)
-        repeated = self._last is not None and np.array_equal(round.x, self._last.x)
-        self._idle_rounds, self._last = self._idle_rounds + 1 if idle or repeated else 0, round
+        repeated = self._last is not None and np.array_equal(round.x, self._last)
+        self._idle_rounds, self._last = self._idle_rounds + 1 if idle or repeated else 0, round.x
         if self._idle_rounds > PATIENCE:
             raise Stop("stalled", "Rounding errors keep the bounds from meeting; try a larger tol.")
 

@@ -45,30 +45,33 @@ class Round:
 
 class Rounds:
     def __init__(self, model: Model, partition: Partition, pool: ElasticPool, progress: Progress) -> None:
-        self._pool, self._progress, self._partition = pool, progress, partition
+        self._pool, self._progress = pool, progress
         self.groups, self._chunks = len(partition.groups) - 1, len(partition.chunks) - 1
         self._stored: dict[int, tuple[Floats, ChunkReply]] = {}
-        pool.load(RecourseShard(model, partition, range(self._chunks), model.scenarios.mean()), self._chunks)
+        pool.load(RecourseShard(model, partition, range(self._chunks), model.scenarios.mean()))
 
     def evaluate(
         self, x: Floats, epsilon: float, poor: Callable[[Round], float | None] | None = None
     ) -> Round:
         """If `poor` gives an estimate from the first chunks, the rest are answered from stored cuts."""
         first = range(0, self._chunks, PROBE if poor and self._chunks >= 2 * PROBE else 1)
-        replies: list[ChunkReply] = self._gather("evaluate", x, epsilon, first.step, True)
+        replies = self._solve(x, epsilon, first.step, True)
         if poor and first.step > 1:
             stored = [self._from_store(chunk, x) for chunk in range(self._chunks) if chunk not in first]
             partial = self._sum(x, replies + stored)
             if (estimate := poor(partial)) is not None:
-                self._stored |= {reply.chunk: (x, reply) for reply in replies if math.isfinite(reply.upper)}
                 return replace(partial, estimate=estimate)
-            replies += self._gather("evaluate", x, epsilon, first.step, False)
-        self._stored |= {reply.chunk: (x, reply) for reply in replies if math.isfinite(reply.upper)}
+            replies += self._solve(x, epsilon, first.step, False)
         return self._sum(x, replies)
 
     def growth(self, direction: Floats) -> float:
         """An upper bound on the rate at which the expected recourse grows far along `direction`."""
         return math.fsum(self._gather("growth", direction))
+
+    def _solve(self, x: Floats, epsilon: float, step: int, multiples: bool) -> list[ChunkReply]:
+        replies: list[ChunkReply] = self._gather("evaluate", x, epsilon, step, multiples)
+        self._stored |= {reply.chunk: (x, reply) for reply in replies if math.isfinite(reply.upper)}
+        return replies
 
     def _from_store(self, chunk: int, x: Floats) -> ChunkReply:
         at, reply = self._stored[chunk]

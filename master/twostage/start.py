@@ -5,8 +5,6 @@ import time
 from contextlib import closing, suppress
 from dataclasses import replace
 
-import numpy as np
-
 from scenarist.master.twostage import dense_master
 from scenarist.master.twostage.lshaped import LShaped, Start
 from scenarist.master.twostage.progress import Progress, Stop
@@ -67,7 +65,7 @@ def _start(model: Model, pool: ElasticPool, progress: Progress) -> Start:
     size, options = len(model.scenarios) // SAMPLE_RATIO, progress.options
     if size < SMALLEST_SAMPLE or round_cost(model) < SAMPLE_WORTHWHILE:
         return _mean_start(model, progress)
-    relaxed = replace(model, first=replace(model.first, integer=np.zeros(model.first.n, bool)))
+    relaxed = replace(model, first=model.first.relaxed())
     sample = relaxed.sampled(size, options.seed + 1)
     start = _start(sample, pool, progress)
     pool.expect(8 * pool.busy)
@@ -89,5 +87,5 @@ def _start(model: Model, pool: ElasticPool, progress: Progress) -> Start:
 
 def _mean_start(model: Model, progress: Progress) -> Start:
     mean = extensive_form(model.at_mean())
-    found = solve_continuous(replace(mean, integer=np.zeros(mean.n, bool)), progress.deadline)
+    found = solve_continuous(mean.relaxed(), progress.deadline)
     return Start(found.x[: model.first.n], found.value) if found.outcome == "optimal" else Start()

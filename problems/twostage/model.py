@@ -43,6 +43,10 @@ class SecondStage:
         return self.patterns["W"].shape[1]
 
     @property
+    def n_first(self) -> int:
+        return self.patterns["T"].shape[1]
+
+    @property
     def m(self) -> int:
         return self.patterns["W"].shape[0]
 

@@ -16,7 +16,7 @@ from scenarist.problems.twostage.model import FIELDS, Model
 
 MATRIX_WEIGHT, VECTOR_WEIGHT = 1.0, 0.1
 OUTLIER = 4.0  # binary orders of magnitude past which a number's pull stops growing
-STAND_IN = 1e7  # bounds and costs of this size often stand in for infinity
+HUGE = 1e7  # in the user's units, bounds and costs of this size often stand in for infinity
 SMALL = 2.0**-10
 NOISE = 1e-11  # smaller numbers are taken for rounding residue, and set no floor
 TYPICAL_SCENARIOS = 16
@@ -104,7 +104,7 @@ def scale(model: Model) -> Scaled:
 def _weights(name: str, values: Floats) -> Floats:
     if name in ("A", "T", "W"):
         return np.full(len(values), MATRIX_WEIGHT)
-    return np.where(np.abs(values) < STAND_IN, VECTOR_WEIGHT, 1e-3 * VECTOR_WEIGHT)
+    return np.where(np.abs(values) < HUGE, VECTOR_WEIGHT, 1e-3 * VECTOR_WEIGHT)
 
 
 def _shortfall(values: Floats, factors: Floats) -> float:

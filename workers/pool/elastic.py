@@ -25,9 +25,9 @@ class ElasticPool:
         self._whole: Divisible | None = None
         self.busy = 0.0  # seconds spent waiting for shards
 
-    def load(self, whole: Divisible, parts: int) -> None:
+    def load(self, whole: Divisible) -> None:
         self._whole = whole
-        self._pool.load([whole] if self._pool.size == 1 else whole.split(min(parts, self._pool.size)))
+        self._pool.load([whole] if self._pool.size == 1 else whole.split(self._pool.size))
 
     def expect(self, seconds: float) -> None:
         """Told of this much more work, move to Ray if that will pay."""
@@ -40,7 +40,7 @@ class ElasticPool:
             warnings.warn(f"the run stays in this process, since Ray did not start: {error}", stacklevel=1)
             return
         if self._whole:
-            self.load(self._whole, self._most)
+            self.load(self._whole)
 
     def call(self, method: str, *arguments: Any) -> list[Any]:
         self.expect(self.busy)  # a run that has taken this long is likely to take as long again

@@ -79,19 +79,19 @@ def is_exact(solution: Solution) -> bool:
     return math.isfinite(gap) and gap <= tolerances.GAP * (1 + abs(solution.value))
 
 
+def opened(bounds: Floats, sign: float) -> Floats:
+    """Lower (sign −1) or upper (+1) bounds, with those that stand in for infinity made infinite."""
+    return np.where(sign * bounds > tolerances.STAND_IN, sign * np.inf, bounds)
+
+
 def _without_far_bounds(program: Program) -> Program:
     """Huge bounds wreck an interior-point start, and draw the simplex method far along flat directions."""
-    row_lower, lower = (
-        np.where(side < -tolerances.STAND_IN, -np.inf, side) for side in (program.row_lower, program.lower)
-    )
-    row_upper, upper = (
-        np.where(side > tolerances.STAND_IN, np.inf, side) for side in (program.row_upper, program.upper)
-    )
-    relaxed = replace(program, row_lower=row_lower, row_upper=row_upper, lower=lower, upper=upper)
-    before = np.concatenate([program.row_lower, program.lower, program.row_upper, program.upper])
-    return (
-        program if np.array_equal(before, np.concatenate([row_lower, lower, row_upper, upper])) else relaxed
-    )
+    given = program.row_lower, program.row_upper, program.lower, program.upper
+    near = [opened(bounds, sign) for bounds, sign in zip(given, (-1, 1, -1, 1), strict=True)]
+    if all(map(np.array_equal, given, near)):
+        return program
+    row_lower, row_upper, lower, upper = near
+    return replace(program, row_lower=row_lower, row_upper=row_upper, lower=lower, upper=upper)
 
 
 def _attempts(program: Program, deadline: float) -> Iterator[Solution]:

@@ -20,7 +20,7 @@ MOST_REPEATS = 30  # exact tangents never propose the same integers twice, but r
 
 def solve_program(program: Program, deadline: float = math.inf, gap: float = 0.0) -> Solution:
     """An integer program is solved until its bounds are within `gap`, an absolute amount."""
-    relaxed = solve_continuous(_relaxation(program), deadline)
+    relaxed = solve_continuous(program.relaxed(), deadline)
     if not program.integer.any():
         return relaxed
     if relaxed.outcome == "unbounded":  # with rational data, so is the integer program if it has a point
@@ -29,10 +29,6 @@ def solve_program(program: Program, deadline: float = math.inf, gap: float = 0.0
     if relaxed.outcome != "optimal":
         return replace(relaxed, value=math.inf)
     return _outer_approximation(program, relaxed, deadline, gap)
-
-
-def _relaxation(program: Program) -> Program:
-    return replace(program, integer=np.zeros(program.n, bool))
 
 
 def _has_no_integer_point(program: Program, deadline: float) -> bool:
@@ -71,7 +67,7 @@ def _outer_approximation(program: Program, relaxed: Solution, deadline: float, g
                 best = replace(best, x=x, value=program.objective(x))
             return replace(best, outcome="time_limit" if chosen.outcome == "time_limit" else "failed")
         lower, upper = (np.where(program.integer, x, side) for side in (program.lower, program.upper))
-        fixed = solve_continuous(replace(_relaxation(program), lower=lower, upper=upper), deadline)
+        fixed = solve_continuous(replace(program.relaxed(), lower=lower, upper=upper), deadline)
         if fixed.outcome in ("optimal", "time_limit") and fixed.value < best.value:
             best = replace(best, x=fixed.x, z=fixed.z, value=fixed.value)
         if fixed.outcome == "time_limit":

@@ -14,7 +14,7 @@ _LIMITS = (tolerances.DUAL_FLOOR, tolerances.DUAL_CAP, tolerances.ROUNDING, tole
 class Certifier:
     def __init__(self, stage: SecondStage) -> None:
         self.layout = Layout.of(stage)
-        self._n_first = stage.patterns["T"].shape[1]
+        self._n_first = stage.n_first
 
     def pose(self, values: Floats, x: Floats) -> Batch:
         lower, upper = np.empty((2, self.layout.m, values.shape[1]))

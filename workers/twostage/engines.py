@@ -9,7 +9,7 @@ from scenarist.problems.program import Program
 from scenarist.problems.twostage.model import SecondStage
 from scenarist.workers.solvers.highs import HighsModel
 from scenarist.workers.solvers.interior import PiqpModel
-from scenarist.workers.twostage.batch import INFEASIBLE, OPTIMAL, Answers, Batch, Layout, Request, Starts
+from scenarist.workers.twostage.batch import INFEASIBLE, OPTIMAL, Answers, Batch, Request, Starts
 from scenarist.workers.twostage.quadratic_engine import ActiveSetEngine
 from scenarist.workers.twostage.simplex_engine import SimplexEngine
 
@@ -27,11 +27,11 @@ class Engine(Protocol):
         """Updates `starts`."""
 
 
-def choose_engine(stage: SecondStage, layout: Layout) -> Engine:
+def choose_engine(stage: SecondStage) -> Engine:
     if not stage.quadratic:
         return SimplexEngine(stage) if stage.m <= LARGEST_KERNEL_LP else HighsEngine(stage)
     largest = LARGEST_VARYING_QP if stage.is_random("D", "W") else LARGEST_SHARED_QP
-    return ActiveSetEngine(stage, layout) if stage.n + stage.m <= largest else SparseQpEngine(stage)
+    return ActiveSetEngine(stage) if stage.n + stage.m <= largest else SparseQpEngine(stage)
 
 
 class _ScenarioPrograms:
@@ -39,7 +39,7 @@ class _ScenarioPrograms:
 
     def __init__(self, stage: SecondStage) -> None:
         self.stage = stage
-        self.template = stage.program(stage.base[stage.positions], np.zeros(stage.patterns["T"].shape[1]))
+        self.template = stage.program(stage.base[stage.positions], np.zeros(stage.n_first))
 
     def at(self, batch: Batch, s: int) -> Program:
         stage = self.stage

@@ -8,23 +8,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from scenarist.problems.arrays import Floats
 from scenarist.problems.twostage.model import SecondStage
+from scenarist.workers.solvers.continuous import opened
 from scenarist.workers.tolerances import STAND_IN
 from scenarist.workers.twostage.batch import Batch
 
 _SIGNS = {"h_lower": -1.0, "h_upper": 1.0, "y_lower": -1.0, "y_upper": 1.0}
 
 
-def _opened(bounds: Floats, sign: float) -> Floats:
-    return np.where(sign * bounds > STAND_IN, sign * np.inf, bounds)
-
-
 def stage_without(stage: SecondStage) -> SecondStage:
     """Opens the fixed bounds. Those of rows, and random ones, reach an engine through `batch_without`."""
     base = stage.base.copy()
     for field, sign in _SIGNS.items():
-        base[stage.spans[field]] = _opened(base[stage.spans[field]], sign)
+        base[stage.spans[field]] = opened(base[stage.spans[field]], sign)
     base[stage.positions] = stage.base[stage.positions]
     return stage if np.array_equal(base, stage.base) else replace(stage, base=base)
 
@@ -35,5 +31,5 @@ def batch_without(stage: SecondStage, batch: Batch, any_fixed: bool) -> Batch:
         return batch
     values = batch.values.copy()
     for field in ("y_lower", "y_upper"):
-        values[stage.random_spans[field]] = _opened(values[stage.random_spans[field]], _SIGNS[field])
-    return Batch(values, _opened(batch.row_lower, -1), _opened(batch.row_upper, 1))
+        values[stage.random_spans[field]] = opened(values[stage.random_spans[field]], _SIGNS[field])
+    return Batch(values, opened(batch.row_lower, -1), opened(batch.row_upper, 1))

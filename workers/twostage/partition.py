@@ -24,6 +24,11 @@ class Partition:
         count = len(model.scenarios)
         return cls(even_edges(count, chunk_count(model)), even_edges(count, groups))
 
+    def groups_of(self, start: int, stop: int) -> range:
+        """The groups that scenarios start … stop − 1 fall in."""
+        first, last = np.searchsorted(self.groups, [start, stop - 1], "right") - 1
+        return range(first, last + 1)
+
 
 def round_cost(model: Model) -> float:
     """A rough measure of a round's work: the entries, weighted for pivots or for a dense factorisation."""

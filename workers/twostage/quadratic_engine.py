@@ -15,11 +15,12 @@ class ActiveSetEngine:
     compiled = True
     longest_batch = 4096
 
-    def __init__(self, stage: SecondStage, layout: Layout) -> None:
+    def __init__(self, stage: SecondStage) -> None:
+        layout = Layout.of(stage)
         self._layout, self._space = layout, active_set.Workspace.of(layout)
         self._varies = stage.is_random("D", "W"), stage.is_random("d")
         self._columns_vary = stage.is_random("d", "y_lower", "y_upper")
-        self._n_first = stage.patterns["T"].shape[1]
+        self._n_first = stage.n_first
         self._refine = self._varies[0] or bool(active_set.build_gram(layout, self._space))
         tiny = not self._refine and stage.n + stage.m <= active_table.WIDTH
         self._table = active_table.Table.of(layout, self._space.gram) if tiny else None

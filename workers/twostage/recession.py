@@ -12,7 +12,7 @@ _BOUNDS = ("h_lower", "h_upper", "y_lower", "y_upper")
 def recession_stage(stage: SecondStage) -> SecondStage:
     """min d'v subject to Dv = 0, with every finite bound at zero. Its value at r is lim Q(x + tr) / t."""
     curved = np.unique(stage.patterns["D"].rows)
-    builder = SecondStageBuilder(stage.patterns["T"].shape[1], stage.n, stage.m + len(curved))
+    builder = SecondStageBuilder(stage.n_first, stage.n, stage.m + len(curved))
     for field in ("d", "T", "W", "D", *_BOUNDS):
         rows, columns, _ = stage.patterns[field]
         target, rows = ("W", stage.m + np.searchsorted(curved, rows)) if field == "D" else (field, rows)

@@ -21,7 +21,7 @@ class Repair:
     def __init__(self, stage: SecondStage, certifier: Certifier) -> None:
         self._certifier = certifier
         # Random bounds count as finite, and variables with random coefficients stay where they are.
-        program = stage.program(np.ones(len(stage.positions)), np.zeros(stage.patterns["T"].shape[1]))
+        program = stage.program(np.ones(len(stage.positions)), np.zeros(stage.n_first))
         program.matrix.eliminate_zeros()
         movable = np.ones(stage.n, bool)
         movable[stage.patterns["W"].columns[stage.random_entries("W")]] = False

@@ -121,10 +121,8 @@ class RecourseShard:
     def _evaluate_chunk(
         self, number: int, runs: list[_Run], x: Floats, epsilon: float, deadline: float
     ) -> ChunkReply:
-        first, last = np.searchsorted(self._partition.groups, [runs[0].start, runs[-1].stop - 1], "right") - 1
-        reply = ChunkReply(
-            number, int(first), np.zeros(last - first + 1), np.zeros((last - first + 1, len(x)))
-        )
+        groups = self._partition.groups_of(runs[0].start, runs[-1].stop)
+        reply = ChunkReply(number, groups.start, np.zeros(len(groups)), np.zeros((len(groups), len(x))))
         for run in runs:
             values, probabilities = self._data(run)
             assert run.contradictory is not None
@@ -135,7 +133,8 @@ class RecourseShard:
             cold = run.starts is None
             if run.starts is None:
                 run.starts = self._subproblems.engine.new_starts(run.stop - run.start)
-                run.starts[0] = self._seed(x)[0]
+                if run.starts.size:  # an interior-point engine keeps none
+                    run.starts[0] = self._seed(x)[0]
             weights = self._curvature_weights(number, run, probabilities)
             request = Request(cold, epsilon, curvature_weights=weights)
             solved = self._subproblems.solve(values, x, run.starts, request, deadline)
@@ -238,9 +237,11 @@ class RecourseShard:
             unsolved = unsolved[~costless[unsolved]]
         weighted = probabilities * solved.lower
         weighted[unsolved] = -np.inf
-        first, last = np.searchsorted(self._partition.groups, [run.start, run.stop - 1], "right") - 1
-        edges = np.clip(self._partition.groups[first : last + 2], run.start, run.stop) - run.start
-        touched = slice(first - reply.first_group, last + 1 - reply.first_group)
+        groups = self._partition.groups_of(run.start, run.stop)
+        edges = (
+            np.clip(self._partition.groups[groups.start : groups.stop + 1], run.start, run.stop) - run.start
+        )
+        touched = slice(groups.start - reply.first_group, groups.stop - reply.first_group)
         reply.lower[touched] += np.add.reduceat(weighted, edges[:-1])
         reply.slopes[touched] += certifier.slopes(values, solved.z, probabilities, edges)
         reply.upper += np.inf if len(unsolved) else float((probabilities * solved.upper).sum())

@@ -19,7 +19,6 @@ from scenarist.workers.twostage.batch import (
     UNBOUNDED,
     Answers,
     Batch,
-    Layout,
     Request,
     Starts,
 )
@@ -58,7 +57,7 @@ class Subproblems:
     def __init__(self, stage: SecondStage) -> None:
         self.stage, self.certifier = stage, Certifier(stage)
         self._near = far_bounds.stage_without(stage)
-        self.engine = choose_engine(self._near, Layout.of(self._near))
+        self.engine = choose_engine(self._near)
 
     def attempt(self, batch: Batch, starts: Starts, request: Request) -> Answers:
         """The engine's claims, unchecked."""
@@ -143,7 +142,7 @@ def subproblems_of(stage: SecondStage) -> Subproblems:
 
 def compile_kernels(stage: SecondStage) -> None:
     """Load or compile every kernel that this stage needs, so that local workers find them in the cache."""
-    subproblems, x = subproblems_of(stage), np.zeros(stage.patterns["T"].shape[1])
+    subproblems, x = subproblems_of(stage), np.zeros(stage.n_first)
     certifier, engine = subproblems.certifier, subproblems.engine
     nothing = certifier.pose(np.empty((len(stage.positions), 0)), x)
     answers = Answers.blank(stage.n, stage.m, 0)
