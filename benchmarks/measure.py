@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import scenarist as sc
+from scenarist.master.options import DEFAULT_SCHEME
 from scenarist.problems.twostage.generators import planted_qp
 from scenarist.problems.twostage.model import Model
 
@@ -51,7 +52,7 @@ class Case:
 
     def model(self) -> Model:
         model = self.problem()._model
-        return model.sampled(self.samples, 0) if self.samples else model
+        return model.sampled(self.samples, 0, DEFAULT_SCHEME) if self.samples else model
 
     def __str__(self) -> str:
         return f"{self.name}, {self.samples:,} samples" if self.samples else self.name

@@ -33,10 +33,11 @@ def _ray_costs() -> None:
 
     from scenarist.workers.pool.actors import RayActors
     from scenarist.workers.pool.driver import _connect
+    from scenarist.workers.pool.remote import LOAD
 
     _connect(None, 1, os.environ["HOME"])
     try:
-        actors, message = RayActors(1, 1, math.inf), pickle.dumps((None, bytes(1000)))
+        actors, message = RayActors(1, 1, math.inf), pickle.dumps((LOAD, bytes(1000)))
         trip = min(timeit.repeat(lambda: actors.exchange([message]), number=100, repeat=5)) / 100
         started = time.process_time()
         ray.get([actors._actors[0].handle.remote(message) for _ in range(3000)])

@@ -1,21 +1,33 @@
 """The options of a run: each declared once, and checked before any work starts."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from numbers import Integral, Real
+from typing import Any
 
 from scenarist.problems.errors import InputError
 
-METHODS = ("auto", "lshaped", "extensive")
+STATISTICAL = ("sampled", "cut-sampling")
+METHODS = ("auto", "lshaped", "extensive", *STATISTICAL)
 CUTS = ("auto", "single", "multi")
+SCHEMES = ("auto", "monte-carlo", "antithetic", "latin-hypercube", "sobol", "importance")
+DEFAULT_SCHEME = "sobol"
+EXACT_TOL, STATISTICAL_TOL, CVAR_LEVEL = 1e-6, 1e-2, 0.95
+QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
+MOST_SAMPLES = 10**9
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Options:
     method: str = "auto"
-    tol: float = 1e-6  # on the gap between the bounds, relative to the objective
-    samples: int | None = None  # solve one sample of this size instead of the whole law
+    tol: float | None = None  # on the gap between the bounds, relative to the objective
+    abs_tol: float | None = None  # a gap this small is enough, whatever the objective
+    samples: int | None = None  # one sample in place of the law, or a statistical method's first size
     seed: int = 0
+    sampling: str = "auto"
+    confidence: float = 0.95
+    cvar_level: float | None = None
+    cvar_weight: float | None = None  # the objective is (1 − weight) × mean + weight × CVaR
     workers: int | None = None
     address: str | None = None
     time_limit: float | None = None  # seconds
@@ -24,39 +36,51 @@ class Options:
     inexact: bool = True
     epsilon: float = 1e-3  # the first round's accuracy, relative to the objective
     epsilon_decay: float = 5.0  # ε is divided by this after every round
+    beta: float = 4.0  # a sampled cut is lowered by this many standard errors
+
+    @classmethod
+    def among(cls, arguments: dict[str, Any]) -> "Options":
+        """From those of a function's arguments that are options."""
+        return cls(
+            **{option.name: arguments[option.name] for option in fields(cls) if option.name in arguments}
+        )
 
     def __post_init__(self) -> None:
-        self._require("method", self.method in METHODS, f"one of {', '.join(METHODS)}")
-        self._require("tol", _is_real(self.tol) and 0 < self.tol < 1, "a number between 0 and 1")
-        for name, least in (("samples", 1), ("workers", 0), ("max_iterations", 1)):
+        for name, choices in (("method", METHODS), ("sampling", SCHEMES)):
+            self._require(name, getattr(self, name) in choices, f"one of {', '.join(choices)}")
+        for name, least in (("samples", 1), ("workers", 0), ("max_iterations", 1), ("seed", 0)):
+            self._require(name, _is_whole(getattr(self, name), least), f"a whole number of at least {least}")
+        self._require("samples", (self.samples or 0) <= MOST_SAMPLES, f"at most {MOST_SAMPLES:,}")
+        ranges: dict[str, tuple[Any, str]] = {
+            "tol": (lambda v: 0 < v < 1, "between 0 and 1"),
+            "abs_tol": (lambda v: 0 < v < math.inf, "above 0"),
+            "confidence": (lambda v: 0.5 <= v < 1, "from 0.5 to below 1, such as 0.95"),
+            "cvar_level": (lambda v: 0 <= v < 1, "from 0 to below 1, such as 0.95"),
+            "cvar_weight": (lambda v: 0 <= v <= 1, "from 0 to 1"),
+            "time_limit": (lambda v: v >= 0, "of seconds"),
+            "epsilon": (lambda v: 0 <= v < math.inf, "of at least 0"),
+            "epsilon_decay": (lambda v: v > 1, "above 1"),
+            "beta": (lambda v: 0 <= v < math.inf, "of at least 0"),
+        }
+        for name, (holds, expected) in ranges.items():
             value = getattr(self, name)
-            self._require(
-                name, value is None or _is_whole(value, least), f"a whole number of at least {least}"
-            )
-        self._require("seed", _is_whole(self.seed, 0), "a whole number of at least 0")
-        self._require(
-            "address", self.address is None or isinstance(self.address, str), "the address of a Ray cluster"
-        )
-        limit = self.time_limit
-        self._require("time_limit", limit is None or (_is_real(limit) and limit >= 0), "a number of seconds")
+            self._require(name, _is_real(value) and holds(value), f"a number {expected}")
+        self._require("address", isinstance(self.address, str), "the address of a Ray cluster")
         self._require(
             "cuts", self.cuts in CUTS or _is_whole(self.cuts, 1), f"{', '.join(CUTS)} or a number of groups"
         )
         self._require("inexact", self.inexact in (True, False), "True or False")
-        self._require(
-            "epsilon", _is_real(self.epsilon) and 0 <= self.epsilon < math.inf, "a number of at least 0"
-        )
-        self._require(
-            "epsilon_decay", _is_real(self.epsilon_decay) and self.epsilon_decay > 1, "a number above 1"
-        )
         if self.address and self.workers == 0:
             raise InputError("workers=0 runs in this process, so it cannot be combined with an address")
+        if self.cvar_level is not None and self.cvar_weight is None:
+            raise InputError("cvar_level: also give cvar_weight, the share of CVaR in the objective (0 to 1)")
         for name, value in vars(self).items():  # NumPy numbers become plain ones
             if _is_real(value):
                 object.__setattr__(self, name, int(value) if isinstance(value, Integral) else float(value))
 
     def _require(self, name: str, holds: bool, expected: str) -> None:
-        if not holds:
+        unset = getattr(self, name) is None and getattr(Options, name) is None
+        if not holds and not unset:
             raise InputError(f"{name}: expected {expected}, got {getattr(self, name)!r}")
 
 

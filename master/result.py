@@ -11,13 +11,13 @@ from scenarist.problems.arrays import Floats
 Status = Literal[
     "solved", "infeasible", "unbounded", "time_limit", "iteration_limit", "interrupted", "stalled"
 ]
-Certificate = Literal["global", "feasible", "none"]
+Certificate = Literal["global", "statistical", "feasible", "none"]
 FORMAT = 1
 
 
 @dataclass(frozen=True)
 class Iteration:
-    """The state of a run after one round of subproblems."""
+    """The state of a run after one round of subproblems, or after one look at fresh samples."""
 
     iteration: int
     lower_bound: float
@@ -31,14 +31,18 @@ class Iteration:
     solves: int = 0  # subproblems; the first iteration also counts those of the starting samples
     work: int = 0  # their pivots, active-set changes or interior-point iterations
     fallbacks: int = 0  # subproblems passed on to the general solver
+    samples: int = 0  # in a statistical method, the size of the samples that choose x
+    estimates: tuple[float, float] | None = None  # cut sampling's own approximate bounds ...
+    t_statistic: float | None = None  # ... and the test of their difference
 
 
 @dataclass(frozen=True)
 class Result:
     """`status` says why the run stopped, and `certificate` what is known about `x`.
 
-    The optimum lies between the bounds whatever the status. `objective` is the bound that `x` attains;
-    both are None if no feasible point was found.
+    The optimum lies between the bounds whatever the status, and `objective` is the bound that `x` attains.
+    After a statistical method the bounds are the confidence `interval`, and `objective` is an estimate.
+    `x` and `objective` are None if no feasible point was found.
     """
 
     status: Status
@@ -50,7 +54,9 @@ class Result:
     upper_bound: float
     gap: float
     interval: tuple[float, float] | None
+    optimality_gap: float  # the most by which x can miss the optimum
     method: str
+    sampling: str | None
     scenarios: int
     seconds: float
     x_names: tuple[str, ...] = field(repr=False)
@@ -77,17 +83,21 @@ class Result:
             "upper_bound",
             "gap",
             "interval",
+            "optimality_gap",
         )
         record = {"format": FORMAT} | {name: getattr(self, name) for name in plain}
         record["x"] = None if self.x is None else dict(zip(self.x_names, self.x.tolist(), strict=True))
-        record |= {name: getattr(self, name) for name in ("method", "scenarios", "iterations", "seconds")}
-        record["options"] = _finite(asdict(self.options))
-        record["history"] = [_finite(asdict(entry)) for entry in self.history]
-        return _finite(record)
+        record |= {
+            name: getattr(self, name) for name in ("method", "sampling", "scenarios", "iterations", "seconds")
+        }
+        record |= {"options": asdict(self.options), "history": [asdict(entry) for entry in self.history]}
+        return dict(as_json(record))
 
 
-def _finite(record: dict[str, Any]) -> dict[str, Any]:
-    return {
-        key: None if isinstance(value, float) and not math.isfinite(value) else value
-        for key, value in record.items()
-    }
+def as_json(value: Any) -> Any:
+    """Lists in place of tuples, and None in place of numbers that are not finite."""
+    if isinstance(value, dict):
+        return {key: as_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [as_json(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

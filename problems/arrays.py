@@ -44,3 +44,9 @@ def checked_values(name: str, values: Floats) -> Floats:
         return values
     refuse_where(name, -side * values >= INFINITE_BOUND, f"is {-side * np.inf:+}, which no value can satisfy")
     return np.where(side * values >= INFINITE_BOUND, side * np.inf, values)
+
+
+def even_edges(count: int, parts: int) -> Ints:
+    """Edges of at most `parts` runs, none empty, whose lengths differ by one at most."""
+    parts = min(parts, count)
+    return np.arange(parts + 1) * count // parts

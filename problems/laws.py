@@ -1,14 +1,17 @@
-"""Random factors: the independent pieces from which scenarios are built."""
+"""The laws that users give, and the factors that stand for them."""
 
+from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from scenarist.problems.arrays import Floats, as_floats, refuse_where
 from scenarist.problems.errors import InputError, warn
+from scenarist.problems.factors import EllipticalFactor, Factor, FiniteFactor, LawFactor, SamplerFactor
 
+MOST_LISTED_VALUES = 10_000  # a discrete scipy law with no more than these can be enumerated
 ROUNDING_ERROR = 1e-7
 LARGEST_PROBABILITY_ERROR = 0.01
 
@@ -39,43 +42,117 @@ class Discrete:
         self.probabilities = normalised("probabilities", probabilities, len(self.values))
 
 
+class Joint:
+    """One draw that feeds several places: index it, and put the parts wherever they belong.
+
+    `law` is a multivariate scipy.stats law, a `Discrete`, or a function of (rng, size) that returns
+    `size` draws along its first axis.
+    """
+
+    def __init__(self, law: Any) -> None:
+        if not is_law(law) or isinstance(law, Joint):
+            raise InputError(f"Joint: expected a law or a sampler function, got {type(law).__name__}")
+        shape = law_shape("Joint", law)
+        if is_entrywise(law) and shape:
+            raise InputError("Joint: expected a multivariate law; this one draws each entry independently")
+        self._factor = factor_of("Joint", law)
+        self._coordinates = np.arange(self._factor.width).reshape(shape)
+
+    def __getitem__(self, key: Any) -> "Joint":
+        part = copy(self)
+        part._coordinates = np.asarray(self._coordinates[key])
+        return part
+
+    def __iter__(self) -> Iterator["Joint"]:
+        return (self[i] for i in range(len(self._coordinates)))
+
+
+def is_law(value: Any) -> bool:
+    return (
+        isinstance(value, Discrete | Joint)
+        or callable(value)
+        or hasattr(value, "rvs")
+        or hasattr(value, "icdf")
+    )
+
+
+def is_entrywise(law: Any) -> bool:
+    """Whether this is a frozen univariate scipy law, whose parameters may be arrays."""
+    return hasattr(law, "ppf") and hasattr(law, "dist")
+
+
+def law_shape(name: str, law: Any) -> tuple[int, ...]:
+    """The shape of one draw."""
+    if isinstance(law, Discrete):
+        return tuple(law.values.shape[1:])
+    if isinstance(law, Joint):
+        return tuple(law._coordinates.shape)
+    if is_entrywise(law):
+        median = np.asarray(law.ppf(0.5))
+        if not np.isfinite(median).all():
+            raise InputError(f"{name}: the parameters of the {law.dist.name} law are not valid")
+        return median.shape
+    factor = factor_of(name, law)
+    if isinstance(factor, SamplerFactor):
+        return factor.shape
+    return (factor.width,) if isinstance(factor, EllipticalFactor) else ()
+
+
+def entry_law(law: Any, entry: int, shape: tuple[int, ...]) -> Any:
+    """An entrywise law's law for one flat entry of an array of this shape."""
+
+    def own(parameter: Any) -> Any:
+        return np.broadcast_to(parameter, shape).flat[entry]
+
+    return law.dist(*map(own, law.args), **{key: own(value) for key, value in law.kwds.items()})
+
+
+def factor_of(name: str, law: Any) -> Factor:
+    """The factor whose coordinates are one draw of the law, flattened."""
+    if isinstance(law, Discrete):
+        return FiniteFactor(law.values.reshape(len(law.values), -1).T, law.probabilities)
+    if is_entrywise(law):
+        return _univariate(law)
+    kind = type(law).__name__
+    if kind in ("rv_histogram", "rv_sample"):
+        return _univariate(law())
+    if kind == "multivariate_normal_frozen":
+        return EllipticalFactor.of(as_floats(name, law.mean), as_floats(name, law.cov))
+    if kind == "multivariate_t_frozen":
+        return EllipticalFactor.of(as_floats(name, law.loc), as_floats(name, law.shape), float(law.df))
+    if kind == "gaussian_kde":
+        return SamplerFactor.of(lambda rng, size: law.resample(size, rng).T.squeeze(), name)
+    if isinstance(law, type) or (hasattr(law, "rvs") and callable(law)):
+        raise InputError(f"{name}: expected a frozen scipy.stats law, such as norm(0, 1)")
+    if hasattr(law, "icdf"):
+        if np.isnan(median := law.icdf(0.5)).any():
+            raise InputError(f"{name}: the parameters of the {kind} law are not valid")
+        if np.ndim(median) == 0:
+            return LawFactor(_AsFrozen(law), kind)
+        return SamplerFactor.of(lambda rng, size: law.sample(size, rng=rng), name)
+    if hasattr(law, "rvs"):
+        return SamplerFactor.of(lambda rng, size: law.rvs(size=size, random_state=rng), name)
+    return SamplerFactor.of(law, name)
+
+
+def _univariate(law: Any) -> Factor:
+    low, high = law.support()
+    listed = getattr(law.dist, "xk", None)
+    if listed is None and not (hasattr(law.dist, "pmf") and high - low <= MOST_LISTED_VALUES):
+        return LawFactor(law, law.dist.name)
+    points = np.arange(low, high + 1) if listed is None else listed - listed[0] + low
+    mass = law.pmf(points) if listed is None else law.dist.pk
+    return FiniteFactor(np.asarray(points, np.float64)[None, mass > 0], mass[mass > 0] / mass.sum())
+
+
 @dataclass(frozen=True)
-class FiniteFactor:
-    """Coordinates that take one of finitely many outcomes together."""
+class _AsFrozen:
+    """A scipy.stats random variable, such as Normal(), under the method names of a frozen law."""
 
-    outcomes: Floats  # coordinates × outcomes
-    probabilities: Floats
+    variable: Any
 
-    @property
-    def width(self) -> int:
-        return len(self.outcomes)
-
-    def mean(self) -> Floats:
-        possible = slice(None) if self.probabilities.all() else self.probabilities > 0  # 0 × ∞ is NaN
-        return self.outcomes[:, possible] @ self.probabilities[possible]
-
-    def quantile(self, levels: Floats) -> Floats:
-        return self.outcomes.take(self._cumulative.searchsorted(levels, side="right"), axis=1)
-
-    @cached_property
-    def _cumulative(self) -> Floats:
-        cumulative = np.cumsum(self.probabilities)
-        return np.asarray(cumulative / cumulative[-1])
-
-
-@dataclass(frozen=True)
-class LawFactor:
-    """One coordinate that follows a frozen univariate scipy.stats law."""
-
-    law: Any
-    width = 1
-
-    def mean(self) -> Floats:
-        mean = float(self.law.mean())
-        return np.array([mean if np.isfinite(mean) else float(self.law.median())])
-
-    def quantile(self, levels: Floats) -> Floats:
-        return np.asarray(self.law.ppf(levels), dtype=np.float64)[None, :]
-
-
-Factor = FiniteFactor | LawFactor
+    def __getattr__(self, name: str) -> Any:
+        names = {"ppf": "icdf", "var": "variance", "mean": "mean", "median": "median", "support": "support"}
+        if name not in names:
+            raise AttributeError(name)
+        return getattr(self.variable, names[name])

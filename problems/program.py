@@ -46,6 +46,28 @@ class Program:
     def relaxed(self) -> "Program":
         return replace(self, integer=np.zeros(self.n, bool))
 
+    def extended(self, cost: Floats, lower: float) -> "Program":
+        """With further continuous variables, which have these costs and are in no row."""
+        k = len(cost)
+        return replace(
+            self,
+            cost=np.append(self.cost, cost),
+            hessian=sparse.block_diag([self.hessian, sparse.csc_array((k, k))], format="csc"),
+            matrix=sparse.hstack([self.matrix, sparse.csc_array((self.m, k))], format="csc"),
+            lower=np.append(self.lower, np.full(k, lower)),
+            upper=np.append(self.upper, np.full(k, np.inf)),
+            integer=np.append(self.integer, np.zeros(k, bool)),
+        )
+
+    def with_rows(self, rows: Sparse, lower: Floats) -> "Program":
+        """With the further constraints rows x ≥ lower."""
+        return replace(
+            self,
+            matrix=sparse.vstack([self.matrix, rows], format=self.matrix.format),
+            row_lower=np.append(self.row_lower, lower),
+            row_upper=np.append(self.row_upper, np.full(len(lower), np.inf)),
+        )
+
     def objective(self, x: Floats) -> float:
         return float(x @ (self.cost + 0.5 * (self.hessian @ x))) + self.constant
 

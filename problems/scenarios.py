@@ -2,12 +2,16 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
-from scenarist.problems.arrays import Floats
-from scenarist.problems.laws import Factor, FiniteFactor
+from scenarist.problems.arrays import Floats, even_edges
+from scenarist.problems.factors import Factor, FiniteFactor, SamplerFactor, branch
+from scenarist.problems.sampling.designs import levels
+from scenarist.problems.sampling.importance import Tilt
 
 
 class Scenarios(ABC):
@@ -29,14 +33,18 @@ class Scenarios(ABC):
         """What a worker needs in order to make scenarios start … stop − 1."""
         return self
 
-    def drawn(self, size: int, seed: int) -> "Sample":
-        return Sample(self.factors, size, seed)
+    def drawn(self, size: int, seed: int, scheme: str | None = None) -> "Sample":
+        return Sample(self.factors, size, seed, scheme or Sample.scheme)
+
+    @property
+    def width(self) -> int:
+        return sum(factor.width for factor in self.factors)
 
     def label(self, index: int) -> str:
         return f"scenario {index}"
 
     def mean(self) -> Floats:
-        return np.concatenate([np.empty(0), *(factor.mean() for factor in self.factors)])
+        return np.concatenate([np.empty(0), *(factor.mean for factor in self.factors)])
 
     def __len__(self) -> int:
         if self.count is None:
@@ -101,11 +109,18 @@ class Product(Scenarios):
 
 @dataclass(frozen=True)
 class Sample(Scenarios):
-    """`size` equally likely draws from independent factors. Draw i depends on (seed, i) alone."""
+    """`size` draws from independent factors, in independent batches of equal total weight.
+
+    A draw depends on these fields and its index alone. Under a tilt the weights sum to one only on average.
+    """
 
     parts: tuple[Factor, ...]
     size: int
     seed: int
+    scheme: str = "monte-carlo"
+    stream: tuple[int, ...] = ()  # samples of different streams are independent
+    batches: int = 1
+    tilt: Tilt | None = None
 
     @property
     def count(self) -> int:
@@ -115,21 +130,42 @@ class Sample(Scenarios):
     def factors(self) -> tuple[Factor, ...]:
         return (FiniteFactor(*self.block(0, self.size)),)
 
-    def drawn(self, size: int, seed: int) -> "Sample":
+    def drawn(self, size: int, seed: int, scheme: str | None = None) -> "Sample":
         """Another sample of the underlying law."""
-        return Sample(self.parts, size, seed)
+        return replace(self, size=size, seed=seed, scheme=scheme or self.scheme, batches=1)
 
     def mean(self) -> Floats:
         """The mean of the underlying law."""
         return Product(self.parts).mean()
 
     def block(self, start: int, stop: int) -> tuple[Floats, Floats]:
-        # Philox gives four words per counter value, so each scenario owns a fixed run of counters.
-        counters = (len(self.parts) + 3) // 4
-        words = np.random.Philox(self.seed).advance(start * counters).random_raw((stop - start, 4 * counters))
-        levels = ((words.T >> np.uint64(12)) + 0.5) * 2.0**-52  # strictly inside (0, 1)
-        rows = [part.quantile(levels[i]) for i, part in enumerate(self.parts)]
-        return np.concatenate([np.empty((0, stop - start)), *rows]), np.full(stop - start, 1 / self.size)
+        seed = np.random.SeedSequence(self.seed, spawn_key=self.stream)
+        dimension = sum(part.dimension for part in self.parts) + (self.tilt is not None)
+        edges, designs, shares = even_edges(self.size, self.batches).tolist(), [], []
+        for batch, (first, last) in enumerate(pairwise(edges)):
+            if first < stop and start < last:
+                run = max(start, first) - first, min(stop, last) - first
+                own = branch(seed, 0, batch) if self.batches > 1 else seed
+                designs.append(levels(self.scheme, own, dimension, last - first, *run))
+                shares.append(np.full(run[1] - run[0], 1 / ((len(edges) - 1) * (last - first))))
+        points, weights = np.concatenate(designs, axis=1), np.concatenate(shares)
+        if self.tilt:
+            points, ratios = self.tilt.apply(points)
+            weights *= ratios
+        return outcomes(
+            self.parts, points, lambda i, part: part.draws(branch(seed, 1, i), start, stop)
+        ), weights
+
+
+def outcomes(
+    parts: tuple[Factor, ...], points: Floats, draw: Callable[[int, SamplerFactor], Floats]
+) -> Floats:
+    """ξ at these levels. `draw` supplies the coordinates of the i-th factor if it takes none."""
+    rows, used = [np.empty((0, points.shape[1]))], 0
+    for i, part in enumerate(parts):
+        own, used = points[used : used + part.dimension], used + part.dimension
+        rows.append(draw(i, part) if isinstance(part, SamplerFactor) else part.quantile(own))
+    return np.concatenate(rows)
 
 
 def from_factors(factors: list[Factor], names: tuple[str, ...] = ()) -> Scenarios:

@@ -4,21 +4,25 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from scenarist.api import read, solve
+    from scenarist.api import evaluate, read, solve
     from scenarist.master.result import Iteration, Result
+    from scenarist.master.sampling.evaluation import Evaluation
     from scenarist.problems.errors import InputError, InputWarning
-    from scenarist.problems.laws import Discrete
+    from scenarist.problems.laws import Discrete, Joint
     from scenarist.problems.twostage.problem import TwoStageQP
     from scenarist.workers.pool.base import PoolError
 
 __all__ = [
     "Discrete",
+    "Evaluation",
     "InputError",
     "InputWarning",
     "Iteration",
+    "Joint",
     "PoolError",
     "Result",
     "TwoStageQP",
+    "evaluate",
     "read",
     "solve",
 ]
@@ -26,12 +30,15 @@ __all__ = [
 # Names load on first use, so that the command line starts without NumPy.
 _MODULES = {
     "Discrete": "problems.laws",
+    "Evaluation": "master.sampling.evaluation",
     "InputError": "problems.errors",
     "InputWarning": "problems.errors",
     "Iteration": "master.result",
+    "Joint": "problems.laws",
     "PoolError": "workers.pool.base",
     "Result": "master.result",
     "TwoStageQP": "problems.twostage.problem",
+    "evaluate": "api",
     "read": "api",
     "solve": "api",
 }

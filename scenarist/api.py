@@ -1,15 +1,21 @@
-"""read and solve."""
+"""read, solve and evaluate."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
-from scenarist.master.options import Options
+import numpy as np
+
+from scenarist.master.options import QUANTILES, Options
 from scenarist.master.result import Iteration, Result
+from scenarist.master.sampling.evaluation import Evaluation
 from scenarist.master.twostage.solve import solve_two_stage
+from scenarist.problems.arrays import as_floats, refuse_where
 from scenarist.problems.errors import InputError
 from scenarist.problems.smps.assemble import read_smps
 from scenarist.problems.smps.locate import locate
+from scenarist.problems.twostage.decision import checked_decision
 from scenarist.problems.twostage.problem import TwoStageQP
 
 
@@ -30,16 +36,28 @@ def solve(
     max_iterations: int | None = None,
     *,
     callback: Callable[[Iteration], object] | None = None,
+    abs_tol: float | None = None,
+    confidence: float = Options.confidence,
+    sampling: str = Options.sampling,
+    cvar_level: float | None = None,
+    cvar_weight: float | None = None,
     cuts: str | int = Options.cuts,
     inexact: bool = Options.inexact,
     epsilon: float = Options.epsilon,
     epsilon_decay: float = Options.epsilon_decay,
+    beta: float = Options.beta,
 ) -> Result:
     """Solve a problem. Infeasibility, limits and Ctrl-C are outcomes, reported in `Result.status`.
 
-    method: "lshaped", "extensive", or "auto" to choose.
-    tol: the relative gap at which the bounds count as met (default 1e-6).
-    samples, seed: solve one sample-average problem of this many scenarios.
+    method: "lshaped" or "extensive", which are exact; "sampled" or "cut-sampling", which give a confidence
+        interval; or "auto" to choose.
+    tol, abs_tol: the relative and the absolute gap at which the bounds count as met. The default `tol` is
+        1e-6, or 0.01 for a confidence interval.
+    samples: makes an exact method solve one sample of this size. The others start from this size.
+    seed, sampling: how samples are drawn: "monte-carlo", "antithetic", "latin-hypercube", "sobol",
+        "importance", or "auto".
+    confidence: the level of the interval.
+    cvar_level, cvar_weight: optimise (1 − weight) × mean + weight × CVaR, at level 0.95 unless given.
     workers: 0 for this process, or the number of Ray workers.
     address: a running Ray cluster.
     time_limit, max_iterations: stop early with the best point and bounds so far.
@@ -47,16 +65,58 @@ def solve(
     cuts: "single", "multi", a number of scenario groups, or "auto".
     inexact, epsilon, epsilon_decay: whether subproblems may stop early, within a relative error that
         starts at `epsilon` and is divided by `epsilon_decay` after each round.
+    beta: the standard errors by which cut sampling lowers each cut.
     """
+    options = Options.among(locals())
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback: expected a function, got {callback!r}")
+    return solve_two_stage(_checked(problem), options, callback)
+
+
+def evaluate(
+    problem: TwoStageQP,
+    x: Any = None,
+    *,
+    quantiles: Sequence[float] = QUANTILES,
+    vss: bool = False,
+    evpi: bool = False,
+    samples: int | None = None,
+    seed: int = Options.seed,
+    sampling: str = Options.sampling,
+    confidence: float = Options.confidence,
+    cvar_level: float | None = None,
+    cvar_weight: float | None = None,
+    tol: float | None = None,
+    workers: int | None = None,
+    address: str | None = None,
+) -> Evaluation:
+    """The objective of a first-stage decision: its mean, its quantiles, and how often it is infeasible.
+
+    x: the values in order or by name, or a `Result`. By default, the optimal decision.
+    quantiles: the levels to report.
+    vss, evpi: also solve the problem, to `tol`, and find the value of the stochastic solution and of
+        perfect information. These belong to the problem, not to `x`.
+    samples: use this many fresh scenarios. By default all are used if `solve` would use all, or else 32,768.
+    cvar_level, cvar_weight: also report CVaR. A weight applies to `vss`, `evpi` and the default `x` too.
+
+    The other options are those of `solve`.
+    """
+    from scenarist.master.sampling.evaluate import evaluate_two_stage
+
+    cvar_weight = 0.0 if cvar_weight is None and cvar_level is not None else cvar_weight
+    options, levels = Options.among(locals()), np.atleast_1d(as_floats("quantiles", quantiles)).ravel()
+    refuse_where("quantiles", (levels < 0) | (levels > 1), "is not between 0 and 1")
+    if isinstance(x, Result):
+        if x.x is None:
+            raise InputError(f"x: the result holds no decision; its status is {x.status}")
+        x = x.x
+    decision = None if x is None else checked_decision(_checked(problem), x)
+    return evaluate_two_stage(_checked(problem), decision, options, levels, bool(vss), bool(evpi))
+
+
+def _checked(problem: object) -> TwoStageQP:
     if not isinstance(problem, TwoStageQP):
         raise InputError(
             f"problem: expected a TwoStageQP, such as read(path) returns, got {type(problem).__name__}"
         )
-    if callback is not None and not callable(callback):
-        raise InputError(f"callback: expected a function, got {callback!r}")
-    limits = time_limit, max_iterations
-    tol = Options.tol if tol is None else tol
-    options = Options(
-        method, tol, samples, seed, workers, address, *limits, cuts, inexact, epsilon, epsilon_decay
-    )
-    return solve_two_stage(problem, options, callback)
+    return problem

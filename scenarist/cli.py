@@ -6,11 +6,11 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from scenarist.master.options import Options
+from scenarist.master.options import METHODS, QUANTILES, SCHEMES, Options
 from scenarist.problems.errors import InputError
 from scenarist.workers.pool.base import PoolError
 
@@ -24,9 +24,17 @@ app = typer.Typer(
 )
 
 Problem = Annotated[Path, typer.Argument(help="An SMPS folder, any one of its files, or a .smps list.")]
-Samples = Annotated[int | None, typer.Option(help="Use one sample of this many scenarios.")]
-Seed = Annotated[int, typer.Option(help="The sample's seed.")]
+Samples = Annotated[int | None, typer.Option(help="Use a sample of this many scenarios.")]
+Seed = Annotated[int, typer.Option(help="The seed of all samples.")]
+Sampling = Annotated[str, typer.Option(help=f"How samples are drawn: {', '.join(SCHEMES)}.")]
+Confidence = Annotated[float, typer.Option(help="The level of confidence intervals.")]
+Tol = Annotated[float | None, typer.Option(help="The relative gap to reach: 1e-6, or 0.01 for an interval.")]
+CvarLevel = Annotated[float | None, typer.Option(help="CVaR is the mean beyond this quantile (0.95).")]
+CvarWeight = Annotated[float | None, typer.Option(help="The objective is (1 − this) × mean + this × CVaR.")]
+Workers = Annotated[int | None, typer.Option(help="Ray workers; 0 stays in this process.")]
+Address = Annotated[str | None, typer.Option(help="A running Ray cluster.")]
 Json = Annotated[bool, typer.Option("--json", help="Write one JSON object to standard output.")]
+Output = Annotated[Path | None, typer.Option(help="Also write the result to this file, as JSON.")]
 
 
 @contextmanager
@@ -47,42 +55,98 @@ def _plain_messages() -> Iterator[None]:
 @app.command()
 def solve(
     path: Problem,
-    method: Annotated[str, typer.Option(help="auto, lshaped or extensive.")] = Options.method,
-    tol: Annotated[float, typer.Option(help="The relative gap at which the bounds meet.")] = Options.tol,
+    method: Annotated[str, typer.Option(help=f"One of {', '.join(METHODS)}.")] = Options.method,
+    tol: Tol = None,
+    abs_tol: Annotated[float | None, typer.Option(help="An absolute gap that is enough.")] = None,
     samples: Samples = None,
     seed: Seed = Options.seed,
-    workers: Annotated[int | None, typer.Option(help="Ray workers; 0 stays in this process.")] = None,
-    address: Annotated[str | None, typer.Option(help="A running Ray cluster.")] = None,
+    sampling: Sampling = Options.sampling,
+    confidence: Confidence = Options.confidence,
+    cvar_level: CvarLevel = None,
+    cvar_weight: CvarWeight = None,
+    workers: Workers = None,
+    address: Address = None,
     time_limit: Annotated[float | None, typer.Option(help="Stop after this many seconds.")] = None,
     max_iterations: Annotated[int | None, typer.Option(help="Stop after this many rounds.")] = None,
     cuts: Annotated[str, typer.Option(help="auto, single, multi, or a number of scenario groups.")] = "auto",
     inexact: Annotated[bool, typer.Option("--inexact/--exact", help="Let subproblems stop early.")] = True,
     epsilon: Annotated[float, typer.Option(help="The first round's relative accuracy.")] = Options.epsilon,
     epsilon_decay: Annotated[float, typer.Option(help="Divides ε after each round.")] = Options.epsilon_decay,
+    beta: Annotated[
+        float, typer.Option(help="Standard errors by which sampled cuts are lowered.")
+    ] = Options.beta,
     as_json: Json = False,
-    output: Annotated[Path | None, typer.Option(help="Also write the result to this file, as JSON.")] = None,
+    output: Output = None,
 ) -> None:
     """Solve a problem, and print the decision with its bounds."""
     with _plain_messages():
-        groups = int(cuts) if cuts.isdecimal() else cuts
-        limits = time_limit, max_iterations
-        options = Options(
-            method, tol, samples, seed, workers, address, *limits, groups, inexact, epsilon, epsilon_decay
-        )
+        options = Options.among(locals() | {"cuts": int(cuts) if cuts.isdecimal() else cuts})
 
         from scenarist import api, display, export
-        from scenarist.problems.text import write_files
 
         problem = api.read(path)
         if output:
             export.check_destination(output, path)
         with display.progress_display() as show:
             result = api.solve(problem, callback=show, **vars(options))
-        record = json.dumps(result.to_dict(), allow_nan=False)
-        print(record if as_json else display.result_text(result), flush=True)
-        if output:
-            write_files({output: [record]})
+        _report(result.to_dict(), None if as_json else display.result_text(result), output)
     raise typer.Exit(SOLVED if result.status == "solved" else NOT_SOLVED)
+
+
+@app.command()
+def evaluate(
+    path: Problem,
+    decision: Annotated[
+        Path | None, typer.Option(help="A saved result, or JSON of names and values.")
+    ] = None,
+    x: Annotated[str | None, typer.Option("--x", help="The decision's values, such as 170,80,250.")] = None,
+    quantiles: Annotated[str, typer.Option(help="The levels to report.")] = ",".join(map(str, QUANTILES)),
+    vss: Annotated[bool, typer.Option("--vss", help="Find the value of the stochastic solution.")] = False,
+    evpi: Annotated[bool, typer.Option("--evpi", help="Find the value of perfect information.")] = False,
+    samples: Samples = None,
+    seed: Seed = Options.seed,
+    sampling: Sampling = Options.sampling,
+    confidence: Confidence = Options.confidence,
+    cvar_level: CvarLevel = None,
+    cvar_weight: CvarWeight = None,
+    tol: Tol = None,
+    workers: Workers = None,
+    address: Address = None,
+    as_json: Json = False,
+    output: Output = None,
+) -> None:
+    """Report what a decision costs; without one, the optimal decision."""
+    options = {name: value for name, value in locals().items() if hasattr(Options, name)}
+    with _plain_messages():
+        if decision and x is not None:
+            raise InputError("give the decision by --decision or by --x, not both")
+        levels, given = _numbers("--quantiles", quantiles), None if x is None else _numbers("--x", x)
+
+        from scenarist import api, display, export
+        from scenarist.problems.twostage.decision import checked_decision, read_decision
+
+        problem = api.read(path)
+        if output:
+            export.check_destination(output, path, decision)
+        chosen = checked_decision(problem, read_decision(decision), str(decision)) if decision else given
+        found = api.evaluate(problem, chosen, quantiles=levels, vss=vss, evpi=evpi, **options)
+        _report(found.to_dict(), None if as_json else display.evaluation_text(found), output)
+
+
+def _numbers(option: str, text: str) -> list[float]:
+    try:
+        return [float(number) for number in text.split(",")]
+    except ValueError:
+        raise InputError(f"{option}: expected numbers with commas between them, got {text!r}") from None
+
+
+def _report(record: dict[str, Any], text: str | None, output: Path | None) -> None:
+    from scenarist.problems.text import write_files
+
+    encoded = json.dumps(record, allow_nan=False)
+    print(encoded if text is None else text, flush=True)
+    if output:
+        write_files({output: [encoded]})
 
 
 @app.command()
@@ -103,12 +167,13 @@ def convert(
     ],
     samples: Samples = None,
     seed: Seed = Options.seed,
+    sampling: Sampling = Options.sampling,
 ) -> None:
     """Write a problem, or the sample that solve would draw, as SMPS or as its extensive form."""
     with _plain_messages():
         from scenarist import export
 
-        for path in export.convert(source, target, Options(method="extensive", samples=samples, seed=seed)):
+        for path in export.convert(source, target, Options(samples=samples, seed=seed, sampling=sampling)):
             print(f"Wrote {path}")
 
 

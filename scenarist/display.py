@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from scenarist.master.result import Iteration, Result
+from scenarist.master.sampling.evaluation import Evaluation
 
 HEADER = f"{'iteration':>9}  {'lower bound':>17}  {'upper bound':>17}  {'gap':>8}  {'seconds':>8}"
 LIVE_ROWS, SHOWN_VARIABLES = 10, 20
@@ -43,34 +44,77 @@ def progress_display() -> Iterator[Callable[[Iteration], None]]:
 
 
 def _row(entry: Iteration) -> str:
-    bounds = f"{entry.lower_bound:17.10g}  {entry.upper_bound:17.10g}"
-    return f"{entry.iteration:9}  {bounds}  {entry.gap:8.1e}  {entry.seconds:8.2f}"
+    """Cut sampling's approximate bounds are marked with a tilde."""
+    ends = [
+        f"{'~' * bool(entry.estimates)}{end:.10g}"
+        for end in entry.estimates or (entry.lower_bound, entry.upper_bound)
+    ]
+    gap = (
+        f"{entry.gap:.1e}" if entry.t_statistic is None else f"t={min(max(entry.t_statistic, -99), 999):.1f}"
+    )
+    return f"{entry.iteration:9}  {ends[0]:>17}  {ends[1]:>17}  {gap:>8}  {entry.seconds:8.2f}"
 
 
 def result_text(result: Result) -> str:
     facts = {"status": f"{result.status}. {result.message}", "certificate": result.certificate}
     if result.objective is not None:
-        facts["objective"] = f"{result.objective:.10g}"
-    if result.status not in ("infeasible", "unbounded"):
+        facts["objective"] = f"{result.objective:.10g}" + " (estimated)" * bool(result.interval)
+    if result.interval:
+        facts["interval"] = (
+            f"{_range(result.interval)} holds the optimum, at {_percent(result.options.confidence)}"
+        )
+        facts["loss"] = f"this decision misses the optimum by at most {result.optimality_gap:.4g}"
+    elif result.status not in ("infeasible", "unbounded"):
         facts |= {"lower bound": f"{result.lower_bound:.10g}", "upper bound": f"{result.upper_bound:.10g}"}
     if math.isfinite(result.gap):
         facts["gap"] = f"{result.gap:.1e}"
-    facts["method"] = f"{result.method}, {result.scenarios:,} scenarios"
+    facts["method"] = result.method + f", {_scenarios(result.scenarios, result.sampling)}" * bool(
+        result.scenarios
+    )
     facts["effort"] = f"{result.iterations} iterations, {result.seconds:.2f} s"
+    decision = {} if result.x is None else dict(zip(result.x_names, result.x.tolist(), strict=True))
+    return _page(facts, decision)
+
+
+def evaluation_text(found: Evaluation) -> str:
+    facts = {"over": _scenarios(found.scenarios, found.sampling)}
+    figures = {"mean": (found.mean, found.interval), "CVaR": (found.cvar, found.cvar_interval)}
+    figures |= {"objective": (found.objective, None), "VSS": (found.vss, found.vss_interval)}
+    for name, (value, interval) in (figures | {"EVPI": (found.evpi, found.evpi_interval)}).items():
+        if value is not None:
+            facts[name] = f"{value:.10g}"
+            if interval and found.sampling and math.isfinite(value):
+                facts[name] += f", in {_range(interval)} at {_percent(found.confidence)}"
+    facts["quantiles"] = ", ".join(
+        f"{_percent(level)}: {value:.7g}" for level, value in found.quantiles.items()
+    )
+    facts["infeasible"] = _percent(found.infeasible_share)
+    return _page(facts | ({"note": found.message} if found.message else {}), found.x)
+
+
+def _page(facts: dict[str, str], decision: dict[str, float]) -> str:
     lines = [f"{name:13}{value}" for name, value in facts.items()]
-    if result.x is not None:
-        decision = list(zip(result.x_names, result.x, strict=True))
-        shown = (
-            decision
-            if len(decision) <= SHOWN_VARIABLES
-            else [pair for pair in decision if pair[1]][:SHOWN_VARIABLES]
-        )
+    if decision:
+        few = len(decision) <= SHOWN_VARIABLES
+        shown = [(name, value) for name, value in decision.items() if value or few][:SHOWN_VARIABLES]
         width = max((len(name) for name, _ in shown), default=0)
         lines += ["decision", *(f"  {printable(name):{width}}  {value:.10g}" for name, value in shown)]
         if len(shown) < len(decision):
-            zeros = sum(value == 0 for _, value in decision)
+            zeros = sum(value == 0 for value in decision.values())
             lines.append(f"  and {len(decision) - len(shown)} more ({zeros} are zero); --json lists all")
     return "\n".join(lines)
+
+
+def _scenarios(count: int, sampling: str | None) -> str:
+    return f"{count:,} scenarios" + (f" by {sampling} sampling" if sampling else "")
+
+
+def _range(interval: tuple[float, float]) -> str:
+    return "[{:.10g}, {:.10g}]".format(*interval)
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.4g}%"
 
 
 def printable(name: str) -> str:

@@ -34,10 +34,11 @@ def convert(source: Path, target: Path, options: Options) -> list[Path]:
     return list(files)
 
 
-def check_destination(path: Path, source: Path) -> None:
+def check_destination(path: Path, source: Path, other_input: Path | None = None) -> None:
     if path.is_dir():
         raise InputError(f"{path}: is a folder; name a file")
-    if path.exists() and any(path.samefile(file) for file in (source, *locate(source)) if file.exists()):
+    inputs = (source, *locate(source), other_input or source)
+    if path.exists() and any(path.samefile(file) for file in inputs if file.exists()):
         raise InputError(f"{path}: is one of the input files; choose another name")
     folder = next(parent for parent in path.absolute().parents if parent.exists())
     if not folder.is_dir() or not os.access(folder, os.W_OK):

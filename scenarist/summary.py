@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from scenarist.display import printable
-from scenarist.problems.laws import FiniteFactor
 from scenarist.problems.twostage.model import FIELDS
 from scenarist.problems.twostage.problem import TwoStageQP
 
@@ -15,9 +14,7 @@ from scenarist.problems.twostage.problem import TwoStageQP
 def summarise(problem: TwoStageQP) -> dict[str, Any]:
     model = problem._model
     first, second, factors = model.first, model.second, model.scenarios.factors
-    laws = Counter(
-        "discrete" if isinstance(factor, FiniteFactor) else factor.law.dist.name for factor in factors
-    )
+    laws = Counter(factor.name for factor in factors)
     typical = second.data(second.realise(model.scenarios.mean()[:, None])[:, 0])
     numbers = np.abs(
         np.concatenate([first.cost, first.matrix.data, first.row_lower, first.row_upper, typical])

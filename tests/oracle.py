@@ -116,7 +116,10 @@ def scenario(data, k):
 
 
 def optimum(data, x_fixed=None, scenarios=None):
-    """The optimal value: +inf if infeasible, −inf if unbounded. Integer variables are enumerated."""
+    """The optimal value: +inf if infeasible, −inf if unbounded. Integer variables are enumerated.
+
+    An entry "cvar" in `data` holds a level and a weight.
+    """
     integer = np.flatnonzero(data.get("integer", []))
     if x_fixed is not None:
         return _continuous(data | {"x_lower": x_fixed, "x_upper": x_fixed}, scenarios)
@@ -148,14 +151,19 @@ def _continuous(data, scenarios):
 
     x = cp.Variable(len(data["c"]))
     total, rows = cost(x, data["c"], data.get("Q")), within(x, data["x_lower"], data["x_upper"])
+    (level, weight), recourse = data.get("cvar", (0, 0)), []
     if len(data["A"]):
         rows += within(data["A"] @ x, data["b_lower"], data["b_upper"])
     for k in range(len(data["probabilities"])) if scenarios is None else scenarios:
         own = scenario(data, k)
         y = cp.Variable(len(own["d"]))
-        total += data["probabilities"][k] * cost(y, own["d"], own.get("D"))
+        recourse.append(cost(y, own["d"], own.get("D")))
+        total += (1 - weight) * data["probabilities"][k] * recourse[-1]
         rows += within(own["T"] @ x + own["W"] @ y, own["h_lower"], own["h_upper"])
         rows += within(y, own["y_lower"], own["y_upper"])
+    if weight:
+        eta = cp.Variable()
+        total += weight * (eta + data["probabilities"] @ cp.pos(cp.hstack(recourse) - eta) / (1 - level))
     problem = cp.Problem(cp.Minimize(total), rows)
     accurate = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
     with warnings.catch_warnings():

@@ -218,11 +218,12 @@ def test_a_sample_of_a_continuous_law_approaches_the_closed_form():
     assert "sample-average" in result.message and result.scenarios == 4000
 
 
-def test_what_cannot_be_enumerated_asks_for_a_sample():
+@pytest.mark.parametrize("method", METHODS)
+def test_an_exact_method_asks_for_a_sample_of_what_cannot_be_enumerated(method):
     with pytest.raises(sc.InputError, match="samples"):
-        sc.solve(newsvendor(stats.norm(50, 5)))
+        sc.solve(newsvendor(stats.norm(50, 5)), method=method)
     with pytest.raises(sc.InputError, match=r"10\^30.*samples"):
-        sc.solve(sc.TwoStageQP(c=[1], d=[sc.Discrete(range(10))] * 30))
+        sc.solve(sc.TwoStageQP(c=[1], d=[sc.Discrete(range(10))] * 30), method=method)
 
 
 def test_limits_and_interrupts_return_the_best_so_far():
@@ -264,6 +265,13 @@ def test_an_unreachable_tolerance_is_not_called_solved():
         {"workers": -1},
         {"cuts": 0},
         {"seed": 1.5},
+        {"seed": None},
+        {"abs_tol": -1},
+        {"confidence": 95},
+        {"sampling": "halton"},
+        {"cvar_weight": 2},
+        {"cvar_level": 1, "cvar_weight": 1},
+        {"beta": -1},
     ],
     ids=str,
 )

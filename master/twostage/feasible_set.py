@@ -7,33 +7,45 @@ import numpy as np
 from scipy import sparse
 
 from scenarist.master.twostage.progress import Progress, Stop
-from scenarist.master.twostage.rounds import Round
 from scenarist.problems.arrays import Flags, Floats
 from scenarist.problems.program import Program
 from scenarist.workers import tolerances
 from scenarist.workers.solvers.general import solve_program
 from scenarist.workers.solvers.solution import Solution
+from scenarist.workers.twostage.feasibility import FeasibilityCut
 
 MOST_NAMED = 5
 
 
 class FeasibleSet:
-    def __init__(self, first: Program, label: Callable[[int], str], progress: Progress) -> None:
+    def __init__(self, first: Program, label: Callable[[int], str] | None, progress: Progress) -> None:
+        """Without a `label`, the cuts come from many samples of a law, and no scenario can be named."""
         self._first, self._label, self._progress = first, label, progress
         self.slopes, self.limits = np.empty((0, first.n)), np.empty(0)  # slopes x ≤ limits
         self._scenarios = np.empty(0, np.int64)
 
-    def add(self, round: Round) -> int:
+    def add(self, x: Floats, cuts: list[FeasibilityCut]) -> int:
         """Keep the deepest of each family of parallel cuts. Returns how many that is."""
-        cuts = sorted(round.feasibility_cuts, key=lambda cut: -cut.depth)
+        cuts = sorted(cuts, key=lambda cut: -cut.depth)
         if not cuts:
             return 0
         slopes = np.array([cut.slope for cut in cuts])
         kept = np.sort(np.unique(slopes.round(10) + 0.0, axis=0, return_index=True)[1])
         self.slopes = np.vstack([self.slopes, slopes[kept]])
-        self.limits = np.append(self.limits, slopes[kept] @ round.x - [cuts[i].depth for i in kept])
+        self.limits = np.append(self.limits, slopes[kept] @ x - [cuts[i].depth for i in kept])
         self._scenarios = np.append(self._scenarios, [cuts[i].scenario for i in kept])
         return len(kept)
+
+    def admits(self, x: Floats) -> bool:
+        """Whether x passes the cuts."""
+        allowed = tolerances.PRIMAL * (1 + np.abs(self.slopes) @ np.abs(x))
+        return bool((self.slopes @ x - self.limits <= allowed).all())
+
+    def admitted(self, x: Floats | None) -> Floats:
+        """x if it passes the cuts, or else some point that does."""
+        if x is not None and self.admits(x):
+            return x
+        return self.nearest(np.zeros(self._first.n) if x is None else x, integral=False)
 
     @staticmethod
     def doubt(multipliers: Floats, x: Floats) -> float:
@@ -72,6 +84,8 @@ class FeasibleSet:
         proof = attempt(culprits)
         if proof.outcome != "infeasible":
             return Stop("stalled", "The master problem is numerically infeasible.")
+        if self._label is None:
+            return Stop("infeasible", f"No {decision} is feasible in every outcome of the law.")
         if (in_proof := proof.z[self._first.m :] != 0).any():
             culprits = np.unique(self._scenarios[in_proof]).tolist()
         for scenario in culprits[::-1]:

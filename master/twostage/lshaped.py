@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from scenarist.master.twostage.progress import Progress, Stop
 from scenarist.master.twostage.rounds import PROBE, Round, Rounds
 from scenarist.master.twostage.trust_region import TrustRegion, Unbounded
 from scenarist.problems.arrays import Floats
+from scenarist.problems.program import Program
 from scenarist.problems.twostage.model import Model
 from scenarist.workers import tolerances
 
@@ -29,25 +31,39 @@ class Start:
     work: int = 0
 
 
+class UnboundedRay(Stop):
+    def __init__(self) -> None:
+        super().__init__(
+            "unbounded", "The objective improves without limit along a ray of first-stage decisions."
+        )
+
+
+def falls_forever(first: Program, rounds: Rounds, direction: Floats) -> bool:
+    own = float(first.cost @ direction)
+    return own + rounds.growth(direction) < -tolerances.DUAL * (tolerances.DUAL_FLOOR + abs(own))
+
+
 class LShaped:
     """Trial points come from projections until one is feasible, then from a trust region, and for an
     integer problem, once its relaxation is solved, from the integer master."""
 
-    def __init__(self, model: Model, rounds: Rounds, progress: Progress, affordable_cuts: float) -> None:
+    def __init__(
+        self, model: Model, rounds: Rounds, feasible: FeasibleSet, progress: Progress, affordable_cuts: float
+    ) -> None:
         self._model, self._first, self._rounds, self._progress = model, model.first, rounds, progress
-        self._feasible = FeasibleSet(model.first, model.scenarios.label, progress)
+        self._feasible = feasible
         self._master = MasterProblem(model.first, rounds.groups, self._feasible, progress, affordable_cuts)
         self._region: TrustRegion | None = None
         self._integer = bool(model.first.integer.any())
         self._branching = False
-        self._unbounded: str | None = None  # why the problem is unbounded if it has a feasible point
+        self._unbounded: Stop | None = None  # why the problem is unbounded if it has a feasible point
         self._idle_rounds = 0
         self._last: Floats | None = None
 
     def run(self, start: Start) -> None:
         """Runs until it raises Stop."""
         progress, solves, work = self._progress, start.solves, start.work
-        x = self._feasible.nearest(np.zeros(self._first.n), integral=False) if start.x is None else start.x
+        x = self._feasible.admitted(start.x)
         while True:
             epsilon = self._epsilon(start)
             round = self._rounds.evaluate(
@@ -61,16 +77,12 @@ class LShaped:
             solves = work = 0
             try:
                 self._check_progress(round)
-                counts["feasibility_cuts"] = self._feasible.add(round)
+                counts["feasibility_cuts"] = self._feasible.add(x, round.feasibility_cuts)
                 counts["optimality_cuts"] = self._master.cuts.add(round)
                 x = self._next_point(round, start)
             finally:
-                cancelled = progress.record(epsilon, round.error, **counts)
-            progress.stop_if_closed()
-            if cancelled:
-                raise Stop("interrupted")
-            if len(progress.history) == progress.options.max_iterations:
-                raise Stop("iteration_limit")
+                cancelled = progress.record(epsilon, round.error, None, **counts)
+            progress.end_iteration(cancelled)
 
     def _epsilon(self, start: Start) -> float:
         """ε₀ / decayᵏ relative to the objective, and well within the decrease being tested."""
@@ -91,15 +103,15 @@ class LShaped:
             region.predicted
         )
 
-    def _estimate_if_poor(self, partial: Round) -> float | None:
+    def _estimate_if_poor(self, so_far: Round) -> float | None:
         """The recourse at x as the first chunks suggest, if they say that x is worse than the centre."""
         assert self._region
-        if partial.feasibility_cuts:
+        if so_far.feasibility_cuts:
             return math.inf
         cuts = self._master.cuts
-        excess = PROBE * float(cuts.rises(partial).sum())
+        excess = PROBE * float(cuts.rises(so_far).sum())
         return (
-            float(cuts.levels(partial.x)[1].sum()) + excess
+            float(cuts.levels(so_far.x)[1].sum()) + excess
             if excess > POOR * self._region.predicted > 0
             else None
         )
@@ -125,9 +137,8 @@ class LShaped:
         if decision:
             progress.offer(x, value)
         if round.unbounded is not None:
-            self._unbounded = (
-                f"The second-stage cost has no limit in {self._model.scenarios.label(round.unbounded)}."
-            )
+            place = self._model.scenarios.label(round.unbounded) + " of a sample" * bool(self._model.law)
+            self._unbounded = Stop("unbounded", f"The second-stage cost has no limit in {place}.")
         if self._unbounded is None:
             if self._region is None and not allowed:
                 return self._feasible.nearest(x, integral=False)
@@ -135,21 +146,20 @@ class LShaped:
                 trial = None if self._branching else self._descend(round, value, start)
                 return self._branch() if trial is None else trial
             except Unbounded:
-                self._unbounded = "The objective improves without limit along a ray of first-stage decisions."
+                self._unbounded = UnboundedRay()
         if decision or progress.best.x is not None:
-            raise Stop("unbounded", self._unbounded)
+            raise self._unbounded
         return self._feasible.nearest(x, integral=self._integer)
 
     def _descend(self, round: Round, value: float, start: Start) -> Floats | None:
         """The next continuous point; None once an integer problem's relaxation is solved."""
         progress = self._progress
         if self._region is None:
-            self._region = TrustRegion(
-                self._master, progress, self._falls_forever, round, value, start.radius
-            )
+            falls = partial(falls_forever, self._first, self._rounds)
+            self._region = TrustRegion(self._master, progress, falls, round, value, start.radius)
         else:
             self._region.observe(round, value)
-        tol = max(progress.options.tol, RELAXATION_TOLERANCE) if self._integer else progress.options.tol
+        tol = max(progress.tol, RELAXATION_TOLERANCE) if self._integer else progress.tol
         trial = self._region.propose(0.99 * tol * progress.size(self._region.value))
         if trial is None:
             return None if self._integer else self._region.centre.x
@@ -164,7 +174,3 @@ class LShaped:
         if proposal is None or self._region is None:
             raise Stop("stalled", "The integer master problem is numerically inconsistent.")
         return self._region.along(proposal.x) if proposal.unbounded else proposal.x
-
-    def _falls_forever(self, direction: Floats) -> bool:
-        own = float(self._first.cost @ direction)
-        return own + self._rounds.growth(direction) < -tolerances.DUAL * (tolerances.DUAL_FLOOR + abs(own))

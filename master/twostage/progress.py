@@ -3,9 +3,10 @@
 import math
 import time
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
-from scenarist.master.options import Options
+from scenarist.master.options import EXACT_TOL, Options
 from scenarist.master.result import Iteration, Status
 from scenarist.problems.arrays import Floats
 
@@ -22,9 +23,24 @@ class Stop(Exception):
         self.message = message
 
 
+class Findings(NamedTuple):
+    """What samples have shown about a decision."""
+
+    estimate: float  # of its cost
+    regret: float  # a bound on how far that is from the optimum
+    samples: int
+    scheme: str
+    caveats: str
+
+
 class Incumbent(NamedTuple):
-    value: float
+    value: float  # an upper bound on the cost of x
     x: Floats | None
+    findings: Findings | None = None
+
+    @property
+    def objective(self) -> float:
+        return self.findings.estimate if self.findings else self.value
 
 
 class Progress:
@@ -34,30 +50,36 @@ class Progress:
         self, options: Options, unit: float, started: float, callback: Callback | None = None
     ) -> None:
         self.options, self.unit, self.started, self._callback = options, unit, started, callback
+        self.tol = options.tol or EXACT_TOL
         self.deadline = started + (math.inf if options.time_limit is None else options.time_limit)
         self.lower = -math.inf
         self.best = Incumbent(math.inf, None)  # replaced whole, so that Ctrl-C cannot part value from point
         self.history: list[Iteration] = []
         # Near zero the gap is absolute: in the user's units, or the problem's own if those are smaller.
-        self._floor = max(min(1.0, 1 / abs(unit)), ROUNDING_FLOOR)
+        floor = options.abs_tol / self.tol / abs(unit) if options.abs_tol else min(1.0, 1 / abs(unit))
+        self._floor = floor if options.abs_tol else max(floor, ROUNDING_FLOOR)
+
+    def child(self, tol: float, share: float = 1.0, max_iterations: int | None = None) -> "Progress":
+        """For a run within this one, which may take a share of the time left. It reports scaled values."""
+        child = Progress(replace(self.options, tol=tol, max_iterations=max_iterations), 1.0, self.started)
+        child.deadline, child._floor = time.monotonic() + share * self.seconds_left(), self._floor
+        return child
 
     def size(self, value: float) -> float:
         return max(abs(value), self._floor)
 
     def tolerance(self, value: float) -> float:
         """The absolute gap allowed at this objective value."""
-        return self.options.tol * self.size(value)
+        return self.tol * self.size(value)
 
     @property
     def gap(self) -> float:
-        upper = self.best.value
-        return (
-            max(upper - self.lower, 0.0) / self.size(upper) if math.isfinite(upper - self.lower) else math.inf
-        )
+        width = self.best.value - self.lower
+        return max(width, 0.0) / self.size(self.best.objective) if math.isfinite(width) else math.inf
 
     @property
     def closed(self) -> bool:
-        return self.gap <= self.options.tol
+        return self.gap <= self.tol
 
     def raise_lower(self, bound: float) -> None:
         self.lower = max(self.lower, bound)
@@ -77,14 +99,29 @@ class Progress:
             raise Stop("time_limit")
         return left
 
-    def record(self, epsilon: float = 0.0, error: float = 0.0, **counts: int) -> bool:
+    def record(
+        self,
+        epsilon: float = 0.0,
+        error: float = 0.0,
+        estimates: tuple[float, float] | None = None,
+        **facts: Any,
+    ) -> bool:
         """Add an iteration to the history. Returns whether the callback asks to stop."""
         seconds, unit = time.monotonic() - self.started, abs(self.unit)
+        if estimates:
+            facts["estimates"] = tuple(self.unit * end for end in estimates[:: 1 if self.unit > 0 else -1])
         entry = Iteration(
-            len(self.history) + 1, *self.bounds(), self.gap, seconds, epsilon * unit, error * unit, **counts
+            len(self.history) + 1, *self.bounds(), self.gap, seconds, epsilon * unit, error * unit, **facts
         )
         self.history.append(entry)
         return self._callback is not None and self._callback(entry) is True
+
+    def end_iteration(self, cancelled: bool) -> None:
+        self.stop_if_closed()
+        if cancelled:
+            raise Stop("interrupted")
+        if len(self.history) == self.options.max_iterations:
+            raise Stop("iteration_limit")
 
     def stop_if_closed(self) -> None:
         upper = self.best.value

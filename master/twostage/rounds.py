@@ -11,8 +11,9 @@ from scenarist.master.twostage.progress import Progress, Stop
 from scenarist.problems.arrays import Floats
 from scenarist.problems.twostage.model import Model
 from scenarist.workers.pool.elastic import ElasticPool
+from scenarist.workers.twostage.feasibility import FeasibilityCut
 from scenarist.workers.twostage.partition import Partition
-from scenarist.workers.twostage.shard import ChunkReply, FeasibilityCut, RecourseShard
+from scenarist.workers.twostage.shard import ChunkReply, RecourseShard
 
 PROBE = 4  # one chunk in this many is solved first when a round may stop early
 

@@ -2,22 +2,33 @@
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 
-from scenarist.master.options import Options
+from scenarist.master import options as defaults
+from scenarist.master.options import STATISTICAL, Options
 from scenarist.master.result import Certificate, Result
 from scenarist.master.twostage.progress import Callback, Incumbent, Progress, Stop
 from scenarist.problems.arrays import Floats
 from scenarist.problems.errors import InputError
-from scenarist.problems.scenarios import Table
+from scenarist.problems.scenarios import Sample, Scenarios, Table
 from scenarist.problems.twostage.model import Model
 from scenarist.problems.twostage.problem import TwoStageQP
+from scenarist.problems.twostage.risk import Risk
 from scenarist.problems.twostage.scaling import Scaled, scale
 from scenarist.workers.solvers.continuous import solve_continuous
 
 MOST_ENUMERATED_BY_DEFAULT, MOST_ENUMERATED = 10**6, 10**9
 LARGEST_EXTENSIVE = 40_000  # entries; a general solver is done with these before the kernels have loaded
+_DECOMPOSITION_OPTIONS = (
+    "workers",
+    "address",
+    "max_iterations",
+    "cuts",
+    "inexact",
+    "epsilon",
+    "epsilon_decay",
+)
 _MESSAGES = {
     "solved": "The bounds meet.",
     "time_limit": "The time limit was reached.",
@@ -27,38 +38,70 @@ _MESSAGES = {
 
 
 def solve_two_stage(problem: TwoStageQP, options: Options, callback: Callback | None) -> Result:
-    started = time.monotonic()
-    scaled = scale(chosen_scenarios(problem._model, options))
-    unit = -scaled.objective_unit if problem.maximize else scaled.objective_unit
-    progress = Progress(options, unit, started, callback)
-    method = _method(scaled.model, options)
-    stop = _run(method, scaled.model, progress)
+    started, model = time.monotonic(), problem._model
+    statistical = options.method in STATISTICAL or (
+        options.method == "auto" and not options.samples and not is_enumerated(model.scenarios)
+    )
+    options = replace(
+        options, tol=options.tol or (defaults.STATISTICAL_TOL if statistical else defaults.EXACT_TOL)
+    )
+    scaled = scale(model if statistical else chosen_scenarios(model, options))
+    risk = risk_of(options)
+    model = scaled.model.averse(risk) if risk else scaled.model
+    progress = Progress(options, scaled.signed_unit(problem.maximize), started, callback)
+    method = (
+        options.method if options.method != "auto" else "sampled" if statistical else _exact(model, options)
+    )
+    stop = _run(method, model, progress)
     if (options.method, method, stop.status) == ("auto", "extensive", "stalled"):
         method = "lshaped"
-        stop = _run(method, scaled.model, progress)
+        stop = _run(method, model, progress)
     if stop.status in ("infeasible", "unbounded"):
         progress.lower = math.inf if stop.status == "infeasible" else -math.inf
         progress.best = Incumbent(progress.lower, None)
-    value, x = progress.best
+    return _result(problem, scaled, method, progress, stop)
+
+
+def _result(problem: TwoStageQP, scaled: Scaled, method: str, progress: Progress, stop: Stop) -> Result:
+    options, best, unit, scenarios = progress.options, progress.best, progress.unit, scaled.model.scenarios
+    x = None if best.x is None else best.x[: scaled.model.first.n]
     certificate: Certificate = "global" if stop.status == "solved" else "none" if x is None else "feasible"
-    message = stop.message or _MESSAGES[stop.status]
-    if options.samples:
+    message, sampling = stop.message or _MESSAGES[stop.status], None
+    regret = math.inf if x is None else max(best.value - progress.lower, 0.0)
+    count = 0 if method in STATISTICAL else len(scenarios)
+    if found := best.findings:
+        certificate, regret, count, sampling = (
+            "statistical",
+            found.regret,
+            found.samples,
+            found.scheme or None,
+        )
+        solved = f"The {100 * options.confidence:g}% confidence interval is as narrow as asked."
+        message = (solved if stop.status == "solved" else message) + found.caveats
+        if scenarios.count is None:
+            scaled = replace(
+                scaled, model=chosen_scenarios(scaled.model, Options(samples=count, seed=options.seed))
+            )
+    elif isinstance(scenarios, Sample):
+        sampling = scenarios.scheme
         message += (
-            f" This concerns a sample-average problem of {options.samples:,} scenarios "
-            f"(seed {options.seed}), not the whole distribution."
+            f" This concerns a sample-average problem of {count:,} scenarios (seed {options.seed}), "
+            "not the whole distribution."
         )
     return Result(
         stop.status,
         certificate,
         message,
-        None if x is None else value * unit + 0.0,
+        None if x is None else best.objective * unit + 0.0,
         None if x is None else x * scaled.x_unit + 0.0,
         *progress.bounds(),
         gap=progress.gap,
-        interval=None,
+        interval=progress.bounds() if found else None,
+        optimality_gap=regret * abs(unit),
         method=method,
-        scenarios=len(scaled.model.scenarios),
-        seconds=time.monotonic() - started,
+        sampling=sampling,
+        scenarios=count,
+        seconds=time.monotonic() - progress.started,
         x_names=problem.x_names,
         options=options,
         history=progress.history,
@@ -66,39 +109,55 @@ def solve_two_stage(problem: TwoStageQP, options: Options, callback: Callback | 
     )
 
 
+def risk_of(options: Options) -> Risk | None:
+    level = defaults.CVAR_LEVEL if options.cvar_level is None else options.cvar_level
+    return Risk(level, options.cvar_weight) if options.cvar_weight and level else None
+
+
+def is_enumerated(scenarios: Scenarios) -> bool:
+    """Whether all these scenarios are used unless a sample is asked for."""
+    return isinstance(scenarios, Table) or (scenarios.count or math.inf) <= MOST_ENUMERATED_BY_DEFAULT
+
+
 def chosen_scenarios(model: Model, options: Options) -> Model:
-    """The model with the scenarios that these options solve."""
+    """The model with the scenarios that an exact method solves under these options."""
     if options.samples:
-        if options.samples > MOST_ENUMERATED:
-            raise InputError(f"samples: at most {MOST_ENUMERATED:,} are supported, got {options.samples:,}")
-        return model.sampled(options.samples, options.seed)
-    count, advice = model.scenarios.count, "solve a sample with --samples N (in Python, samples=N)"
-    if count is None:
-        raise InputError(f"the problem has a law with infinitely many outcomes; {advice}")
-    most = MOST_ENUMERATED_BY_DEFAULT if options.method == "auto" else MOST_ENUMERATED
-    if count > most and not isinstance(model.scenarios, Table):
-        insist = ", or all of them with --method lshaped" if count <= MOST_ENUMERATED else ""
-        raise InputError(f"the problem has about 10^{math.log10(count):.1f} scenarios; {advice}{insist}")
+        if options.sampling == "importance":
+            raise InputError("sampling: importance sampling needs the method sampled or cut-sampling")
+        scheme = defaults.DEFAULT_SCHEME if options.sampling == "auto" else options.sampling
+        return model.sampled(options.samples, options.seed, scheme)
+    count = model.scenarios.count
+    if count is None or (count > MOST_ENUMERATED and not isinstance(model.scenarios, Table)):
+        size = "infinitely many" if count is None else f"about 10^{math.log10(count):.1f}"
+        raise InputError(
+            f"the problem has {size} scenarios, too many to list; give --samples N (in Python, samples=N), "
+            "or solve it by the method sampled"
+        )
     return model
 
 
-def _method(model: Model, options: Options) -> str:
-    if options.method != "auto":
-        return options.method
+def _exact(model: Model, options: Options) -> str:
     tiny = len(model.scenarios) * len(model.second.base) <= LARGEST_EXTENSIVE
-    tiny &= not (model.first.integer.any() and model.second.quadratic)  # tangents for every scenario are slow
-    # An option that only decomposition can honour asks for it.
-    general = {name: getattr(options, name) for name in ("tol", "samples", "seed", "time_limit")}
-    return "extensive" if tiny and options == Options(**general) else "lshaped"
+    if model.second.quadratic:  # tangents for every scenario are slow, and CVaR would need cones
+        tiny &= not (model.first.integer.any() or model.risk)
+    decomposed = any(getattr(options, name) != getattr(Options, name) for name in _DECOMPOSITION_OPTIONS)
+    return "extensive" if tiny and not decomposed else "lshaped"
 
 
 def _run(method: str, model: Model, progress: Progress) -> Stop:
     try:
         if method == "extensive":
-            from scenarist.master.twostage.extensive import solve_extensive as solve
+            from scenarist.master.twostage.extensive import solve_extensive
+
+            solve_extensive(model, progress)
+        elif method == "lshaped":
+            from scenarist.master.twostage.start import solve_lshaped
+
+            solve_lshaped(model, progress)
         else:
-            from scenarist.master.twostage.start import solve_lshaped as solve
-        solve(model, progress)
+            from scenarist.master.sampling.sequential import solve_sampled
+
+            solve_sampled(model, progress, cut_sampling=method == "cut-sampling")
     except Stop as stop:
         return stop
     except KeyboardInterrupt:
@@ -115,8 +174,9 @@ class _Recourse:
         model = self.scaled.model
         if self.x is None:
             raise InputError("the result has no first-stage decision, so there is no recourse to compute")
-        if not isinstance(k, Integral) or not 0 <= k < len(model.scenarios):
-            raise InputError(f"k: expected a scenario from 0 to {len(model.scenarios) - 1}, got {k!r}")
+        count = min(model.scenarios.count or 0, 2**62)
+        if not isinstance(k, Integral) or not 0 <= k < count:
+            raise InputError(f"k: expected a scenario from 0 to {count - 1}, got {k!r}")
         values = model.second.realise(model.scenarios.block(k, k + 1)[0])
         found = solve_continuous(model.second.program(values[:, 0], self.x))
         if found.outcome != "optimal":

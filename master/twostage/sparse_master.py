@@ -23,18 +23,8 @@ class SparseMaster:
     def __init__(self, first: Program, cuts: Cuts, feasible: FeasibleSet) -> None:
         self._first, self._cuts, self._feasible, groups = first, cuts, feasible, cuts.groups
         self._is_cut, self._barriers = np.zeros(first.m, bool), 0
-        free = np.full(groups, np.inf)
-        self._program = Program(
-            np.concatenate([first.cost, np.full(groups, 1 / groups)]),
-            sparse.block_diag([first.hessian, sparse.csc_array((groups, groups))], format="csc"),
-            sparse.hstack([first.matrix, sparse.csr_array((first.m, groups))], format="csr"),
-            first.row_lower,
-            first.row_upper,
-            np.concatenate([first.lower, -free]),
-            np.concatenate([first.upper, free]),
-            np.zeros(first.n + groups, bool),
-            first.constant,
-        )
+        program = first.relaxed().extended(np.full(groups, 1 / groups), -np.inf)
+        self._program = replace(program, matrix=program.matrix.tocsr())
         self._warm = None if first.quadratic else HighsModel(self._program, presolve="off")
 
     def minimise(self, box: tuple[Floats, Floats] | None, deadline: float) -> Solution:
@@ -53,10 +43,14 @@ class SparseMaster:
             found = solve_program(program, deadline)
         if found.outcome != "optimal":
             return found
-        self._cuts.mark_useful(found.z[self._is_cut] * self._cuts.groups > 1e-6)
+        self._cuts.mark_useful(self.cut_weights(found) > 1e-6)
         barriers = found.z[self._first.m :][~self._is_cut[self._first.m :]]
         bound = dual_bound(self._program, found.x, found.z) if box else found.bound
         return replace(found, bound=bound - self._feasible.doubt(barriers, found.x[:n]))
+
+    def cut_weights(self, found: Solution) -> Floats:
+        """The cuts' multipliers in a solution from `minimise`; each group's sum to one."""
+        return found.z[self._is_cut] * self._cuts.groups
 
     def minimise_integer(self, gap: float, deadline: float) -> Solution:
         self._load_new_cuts()
@@ -87,12 +81,6 @@ class SparseMaster:
             self._is_cut = np.append(self._is_cut, np.arange(count) < len(owners))
 
     def _add_rows(self, rows: Sparse, lower: Floats) -> None:
-        program, upper = self._program, np.full(len(lower), np.inf)
-        self._program = replace(
-            program,
-            matrix=sparse.vstack([program.matrix, rows], format="csr"),
-            row_lower=np.concatenate([program.row_lower, lower]),
-            row_upper=np.concatenate([program.row_upper, upper]),
-        )
+        self._program = self._program.with_rows(rows, lower)
         if self._warm:
-            self._warm.add_rows(rows, lower, upper)
+            self._warm.add_rows(rows, lower, np.full(len(lower), np.inf))

@@ -1,11 +1,11 @@
 """Runs the L-shaped method from a good start: the mean scenario's decision, refined on growing samples."""
 
 import math
-import time
 from contextlib import closing, suppress
 from dataclasses import replace
 
 from scenarist.master.twostage import dense_master
+from scenarist.master.twostage.feasible_set import FeasibleSet
 from scenarist.master.twostage.lshaped import LShaped, Start
 from scenarist.master.twostage.progress import Progress, Stop
 from scenarist.master.twostage.rounds import Rounds
@@ -27,21 +27,26 @@ BALANCE = 3
 
 def solve_lshaped(model: Model, progress: Progress) -> None:
     """Runs until it raises Stop."""
+    with closing(open_pool_for(model, progress, chunk_count(model))) as pool:
+        start = starting_point(model, pool, progress, mean_start(model, progress))
+        pool.expect(4 * pool.busy)  # ten times the scenarios, in fewer rounds
+        lshaped_on(model, progress.options.cuts, pool, progress).run(start)
+
+
+def open_pool_for(model: Model, progress: Progress, most_workers: int) -> ElasticPool:
     options = progress.options
     progress.seconds_left()
     if options.address is None:
         compile_kernels(model.second)
     try:
-        pool = ElasticPool(options.workers, options.address, chunk_count(model), progress.deadline)
+        return ElasticPool(options.workers, options.address, most_workers, progress.deadline)
     except TimeoutError:
         raise Stop("time_limit") from None
-    with closing(pool):
-        start = _start(model, pool, progress)
-        pool.expect(4 * pool.busy)  # ten times the scenarios, in fewer rounds
-        _method(model, options.cuts, pool, progress).run(start)
 
 
-def _method(model: Model, cuts: str | int, pool: ElasticPool, progress: Progress) -> LShaped:
+def lshaped_on(
+    model: Model, cuts: str | int, pool: ElasticPool, progress: Progress, feasible: FeasibleSet | None = None
+) -> LShaped:
     # More groups mean fewer rounds and a dearer master. This many cuts cost it about as much as a round.
     # It takes several cuts per variable to pin x down, whatever they cost.
     n = model.first.n
@@ -49,43 +54,46 @@ def _method(model: Model, cuts: str | int, pool: ElasticPool, progress: Progress
     named = {"auto": _group_count(model, affordable), "single": 1, "multi": len(model.scenarios)}
     partition = Partition.of(model, named[cuts] if isinstance(cuts, str) else cuts)
     rounds = Rounds(model, partition, pool, progress)
-    return LShaped(model, rounds, progress, affordable if cuts == "auto" else math.inf)
+    feasible = feasible or FeasibleSet(model.first, model.scenarios.label, progress)
+    return LShaped(model, rounds, feasible, progress, affordable if cuts == "auto" else math.inf)
 
 
 def _group_count(model: Model, affordable: float) -> int:
     first, second = model.first, model.second
     if first.integer.any() or not dense_master.fits(first):
         return FEWEST_GROUPS
-    if second.quadratic and second.n + second.m <= CHEAP_QP and (first.hessian.diagonal() > 0).all():
+    if model.smooth and second.n + second.m <= CHEAP_QP and (first.hessian.diagonal() > 0).all():
         return SMOOTH_GROUPS  # Newton steps need no groups, and the first stage's curvature gives the bound
     return min(1 << int(math.log2(affordable / 2)), MOST_GROUPS)
 
 
-def _start(model: Model, pool: ElasticPool, progress: Progress) -> Start:
-    size, options = len(model.scenarios) // SAMPLE_RATIO, progress.options
+def starting_point(model: Model, pool: ElasticPool, progress: Progress, start: Start) -> Start:
+    """`start`, refined on samples that grow tenfold if the model is large."""
+    size = len(model.scenarios) // SAMPLE_RATIO
     if size < SMALLEST_SAMPLE or round_cost(model) < SAMPLE_WORTHWHILE:
-        return _mean_start(model, progress)
-    relaxed = replace(model, first=model.first.relaxed())
-    sample = relaxed.sampled(size, options.seed + 1)
-    start = _start(sample, pool, progress)
+        return start
+    sample = replace(model, first=model.first.relaxed()).sampled(size, progress.options.seed + 1)
+    start = starting_point(sample, pool, progress, start)
     pool.expect(8 * pool.busy)
     # A sample's decision is off by about 1/size in cost and 1/√size in x, so it is not solved much closer.
-    loose = replace(options, tol=max(options.tol, 0.01 / size), max_iterations=SAMPLE_ITERATIONS)
-    rough = Progress(loose, progress.unit, progress.started)
-    rough.deadline = 0.5 * (time.monotonic() + progress.deadline)
+    rough = progress.child(max(progress.tol, 0.01 / size), share=0.5, max_iterations=SAMPLE_ITERATIONS)
     with suppress(Stop, InputError):  # whatever is wrong with the sample, the whole problem will show
-        _method(sample, "auto", pool, rough).run(start)
+        lshaped_on(sample, "auto", pool, rough).run(start)
     solves, work = (sum(getattr(entry, name) for entry in rough.history) for name in ("solves", "work"))
     start = replace(start, solves=max(solves, start.solves), work=max(work, start.work))
-    value, x = rough.best
-    return (
-        start
-        if x is None
-        else replace(start, x=x, value=value, radius=0.5 / math.sqrt(size), regret=1 / size)
+    if rough.best.x is None:
+        return start
+    return replace(
+        start, x=rough.best.x, value=rough.best.value, radius=0.5 / math.sqrt(size), regret=1 / size
     )
 
 
-def _mean_start(model: Model, progress: Progress) -> Start:
-    mean = extensive_form(model.at_mean())
-    found = solve_continuous(mean.relaxed(), progress.deadline)
-    return Start(found.x[: model.first.n], found.value) if found.outcome == "optimal" else Start()
+def mean_start(model: Model, progress: Progress) -> Start:
+    """The solution for the mean scenario, in which CVaR and its threshold both equal the recourse cost."""
+    found = solve_continuous(extensive_form(replace(model.at_mean(), risk=None)).relaxed(), progress.deadline)
+    if found.outcome != "optimal":
+        return Start()
+    x = found.x[: model.first.n]
+    if model.risk:
+        x[-1] = (found.value - model.first.objective(x)) / model.threshold_unit
+    return Start(x, found.value)

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from scenarist.problems.laws import Factor, FiniteFactor, LawFactor, normalised
+from scenarist.problems.factors import FiniteFactor, LawFactor
+from scenarist.problems.laws import normalised
 from scenarist.problems.smps.core import Core, Entry, as_bound
 from scenarist.problems.smps.records import Record, Section, is_number, parse
 
@@ -45,9 +46,9 @@ class Group:
             raise record.error(f"the probability {probability} is not between 0 and 1")
         self.outcomes.append(dict(inherited))
 
-    def factor(self, core: Core) -> Factor:
+    def factor(self, core: Core) -> FiniteFactor | LawFactor:
         if self.law is not None:
-            return LawFactor(self.law)
+            return LawFactor(self.law, self.law.dist.name)
         name = f"{self.record.place}: the probabilities of {self.title}"
         values = np.empty((len(self.entries), len(self.outcomes)))
         for row, entry in zip(values, self.entries, strict=True):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scenarist.problems.arrays import Floats
-from scenarist.problems.laws import Factor, FiniteFactor
+from scenarist.problems.factors import Factor, FiniteFactor, LawFactor
 from scenarist.problems.scenarios import Scenarios, from_factors
 from scenarist.problems.smps.core import Core, Entry
 from scenarist.problems.smps.records import Record
@@ -73,7 +73,7 @@ def join(core: Core, groups: list[Group]) -> tuple[dict[Entry, Term], Scenarios]
     return terms, from_factors(factors, tuple(groups[0].names) if groups else ())
 
 
-def _extremes(factor: Factor, coordinate: int) -> tuple[float, float]:
+def _extremes(factor: FiniteFactor | LawFactor, coordinate: int) -> tuple[float, float]:
     if isinstance(factor, FiniteFactor):
         values: Floats = factor.outcomes[coordinate]
     else:

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from scenarist.problems.arrays import Floats
 from scenarist.problems.errors import InputError
-from scenarist.problems.laws import FiniteFactor, LawFactor
+from scenarist.problems.factors import FiniteFactor, LawFactor
 from scenarist.problems.program import Program
 from scenarist.problems.scenarios import Product, Table
 from scenarist.problems.smps.mps_writer import BOUNDS, OBJECTIVE, RHS, mps_lines, record, row_form, safe_names
@@ -67,7 +67,7 @@ class _Writer:
         self.labels = self._labels()
         # An entry fed by a continuous law or by several factors cannot be written by REPLACE.
         self.modes = ["REPLACE"] * len(stage.positions)
-        typical = [f.outcomes[:, 0] if isinstance(f, FiniteFactor) else f.mean() for f in self.factors]
+        typical = [f.outcomes[:, 0] if isinstance(f, FiniteFactor) else f.mean for f in self.factors]
         self.core_values = stage.realise(np.concatenate([np.empty(0), *typical])[:, None])[:, 0]
         for slot, offset in enumerate(stage.base[stage.positions]):
             span = slice(stage.loading.indptr[slot], stage.loading.indptr[slot + 1])
@@ -154,6 +154,8 @@ class _Writer:
             if isinstance(factor, LawFactor):
                 yield from self._law_lines(factor, slots, loading.toarray()[slots, 0])
                 continue
+            if not isinstance(factor, FiniteFactor):
+                raise _needs_sample(f"the {factor.name} law")
             modes = {self.modes[slot] for slot in slots} or {"REPLACE"}
             if len(modes) > 1:
                 raise _needs_sample("a block that both replaces entries and adds to them")
@@ -192,15 +194,15 @@ class _Writer:
         if others or (mode == "ADD" and weights[0] * self._sign(slots[0]) != 1):
             raise _needs_sample("a continuous law that sets several entries")
         law = factor.law
-        if law.dist.name == "norm":
+        if factor.name == "norm":
             keyword, parameters = "NORMAL", (law.mean(), law.var())
-        elif law.dist.name == "uniform":
+        elif factor.name == "uniform":
             keyword, parameters = "UNIFORM", law.support()
-        elif law.dist.name == "lognorm" and law.support()[0] == 0:
+        elif factor.name == "lognorm" and law.support()[0] == 0:
             centre = math.log(law.median())
             keyword, parameters = "LOGNORM", (centre, 2 * (math.log(law.mean()) - centre))
         else:
-            raise _needs_sample(f"the {law.dist.name} law")
+            raise _needs_sample(f"the {factor.name} law")
         yield f"INDEP         {keyword:14}{mode}"
         yield record(*label, parameters[0], PERIODS[1], parameters[1])
 

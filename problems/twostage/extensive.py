@@ -15,6 +15,10 @@ MOST_ENTRIES = 2 * 10**8  # about 10 GB while it is assembled
 
 def extensive_form(model: Model) -> Program:
     first, second, count = model.first, model.second, len(model.scenarios)
+    if model.risk and second.quadratic:
+        raise InputError(
+            "the CVaR of a quadratic recourse has no extensive form as a QP; use the L-shaped method"
+        )
     if count * len(second.base) > MOST_ENTRIES:
         raise InputError(
             f"the extensive form of {count:,} scenarios would hold {count * len(second.base):.1e} numbers, "
@@ -40,8 +44,10 @@ def extensive_form(model: Model) -> Program:
         matrix.eliminate_zeros()
         return matrix
 
-    return Program(
-        vector(first.cost, "d", probabilities),
+    constants = second.field("constant", values)[0]
+    share = 1 - model.risk.weight if model.risk else 1.0
+    program = Program(
+        vector(first.cost, "d", share * probabilities),
         sparse.block_diag([first.hessian, stacked("D", True, probabilities)], format="csc"),
         sparse.block_array([[first.matrix, None], [stacked("T", False), stacked("W", True)]], format="csc"),
         vector(first.row_lower, "h_lower"),
@@ -49,5 +55,13 @@ def extensive_form(model: Model) -> Program:
         vector(first.lower, "y_lower"),
         vector(first.upper, "y_upper"),
         np.concatenate([first.integer, np.zeros(count * second.n, bool)]),
-        first.constant + float(second.field("constant", values)[0] @ probabilities),
+        first.constant + share * float(constants @ probabilities),
     )
+    if model.risk is None:
+        return program
+    # One more variable per scenario: u ≥ 0, and u ≥ d'y + constant − η.
+    program = program.extended(model.risk.tail_weight * probabilities, 0.0)
+    program.cost[first.n - 1] = model.risk.weight * model.threshold_unit
+    threshold = np.full(count, model.threshold_unit), (np.arange(count), np.full(count, first.n - 1))
+    excess = [sparse.csc_array(threshold, (count, first.n)), -stacked("d", True).T, sparse.eye_array(count)]
+    return program.with_rows(sparse.hstack(excess), constants)

@@ -1,5 +1,6 @@
 """The numerical form of a two-stage problem: always a minimisation, with data affine in the scenario ξ."""
 
+import math
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,8 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from scenarist.problems.arrays import Floats, Ints, Sparse
+from scenarist.problems.factors import Factor
 from scenarist.problems.program import Program
 from scenarist.problems.scenarios import Scenarios, Table
+from scenarist.problems.twostage.risk import Risk
 
 VECTORS = ("d", "h_lower", "h_upper", "y_lower", "y_upper", "constant")
 MATRICES = ("T", "W", "D")
@@ -154,9 +157,36 @@ class Model:
     first: Program
     second: SecondStage
     scenarios: Scenarios
+    risk: Risk | None = None  # if given, the last first-stage variable is its threshold η ...
+    threshold_unit: float = 1.0  # ... in this unit
+    # Taken off every scenario's cost, and so held in `first.constant`. Without it, weights that do not
+    # sum to one would turn the level of the costs into noise.
+    offset: float = 0.0
+    law: tuple[Factor, ...] = ()  # if given, x must be feasible in all its outcomes, not just the scenarios
 
-    def sampled(self, size: int, seed: int) -> "Model":
-        return replace(self, scenarios=self.scenarios.drawn(size, seed))
+    def sampled(self, size: int, seed: int, scheme: str | None = None) -> "Model":
+        return replace(self, scenarios=self.scenarios.drawn(size, seed, scheme))
+
+    def averse(self, risk: Risk) -> "Model":
+        # A step in x moves the recourse by about as much as the first-stage cost, and η must keep up.
+        unit = 2.0 ** round(math.log2(max(float(np.abs(self.first.cost).sum()), 1.0)))
+        T = self.second.patterns["T"]
+        patterns = self.second.patterns | {"T": T._replace(shape=(T.shape[0], T.shape[1] + 1))}
+        first, second = self.first.extended(np.zeros(1), -np.inf), replace(self.second, patterns=patterns)
+        return replace(self, first=first, second=second, risk=risk, threshold_unit=unit)
+
+    @property
+    def smooth(self) -> bool:
+        """Whether the workers can estimate the curvature of the objective."""
+        return self.second.quadratic and self.risk is None
+
+    def threshold(self, x: Floats) -> float:
+        return float(x[-1]) * self.threshold_unit
+
+    def counted(self, costs: Floats, x: Floats) -> Floats:
+        """What scenarios with these recourse costs add to the objective, per unit of weight."""
+        costs = self.risk.value(costs, self.threshold(x)) if self.risk else costs
+        return costs - self.offset if self.offset else costs
 
     def at_mean(self) -> "Model":
         return replace(self, scenarios=Table(self.scenarios.mean()[:, None], np.ones(1)))

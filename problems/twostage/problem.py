@@ -30,9 +30,10 @@ class TwoStageQP:
     `integer` marks first-stage variables, by flags or indices.
 
     Each of d, D, W, T, h_lower, h_upper, y_lower and y_upper may be random: with a leading scenario
-    axis (weighted by `probabilities`), as a `Discrete` or frozen scipy.stats law, or as a list that
-    mixes numbers and laws. Laws are independent of the table and of each other, except that one law
-    at the same place in a lower and an upper bound is drawn once.
+    axis (weighted by `probabilities`), as a law, or as a list that mixes numbers and laws. A law is a
+    `Discrete`, a scipy.stats law, a sampler function of (rng, size), or part of a `Joint`. Laws are
+    independent of the table and of each other, except that a `Joint`, or one law at the same place in a
+    lower and an upper bound, is drawn once.
     """
 
     def __init__(

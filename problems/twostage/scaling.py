@@ -31,6 +31,9 @@ class Scaled:
     y_unit: Floats
     objective_unit: float
 
+    def signed_unit(self, maximize: bool) -> float:
+        return -self.objective_unit if maximize else self.objective_unit
+
 
 def scale(model: Model) -> Scaled:
     """Least squares on the logarithms of all data (Curtis and Reid, 1972), made robust to outliers."""

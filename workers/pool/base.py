@@ -13,6 +13,9 @@ class Pool(Protocol):
     def size(self) -> int:
         """How many shards the pool can hold."""
 
+    def share(self, objects: Sequence[object]) -> None:
+        """Ship these now, so that the shards loaded later can refer to them without carrying them."""
+
     def load(self, shards: Sequence[object]) -> None:
         """Replace the pool's shards."""
 
@@ -27,6 +30,9 @@ class LocalPool:
 
     def __init__(self) -> None:
         self._shards: Sequence[object] = ()
+
+    def share(self, objects: Sequence[object]) -> None:
+        pass
 
     def load(self, shards: Sequence[object]) -> None:
         self._shards = shards

@@ -23,7 +23,12 @@ class ElasticPool:
         self._pool: Pool = open_pool(workers, address, most, deadline)
         self._may_grow = workers is None and isinstance(self._pool, LocalPool) and _cores() > 1
         self._whole: Divisible | None = None
+        self._shared: Sequence[object] = ()
         self.busy = 0.0  # seconds spent waiting for shards
+
+    def share(self, objects: Sequence[object]) -> None:
+        self._shared = objects
+        self._pool.share(objects)
 
     def load(self, whole: Divisible) -> None:
         self._whole = whole
@@ -39,6 +44,7 @@ class ElasticPool:
         except (PoolError, OSError) as error:
             warnings.warn(f"the run stays in this process, since Ray did not start: {error}", stacklevel=1)
             return
+        self.share(self._shared)
         if self._whole:
             self.load(self._whole)
 

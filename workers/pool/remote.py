@@ -1,5 +1,6 @@
 """The pool whose shards live in other processes. It speaks to them in pickled messages."""
 
+import io
 import pickle
 import sys
 import traceback
@@ -9,6 +10,8 @@ from typing import Any, Protocol
 import cloudpickle
 
 from scenarist.workers.pool.base import LocalPool, Pool
+
+SHARE, LOAD = range(2)  # in the place of a method's name
 
 
 class Transport(Protocol):
@@ -21,16 +24,39 @@ class Transport(Protocol):
     def close(self) -> None: ...
 
 
+class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """Writes a shared object as its number."""
+
+    def __init__(self, file: io.BytesIO, shared: Sequence[object]) -> None:
+        super().__init__(file)
+        self._numbers = {id(item): number for number, item in enumerate(shared)}
+
+    def persistent_id(self, item: object) -> int | None:
+        return self._numbers.get(id(item))
+
+
+class _Unpickler(pickle.Unpickler):
+    def __init__(self, message: bytes, shared: Sequence[object]) -> None:
+        super().__init__(io.BytesIO(message))
+        self._shared = shared
+
+    def persistent_load(self, number: int) -> object:
+        return self._shared[number]
+
+
 class ShardHost:
     """The worker's end: holds one shard and runs its methods."""
 
     def __init__(self) -> None:
         self._shard: object = None
+        self._shared: Sequence[object] = ()
 
     def handle(self, message: bytes) -> bytes:
         try:
-            method, payload = pickle.loads(message)
-            if method is None:
+            method, payload = _Unpickler(message, self._shared).load()
+            if method == SHARE:
+                self._shared, payload = payload, None
+            elif method == LOAD:
                 self._shard, payload = payload, None
             else:
                 payload = getattr(self._shard, method)(*payload)
@@ -43,13 +69,21 @@ class ShardHost:
 class RemotePool:
     def __init__(self, transport: Transport) -> None:
         self._transport, self._loaded = transport, 0
+        self._shared: Sequence[object] = ()
 
     @property
     def size(self) -> int:
         return self._transport.size
 
+    def share(self, objects: Sequence[object]) -> None:
+        self._exchange([cloudpickle.dumps((SHARE, objects))] * self.size)
+        self._shared = objects
+
     def load(self, shards: Sequence[object]) -> None:
-        self._exchange([cloudpickle.dumps((None, shard)) for shard in shards])
+        files = [io.BytesIO() for _ in shards]
+        for file, shard in zip(files, shards, strict=True):
+            _Pickler(file, self._shared).dump((LOAD, shard))
+        self._exchange([file.getvalue() for file in files])
         self._loaded = len(shards)
 
     def call(self, method: str, *arguments: Any) -> list[Any]:

@@ -79,6 +79,7 @@ class Request:
     epsilon: float = 0.0  # an interior-point method may stop at this gap
     slacks: Floats | None = None  # what a dual method may leave violated; see `allowed`
     retry: bool = False  # the first answers failed their check, so take no short cuts
+    every_ray: bool = False  # settle every scenario, even once enough are known to be infeasible for cuts
     curvature_weights: Floats | None = None  # ask for this weighted sum of the Hessians in x
 
     def allowed(self, size: int) -> Floats:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scenarist.problems.arrays import Ints
-from scenarist.problems.twostage.model import Model
+from scenarist.problems.arrays import Ints, even_edges
+from scenarist.problems.twostage.model import Model, SecondStage
 
 MOST_CHUNKS = 4096
 COST_PER_CHUNK = 2**19  # a few milliseconds of compiled work
@@ -29,21 +29,23 @@ class Partition:
         first, last = np.searchsorted(self.groups, [start, stop - 1], "right") - 1
         return range(first, last + 1)
 
+    def cut(self, start: int, stop: int) -> tuple[range, Ints]:
+        """Those groups, and their edges within that run."""
+        groups = self.groups_of(start, stop)
+        return groups, np.clip(self.groups[groups.start : groups.stop + 1], start, stop) - start
+
+
+def scenario_cost(stage: SecondStage) -> float:
+    """A rough measure of one solve: the entries, weighted for pivots or for a dense factorisation."""
+    factorisation = min(stage.n, 300) ** 3 / 100 if stage.quadratic else 0
+    return len(stage.base) * (1 + stage.m / 200) + factorisation
+
 
 def round_cost(model: Model) -> float:
-    """A rough measure of a round's work: the entries, weighted for pivots or for a dense factorisation."""
-    stage = model.second
-    factorisation = min(stage.n, 300) ** 3 / 100 if stage.quadratic else 0
-    return len(model.scenarios) * (len(stage.base) * (1 + stage.m / 200) + factorisation)
+    return len(model.scenarios) * scenario_cost(model.second)
 
 
 def chunk_count(model: Model) -> int:
     """A power of two, so that chunks divide evenly among the usual numbers of workers and groups."""
     wanted = min(max(round_cost(model) / COST_PER_CHUNK, 2), MOST_CHUNKS)
     return min(1 << round(math.log2(wanted)), len(model.scenarios))
-
-
-def even_edges(count: int, parts: int) -> Ints:
-    """Edges of at most `parts` runs, none empty, whose lengths differ by one at most."""
-    parts = min(parts, count)
-    return np.arange(parts + 1) * count // parts

@@ -5,33 +5,22 @@ import time
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
+from typing import Self
 
 import numpy as np
 
 from scenarist.problems.arrays import Floats, Ints
-from scenarist.problems.errors import InputError
-from scenarist.problems.scenarios import Table
-from scenarist.problems.twostage.convexity import check_scenario_hessians
 from scenarist.problems.twostage.model import Model
-from scenarist.workers.twostage.batch import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED, Request, Starts
-from scenarist.workers.twostage.partition import Partition, even_edges
+from scenarist.workers.twostage.batch import FAILED, OPTIMAL, UNBOUNDED, Request, Starts
+from scenarist.workers.twostage.feasibility import FeasibilityCut, deepest, feasibility_cuts
+from scenarist.workers.twostage.holder import ScenarioHolder
+from scenarist.workers.twostage.partition import Partition
 from scenarist.workers.twostage.recession import recession_scenarios, recession_stage
-from scenarist.workers.twostage.subproblems import Solved, Subproblems, subproblems_of
+from scenarist.workers.twostage.subproblems import Solved, Subproblems
 
 CACHED_NUMBERS = 2**25  # scenario data kept between rounds; the rest is made again each time
-NUMBERS_PER_BATCH = 2**17
 LARGEST_CURVATURE = 200  # first-stage variables; each reply carries the square of this
 CURVATURE_CHUNKS = 64  # about how many replies carry one
-CUTS_PER_CHUNK = 4  # feasibility cuts
-
-
-@dataclass(frozen=True)
-class FeasibilityCut:
-    """depth + slope'(x′ − x) ≤ 0 holds at every x′ that is feasible in this scenario."""
-
-    scenario: int
-    depth: float
-    slope: Floats
 
 
 @dataclass
@@ -67,43 +56,23 @@ class _Run:
     contradictory: Ints | None = None
 
 
-class RecourseShard:
+class RecourseShard(ScenarioHolder):
     def __init__(self, model: Model, partition: Partition, chunks: range, mean: Floats) -> None:
-        """`mean` is the mean ξ of all scenarios, whose solution is every chunk's first warm start."""
-        self._mean = mean
-        self._partition, self._numbers = partition, chunks
-        self._edges = partition.chunks[chunks.start : chunks.stop + 1].tolist()
-        self._model = replace(model, scenarios=model.scenarios.restricted(self._edges[0], self._edges[-1]))
+        super().__init__(model, partition, chunks, mean)
         self._cached = 0
-        self._seeded: tuple[Floats, Starts] | None = None
 
-    def split(self, parts: int) -> list["RecourseShard"]:
-        """Shards of consecutive chunks, which take over their warm starts."""
-        shards = []
-        for start, stop in pairwise(even_edges(len(self._numbers), parts).tolist()):
-            shards.append(RecourseShard(self._model, self._partition, self._numbers[start:stop], self._mean))
-            if "_chunks" in vars(self):
-                shards[-1]._chunks = [
-                    [replace(run, data=None) for run in runs] for runs in self._chunks[start:stop]
-                ]
+    def split(self, parts: int) -> list[Self]:
+        """The parts take over their warm starts."""
+        shards = super().split(parts)
+        if "_chunks" in vars(self):
+            for shard in shards:
+                own = (self._chunks[number - self._numbers.start] for number in shard._numbers)
+                shard._chunks, shard._cached = [[replace(run, data=None) for run in runs] for runs in own], 0
         return shards
 
     @cached_property
-    def _subproblems(self) -> Subproblems:
-        return subproblems_of(self._model.second)
-
-    @cached_property
     def _chunks(self) -> list[list[_Run]]:
-        stage = self._model.second
-        width = stage.n + stage.m + len(stage.positions) // 4
-        longest = max(1, min(self._subproblems.engine.longest_batch, NUMBERS_PER_BATCH // width))
-        return [
-            [
-                _Run(*run)
-                for run in pairwise((start + even_edges(stop - start, -((start - stop) // longest))).tolist())
-            ]
-            for start, stop in pairwise(self._edges)
-        ]
+        return [[_Run(*run) for run in self._batches(*chunk)] for chunk in pairwise(self._edges)]
 
     def evaluate(
         self, x: Floats, epsilon: float, step: int = 1, multiples: bool = True, seconds: float = math.inf
@@ -128,13 +97,11 @@ class RecourseShard:
             assert run.contradictory is not None
             if len(run.contradictory):
                 reply.lower[:], reply.upper = -np.inf, np.inf
-                reply.feasibility_cuts = [FeasibilityCut(run.start + int(run.contradictory[0]), 1.0, 0 * x)]
+                reply.feasibility_cuts = [FeasibilityCut.hopeless(run.start + int(run.contradictory[0]), x)]
                 break
             cold = run.starts is None
             if run.starts is None:
-                run.starts = self._subproblems.engine.new_starts(run.stop - run.start)
-                if run.starts.size:  # an interior-point engine keeps none
-                    run.starts[0] = self._seed(x)[0]
+                run.starts = self._cold_starts(run.stop - run.start, x)
             weights = self._curvature_weights(number, run, probabilities)
             request = Request(cold, epsilon, curvature_weights=weights)
             solved = self._subproblems.solve(values, x, run.starts, request, deadline)
@@ -143,21 +110,13 @@ class RecourseShard:
             if solved.curvature is not None and weights is not None:
                 reply.curvature = solved.curvature + (0 if reply.curvature is None else reply.curvature)
                 reply.curvature_weight += float(weights.sum())
-            self._add(reply, run, values, probabilities, solved)
+            self._add(reply, run, x, values, probabilities, solved)
         return reply
-
-    def _seed(self, x: Floats) -> Starts:
-        if self._seeded is None or not np.array_equal(self._seeded[0], x):
-            engine, values = self._subproblems.engine, self._model.second.realise(self._mean[:, None])
-            starts = engine.new_starts(1)
-            self._subproblems.attempt(self._subproblems.certifier.pose(values, x), starts, Request(cold=True))
-            self._seeded = x, starts
-        return self._seeded[1]
 
     def _curvature_weights(self, number: int, run: _Run, probabilities: Floats) -> Floats | None:
         """The probabilities of a scattered few scenarios, and zero for the rest."""
         stride = max(1, (len(self._partition.chunks) - 1) // CURVATURE_CHUNKS) | 1
-        if not self._model.second.quadratic or self._model.first.n > LARGEST_CURVATURE or number % stride:
+        if not self._model.smooth or self._model.first.n > LARGEST_CURVATURE or number % stride:
             return None
         count = int(self._partition.chunks[-1])
         share = stride * min(max(count // 16, 128), 4096) / count
@@ -187,6 +146,9 @@ class RecourseShard:
                     return None
                 status = solved.status[index]
                 counted = np.where(status == OPTIMAL, solved.upper[index], 0.0)
+                if risk := self._model.risk:  # which is positively homogeneous
+                    threshold = self._model.threshold(direction)
+                    counted = risk.value(np.where(status == OPTIMAL, counted, threshold), threshold)
                 rates[-1] += (
                     float(probabilities @ counted) if np.isin(status, (OPTIMAL, UNBOUNDED)).all() else np.inf
                 )
@@ -195,14 +157,9 @@ class RecourseShard:
     def _data(self, run: _Run) -> tuple[Floats, Floats]:
         if run.data is not None:
             return run.data
-        stage, scenarios = self._model.second, self._model.scenarios
-        xi, probabilities = scenarios.block(run.start, run.stop)
-        data = np.ascontiguousarray(stage.realise(xi)), probabilities.copy()
+        xi, probabilities = self._model.scenarios.block(run.start, run.stop)
+        data = self._realise(xi, run.start, check=run.contradictory is None), probabilities.copy()
         if run.contradictory is None:
-            for s in np.flatnonzero(np.isnan(data[0]).any(axis=0)):
-                raise InputError(f"{scenarios.label(run.start + int(s))} holds NaN")
-            if stage.is_random("D") and not isinstance(scenarios, Table):
-                check_scenario_hessians("D", stage, data[0], lambda s: scenarios.label(run.start + s))
             run.contradictory = self._subproblems.contradictory(data[0])
         if self._cached < CACHED_NUMBERS:
             run.data = data
@@ -210,38 +167,38 @@ class RecourseShard:
         return data
 
     def _add(
-        self, reply: ChunkReply, run: _Run, values: Floats, probabilities: Floats, solved: Solved
+        self, reply: ChunkReply, run: _Run, x: Floats, values: Floats, probabilities: Floats, solved: Solved
     ) -> None:
         reply.solves += run.stop - run.start
         reply.work += solved.work
         reply.fallbacks += solved.fallbacks
-        certifier, status = self._subproblems.certifier, solved.status
+        model, certifier, status = self._model, self._subproblems.certifier, solved.status
         unsolved = np.flatnonzero(status != OPTIMAL)
         if len(unsolved):
-            infeasible = unsolved[status[unsolved] == INFEASIBLE]
-            deepest = infeasible[np.argsort(-solved.lower[infeasible], kind="stable")[:CUTS_PER_CHUNK]]
-            rays = values.take(deepest, axis=1), solved.z.take(deepest, axis=1)
-            slopes = certifier.slopes(*rays, np.ones(len(deepest)), np.arange(len(deepest) + 1))
-            for s, slope in zip(deepest.tolist(), slopes, strict=True):
-                reply.feasibility_cuts.append(FeasibilityCut(run.start + s, float(solved.lower[s]), slope))
-            reply.feasibility_cuts = sorted(reply.feasibility_cuts, key=lambda cut: -cut.depth)[
-                :CUTS_PER_CHUNK
-            ]
-            # A scenario of probability zero must be feasible, but its cost does not count.
-            costless = (status == UNBOUNDED) & (probabilities == 0)
+            cuts = feasibility_cuts(model, certifier, x, run.start, values, solved)
+            reply.feasibility_cuts = deepest(reply.feasibility_cuts + cuts)
+            # A scenario of probability zero must be feasible, but its cost does not count. Nor does pure
+            # CVaR see how low a low cost is.
+            pure = model.risk is not None and model.risk.weight == 1
+            costless = (status == UNBOUNDED) & ((probabilities == 0) | pure)
             for s in np.flatnonzero((status == UNBOUNDED) & ~costless)[:1].tolist():
                 reply.unbounded = run.start + s if reply.unbounded is None else reply.unbounded
             for s in np.flatnonzero(status == FAILED)[:1].tolist():
                 reply.failed = run.start + s
-            solved.z[:, unsolved] = solved.lower[unsolved] = solved.upper[unsolved] = 0
+            solved.z[:, unsolved] = 0
+            solved.lower[unsolved] = solved.upper[unsolved] = model.threshold(x) if pure else 0
             unsolved = unsolved[~costless[unsolved]]
-        weighted = probabilities * solved.lower
+        weighted = probabilities * model.counted(solved.lower, x)
         weighted[unsolved] = -np.inf
-        groups = self._partition.groups_of(run.start, run.stop)
-        edges = (
-            np.clip(self._partition.groups[groups.start : groups.stop + 1], run.start, run.stop) - run.start
-        )
+        groups, edges = self._partition.cut(run.start, run.stop)
         touched = slice(groups.start - reply.first_group, groups.stop - reply.first_group)
         reply.lower[touched] += np.add.reduceat(weighted, edges[:-1])
+        reply.upper += (
+            np.inf if len(unsolved) else float((probabilities * model.counted(solved.upper, x)).sum())
+        )
+        if model.risk:
+            in_cost, in_threshold = model.risk.rates(solved.lower, model.threshold(x))
+            sums = np.add.reduceat(probabilities * in_threshold, edges[:-1])
+            reply.slopes[touched, -1] += model.threshold_unit * sums
+            probabilities = probabilities * in_cost
         reply.slopes[touched] += certifier.slopes(values, solved.z, probabilities, edges)
-        reply.upper += np.inf if len(unsolved) else float((probabilities * solved.upper).sum())

@@ -26,7 +26,7 @@ from scenarist.workers.twostage.certify import Certifier
 from scenarist.workers.twostage.engines import choose_engine
 from scenarist.workers.twostage.repair import Repair
 
-_STATUS = {"optimal": OPTIMAL, "infeasible": INFEASIBLE, "unbounded": UNBOUNDED}
+STATUS_OF = {"optimal": OPTIMAL, "infeasible": INFEASIBLE, "unbounded": UNBOUNDED}
 ENOUGH_RAYS = 4  # once the general solver has found this many in a batch, the rest are left unsolved
 
 
@@ -95,7 +95,7 @@ class Subproblems:
                 starts[again] = part_starts
         rays = 0
         for s in np.flatnonzero(solved.status == FAILED):
-            if rays < ENOUGH_RAYS:
+            if rays < ENOUGH_RAYS or request.every_ray:
                 solved.put(np.array([s]), self._solve_generally(batch.take(np.array([s])), x, deadline))
                 solved.fallbacks += 1
                 rays += solved.status[s] == INFEASIBLE
@@ -128,13 +128,13 @@ class Subproblems:
 
     def _solve_generally(self, single: Batch, x: Floats, deadline: float) -> Solved:
         found = solve_continuous(self.stage.program(single.values[:, 0], x), deadline)
-        status = np.array([_STATUS.get(found.outcome, FAILED)], np.int8)
+        status = np.array([STATUS_OF.get(found.outcome, FAILED)], np.int8)
         answers = Answers(status, found.x[:, None].copy(), found.z[:, None].copy(), found.work)
         # The last resort: any error that can be certified is accepted, and reported.
         return self._check(single, answers, math.inf, tolerances.DUAL)
 
 
-@lru_cache(maxsize=1)
+@lru_cache(maxsize=2)
 def subproblems_of(stage: SecondStage) -> Subproblems:
     """Shared by the runs on a problem's samples and on the whole, so that it is set up once."""
     return Subproblems(stage)

@@ -1,0 +1,178 @@
+"""Fresh samples of a model's law, and what a decision costs in them."""
+
+import math
+import time
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from scenarist.master.options import DEFAULT_SCHEME
+from scenarist.master.twostage.progress import Progress, Stop
+from scenarist.problems.arrays import Flags, Floats
+from scenarist.problems.errors import InputError, warn
+from scenarist.problems.sampling.importance import Cells, Tilt
+from scenarist.problems.sampling.probes import Probes
+from scenarist.problems.scenarios import Sample, Scenarios
+from scenarist.problems.twostage.model import Model
+from scenarist.workers.pool.elastic import ElasticPool
+from scenarist.workers.sampling import tally as rows
+from scenarist.workers.sampling.histogram import Grid, Histogram
+from scenarist.workers.sampling.tally import TallyShard
+from scenarist.workers.twostage.feasibility import FeasibilityCut
+from scenarist.workers.twostage.partition import Partition
+
+PIVOTS_PER_SOLVE = 8  # what setting up and checking a subproblem costs, in pivots
+RARE, RARE_SHARE = 1e-3, 0.5  # "auto" tilts if cells this unlikely hold this share of the variance
+FEW_CELLS, MOST_CELLS = 2**12, 2**16  # up to which there are three base points, and "auto" probes at all
+BASE_DISTANCE = 2.5  # of the outer base points from the centre, in standard deviations
+
+
+@dataclass(frozen=True)
+class Tally:
+    """A decision's cost in each group of scenarios that there was time for."""
+
+    values: Floats  # certified from above; unsolved scenarios are left out
+    sums: Floats
+    feasibility_cuts: list[FeasibilityCut]
+    failure: str | None
+    histogram: Histogram | None
+    complete: bool
+
+    def total(self, row: int) -> float:
+        return float(self.sums[row].sum())
+
+    @property
+    def error(self) -> float:
+        """By how much the values may be too high, on average."""
+        return self.total(rows.ERROR)
+
+
+class Draws:
+    def __init__(self, model: Model, pool: ElasticPool, progress: Progress, purpose: int) -> None:
+        """Samples drawn for different purposes are independent, even from one seed."""
+        self.model, self.pool, self._progress = model, pool, progress
+        self._law, self._mean = model.scenarios.factors, model.scenarios.mean()
+        self._purpose, self._drawn, self._asked = purpose, 0, progress.options.sampling
+        self._tilt: Tilt | None = None
+        self._cells, self._effects, self._level = Cells.of(self._law), np.zeros(1), 0.0
+        self._neglected = 0.0  # the probability of far tails where the last probes found no optimal recourse
+        self.solves = self.work = 0
+        pool.share([model.second, *self._law])
+        for name in {factor.name for factor in self._law if factor.heavy_tailed}:
+            warn(f"a {name} law has no finite variance; unless the cost has, the interval cannot be trusted")
+
+    @property
+    def scheme(self) -> str:
+        return "importance" if self._tilt else self._design
+
+    @property
+    def _design(self) -> str:
+        return DEFAULT_SCHEME if self._asked in ("auto", "importance") else self._asked
+
+    @property
+    def tail_caveat(self) -> str:
+        return (
+            f"In far tails of the law, of probability about {self._neglected:.0e}, the decision has no "
+            "optimal recourse; the interval leaves those out."
+        ) * bool(self._neglected)
+
+    @property
+    def effort(self) -> int:
+        """The work so far, in a measure that is the same on every machine."""
+        return PIVOTS_PER_SOLVE * self.solves + self.work
+
+    def covers(self, size: float) -> bool:
+        """Whether all the scenarios are no more than these."""
+        return self.model.scenarios.count is not None and size >= self.model.scenarios.count
+
+    def fresh(self, size: int, batches: int = 1) -> Sample:
+        self._drawn += 1
+        seed, stream = self._progress.options.seed, (self._purpose, self._drawn)
+        return Sample(self._law, size, seed, self._design, stream, batches, self._tilt)
+
+    def over(self, scenarios: Scenarios, x: Floats, model: Model | None = None) -> Model:
+        """The model over these scenarios, for use near x."""
+        model = replace(model or self.model, scenarios=scenarios, law=self._law)
+        if not (isinstance(scenarios, Sample) and scenarios.tilt):
+            return model
+        offset = self._level - model.first.objective(x)
+        return replace(
+            model, first=replace(model.first, constant=model.first.constant + offset), offset=offset
+        )
+
+    def tally(
+        self, model: Model, x: Floats, groups: int, grid: Grid | None = None, integer: Flags | None = None
+    ) -> Tally:
+        """`model` comes from `over`. Each group must have 1 / `groups` of the weight."""
+        partition, seconds = Partition.of(model, groups), self._progress.seconds_left()
+        self.pool.load(TallyShard(model, partition, self._mean, integer))
+        replies = self.pool.call("tally", x, grid, min(seconds, self._progress.deadline - time.monotonic()))
+        chunks, sums = [chunk for own, _ in replies for chunk in own], np.zeros((len(rows.ROWS), groups))
+        for chunk in chunks:
+            sums[:, chunk.first_group : chunk.first_group + chunk.sums.shape[1]] += chunk.sums
+        histogram = replies[0][1]
+        for _, other in replies[1:] if grid else []:
+            histogram.merge(other)
+        self.solves += int(sums[rows.SOLVES].sum())
+        self.work += sum(chunk.work for chunk in chunks)
+        done = sums[rows.SOLVES] == np.diff(partition.groups)
+        return Tally(
+            model.first.objective(x) + groups * sums[rows.COST, done],
+            sums[:, done],
+            [cut for chunk in chunks for cut in chunk.feasibility_cuts],
+            next((model.scenarios.label(chunk.failed) for chunk in chunks if chunk.failed is not None), None),
+            histogram,
+            bool(done.all()),
+        )
+
+    def adapt(self, x: Floats) -> Tally | None:
+        """Probe x for outcomes that are rare and costly, and tilt later samples towards them.
+
+        Returns the probes that have no optimal recourse, if there are such. Those in an unbounded tail
+        do not count: a normal demand is negative somewhere, and users do not mean that.
+        """
+        cells, count = self._cells, len(self._cells.axis)
+        if not (count and (self._asked == "importance" or (self._asked == "auto" and count <= MOST_CELLS))):
+            return None
+        distances = [0, -BASE_DISTANCE, BASE_DISTANCE] if count <= FEW_CELLS and cells.axis[-1] else [0]
+        bases = special.ndtr(np.array(distances) / math.sqrt(len(cells.spans)))
+        index = np.tile(np.arange(count), len(bases))
+        probes = Probes(self._law, bases.repeat(count), cells.axis[index], cells.inside(index, 0.5))
+        with suppress(InputError):  # such as a D that is not convex in a far tail; a sample would say so
+            found = self.tally(self.over(probes, x), x, probes.count)
+            if not found.complete:
+                raise Stop("time_limit")
+            broken = (found.sums[rows.BREACHES] > 0) | (found.sums[rows.UNBOUNDED_WEIGHT] > 0)
+            costs = np.where(broken | (found.sums[rows.FAILURES] > 0), np.nan, found.sums[rows.COST])
+            self._learn(costs.reshape(len(bases), count), self.model.first.objective(x))
+            self._neglected = float(cells.probabilities[index] @ broken) / len(bases)
+            if len(real := np.flatnonzero(broken & cells.bounded[index])):
+                return self.tally(self.over(probes.only(real), x), x, 1)
+        return None
+
+    def _learn(self, costs: Floats, first_stage_cost: float) -> None:
+        """`costs` is bases × cells, NaN where unknown. An effect is the distance from the axis's median."""
+        cells, effects, medians = self._cells, np.zeros(costs.shape), []
+        for base, row in enumerate(costs):
+            for span in cells.spans:
+                known = span.start + np.flatnonzero(~np.isnan(row[span]))
+                if len(known):
+                    order = known[np.argsort(row[known], kind="stable")]
+                    mass = np.cumsum(cells.probabilities[order])
+                    median = row[order[mass.searchsorted(0.5 * mass[-1])]]
+                    effects[base, known] = np.abs(row[known] - median)
+                    medians += [median] * (base == 0)
+        if medians:
+            self._level = first_stage_cost + float(np.median(medians))
+        effects[effects < 1e-7 * (1 + abs(self._level))] = 0
+        # An outcome that this x hedges against must still be sampled, or the next x would drop the hedge.
+        self._effects = np.maximum(self._effects, effects.mean(axis=0))
+        variances = cells.probabilities * self._effects**2
+        rare = cells.probabilities < RARE
+        wanted = (
+            self._asked == "importance" or self._tilt or variances[rare].sum() > RARE_SHARE * variances.sum()
+        )
+        if wanted and self._effects.any():
+            self._tilt = Tilt(cells, self._effects)

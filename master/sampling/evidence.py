@@ -1,0 +1,60 @@
+"""What independent samples have shown about each decision tried, and the interval that follows."""
+
+import math
+from dataclasses import dataclass
+
+from scenarist.master.sampling.intervals import Estimate
+from scenarist.master.twostage.feasible_set import FeasibleSet
+from scenarist.master.twostage.progress import Findings, Incumbent, Progress
+from scenarist.problems.arrays import Floats
+
+ROUNDING = 1e-9  # relative; added to both ends, which meet when the cost does not vary
+
+
+@dataclass(eq=False)
+class Candidate:
+    """The optimum lies between cost.lower − regret and cost.upper."""
+
+    x: Floats
+    samples: int  # the size of the sample that chose it
+    cost: Estimate | None = None
+    regret: float = math.inf
+    tested: int = 0  # fresh scenarios in which it proved feasible
+    scheme: str = ""
+    tail_caveat: str = ""
+
+
+class Evidence:
+    def __init__(self, feasible: FeasibleSet, progress: Progress) -> None:
+        self._feasible, self._progress = feasible, progress
+        self._candidates: list[Candidate] = []
+
+    def note(self, candidate: Candidate) -> None:
+        self._candidates += [candidate] * (candidate not in self._candidates)
+        self.publish()
+
+    def withdraw(self, candidate: Candidate) -> None:
+        self._candidates = [other for other in self._candidates if other is not candidate]
+        self.publish()
+
+    def publish(self) -> None:
+        """Give the run the best of all bounds, leaving out decisions that have since been cut off."""
+        progress = self._progress
+        known = [(own.cost, own) for own in self._candidates if own.cost and self._feasible.admits(own.x)]
+        progress.lower = -math.inf
+        if not known:
+            progress.best = Incumbent(math.inf, None)
+            return
+        cost, best = min(known, key=lambda pair: pair[0].upper)
+        margin = ROUNDING * abs(cost.mean)
+        lower = min(max(own.lower - candidate.regret for own, candidate in known), cost.mean) - margin
+        regret = min(best.regret, cost.upper + margin - lower)
+        findings = Findings(cost.mean, regret, best.samples, best.scheme, self._caveats(best))
+        progress.best, progress.lower = Incumbent(cost.upper + margin, best.x, findings), lower
+
+    def _caveats(self, best: Candidate) -> str:
+        untested = (
+            f"Some decisions are infeasible in some outcomes; this one was feasible in all of "
+            f"{best.tested:,} fresh scenarios, which does not rule out rarer failures."
+        ) * bool(len(self._feasible.limits) and best.tested)
+        return "".join(f" {text}" for text in (untested, best.tail_caveat) if text)

@@ -1,0 +1,287 @@
+"""Grows samples until a confidence interval for the optimum is narrow enough.
+
+A stage chooses a decision, estimates its cost, and bounds its regret, each from samples of its own. The
+next step is a larger stage or a finer estimate of the cost, whichever promises to finish with less work.
+"""
+
+import math
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from scenarist.master.sampling.averages import Averages, Breached
+from scenarist.master.sampling.cut_sampling import CutSampling
+from scenarist.master.sampling.draws import Draws, Tally
+from scenarist.master.sampling.evidence import Candidate, Evidence
+from scenarist.master.sampling.intervals import Budget, Estimate, student
+from scenarist.master.twostage.feasible_set import FeasibleSet
+from scenarist.master.twostage.lshaped import Start, UnboundedRay
+from scenarist.master.twostage.progress import Progress, Stop
+from scenarist.master.twostage.start import mean_start, open_pool_for
+from scenarist.problems.arrays import Floats
+from scenarist.problems.errors import warn
+from scenarist.problems.twostage.model import Model
+from scenarist.workers.sampling import tally as rows
+from scenarist.workers.twostage.partition import MOST_CHUNKS, scenario_cost
+
+SOLVING = 1  # the purpose of these samples
+FIRST_ROUND_COST, FIRST_SIZES = 2**19, (256, 4096)
+REPLICATIONS, REPLICATION_RATIO = 8, 4  # how many, and how much smaller than the sample that chose x
+BATCHES, FEWEST_BATCHES, PILOT_RATIO = 32, 8, 4
+REGRET_SHARE = 0.2  # of the error rate; the two ends of the cost share the rest
+INTERIM, FINAL = 0.08, 0.6  # what a look at the cost takes of the error rate that is left
+EXTENSIONS = (1.0, 0.5, 1.0)  # the batches that a final look adds at each try, relative to its plan
+ACCURACY = 0.05  # of sample-average solves, relative to `tol`
+LARGEST_STEP, LARGEST_SAMPLE = 16, 2**34
+MOST_UNBOUNDED, MOST_BREACHES = 6, 100  # in a row
+
+
+def solve_sampled(model: Model, progress: Progress, cut_sampling: bool) -> None:
+    """Runs until it raises Stop."""
+    with closing(open_pool_for(model, progress, MOST_CHUNKS)) as pool:
+        Sequential(Draws(model, pool, progress, SOLVING), progress, cut_sampling).run()
+
+
+@dataclass(frozen=True)
+class _Price:
+    """What a piece of work took."""
+
+    effort: float
+    seconds: float
+
+
+@dataclass(frozen=True)
+class _Look:
+    """The last look at the cost; its price and variance are per scenario."""
+
+    size: int
+    price: _Price
+    variance: float
+
+
+class Sequential:
+    def __init__(self, draws: Draws, progress: Progress, cut_sampling: bool) -> None:
+        self._draws, self._progress, self._first = draws, progress, draws.model.first
+        self._feasible = FeasibleSet(self._first, None, progress)
+        self._averages = Averages(draws, self._feasible, progress)
+        self._search = (
+            CutSampling(draws, self._feasible, progress, self._end_iteration) if cut_sampling else None
+        )
+        self._evidence = Evidence(self._feasible, progress)
+        miss = 1 - progress.options.confidence
+        self._cost_budget, self._regret_budget = (
+            Budget((1 - REGRET_SHARE) * miss),
+            Budget(REGRET_SHARE * miss),
+        )
+        self._stages, self._recorded = 0, (0, 0, 0)
+        self._look, self._stage_price = _Look(0, _Price(0, 0), 0), _Price(0, 0)
+
+    def run(self) -> None:
+        progress, start = self._progress, mean_start(self._draws.model, self._progress)
+        affordable = 2 ** round(math.log2(FIRST_ROUND_COST / scenario_cost(self._draws.model.second)))
+        size = progress.options.samples or int(min(max(affordable, FIRST_SIZES[0]), FIRST_SIZES[1]))
+        tol, unbounded, breaches = ACCURACY * progress.tol, 0, 0
+        while True:
+            try:
+                start = replace(start, x=self._feasible.admitted(start.x))
+                candidate = self._stage(start, size, tol)
+                unbounded = breaches = 0
+                while (step := self._plan(candidate)) == 1:
+                    self._refine(candidate)
+            except Breached:
+                breaches += 1
+                if breaches > MOST_BREACHES:
+                    raise Stop(
+                        "stalled", "Each decision tried was infeasible in some fresh scenario."
+                    ) from None
+            except UnboundedRay:  # a small sample may lack the outcomes that bound the problem
+                unbounded += 1
+                if unbounded == MOST_UNBOUNDED:
+                    claim = f"{unbounded} samples in a row, of up to {size:,} scenarios, were unbounded."
+                    raise Stop("unbounded", claim) from None
+                size *= 2
+            else:
+                assert candidate.cost
+                start = self._near(candidate, size)
+                expected = candidate.regret / step / progress.size(candidate.cost.mean)
+                size, tol = size * step, max(ACCURACY * progress.tol, min(0.1 * expected, 1e-2))
+                self._draws.pool.expect(step * self._stage_price.seconds)
+                self._check_size(size)
+
+    def _stage(self, start: Start, size: int, tol: float) -> Candidate:
+        draws = self._draws
+        if self._stages and draws.covers(size):
+            self._solve_whole(start)
+        assert start.x is not None
+        if not self._stages:
+            self._probe(start.x)
+        began = self._spent()
+        x = self._search.decide(start, size, tol) if self._search else self._averages.decide(start, size, tol)
+        candidate = Candidate(x, size)
+        with self._iteration(candidate):
+            self._probe(x)
+            self._estimate(candidate, max(PILOT_RATIO * size // BATCHES, 8), BATCHES, INTERIM)
+            self._stages += 1
+            if not self._progress.closed:  # which an earlier stage's lower end may bring about
+                miss, own = (
+                    self._regret_budget.spend(1 / (self._stages + 2)),
+                    max(size // REPLICATION_RATIO, 8),
+                )
+                regrets = self._averages.regrets(self._near(candidate, own), own, REPLICATIONS, tol)
+                candidate.regret = Estimate.of(regrets, miss).upper
+        self._stage_price = self._spent(since=began)
+        return candidate
+
+    @contextmanager
+    def _iteration(self, candidate: Candidate) -> Iterator[None]:
+        try:
+            yield
+        except Breached:
+            self._evidence.withdraw(candidate)
+            self._end_iteration(samples=candidate.samples)
+            raise
+        except (Stop, KeyboardInterrupt):
+            self._record(samples=candidate.samples)
+            raise
+        self._end_iteration(samples=candidate.samples)
+
+    @staticmethod
+    def _near(candidate: Candidate, size: int) -> Start:
+        """The optimum of a sample this large is about 1/√size away, and 1/size better."""
+        return Start(
+            candidate.x, candidate.cost.mean if candidate.cost else 0.0, 0.5 / math.sqrt(size), 1 / size
+        )
+
+    def _solve_whole(self, start: Start) -> None:
+        run = self._averages.whole(start, self._progress.tol * ACCURACY)
+        if run.best.x is not None:
+            count, regret = len(self._draws.model.scenarios), max(run.best.value - run.lower, 0.0)
+            self._evidence.note(Candidate(run.best.x, count, Estimate.exact(run.best.value), regret))
+        self._end_iteration(samples=len(self._draws.model.scenarios))
+        raise Stop("stalled", "The bounds did not meet, although every scenario was solved.")
+
+    def _probe(self, x: Floats) -> None:
+        if broken := self._draws.adapt(x):
+            self._check(broken, x)
+
+    def _check(self, tally: Tally, x: Floats) -> None:
+        if self._feasible.add(x, tally.feasibility_cuts):
+            raise Breached
+        if tally.total(rows.UNBOUNDED_WEIGHT):
+            raise Stop("unbounded", "The second-stage cost has no limit in some outcomes of the law.")
+        if tally.failure:
+            raise Stop("stalled", f"No solver could solve {tally.failure} of a sample.")
+
+    def _estimate(
+        self, candidate: Candidate, batch: int, batches: int, share: float, earlier: tuple[float, ...] = ()
+    ) -> tuple[float, ...]:
+        """One look at the cost, from fresh batches and the `earlier` ones. Returns the values of all."""
+        draws, x, began = self._draws, candidate.x, self._spent()
+        miss = 0.5 * self._cost_budget.spend(share)
+        tally = draws.tally(draws.over(draws.fresh(batch * batches, batches), x), x, batches)
+        self._check(tally, x)
+        values = (*earlier, *tally.values.tolist())
+        if len(values) >= FEWEST_BATCHES:
+            cost = Estimate.of(np.array(values), miss).widened(tally.error, 0)
+            candidate.tested += batch * len(tally.values)
+            if candidate.cost is None or cost.width <= candidate.cost.width:
+                candidate.cost, candidate.scheme, candidate.tail_caveat = (
+                    cost,
+                    draws.scheme,
+                    draws.tail_caveat,
+                )
+            self._evidence.note(candidate)
+        if not tally.complete:
+            raise Stop("time_limit")
+        spent, size = self._spent(since=began), batch * batches
+        price = _Price(spent.effort / size, spent.seconds / size)
+        self._look = _Look(batch * len(values), price, batch * cost.deviation**2)
+        return values
+
+    def _needed(self, candidate: Candidate, regret: float) -> float:
+        """The scenarios that a final look needs if the regret is this."""
+        assert candidate.cost
+        room = self._progress.tolerance(candidate.cost.mean) - regret
+        reach = student(BATCHES, 0.5 * FINAL * self._cost_budget.left)
+        return 1.2 * self._look.variance * (2 * reach / room) ** 2 if room > 0 else math.inf
+
+    def _plan(self, candidate: Candidate) -> int:
+        """By what factor the next stage is to be larger; 1 to refine the cost instead."""
+        assert candidate.cost
+        draws, stage = self._draws, self._stage_price
+
+        def effort(step: int) -> float:
+            needed = self._needed(candidate, candidate.regret / step)
+            if draws.covers(needed) and needed < math.inf:
+                needed = len(draws.model.scenarios)
+            return (step > 1) * step * stage.effort + needed * self._look.price.effort
+
+        steps = [2**power for power in range(12)]
+        step = min(steps, key=effort) if effort(steps[-1]) < math.inf else LARGEST_STEP
+        step = (
+            step if step <= 8 else min(step // 4, LARGEST_STEP)
+        )  # a long leap is better planned from midway
+        if step == 1 and candidate.cost.width == 0:
+            step = 2
+        # Under a time limit the aim is the narrowest interval that can still be had.
+        while step > 1 and step * stage.seconds > 0.6 * self._progress.seconds_left():
+            step //= 2
+        return step
+
+    def _refine(self, candidate: Candidate) -> None:
+        assert candidate.cost
+        draws, look = self._draws, self._look
+        needed = max(self._needed(candidate, candidate.regret), 2 * look.size)
+        if (
+            needed > 1e8
+            and candidate.cost.lower < 0 < candidate.cost.upper
+            and not self._progress.options.abs_tol
+        ):
+            warn("the optimum is near zero, where tol asks for a very large sample; consider abs_tol")
+        possible = self._progress.seconds_left() / look.price.seconds
+        final = needed <= LARGEST_STEP * look.size or possible <= LARGEST_STEP * look.size
+        size = int(
+            max(min(needed if final else min(needed / 4, LARGEST_STEP * look.size), possible), 2 * BATCHES)
+        )
+        self._check_size(size)
+        draws.pool.expect(needed * look.price.seconds)
+        batch, values = 1 << int(math.log2(size / BATCHES)), tuple[float, ...]()
+        for extension in EXTENSIONS if final else (1.0,):
+            with self._iteration(candidate):
+                if draws.covers(size):
+                    return self._estimate_whole(candidate)
+                batches = math.ceil(extension * size / batch)
+                values = self._estimate(candidate, batch, batches, FINAL if final else INTERIM, values)
+            if self._needed(candidate, candidate.regret) > 2 * sum(EXTENSIONS) * size:
+                break
+
+    def _estimate_whole(self, candidate: Candidate) -> None:
+        tally = self._draws.tally(self._draws.model, candidate.x, 1)
+        self._check(tally, candidate.x)
+        if not tally.complete:
+            raise Stop("time_limit")
+        candidate.cost, candidate.tested = Estimate.exact(float(tally.values[0])), 0
+        candidate.regret += tally.error
+        self._evidence.note(candidate)
+
+    def _check_size(self, size: int) -> None:
+        if size > LARGEST_SAMPLE:
+            raise Stop("stalled", f"An interval this narrow needs more than {LARGEST_SAMPLE:.0e} scenarios.")
+
+    def _spent(self, since: _Price | None = None) -> _Price:
+        since = since or _Price(0, 0)
+        return _Price(self._draws.effort - since.effort, time.monotonic() - since.seconds)
+
+    def _end_iteration(self, **facts: Any) -> None:
+        self._progress.end_iteration(self._record(**facts))
+
+    def _record(self, **facts: Any) -> bool:
+        before = self._recorded
+        self._evidence.publish()
+        self._recorded = self._draws.solves, self._draws.work, len(self._feasible.limits)
+        solves, work, cuts = (now - then for now, then in zip(self._recorded, before, strict=True))
+        return self._progress.record(solves=solves, work=work, feasibility_cuts=cuts, **facts)

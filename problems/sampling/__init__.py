@@ -1,0 +1,1 @@
+"""How samples of a law are drawn."""

@@ -1,0 +1,1 @@
+"""Shards that price a fixed decision over many scenarios."""

@@ -1,0 +1,115 @@
+"""A shard that prices one decision in its scenarios, keeping nothing of them but sums."""
+
+import math
+import time
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+
+import numpy as np
+
+from scenarist.problems.arrays import Flags, Floats
+from scenarist.problems.twostage.model import Model
+from scenarist.workers.sampling.histogram import Grid, Histogram
+from scenarist.workers.solvers.general import solve_program
+from scenarist.workers.twostage.batch import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED, Request
+from scenarist.workers.twostage.feasibility import FeasibilityCut, deepest, feasibility_cuts
+from scenarist.workers.twostage.holder import ScenarioHolder
+from scenarist.workers.twostage.partition import Partition
+from scenarist.workers.twostage.subproblems import STATUS_OF, Solved
+
+# The rows of a tally: plain counts, then sums weighted by probability.
+ROWS = range(7)
+SOLVES, BREACHES, FAILURES, COST, ERROR, INFEASIBLE_WEIGHT, UNBOUNDED_WEIGHT = ROWS
+INTEGER_GAP = 1e-7
+
+
+@dataclass
+class ChunkTally:
+    """`sums` has a column for each group that the chunk touches. COST omits unsolved scenarios."""
+
+    first_group: int
+    sums: Floats
+    feasibility_cuts: list[FeasibilityCut] = field(default_factory=list)
+    failed: int | None = None  # a scenario that no solver could solve
+    work: int = 0
+
+
+class TallyShard(ScenarioHolder):
+    def __init__(
+        self, model: Model, partition: Partition, mean: Floats, integer: Flags | None = None
+    ) -> None:
+        """`integer` marks second-stage variables that must be whole; such a stage yields no cuts."""
+        super().__init__(model, partition, range(len(partition.chunks) - 1), mean)
+        self._integer = integer if integer is not None and integer.any() else None
+
+    def tally(
+        self, x: Floats, grid: Grid | None, seconds: float = math.inf
+    ) -> tuple[list[ChunkTally], Histogram | None]:
+        """The chunks reached in the time, and the histogram of their recourse costs if a grid is given."""
+        deadline, tallies = time.monotonic() + seconds, []
+        histogram = Histogram(grid) if grid else None
+        for start, stop in pairwise(self._edges):
+            groups = self._partition.groups_of(start, stop)
+            tallies.append(ChunkTally(groups.start, np.zeros((len(ROWS), len(groups)))))
+            for run in self._batches(start, stop):
+                if not self._add(tallies[-1], histogram, *run, x, deadline):
+                    return tallies, histogram
+        return tallies, histogram
+
+    def _add(
+        self,
+        tally: ChunkTally,
+        histogram: Histogram | None,
+        start: int,
+        stop: int,
+        x: Floats,
+        deadline: float,
+    ) -> bool:
+        """Returns whether there was time."""
+        model = self._model
+        xi, weights = model.scenarios.block(start, stop)
+        values = self._realise(xi, start)
+        possible = np.ones(stop - start, bool)
+        possible[self._subproblems.contradictory(values)] = False
+        status, (lower, upper) = np.full(len(weights), INFEASIBLE), np.zeros((2, len(weights)))
+        if possible.any():
+            posed = values if possible.all() else np.ascontiguousarray(values[:, possible])
+            solved = self._solve(posed, x, deadline)
+            if time.monotonic() > deadline:
+                return False
+            status[possible], lower[possible], upper[possible] = solved.status, solved.lower, solved.upper
+            tally.work += solved.work
+        if not possible.all():
+            tally.feasibility_cuts = [FeasibilityCut.hopeless(start + int(possible.argmin()), x)]
+        elif self._integer is None:
+            cuts = feasibility_cuts(model, self._subproblems.certifier, x, start, values, solved)
+            tally.feasibility_cuts = deepest(tally.feasibility_cuts + cuts)
+        for s in np.flatnonzero(status == FAILED)[:1].tolist():
+            tally.failed = start + s
+
+        infeasible, unbounded, counts = status == INFEASIBLE, status == UNBOUNDED, status == OPTIMAL
+        lower[~counts] = upper[~counts] = 0
+        if histogram:
+            histogram.add(np.select([counts, unbounded], [upper, -np.inf], np.inf), weights)
+        if model.risk and model.risk.weight == 1:  # pure CVaR does not see how low a low cost is
+            lower[unbounded] = upper[unbounded] = model.threshold(x)
+            counts, unbounded = counts | unbounded, np.zeros_like(unbounded)
+        lower, upper = (counts * model.counted(costs, x) for costs in (lower, upper))
+        weighted = weights * np.array([upper, upper - lower, infeasible, unbounded])
+        groups, edges = self._partition.cut(start, stop)
+        touched = slice(groups.start - tally.first_group, groups.stop - tally.first_group)
+        rows = np.vstack([np.ones(len(weights)), infeasible, status == FAILED, weighted])
+        tally.sums[:, touched] += np.add.reduceat(rows, edges[:-1], axis=1)
+        return True
+
+    def _solve(self, values: Floats, x: Floats, deadline: float) -> Solved:
+        size = values.shape[1]
+        if self._integer is None:
+            request = Request(cold=True, every_ray=True)
+            return self._subproblems.solve(values, x, self._cold_starts(size, x), request, deadline)
+        status, (lower, upper) = np.full(size, FAILED, np.int8), np.zeros((2, size))
+        for s in range(size):
+            program = replace(self._model.second.program(values[:, s], x), integer=self._integer)
+            found = solve_program(program, deadline, INTEGER_GAP)
+            status[s], lower[s], upper[s] = STATUS_OF.get(found.outcome, FAILED), found.bound, found.value
+        return Solved(status, np.empty((0, size)), np.empty((0, size)), lower, upper, 0, None)
