@@ -8,7 +8,7 @@ os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_N
 
 
 def main() -> None:
-    from benchmarks import comparisons, measure, scaling, scaling_model
+    from benchmarks import comparisons, measure, sampling, scaling, scaling_model
 
     parts = {
         "quadratic": comparisons.quadratic,
@@ -20,6 +20,10 @@ def main() -> None:
         "scenarios": scaling.scenarios,
         "cold": scaling.cold_start,
         "model": scaling_model.report,
+        "coverage": sampling.coverage,
+        "decisions": sampling.decisions,
+        "schemes": sampling.schemes,
+        "published": sampling.published,
     }
     if unknown := set(sys.argv[1:]) - parts.keys():
         sys.exit(f"unknown part {unknown.pop()}; the parts are {', '.join(parts)}")

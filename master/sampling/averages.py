@@ -2,16 +2,23 @@
 
 import math
 import time
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from scenarist.master.sampling.draws import Draws
 from scenarist.master.twostage.feasible_set import FeasibleSet
-from scenarist.master.twostage.lshaped import Start, UnboundedRay
+from scenarist.master.twostage.lshaped import Start, falls_forever
 from scenarist.master.twostage.progress import Progress, Stop
+from scenarist.master.twostage.rounds import Rounds
 from scenarist.master.twostage.start import lshaped_on, starting_point
+from scenarist.master.twostage.trust_region import UnboundedRay
 from scenarist.problems.arrays import Floats
 from scenarist.problems.twostage.model import Model
+from scenarist.workers.twostage.partition import Partition
+
+CONFIRMATIONS = 20
 
 
 class Breached(Exception):
@@ -25,15 +32,16 @@ class Averages:
         self._draws, self._feasible, self._progress = draws, feasible, progress
 
     def decide(self, start: Start, size: int, tol: float) -> Floats:
-        """The best decision for a fresh sample, or the best found in half of the time left."""
+        """The best decision for a fresh sample, or the best found once half of the time is gone."""
         assert start.x is not None
         model = self._draws.over(self._draws.fresh(size), start.x)
-        run = self._progress.child(min(tol, 0.1 / size), share=0.5)  # the sample itself errs by about 1/size
+        halfway = time.monotonic() + 0.5 * self._progress.seconds_left()
+        run = self._progress.child(min(tol, 0.1 / size))  # the sample itself errs by about 1/size
+        run.callback = lambda _: run.best.x is not None and time.monotonic() > halfway
         if start.regret == math.inf:
             start = starting_point(model, self._draws.pool, run, start)
         self._solve(model, start, run)
-        if run.best.x is None:
-            raise Stop("time_limit")
+        assert run.best.x is not None
         return run.best.x
 
     def whole(self, start: Start, tol: float) -> Progress:
@@ -45,26 +53,31 @@ class Averages:
             raise Stop("unbounded", ray.message) from None
         return run
 
-    def regrets(self, start: Start, size: int, count: int, tol: float) -> Floats:
-        """In each of `count` fresh samples, a bound on how much the best decision gains over start.x.
+    def replicate(self, start: Start, size: int, count: int, tol: float) -> tuple[Floats, Floats] | None:
+        """In each of `count` fresh samples, the cost of start.x and a lower bound on the optimum.
 
-        Their expectation is at least the true gain (Mak, Morton and Wood, 1999). Both costs come from the
-        same scenarios, so most of the noise cancels.
+        The expected difference is at least the true regret of x (Mak, Morton and Wood, 1999). Both terms
+        come from the same scenarios, so most of the noise cancels. None if some sample gave no bound.
         """
         assert start.x is not None
-        regrets = np.full(count, np.inf)
+        costs, bounds = np.empty((2, count))
         for i in range(count):
             run = self._progress.child(tol, share=min(1.2 / (count - i), 0.95))
-            try:
+            with suppress(UnboundedRay):
                 self._solve(self._draws.over(self._draws.fresh(size), start.x), start, run)
-            except UnboundedRay:
-                break
             if not self._feasible.admits(start.x) or (run.history and run.history[0].feasibility_cuts):
                 raise Breached
             if not run.history or run.lower == -math.inf:
-                break
-            regrets[i] = max(run.history[0].upper_bound - run.lower, 0.0)
-        return regrets
+                return None
+            costs[i], bounds[i] = run.history[0].upper_bound, run.lower
+        return costs, np.minimum(bounds, costs)
+
+    def confirms(self, direction: Floats, size: int) -> bool:
+        """Whether a ray is one of descent in fresh samples too. A flat one passes each by chance."""
+        draws = self._draws
+        models = (replace(draws.model, scenarios=draws.fresh(size)) for _ in range(CONFIRMATIONS))
+        rounds = (Rounds(model, Partition.of(model, 1), draws.pool, self._progress) for model in models)
+        return all(falls_forever(draws.model.first, own, direction) for own in rounds)
 
     def _solve(self, model: Model, start: Start, run: Progress) -> None:
         try:
@@ -72,7 +85,7 @@ class Averages:
         except Stop as stop:
             near_enough = stop.status == "stalled" and run.gap <= 0.5 * self._progress.tol
             out_of_its_time = stop.status == "time_limit" and time.monotonic() < self._progress.deadline
-            if not (stop.status == "solved" or near_enough or out_of_its_time):
+            if not (stop.status in ("solved", "interrupted") or near_enough or out_of_its_time):
                 raise
         finally:
             self._draws.solves += sum(entry.solves for entry in run.history)

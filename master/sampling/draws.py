@@ -25,8 +25,9 @@ from scenarist.workers.twostage.partition import Partition
 
 PIVOTS_PER_SOLVE = 8  # what setting up and checking a subproblem costs, in pivots
 RARE, RARE_SHARE = 1e-3, 0.5  # "auto" tilts if cells this unlikely hold this share of the variance
-FEW_CELLS, MOST_CELLS = 2**12, 2**16  # up to which there are three base points, and "auto" probes at all
+FEW_CELLS, MOST_CELLS = 2**12, 2**16  # up to which there are three base points, and probes unasked
 BASE_DISTANCE = 2.5  # of the outer base points from the centre, in standard deviations
+UNBOUNDED_OUTCOMES = "The second-stage cost has no limit in some outcomes of the law."
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,7 @@ class Draws:
         self._tilt: Tilt | None = None
         self._cells, self._effects, self._level = Cells.of(self._law), np.zeros(1), 0.0
         self._neglected = 0.0  # the probability of far tails where the last probes found no optimal recourse
+        self._warned = False
         self.solves = self.work = 0
         pool.share([model.second, *self._law])
         for name in {factor.name for factor in self._law if factor.heavy_tailed}:
@@ -134,14 +136,14 @@ class Draws:
         do not count: a normal demand is negative somewhere, and users do not mean that.
         """
         cells, count = self._cells, len(self._cells.axis)
-        if not (count and (self._asked == "importance" or (self._asked == "auto" and count <= MOST_CELLS))):
+        if count == 0 or (count > MOST_CELLS and self._asked != "importance"):
             return None
         distances = [0, -BASE_DISTANCE, BASE_DISTANCE] if count <= FEW_CELLS and cells.axis[-1] else [0]
         bases = special.ndtr(np.array(distances) / math.sqrt(len(cells.spans)))
         index = np.tile(np.arange(count), len(bases))
         probes = Probes(self._law, bases.repeat(count), cells.axis[index], cells.inside(index, 0.5))
         with suppress(InputError):  # such as a D that is not convex in a far tail; a sample would say so
-            found = self.tally(self.over(probes, x), x, probes.count)
+            found = self.tally(replace(self.model, scenarios=probes), x, probes.count)
             if not found.complete:
                 raise Stop("time_limit")
             broken = (found.sums[rows.BREACHES] > 0) | (found.sums[rows.UNBOUNDED_WEIGHT] > 0)
@@ -170,9 +172,9 @@ class Draws:
         # An outcome that this x hedges against must still be sampled, or the next x would drop the hedge.
         self._effects = np.maximum(self._effects, effects.mean(axis=0))
         variances = cells.probabilities * self._effects**2
-        rare = cells.probabilities < RARE
-        wanted = (
-            self._asked == "importance" or self._tilt or variances[rare].sum() > RARE_SHARE * variances.sum()
-        )
-        if wanted and self._effects.any():
-            self._tilt = Tilt(cells, self._effects)
+        rare = variances[cells.probabilities < RARE].sum() > RARE_SHARE * variances.sum()
+        if self._asked == "importance" or (self._asked == "auto" and (rare or self._tilt)):
+            self._tilt = Tilt(cells, self._effects) if self._effects.any() else None
+        elif rare and not self._warned:
+            self._warned = True
+            warn(f"rare outcomes dominate the cost's variance, and {self._asked} sampling may miss them")

@@ -18,10 +18,16 @@ class Candidate:
     x: Floats
     samples: int  # the size of the sample that chose it
     cost: Estimate | None = None
-    regret: float = math.inf
+    replicated_regret: float = math.inf
+    replicated_cost: float = math.inf  # the upper end of the replications' own estimate of the cost
     tested: int = 0  # fresh scenarios in which it proved feasible
     scheme: str = ""
     tail_caveat: str = ""
+
+    @property
+    def regret(self) -> float:
+        """Any cost that the replications plainly missed, in rare outcomes, might be avoidable too."""
+        return self.replicated_regret + (max(self.cost.lower - self.replicated_cost, 0) if self.cost else 0)
 
 
 class Evidence:

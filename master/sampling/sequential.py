@@ -15,13 +15,14 @@ import numpy as np
 
 from scenarist.master.sampling.averages import Averages, Breached
 from scenarist.master.sampling.cut_sampling import CutSampling
-from scenarist.master.sampling.draws import Draws, Tally
+from scenarist.master.sampling.draws import UNBOUNDED_OUTCOMES, Draws, Tally
 from scenarist.master.sampling.evidence import Candidate, Evidence
 from scenarist.master.sampling.intervals import Budget, Estimate, student
 from scenarist.master.twostage.feasible_set import FeasibleSet
-from scenarist.master.twostage.lshaped import Start, UnboundedRay
+from scenarist.master.twostage.lshaped import Start
 from scenarist.master.twostage.progress import Progress, Stop
 from scenarist.master.twostage.start import mean_start, open_pool_for
+from scenarist.master.twostage.trust_region import UnboundedRay
 from scenarist.problems.arrays import Floats
 from scenarist.problems.errors import warn
 from scenarist.problems.twostage.model import Model
@@ -29,7 +30,8 @@ from scenarist.workers.sampling import tally as rows
 from scenarist.workers.twostage.partition import MOST_CHUNKS, scenario_cost
 
 SOLVING = 1  # the purpose of these samples
-FIRST_ROUND_COST, FIRST_SIZES = 2**19, (256, 4096)
+FIRST_ROUND_COST, LARGEST_FIRST_SIZE = 2**19, 4096
+LEAST_SIZE, LEAST_IN_TAIL = 256, 32  # a stage's tests assume this size, and this many in CVaR's tail
 REPLICATIONS, REPLICATION_RATIO = 8, 4  # how many, and how much smaller than the sample that chose x
 BATCHES, FEWEST_BATCHES, PILOT_RATIO = 32, 8, 4
 REGRET_SHARE = 0.2  # of the error rate; the two ends of the cost share the rest
@@ -68,22 +70,23 @@ class Sequential:
         self._draws, self._progress, self._first = draws, progress, draws.model.first
         self._feasible = FeasibleSet(self._first, None, progress)
         self._averages = Averages(draws, self._feasible, progress)
-        self._search = (
-            CutSampling(draws, self._feasible, progress, self._end_iteration) if cut_sampling else None
-        )
+        self._cut_sampling = cut_sampling
         self._evidence = Evidence(self._feasible, progress)
         miss = 1 - progress.options.confidence
         self._cost_budget, self._regret_budget = (
             Budget((1 - REGRET_SHARE) * miss),
             Budget(REGRET_SHARE * miss),
         )
+        tail = 1 - draws.model.risk.level if draws.model.risk else 1
+        self._least = max(LEAST_SIZE, 1 << math.ceil(math.log2(LEAST_IN_TAIL / tail)))
         self._stages, self._recorded = 0, (0, 0, 0)
-        self._look, self._stage_price = _Look(0, _Price(0, 0), 0), _Price(0, 0)
+        self._stage_price = _Price(0, 0)
+        self._look: _Look | None = None  # None if the cost is known exactly
 
     def run(self) -> None:
         progress, start = self._progress, mean_start(self._draws.model, self._progress)
         affordable = 2 ** round(math.log2(FIRST_ROUND_COST / scenario_cost(self._draws.model.second)))
-        size = progress.options.samples or int(min(max(affordable, FIRST_SIZES[0]), FIRST_SIZES[1]))
+        size = progress.options.samples or max(int(min(affordable, LARGEST_FIRST_SIZE)), self._least)
         tol, unbounded, breaches = ACCURACY * progress.tol, 0, 0
         while True:
             try:
@@ -98,12 +101,9 @@ class Sequential:
                     raise Stop(
                         "stalled", "Each decision tried was infeasible in some fresh scenario."
                     ) from None
-            except UnboundedRay:  # a small sample may lack the outcomes that bound the problem
-                unbounded += 1
-                if unbounded == MOST_UNBOUNDED:
-                    claim = f"{unbounded} samples in a row, of up to {size:,} scenarios, were unbounded."
-                    raise Stop("unbounded", claim) from None
-                size *= 2
+            except UnboundedRay as ray:  # a small sample may lack the outcomes that bound the problem
+                unbounded, size = unbounded + 1, 2 * size
+                self._judge(ray, start, size, unbounded)
             else:
                 assert candidate.cost
                 start = self._near(candidate, size)
@@ -120,21 +120,30 @@ class Sequential:
         if not self._stages:
             self._probe(start.x)
         began = self._spent()
-        x = self._search.decide(start, size, tol) if self._search else self._averages.decide(start, size, tol)
+        if self._cut_sampling:
+            x = CutSampling(draws, self._feasible, self._progress, size).decide(
+                start, tol, self._end_iteration
+            )
+        else:
+            x = self._averages.decide(start, size, tol)
         candidate = Candidate(x, size)
         with self._iteration(candidate):
+            if not self._feasible.admits(x):
+                raise Breached
             self._probe(x)
-            self._estimate(candidate, max(PILOT_RATIO * size // BATCHES, 8), BATCHES, INTERIM)
+            self._estimate(candidate, PILOT_RATIO * max(size, self._least) // BATCHES, BATCHES, INTERIM)
             self._stages += 1
             if not self._progress.closed:  # which an earlier stage's lower end may bring about
-                miss, own = (
-                    self._regret_budget.spend(1 / (self._stages + 2)),
-                    max(size // REPLICATION_RATIO, 8),
-                )
-                regrets = self._averages.regrets(self._near(candidate, own), own, REPLICATIONS, tol)
-                candidate.regret = Estimate.of(regrets, miss).upper
+                self._bound_regret(candidate, max(size, self._least) // REPLICATION_RATIO, tol)
         self._stage_price = self._spent(since=began)
         return candidate
+
+    def _bound_regret(self, candidate: Candidate, size: int, tol: float) -> None:
+        miss = self._regret_budget.spend(1 / (self._stages + 2))
+        if found := self._averages.replicate(self._near(candidate, size), size, REPLICATIONS, tol):
+            costs, bounds = found
+            candidate.replicated_cost = Estimate.of(costs, miss).upper
+            candidate.replicated_regret = Estimate.of(costs - bounds, miss).upper
 
     @contextmanager
     def _iteration(self, candidate: Candidate) -> Iterator[None]:
@@ -148,6 +157,15 @@ class Sequential:
             self._record(samples=candidate.samples)
             raise
         self._end_iteration(samples=candidate.samples)
+
+    def _judge(self, ray: UnboundedRay, start: Start, size: int, streak: int) -> None:
+        """Stops the run, unless a larger sample may yet be bounded."""
+        if self._draws.covers(size):
+            self._solve_whole(start)
+        if self._averages.confirms(ray.direction, size):
+            raise Stop("unbounded", f"{ray.message} So it does in each of many fresh samples.")
+        if streak == MOST_UNBOUNDED:
+            raise Stop("stalled", "The samples are unbounded, each along its own ray. Bound the first stage.")
 
     @staticmethod
     def _near(candidate: Candidate, size: int) -> Start:
@@ -172,7 +190,7 @@ class Sequential:
         if self._feasible.add(x, tally.feasibility_cuts):
             raise Breached
         if tally.total(rows.UNBOUNDED_WEIGHT):
-            raise Stop("unbounded", "The second-stage cost has no limit in some outcomes of the law.")
+            raise Stop("unbounded", UNBOUNDED_OUTCOMES)
         if tally.failure:
             raise Stop("stalled", f"No solver could solve {tally.failure} of a sample.")
 
@@ -180,6 +198,9 @@ class Sequential:
         self, candidate: Candidate, batch: int, batches: int, share: float, earlier: tuple[float, ...] = ()
     ) -> tuple[float, ...]:
         """One look at the cost, from fresh batches and the `earlier` ones. Returns the values of all."""
+        if self._draws.covers(batch * batches):
+            self._estimate_whole(candidate)
+            return ()
         draws, x, began = self._draws, candidate.x, self._spent()
         miss = 0.5 * self._cost_budget.spend(share)
         tally = draws.tally(draws.over(draws.fresh(batch * batches, batches), x), x, batches)
@@ -204,36 +225,35 @@ class Sequential:
 
     def _needed(self, candidate: Candidate, regret: float) -> float:
         """The scenarios that a final look needs if the regret is this."""
-        assert candidate.cost
+        assert candidate.cost and self._look
         room = self._progress.tolerance(candidate.cost.mean) - regret
         reach = student(BATCHES, 0.5 * FINAL * self._cost_budget.left)
         return 1.2 * self._look.variance * (2 * reach / room) ** 2 if room > 0 else math.inf
 
     def _plan(self, candidate: Candidate) -> int:
         """By what factor the next stage is to be larger; 1 to refine the cost instead."""
-        assert candidate.cost
-        draws, stage = self._draws, self._stage_price
+        draws, stage, look = self._draws, self._stage_price, self._look
+        if look is None or look.variance == 0:  # only the regret is left to reduce
+            return 4
 
         def effort(step: int) -> float:
             needed = self._needed(candidate, candidate.regret / step)
             if draws.covers(needed) and needed < math.inf:
                 needed = len(draws.model.scenarios)
-            return (step > 1) * step * stage.effort + needed * self._look.price.effort
+            return (step > 1) * step * stage.effort + needed * look.price.effort
 
         steps = [2**power for power in range(12)]
         step = min(steps, key=effort) if effort(steps[-1]) < math.inf else LARGEST_STEP
         step = (
             step if step <= 8 else min(step // 4, LARGEST_STEP)
         )  # a long leap is better planned from midway
-        if step == 1 and candidate.cost.width == 0:
-            step = 2
         # Under a time limit the aim is the narrowest interval that can still be had.
         while step > 1 and step * stage.seconds > 0.6 * self._progress.seconds_left():
             step //= 2
         return step
 
     def _refine(self, candidate: Candidate) -> None:
-        assert candidate.cost
+        assert candidate.cost and self._look
         draws, look = self._draws, self._look
         needed = max(self._needed(candidate, candidate.regret), 2 * look.size)
         if (
@@ -252,11 +272,9 @@ class Sequential:
         batch, values = 1 << int(math.log2(size / BATCHES)), tuple[float, ...]()
         for extension in EXTENSIONS if final else (1.0,):
             with self._iteration(candidate):
-                if draws.covers(size):
-                    return self._estimate_whole(candidate)
                 batches = math.ceil(extension * size / batch)
                 values = self._estimate(candidate, batch, batches, FINAL if final else INTERIM, values)
-            if self._needed(candidate, candidate.regret) > 2 * sum(EXTENSIONS) * size:
+            if not values or self._needed(candidate, candidate.regret) > 2 * sum(EXTENSIONS) * size:
                 break
 
     def _estimate_whole(self, candidate: Candidate) -> None:
@@ -264,8 +282,8 @@ class Sequential:
         self._check(tally, candidate.x)
         if not tally.complete:
             raise Stop("time_limit")
-        candidate.cost, candidate.tested = Estimate.exact(float(tally.values[0])), 0
-        candidate.regret += tally.error
+        candidate.cost = Estimate.exact(float(tally.values[0])).widened(tally.error, 0)
+        candidate.tested, candidate.scheme, self._look = 0, self._draws.scheme, None
         self._evidence.note(candidate)
 
     def _check_size(self, size: int) -> None:

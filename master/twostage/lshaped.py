@@ -10,7 +10,7 @@ from scenarist.master.twostage.feasible_set import FeasibleSet
 from scenarist.master.twostage.master_problem import MasterProblem
 from scenarist.master.twostage.progress import Progress, Stop
 from scenarist.master.twostage.rounds import PROBE, Round, Rounds
-from scenarist.master.twostage.trust_region import TrustRegion, Unbounded
+from scenarist.master.twostage.trust_region import TrustRegion, UnboundedRay
 from scenarist.problems.arrays import Floats
 from scenarist.problems.program import Program
 from scenarist.problems.twostage.model import Model
@@ -29,13 +29,6 @@ class Start:
     regret: float = math.inf  # how far from optimal x may be, relative to the objective
     solves: int = 0  # what finding x took; counted with the first iteration
     work: int = 0
-
-
-class UnboundedRay(Stop):
-    def __init__(self) -> None:
-        super().__init__(
-            "unbounded", "The objective improves without limit along a ray of first-stage decisions."
-        )
 
 
 def falls_forever(first: Program, rounds: Rounds, direction: Floats) -> bool:
@@ -145,8 +138,8 @@ class LShaped:
             try:
                 trial = None if self._branching else self._descend(round, value, start)
                 return self._branch() if trial is None else trial
-            except Unbounded:
-                self._unbounded = UnboundedRay()
+            except UnboundedRay as ray:
+                self._unbounded = ray
         if decision or progress.best.x is not None:
             raise self._unbounded
         return self._feasible.nearest(x, integral=self._integer)

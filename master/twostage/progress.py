@@ -49,7 +49,7 @@ class Progress:
     def __init__(
         self, options: Options, unit: float, started: float, callback: Callback | None = None
     ) -> None:
-        self.options, self.unit, self.started, self._callback = options, unit, started, callback
+        self.options, self.unit, self.started, self.callback = options, unit, started, callback
         self.tol = options.tol or EXACT_TOL
         self.deadline = started + (math.inf if options.time_limit is None else options.time_limit)
         self.lower = -math.inf
@@ -114,7 +114,7 @@ class Progress:
             len(self.history) + 1, *self.bounds(), self.gap, seconds, epsilon * unit, error * unit, **facts
         )
         self.history.append(entry)
-        return self._callback is not None and self._callback(entry) is True
+        return self.callback is not None and self.callback(entry) is True
 
     def end_iteration(self, cancelled: bool) -> None:
         self.stop_if_closed()

@@ -21,8 +21,14 @@ REFRESH = 8  # and otherwise, how often
 FARTHEST = 1e12
 
 
-class Unbounded(Exception):
+class UnboundedRay(Stop):
     """The objective falls without end over the continuous decisions."""
+
+    def __init__(self, direction: Floats) -> None:
+        super().__init__(
+            "unbounded", "The objective improves without limit along a ray of first-stage decisions."
+        )
+        self.direction = direction
 
 
 class TrustRegion:
@@ -119,7 +125,7 @@ class TrustRegion:
     def along(self, direction: Floats) -> Floats:
         """The model falls for ever this way. Either the objective does too, or a distant cut will say so."""
         if self._falls_forever(direction):
-            raise Unbounded
+            raise UnboundedRay(direction)
         self._reach = 4 * max(self._reach, self._radius, float(np.abs(self.centre.x).max()))
         if self._reach > FARTHEST:
             raise Stop("stalled", "No lower bound could be proven: the objective is flat along a ray.")

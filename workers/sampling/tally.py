@@ -38,7 +38,10 @@ class TallyShard(ScenarioHolder):
     def __init__(
         self, model: Model, partition: Partition, mean: Floats, integer: Flags | None = None
     ) -> None:
-        """`integer` marks second-stage variables that must be whole; such a stage yields no cuts."""
+        """`integer` marks second-stage variables that must be whole; such a stage yields no cuts.
+
+        If the model has a `law`, cuts are the aim, and not every infeasible scenario need be recognised.
+        """
         super().__init__(model, partition, range(len(partition.chunks) - 1), mean)
         self._integer = integer if integer is not None and integer.any() else None
 
@@ -105,7 +108,7 @@ class TallyShard(ScenarioHolder):
     def _solve(self, values: Floats, x: Floats, deadline: float) -> Solved:
         size = values.shape[1]
         if self._integer is None:
-            request = Request(cold=True, every_ray=True)
+            request = Request(cold=True, every_ray=not self._model.law)
             return self._subproblems.solve(values, x, self._cold_starts(size, x), request, deadline)
         status, (lower, upper) = np.full(size, FAILED, np.int8), np.zeros((2, size))
         for s in range(size):

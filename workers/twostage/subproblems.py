@@ -93,12 +93,16 @@ class Subproblems:
                 part, part_starts = batch.take(again), starts[again]
                 solved.put(again, self._check(part, self.attempt(part, part_starts, second_try), 0.0))
                 starts[again] = part_starts
-        rays = 0
+        rays, known = 0, dict[bytes, Solved]()  # a sample of a small table repeats its scenarios
         for s in np.flatnonzero(solved.status == FAILED):
-            if rays < ENOUGH_RAYS or request.every_ray:
-                solved.put(np.array([s]), self._solve_generally(batch.take(np.array([s])), x, deadline))
+            key, one = values[:, s].tobytes(), np.array([s])
+            if key not in known and (rays < ENOUGH_RAYS or request.every_ray):
+                known[key] = self._solve_generally(batch.take(one), x, deadline)
                 solved.fallbacks += 1
-                rays += solved.status[s] == INFEASIBLE
+                rays += known[key].status[0] == INFEASIBLE
+            if key in known:
+                solved.put(one, known[key])
+                known[key].work = 0
         return solved
 
     def _check(
