@@ -37,6 +37,16 @@ def test_both_methods_agree_on_a_small_sample(name):
     assert results[0].objective == pytest.approx(results[1].objective, rel=2e-6, abs=2e-6)
 
 
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.long] * (name == "ssn")) for name in instances("sample")]
+)
+def test_with_no_options_the_bounds_agree_with_the_reference(name):
+    result = sc.solve(sc.read(FOLDER / name))
+    lower, upper = REFERENCE[name]["interval"] or [REFERENCE[name]["objective"]] * 2
+    assert result.status == "solved" and result.gap <= 0.01
+    assert result.lower_bound <= upper + 1e-6 and lower - 1e-6 <= result.upper_bound
+
+
 def test_all_of_lands3():
     result = sc.solve(sc.read(FOLDER / "lands3"))
     assert (result.status, result.scenarios) == ("solved", 10**6)

@@ -31,13 +31,15 @@ class Averages:
     def __init__(self, draws: Draws, feasible: FeasibleSet, progress: Progress) -> None:
         self._draws, self._feasible, self._progress = draws, feasible, progress
 
-    def decide(self, start: Start, size: int, tol: float) -> Floats:
-        """The best decision for a fresh sample, or the best found once half of the time is gone."""
+    def decide(self, start: Start, size: int, tol: float, rounds: int | None = None) -> Floats:
+        """The best decision for a fresh sample, or the best within these rounds or half of the time."""
         assert start.x is not None
         model = self._draws.over(self._draws.fresh(size), start.x)
         halfway = time.monotonic() + 0.5 * self._progress.seconds_left()
         run = self._progress.child(min(tol, 0.1 / size))  # the sample itself errs by about 1/size
-        run.callback = lambda _: run.best.x is not None and time.monotonic() > halfway
+        run.callback = lambda entry: (
+            run.best.x is not None and (entry.iteration >= (rounds or math.inf) or time.monotonic() > halfway)
+        )
         if start.regret == math.inf:
             start = starting_point(model, self._draws.pool, run, start)
         self._solve(model, start, run)

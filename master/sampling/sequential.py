@@ -38,6 +38,7 @@ REGRET_SHARE = 0.2  # of the error rate; the two ends of the cost share the rest
 INTERIM, FINAL = 0.08, 0.6  # what a look at the cost takes of the error rate that is left
 EXTENSIONS = (1.0, 0.5, 1.0)  # the batches that a final look adds at each try, relative to its plan
 ACCURACY = 0.05  # of sample-average solves, relative to `tol`
+POLISHING_ROUNDS = 8
 LARGEST_STEP, LARGEST_SAMPLE = 16, 2**34
 MOST_UNBOUNDED, MOST_BREACHES = 6, 100  # in a row
 
@@ -63,6 +64,11 @@ class _Look:
     size: int
     price: _Price
     variance: float
+
+
+def _near(x: Floats, value: float, size: int) -> Start:
+    """From a good x, the optimum of a sample this large is about 1/√size away, and 1/size better."""
+    return Start(x, value, 0.5 / math.sqrt(size), 1 / size)
 
 
 class Sequential:
@@ -106,7 +112,7 @@ class Sequential:
                 self._judge(ray, start, size, unbounded)
             else:
                 assert candidate.cost
-                start = self._near(candidate, size)
+                start = _near(candidate.x, candidate.cost.mean, size)
                 expected = candidate.regret / step / progress.size(candidate.cost.mean)
                 size, tol = size * step, max(ACCURACY * progress.tol, min(0.1 * expected, 1e-2))
                 self._draws.pool.expect(step * self._stage_price.seconds)
@@ -121,15 +127,15 @@ class Sequential:
             self._probe(start.x)
         began = self._spent()
         if self._cut_sampling:
+            # The t-test cannot tell apart decisions a few standard errors apart. One shared sample can.
             x = CutSampling(draws, self._feasible, self._progress, size).decide(
                 start, tol, self._end_iteration
             )
+            x = self._averages.decide(_near(x, start.value, size), size, tol, POLISHING_ROUNDS)
         else:
             x = self._averages.decide(start, size, tol)
         candidate = Candidate(x, size)
         with self._iteration(candidate):
-            if not self._feasible.admits(x):
-                raise Breached
             self._probe(x)
             self._estimate(candidate, PILOT_RATIO * max(size, self._least) // BATCHES, BATCHES, INTERIM)
             self._stages += 1
@@ -140,7 +146,10 @@ class Sequential:
 
     def _bound_regret(self, candidate: Candidate, size: int, tol: float) -> None:
         miss = self._regret_budget.spend(1 / (self._stages + 2))
-        if found := self._averages.replicate(self._near(candidate, size), size, REPLICATIONS, tol):
+        assert candidate.cost
+        if found := self._averages.replicate(
+            _near(candidate.x, candidate.cost.mean, size), size, REPLICATIONS, tol
+        ):
             costs, bounds = found
             candidate.replicated_cost = Estimate.of(costs, miss).upper
             candidate.replicated_regret = Estimate.of(costs - bounds, miss).upper
@@ -166,13 +175,6 @@ class Sequential:
             raise Stop("unbounded", f"{ray.message} So it does in each of many fresh samples.")
         if streak == MOST_UNBOUNDED:
             raise Stop("stalled", "The samples are unbounded, each along its own ray. Bound the first stage.")
-
-    @staticmethod
-    def _near(candidate: Candidate, size: int) -> Start:
-        """The optimum of a sample this large is about 1/√size away, and 1/size better."""
-        return Start(
-            candidate.x, candidate.cost.mean if candidate.cost else 0.0, 0.5 / math.sqrt(size), 1 / size
-        )
 
     def _solve_whole(self, start: Start) -> None:
         run = self._averages.whole(start, self._progress.tol * ACCURACY)
