@@ -13,7 +13,7 @@ from benchmarks.measure import Case, duration, row, solved
 from scenarist.master.options import SCHEMES, STATISTICAL
 from scenarist.problems.twostage.generators import planted_qp
 
-SEEDS, FIRST_SAMPLE = 200, 256
+SEEDS, FIRST_SAMPLE, TOL = 200, 256, 0.02
 LANDS3 = 225.6294001
 # Linderoth, Shapiro and Wright (2006): the outer ends of their 95% intervals for the two bounds.
 PUBLISHED = {"ssn": (9.74, 9.935), "storm": (15498583.9, 15498758.52), "20term": (254259.83, 254317.11)}
@@ -37,7 +37,9 @@ def _known(name: str) -> tuple[sc.TwoStageQP, float]:
 def _covers(name: str, method: str, scheme: str, seed: int) -> bool:
     problem, optimum = _known(name)
     with warnings.catch_warnings(action="ignore", category=sc.InputWarning):
-        result = solved(problem, method=method, sampling=scheme, samples=FIRST_SAMPLE, seed=seed, workers=0)
+        result = solved(
+            problem, method=method, tol=TOL, sampling=scheme, samples=FIRST_SAMPLE, seed=seed, workers=0
+        )
     return result.lower_bound <= optimum <= result.upper_bound
 
 

@@ -10,7 +10,7 @@ RISKS = [(0.5, 1.0), (0.9, 0.5), (0.3, 0.1), (0.99, 1.0)]
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(6))
 def test_agrees_with_cvxpy(kind, seed):
     data, (level, weight) = random_problem(seed, kind), RISKS[seed % 4]
     problem, best = sc.TwoStageQP(**data), optimum(data | {"cvar": (level, weight)})

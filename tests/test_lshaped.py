@@ -218,7 +218,7 @@ def test_a_sample_of_a_continuous_law_approaches_the_closed_form():
     assert "sample-average" in result.message and result.scenarios == 4000
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["lshaped", "extensive"])
 def test_an_exact_method_asks_for_a_sample_of_what_cannot_be_enumerated(method):
     with pytest.raises(sc.InputError, match="samples"):
         sc.solve(newsvendor(stats.norm(50, 5)), method=method)

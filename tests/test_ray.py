@@ -55,6 +55,14 @@ def test_every_pool_gives_the_same_answer_to_the_last_bit(monkeypatch, workers):
     runs += [(sc.TwoStageQP(**random_problem(seed, "tight")), {}) for seed in range(4)]
     expected = [sc.solve(problem, method="lshaped", workers=0, **options) for problem, options in runs]
     assert expected[0].objective == pytest.approx(planted.objective, rel=1e-6)
+    own = sc.TwoStageQP(c=[1], d=[5], T=[[1]], W=[[1]], h_lower=lambda rng, size: rng.gamma(2, size=size))
+    sampled = [
+        (own, {"tol": 0.03}),
+        (law, {"method": "cut-sampling", "sampling": "importance", "cvar_weight": 0.5}),
+    ]
+    expected_sampled = [sc.solve(problem, workers=0, **options) for problem, options in sampled]
+    evaluation = {"samples": 100_000, "cvar_level": 0.9, "evpi": True}
+    expected_evaluation = sc.evaluate(law, [1], workers=0, **evaluation)
 
     # One Ray serves all the runs, since it takes seconds to start.
     with closing(open_pool(workers, None, 8, np.inf)) as pool, monkeypatch.context() as patch:
@@ -63,6 +71,9 @@ def test_every_pool_gives_the_same_answer_to_the_last_bit(monkeypatch, workers):
         assert pool.size == workers
         for (problem, options), local in zip(runs, expected, strict=True):
             assert trace(sc.solve(problem, method="lshaped", workers=workers, **options)) == trace(local)
+        for (problem, options), local in zip(sampled, expected_sampled, strict=True):
+            assert trace(sc.solve(problem, workers=workers, **options)) == trace(local)
+        assert sc.evaluate(law, [1], workers=workers, **evaluation) == expected_evaluation
         nonconvex = sc.TwoStageQP(c=[1], d=[1], D=[[stats.norm(1, 1)]], y_upper=1)
         with pytest.raises(sc.InputError, match="D in scenario"):
             sc.solve(nonconvex, method="lshaped", samples=100, workers=workers)

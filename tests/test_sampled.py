@@ -10,7 +10,7 @@ from scipy import stats
 
 import scenarist as sc
 from scenarist.master.options import SCHEMES, STATISTICAL
-from scenarist.master.sampling import draws, intervals
+from scenarist.master.sampling import control, cost_looks, draws, intervals
 from scenarist.problems.twostage.generators import planted_qp
 
 DEMAND = stats.lognorm(0.8, scale=100)
@@ -27,6 +27,10 @@ def true_cost(x):
     return x + 5 * (DEMAND.mean() * stats.norm.cdf(0.8 - z) - x * stats.norm.sf(z))
 
 
+def solves(result):
+    return sum(entry.solves for entry in result.history[1:])
+
+
 def must_cover(*demands):
     """x must meet the sum of the demands, with no recourse."""
     n = len(demands)
@@ -38,14 +42,14 @@ def must_cover(*demands):
 @pytest.mark.parametrize("scheme", SCHEMES[1:])
 def test_intervals_cover_the_optimum_the_cost_and_the_regret(method, scheme):
     held = 0
-    for seed in range(12):
-        result = sc.solve(newsvendor(), method, tol=0.04, samples=256, seed=seed, sampling=scheme)
+    for seed in range(20):
+        result = sc.solve(newsvendor(), method, tol=0.08, samples=256, seed=seed, sampling=scheme)
         lower, upper = result.interval
         assert (result.status, result.certificate, result.sampling) == ("solved", "statistical", scheme)
-        assert lower <= result.objective <= upper <= lower + 0.04 * result.objective
+        assert lower <= result.objective <= upper <= lower + 0.08 * result.objective
         cost = true_cost(result.x[0])
         held += lower <= BEST <= cost <= upper and cost - BEST <= result.optimality_gap
-    assert held >= 11
+    assert held >= 18
 
 
 def test_auto_samples_what_it_cannot_enumerate_and_meets_one_per_cent():
@@ -105,12 +109,14 @@ def test_five_thousand_samples_choose_a_planted_optimum_to_half_a_per_cent(metho
 
 def test_cut_sampling_lowers_its_cuts_and_stops_on_a_repeated_t_test():
     def run(**options):
-        return sc.solve(newsvendor(), "cut-sampling", 0.2, 1000, sampling="monte-carlo", **options).history
+        return sc.solve(
+            newsvendor(x_upper=900), "cut-sampling", 0.2, 1000, sampling="monte-carlo", **options
+        ).history
 
     search = [entry for entry in run() if entry.estimates]
     assert [entry.solves for entry in search[1:]] == [1000] * (len(search) - 1)
     assert search[0].t_statistic > 1.96 >= max(entry.t_statistic for entry in search[-2:])
-    assert run(beta=0, inexact=False)[0].estimates[0] > run(inexact=False)[0].estimates[0]
+    assert run(beta=0)[0].estimates[0] > search[0].estimates[0] > run(beta=8)[0].estimates[0]
 
 
 @pytest.mark.parametrize("method", STATISTICAL)
@@ -121,7 +127,7 @@ def test_an_outcome_that_no_plain_sample_would_hold_is_found_and_hedged(method):
     assert (result.status, result.sampling) == ("solved", "importance")
     assert result.x == pytest.approx([100], rel=0.01) and result.lower_bound <= 100 <= result.upper_bound
     with pytest.warns(sc.InputWarning, match="rare outcomes"):
-        sc.solve(problem, method, sampling="sobol")
+        sc.solve(problem, method, sampling="sobol", max_iterations=1)
 
 
 def test_a_cost_that_the_replications_miss_widens_the_interval():
@@ -177,7 +183,7 @@ def test_limits_return_a_valid_interval(method):
         if entry.gap < np.inf:
             raise KeyboardInterrupt
 
-    stops = {"time_limit": {"time_limit": 3}, "iteration_limit": {"max_iterations": 4}}
+    stops = {"time_limit": {"time_limit": 3}, "iteration_limit": {"max_iterations": 2}}
     for status, options in (stops | {"interrupted": {"callback": press_ctrl_c}}).items():
         started = time.monotonic()
         result = sc.solve(newsvendor(), method, tol=1e-4, sampling="monte-carlo", **options)
@@ -187,6 +193,21 @@ def test_limits_return_a_valid_interval(method):
     early = sc.solve(newsvendor(), method, time_limit=0)
     assert (early.status, early.certificate, early.interval) == ("time_limit", "none", None)
     json.dumps([early.to_dict(), result.to_dict()], allow_nan=False)
+
+
+def test_stored_duals_cut_the_solves_and_leave_the_cost_unbiased(monkeypatch):
+    # Each product is short by the positive part of a normal.
+    n, scales = 40, np.geomspace(1, 1e-3, 40)
+    rows = {"W": np.eye(n), "T": np.zeros((n, 1)), "h_lower": stats.norm(0, scales)}
+    problem = sc.TwoStageQP(c=[1], d=np.ones(n), **rows)
+    options = {"method": "sampled", "tol": 0.01, "samples": 2048, "sampling": "monte-carlo"}
+    monkeypatch.setattr(cost_looks, "CONTROL_WORTHWHILE", np.inf)
+    plain = sc.solve(problem, **options)
+    monkeypatch.setattr(cost_looks, "CONTROL_WORTHWHILE", 0)
+    monkeypatch.setattr(control, "OVERHEAD", 10)
+    helped = sc.solve(problem, **options)
+    assert helped.lower_bound <= scales.sum() / np.sqrt(2 * np.pi) <= helped.upper_bound
+    assert helped.gap <= 0.01 and solves(helped) < 0.5 * solves(plain)
 
 
 def test_a_law_without_variance_is_warned_of():

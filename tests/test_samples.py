@@ -44,7 +44,7 @@ def test_each_design_has_its_own_balance():
 
     assert points("antithetic").reshape(-1, 2, 2).sum(axis=1) == pytest.approx(1)
     for scheme in ("latin-hypercube", "sobol"):
-        assert (np.sort((256 * points(scheme)).astype(int), axis=0).T == np.arange(256)).all()
+        assert (np.arange(256) == np.sort((256 * points(scheme)).astype(int), axis=0).T).all()
     assert len(np.unique((16 * points("sobol")).astype(int), axis=0)) == 256
 
 

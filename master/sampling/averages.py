@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from scenarist.master.sampling.draws import Draws
+from scenarist.master.sampling.draws import Breached, Draws
 from scenarist.master.twostage.feasible_set import FeasibleSet
 from scenarist.master.twostage.lshaped import Start, falls_forever
 from scenarist.master.twostage.progress import Progress, Stop
@@ -19,10 +19,6 @@ from scenarist.problems.twostage.model import Model
 from scenarist.workers.twostage.partition import Partition
 
 CONFIRMATIONS = 20
-
-
-class Breached(Exception):
-    """The decision at hand is infeasible in some outcome. The feasible set has been cut accordingly."""
 
 
 class Averages:

@@ -4,12 +4,15 @@ import math
 import time
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from scenarist.master.options import DEFAULT_SCHEME
+from scenarist.master.twostage.feasible_set import FeasibleSet
 from scenarist.master.twostage.progress import Progress, Stop
+from scenarist.master.twostage.rounds import gather
 from scenarist.problems.arrays import Flags, Floats
 from scenarist.problems.errors import InputError, warn
 from scenarist.problems.sampling.importance import Cells, Tilt
@@ -19,6 +22,7 @@ from scenarist.problems.twostage.model import Model
 from scenarist.workers.pool.elastic import ElasticPool
 from scenarist.workers.sampling import tally as rows
 from scenarist.workers.sampling.histogram import Grid, Histogram
+from scenarist.workers.sampling.planes import Planes
 from scenarist.workers.sampling.tally import TallyShard
 from scenarist.workers.twostage.feasibility import FeasibilityCut
 from scenarist.workers.twostage.partition import Partition
@@ -28,6 +32,15 @@ RARE, RARE_SHARE = 1e-3, 0.5  # "auto" tilts if cells this unlikely hold this sh
 FEW_CELLS, MOST_CELLS = 2**12, 2**16  # up to which there are three base points, and probes unasked
 BASE_DISTANCE = 2.5  # of the outer base points from the centre, in standard deviations
 UNBOUNDED_OUTCOMES = "The second-stage cost has no limit in some outcomes of the law."
+
+
+class Breached(Exception):
+    """The decision at hand is infeasible in some outcome. The feasible set has been cut accordingly."""
+
+
+class Price(NamedTuple):
+    effort: float  # in pivots, which are the same on every machine
+    seconds: float
 
 
 @dataclass(frozen=True)
@@ -49,20 +62,29 @@ class Tally:
         """By how much the values may be too high, on average."""
         return self.total(rows.ERROR)
 
+    def check(self, x: Floats, feasible: FeasibleSet) -> None:
+        """Raises unless every scenario had an optimum. Infeasible ones cut the feasible set."""
+        if feasible.add(x, self.feasibility_cuts):
+            raise Breached
+        if self.total(rows.UNBOUNDED_WEIGHT):
+            raise Stop("unbounded", UNBOUNDED_OUTCOMES)
+        if self.failure:
+            raise Stop("stalled", f"No solver could solve {self.failure} of a sample.")
+
 
 class Draws:
     def __init__(self, model: Model, pool: ElasticPool, progress: Progress, purpose: int) -> None:
         """Samples drawn for different purposes are independent, even from one seed."""
         self.model, self.pool, self._progress = model, pool, progress
-        self._law, self._mean = model.scenarios.factors, model.scenarios.mean()
+        self.law, self._mean = model.scenarios.factors, model.scenarios.mean()
         self._purpose, self._drawn, self._asked = purpose, 0, progress.options.sampling
         self._tilt: Tilt | None = None
-        self._cells, self._effects, self._level = Cells.of(self._law), np.zeros(1), 0.0
+        self._cells, self._effects, self._level = Cells.of(self.law), np.zeros(1), 0.0
         self._neglected = 0.0  # the probability of far tails where the last probes found no optimal recourse
         self._warned = False
         self.solves = self.work = 0
-        pool.share([model.second, *self._law])
-        for name in {factor.name for factor in self._law if factor.heavy_tailed}:
+        pool.share([model.second, *self.law])
+        for name in {factor.name for factor in self.law if factor.heavy_tailed}:
             warn(f"a {name} law has no finite variance; unless the cost has, the interval cannot be trusted")
 
     @property
@@ -80,10 +102,9 @@ class Draws:
             "optimal recourse; the interval leaves those out."
         ) * bool(self._neglected)
 
-    @property
-    def effort(self) -> int:
-        """The work so far, in a measure that is the same on every machine."""
-        return PIVOTS_PER_SOLVE * self.solves + self.work
+    def spent(self, since: Price | None = None) -> Price:
+        effort, seconds = since or (0, 0)
+        return Price(PIVOTS_PER_SOLVE * self.solves + self.work - effort, time.monotonic() - seconds)
 
     def covers(self, size: float) -> bool:
         """Whether all the scenarios are no more than these."""
@@ -92,11 +113,11 @@ class Draws:
     def fresh(self, size: int, batches: int = 1) -> Sample:
         self._drawn += 1
         seed, stream = self._progress.options.seed, (self._purpose, self._drawn)
-        return Sample(self._law, size, seed, self._design, stream, batches, self._tilt)
+        return Sample(self.law, size, seed, self._design, stream, batches, self._tilt)
 
     def over(self, scenarios: Scenarios, x: Floats, model: Model | None = None) -> Model:
         """The model over these scenarios, for use near x."""
-        model = replace(model or self.model, scenarios=scenarios, law=self._law)
+        model = replace(model or self.model, scenarios=scenarios, law=self.law)
         if not (isinstance(scenarios, Sample) and scenarios.tilt):
             return model
         offset = self._level - model.first.objective(x)
@@ -105,12 +126,18 @@ class Draws:
         )
 
     def tally(
-        self, model: Model, x: Floats, groups: int, grid: Grid | None = None, integer: Flags | None = None
+        self,
+        model: Model,
+        x: Floats,
+        groups: int,
+        grid: Grid | None = None,
+        integer: Flags | None = None,
+        planes: Planes | None = None,
     ) -> Tally:
         """`model` comes from `over`. Each group must have 1 / `groups` of the weight."""
-        partition, seconds = Partition.of(model, groups), self._progress.seconds_left()
+        partition = Partition.of(model, groups)
         self.pool.load(TallyShard(model, partition, self._mean, integer))
-        replies = self.pool.call("tally", x, grid, min(seconds, self._progress.deadline - time.monotonic()))
+        replies = self.pool.call("tally", x, grid, planes, self._progress.seconds_left())
         chunks, sums = [chunk for own, _ in replies for chunk in own], np.zeros((len(rows.ROWS), groups))
         for chunk in chunks:
             sums[:, chunk.first_group : chunk.first_group + chunk.sums.shape[1]] += chunk.sums
@@ -129,6 +156,22 @@ class Draws:
             bool(done.all()),
         )
 
+    def planes(self, x: Floats, size: int) -> list[Planes]:
+        """The duals of a fresh sample."""
+        self.solves += size
+        return self._ask(self.over(self.fresh(size), x), 1, "planes", x)
+
+    def approximate(self, model: Model, x: Floats, groups: int, planes: Planes) -> Floats:
+        """Each group's CONTROL sum, without solving."""
+        sums = np.zeros(groups)
+        for first, own in self._ask(model, groups, "approximate", x, planes):
+            sums[first : first + len(own)] += own
+        return sums
+
+    def _ask(self, model: Model, groups: int, method: str, *arguments: Any) -> list[Any]:
+        self.pool.load(TallyShard(model, Partition.of(model, groups), self._mean))
+        return gather(self.pool, self._progress, method, *arguments)
+
     def adapt(self, x: Floats) -> Tally | None:
         """Probe x for outcomes that are rare and costly, and tilt later samples towards them.
 
@@ -141,7 +184,7 @@ class Draws:
         distances = [0, -BASE_DISTANCE, BASE_DISTANCE] if count <= FEW_CELLS and cells.axis[-1] else [0]
         bases = special.ndtr(np.array(distances) / math.sqrt(len(cells.spans)))
         index = np.tile(np.arange(count), len(bases))
-        probes = Probes(self._law, bases.repeat(count), cells.axis[index], cells.inside(index, 0.5))
+        probes = Probes(self.law, bases.repeat(count), cells.axis[index], cells.inside(index, 0.5))
         with suppress(InputError):  # such as a D that is not convex in a far tail; a sample would say so
             found = self.tally(replace(self.model, scenarios=probes), x, probes.count)
             if not found.complete:

@@ -14,7 +14,6 @@ class Estimate:
     mean: float
     lower: float
     upper: float
-    deviation: float = 0.0  # of one batch
 
     @classmethod
     def exact(cls, value: float) -> "Estimate":
@@ -25,24 +24,23 @@ class Estimate:
         """Each end is wrong with probability `miss`.
 
         Student's interval is too short on the side of a long tail, so that side gains the first
-        Cornish-Fisher term (Johnson, 1978). The other side is left as it is.
+        Cornish-Fisher term (Johnson, 1978). It is doubled, as the samples that miss are those that show
+        least of the tail.
         """
         count, mean = len(batches), float(batches.mean())
         if not math.isfinite(mean) or (deviation := float(batches.std(ddof=1))) == 0:
             return cls.exact(mean)
         skewness = float((((batches - mean) / deviation) ** 3).mean())
-        shift = skewness * (2 * float(special.ndtri(miss)) ** 2 + 1) / (6 * math.sqrt(count))
+        shift = skewness * (2 * float(special.ndtri(miss)) ** 2 + 1) / (3 * math.sqrt(count))
         reach, error = student(count, miss), deviation / math.sqrt(count)
-        return cls(
-            mean, mean - (reach + max(-shift, 0)) * error, mean + (reach + max(shift, 0)) * error, deviation
-        )
+        return cls(mean, mean - (reach + max(-shift, 0)) * error, mean + (reach + max(shift, 0)) * error)
 
     @property
     def width(self) -> float:
         return self.upper - self.lower
 
     def widened(self, below: float, above: float) -> "Estimate":
-        return Estimate(self.mean, self.lower - below, self.upper + above, self.deviation)
+        return Estimate(self.mean, self.lower - below, self.upper + above)
 
 
 def student(count: int, miss: float) -> float:

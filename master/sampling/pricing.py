@@ -15,7 +15,7 @@ from scenarist.problems.twostage.risk import Risk
 from scenarist.workers.sampling import tally as rows
 from scenarist.workers.sampling.histogram import Grid, Histogram
 
-BATCHES, GRID_SAMPLE = 32, 128
+BATCHES, GRID_SAMPLE = 64, 128
 
 
 @dataclass(frozen=True)

@@ -67,10 +67,12 @@ class Rounds:
 
     def growth(self, direction: Floats) -> float:
         """An upper bound on the rate at which the expected recourse grows far along `direction`."""
-        return math.fsum(self._gather("growth", direction))
+        return math.fsum(gather(self._pool, self._progress, "growth", direction))
 
     def _solve(self, x: Floats, epsilon: float, step: int, multiples: bool) -> list[ChunkReply]:
-        replies: list[ChunkReply] = self._gather("evaluate", x, epsilon, step, multiples)
+        replies: list[ChunkReply] = gather(
+            self._pool, self._progress, "evaluate", x, epsilon, step, multiples
+        )
         self._stored |= {reply.chunk: (x, reply) for reply in replies if math.isfinite(reply.upper)}
         return replies
 
@@ -103,8 +105,10 @@ class Rounds:
             sum(reply.fallbacks for reply in replies),
         )
 
-    def _gather(self, method: str, *arguments: Any) -> list[Any]:
-        replies = self._pool.call(method, *arguments, self._progress.seconds_left())
-        if any(reply is None for reply in replies):
-            raise Stop("time_limit")
-        return [item for reply in replies for item in reply]
+
+def gather(pool: ElasticPool, progress: Progress, method: str, *arguments: Any) -> list[Any]:
+    """The shards' lists, joined. The method takes the seconds left last, and returns None if they run out."""
+    replies = pool.call(method, *arguments, progress.seconds_left())
+    if any(reply is None for reply in replies):
+        raise Stop("time_limit")
+    return [item for reply in replies for item in reply]

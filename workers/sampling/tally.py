@@ -10,6 +10,7 @@ import numpy as np
 from scenarist.problems.arrays import Flags, Floats
 from scenarist.problems.twostage.model import Model
 from scenarist.workers.sampling.histogram import Grid, Histogram
+from scenarist.workers.sampling.planes import Planes
 from scenarist.workers.solvers.general import solve_program
 from scenarist.workers.twostage.batch import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED, Request
 from scenarist.workers.twostage.feasibility import FeasibilityCut, deepest, feasibility_cuts
@@ -18,9 +19,10 @@ from scenarist.workers.twostage.partition import Partition
 from scenarist.workers.twostage.subproblems import STATUS_OF, Solved
 
 # The rows of a tally: plain counts, then sums weighted by probability.
-ROWS = range(7)
-SOLVES, BREACHES, FAILURES, COST, ERROR, INFEASIBLE_WEIGHT, UNBOUNDED_WEIGHT = ROWS
+ROWS = range(8)
+SOLVES, BREACHES, FAILURES, COST, ERROR, INFEASIBLE_WEIGHT, UNBOUNDED_WEIGHT, CONTROL = ROWS
 INTEGER_GAP = 1e-7
+APPROXIMATED_AT_ONCE = 2**18  # numbers
 
 
 @dataclass
@@ -46,7 +48,7 @@ class TallyShard(ScenarioHolder):
         self._integer = integer if integer is not None and integer.any() else None
 
     def tally(
-        self, x: Floats, grid: Grid | None, seconds: float = math.inf
+        self, x: Floats, grid: Grid | None, planes: Planes | None, seconds: float = math.inf
     ) -> tuple[list[ChunkTally], Histogram | None]:
         """The chunks reached in the time, and the histogram of their recourse costs if a grid is given."""
         deadline, tallies = time.monotonic() + seconds, []
@@ -55,14 +57,48 @@ class TallyShard(ScenarioHolder):
             groups = self._partition.groups_of(start, stop)
             tallies.append(ChunkTally(groups.start, np.zeros((len(ROWS), len(groups)))))
             for run in self._batches(start, stop):
-                if not self._add(tallies[-1], histogram, *run, x, deadline):
+                if not self._add(tallies[-1], histogram, planes, *run, x, deadline):
                     return tallies, histogram
         return tallies, histogram
+
+    def planes(self, x: Floats, seconds: float = math.inf) -> list[Planes] | None:
+        """The duals of the scenarios that have an optimum; None if time ran out."""
+        deadline, found = time.monotonic() + seconds, []
+        for start, stop in (run for chunk in pairwise(self._edges) for run in self._batches(*chunk)):
+            xi = self._model.scenarios.block(start, stop)[0]
+            solved = self._solve(self._realise(xi, start), x, deadline)
+            if time.monotonic() > deadline:
+                return None
+            good = solved.status == OPTIMAL
+            found.append(Planes.of(self._model.second, x, xi[:, good], solved.z[:, good], solved.lower[good]))
+        return found
+
+    def approximate(
+        self, x: Floats, planes: Planes, seconds: float = math.inf
+    ) -> list[tuple[int, Floats]] | None:
+        """The CONTROL sums alone, from each chunk's first group on; None if time ran out."""
+        deadline, sums, step = (
+            time.monotonic() + seconds,
+            [],
+            max(APPROXIMATED_AT_ONCE // planes.slopes.shape[1], 1),
+        )
+        for first, last in pairwise(self._edges):
+            groups = self._partition.groups_of(first, last)
+            sums.append((groups.start, np.zeros(len(groups))))
+            for start in range(first, last, step):
+                xi, weights = self._model.scenarios.block(start, min(start + step, last))
+                touched, edges = self._partition.cut(start, start + len(weights))
+                own = np.add.reduceat(weights * self._model.counted(planes.value(xi), x), edges[:-1])
+                sums[-1][1][touched.start - groups.start :][: len(own)] += own
+                if time.monotonic() > deadline:
+                    return None
+        return sums
 
     def _add(
         self,
         tally: ChunkTally,
         histogram: Histogram | None,
+        planes: Planes | None,
         start: int,
         stop: int,
         x: Floats,
@@ -98,7 +134,8 @@ class TallyShard(ScenarioHolder):
             lower[unbounded] = upper[unbounded] = model.threshold(x)
             counts, unbounded = counts | unbounded, np.zeros_like(unbounded)
         lower, upper = (counts * model.counted(costs, x) for costs in (lower, upper))
-        weighted = weights * np.array([upper, upper - lower, infeasible, unbounded])
+        control = model.counted(planes.value(xi), x) if planes else np.zeros(len(weights))
+        weighted = weights * np.array([upper, upper - lower, infeasible, unbounded, control])
         groups, edges = self._partition.cut(start, stop)
         touched = slice(groups.start - tally.first_group, groups.stop - tally.first_group)
         rows = np.vstack([np.ones(len(weights)), infeasible, status == FAILED, weighted])
