@@ -177,6 +177,11 @@ def test_an_absolute_tolerance_serves_an_optimum_near_zero():
     )
 
 
+def test_an_absolute_tolerance_does_not_loosen_the_solves_within():
+    loose, tight = (sc.solve(planted_qp(10**5).problem, "sampled", tol, abs_tol=0.5) for tol in (1e-3, 1e-12))
+    assert loose.iterations == tight.iterations and tight.optimality_gap < 0.05
+
+
 @pytest.mark.parametrize("method", STATISTICAL)
 def test_limits_return_a_valid_interval(method):
     def press_ctrl_c(entry):

@@ -59,6 +59,7 @@ class Averages:
         """
         assert start.x is not None
         costs, bounds = np.empty((2, count))
+        start = replace(start, regret=tol)  # which keeps the first round, the cost of x, that accurate
         for i in range(count):
             run = self._progress.child(tol, share=min(1.2 / (count - i), 0.95))
             with suppress(UnboundedRay):
@@ -81,7 +82,8 @@ class Averages:
         try:
             lshaped_on(model, self._progress.options.cuts, self._draws.pool, run, self._feasible).run(start)
         except Stop as stop:
-            near_enough = stop.status == "stalled" and run.gap <= 0.5 * self._progress.tol
+            width, allowed = run.best.value - run.lower, self._progress.tolerance(run.best.value)
+            near_enough = stop.status == "stalled" and width < 0.5 * allowed
             out_of_its_time = stop.status == "time_limit" and time.monotonic() < self._progress.deadline
             if not (stop.status in ("solved", "interrupted") or near_enough or out_of_its_time):
                 raise

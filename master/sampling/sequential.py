@@ -18,7 +18,7 @@ from scenarist.master.sampling.evidence import Candidate, Evidence
 from scenarist.master.sampling.intervals import Budget, Estimate
 from scenarist.master.twostage.feasible_set import FeasibleSet
 from scenarist.master.twostage.lshaped import Start
-from scenarist.master.twostage.progress import Progress, Stop
+from scenarist.master.twostage.progress import INNER_ACCURACY, Progress, Stop
 from scenarist.master.twostage.start import mean_start, open_pool_for
 from scenarist.master.twostage.trust_region import UnboundedRay
 from scenarist.problems.arrays import Floats
@@ -32,9 +32,8 @@ LEAST_SIZE, LEAST_IN_TAIL = 256, 32  # a stage's tests assume this size, and thi
 REPLICATIONS, REPLICATION_RATIO = 8, 4  # how many, and how much smaller than the sample that chose x
 FIRST_PILOT_RATIO = 8
 REGRET_SHARE = 0.2  # of the error rate; the two ends of the cost share the rest
-# The tries of a final look: the batches that each adds, relative to the plan, and its share of the error rate.
+# The tries of a final look: what each adds, relative to the plan, and its share of the error rate.
 TRIES = ((0.5, HOPEFUL), (0.5, FINAL), (0.5, FINAL), (1.0, FINAL))
-ACCURACY = 0.05  # of sample-average solves, relative to `tol`
 POLISHING_ROUNDS = 8
 LARGEST_STEP, LARGEST_SAMPLE = 16, 2**34
 MOST_UNBOUNDED, MOST_BREACHES = 6, 100  # in a row
@@ -88,7 +87,7 @@ class Sequential:
         progress, start = self._progress, mean_start(self._draws.model, self._progress)
         affordable = 2 ** round(math.log2(FIRST_ROUND_COST / scenario_cost(self._draws.model.second)))
         size = progress.options.samples or max(int(min(affordable, LARGEST_FIRST_SIZE)), self._least)
-        tol, unbounded, breaches = ACCURACY * progress.tol, 0, 0
+        tol, unbounded, breaches = INNER_ACCURACY * progress.tol, 0, 0
         while True:
             try:
                 stage = self._stage(start, size, tol)
@@ -108,7 +107,7 @@ class Sequential:
                 expected = stage.candidate.regret / step / progress.size(stage.cost.mean)
                 size, tol = (
                     _checked_size(size * step),
-                    max(ACCURACY * progress.tol, min(0.1 * expected, 1e-2)),
+                    max(INNER_ACCURACY * progress.tol, min(0.1 * expected, 1e-2)),
                 )
                 self._draws.pool.expect(step * stage.price.seconds)
 
@@ -171,7 +170,7 @@ class Sequential:
 
     def _solve_whole(self, start: Start) -> None:
         run, count = (
-            self._averages.whole(start, self._progress.tol * ACCURACY),
+            self._averages.whole(start, self._progress.tol * INNER_ACCURACY),
             len(self._draws.model.scenarios),
         )
         if run.best.x is not None:

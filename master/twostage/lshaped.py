@@ -152,8 +152,8 @@ class LShaped:
             self._region = TrustRegion(self._master, progress, falls, round, value, start.radius)
         else:
             self._region.observe(round, value)
-        tol = max(progress.tol, RELAXATION_TOLERANCE) if self._integer else progress.tol
-        trial = self._region.propose(0.99 * tol * progress.size(self._region.value))
+        relaxed = RELAXATION_TOLERANCE * progress.size(self._region.value) * self._integer
+        trial = self._region.propose(0.99 * max(progress.tolerance(self._region.value), relaxed))
         if trial is None:
             return None if self._integer else self._region.centre.x
         return np.clip(trial, self._first.lower, self._first.upper)

@@ -11,6 +11,7 @@ from scenarist.master.result import Iteration, Status
 from scenarist.problems.arrays import Floats
 
 Callback = Callable[[Iteration], object]
+INNER_ACCURACY = 0.05  # of a solve within a run, relative to the tolerance of the run
 ROUNDING_FLOOR = 1e-7  # of the objective's natural unit; at the default tol, gaps below it are rounding error
 
 
@@ -56,13 +57,16 @@ class Progress:
         self.best = Incumbent(math.inf, None)  # replaced whole, so that Ctrl-C cannot part value from point
         self.history: list[Iteration] = []
         # Near zero the gap is absolute: in the user's units, or the problem's own if those are smaller.
-        floor = options.abs_tol / self.tol / abs(unit) if options.abs_tol else min(1.0, 1 / abs(unit))
-        self._floor = floor if options.abs_tol else max(floor, ROUNDING_FLOOR)
+        self._floor = max(min(1.0, 1 / abs(unit)), ROUNDING_FLOOR)
+        self._absolute = (options.abs_tol or 0.0) / abs(unit)
+        if self._absolute:
+            self._floor = min(self._floor, self._absolute / self.tol)
 
     def child(self, tol: float, share: float = 1.0, max_iterations: int | None = None) -> "Progress":
         """For a run within this one, which may take a share of the time left. It reports scaled values."""
         child = Progress(replace(self.options, tol=tol, max_iterations=max_iterations), 1.0, self.started)
         child.deadline, child._floor = time.monotonic() + share * self.seconds_left(), self._floor
+        child._absolute = INNER_ACCURACY * self._absolute
         return child
 
     def size(self, value: float) -> float:
@@ -70,7 +74,7 @@ class Progress:
 
     def tolerance(self, value: float) -> float:
         """The absolute gap allowed at this objective value."""
-        return self.tol * self.size(value)
+        return max(self.tol * self.size(value), self._absolute)
 
     @property
     def gap(self) -> float:
@@ -79,7 +83,7 @@ class Progress:
 
     @property
     def closed(self) -> bool:
-        return self.gap <= self.tol
+        return self.gap <= self.tol or self.gap * self.size(self.best.objective) <= self._absolute
 
     def raise_lower(self, bound: float) -> None:
         self.lower = max(self.lower, bound)
