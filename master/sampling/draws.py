@@ -28,6 +28,7 @@ from scenarist.workers.twostage.feasibility import FeasibilityCut
 from scenarist.workers.twostage.partition import Partition
 
 PIVOTS_PER_SOLVE = 8  # what setting up and checking a subproblem costs, in pivots
+SOLVED_TOGETHER, APPROXIMATED_TOGETHER = 128, 2048
 RARE, RARE_SHARE = 1e-3, 0.5  # "auto" tilts if cells this unlikely hold this share of the variance
 FEW_CELLS, MOST_CELLS = 2**12, 2**16  # up to which there are three base points, and probes unasked
 BASE_DISTANCE = 2.5  # of the outer base points from the centre, in standard deviations
@@ -135,7 +136,7 @@ class Draws:
         planes: Planes | None = None,
     ) -> Tally:
         """`model` comes from `over`. Each group must have 1 / `groups` of the weight."""
-        partition = Partition.of(model, groups)
+        partition = Partition.coarse(model, groups, SOLVED_TOGETHER)
         self.pool.load(TallyShard(model, partition, self._mean, integer))
         replies = self.pool.call("tally", x, grid, planes, self._progress.seconds_left())
         chunks, sums = [chunk for own, _ in replies for chunk in own], np.zeros((len(rows.ROWS), groups))
@@ -159,17 +160,17 @@ class Draws:
     def planes(self, x: Floats, size: int) -> list[Planes]:
         """The duals of a fresh sample."""
         self.solves += size
-        return self._ask(self.over(self.fresh(size), x), 1, "planes", x)
+        return self._ask(self.over(self.fresh(size), x), 1, SOLVED_TOGETHER, "planes", x)
 
     def approximate(self, model: Model, x: Floats, groups: int, planes: Planes) -> Floats:
         """Each group's CONTROL sum, without solving."""
         sums = np.zeros(groups)
-        for first, own in self._ask(model, groups, "approximate", x, planes):
+        for first, own in self._ask(model, groups, APPROXIMATED_TOGETHER, "approximate", x, planes):
             sums[first : first + len(own)] += own
         return sums
 
-    def _ask(self, model: Model, groups: int, method: str, *arguments: Any) -> list[Any]:
-        self.pool.load(TallyShard(model, Partition.of(model, groups), self._mean))
+    def _ask(self, model: Model, groups: int, length: int, method: str, *arguments: Any) -> list[Any]:
+        self.pool.load(TallyShard(model, Partition.coarse(model, groups, length), self._mean))
         return gather(self.pool, self._progress, method, *arguments)
 
     def adapt(self, x: Floats) -> Tally | None:

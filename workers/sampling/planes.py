@@ -7,7 +7,7 @@ import numpy as np
 from scenarist.problems.arrays import Floats
 from scenarist.problems.twostage.model import SecondStage
 
-PRODUCTS_AT_ONCE = 2**17
+PRODUCTS_AT_ONCE = 2**18
 
 
 @dataclass(frozen=True)

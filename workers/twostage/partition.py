@@ -8,7 +8,7 @@ import numpy as np
 from scenarist.problems.arrays import Ints, even_edges
 from scenarist.problems.twostage.model import Model, SecondStage
 
-MOST_CHUNKS = 4096
+MOST_CHUNKS, FEWEST_COARSE_CHUNKS = 4096, 32
 COST_PER_CHUNK = 2**19  # a few milliseconds of compiled work
 
 
@@ -23,6 +23,13 @@ class Partition:
     def of(cls, model: Model, groups: int) -> "Partition":
         count = len(model.scenarios)
         return cls(even_edges(count, chunk_count(model)), even_edges(count, groups))
+
+    @classmethod
+    def coarse(cls, model: Model, groups: int, length: int) -> "Partition":
+        """For a single pass, which has no warm starts but its neighbours: chunks of about this length."""
+        count = len(model.scenarios)
+        chunks = min(chunk_count(model), max(1 << (count // length).bit_length() >> 1, FEWEST_COARSE_CHUNKS))
+        return cls(even_edges(count, chunks), even_edges(count, groups))
 
     def groups_of(self, start: int, stop: int) -> range:
         """The groups that scenarios start … stop − 1 fall in."""
