@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import Any
 
 import scenarist as sc
-from scenarist.master.options import DEFAULT_SCHEME
 from scenarist.problems.twostage.generators import planted_qp
 from scenarist.problems.twostage.model import Model
 
@@ -52,7 +51,7 @@ class Case:
 
     def model(self) -> Model:
         model = self.problem()._model
-        return model.sampled(self.samples, 0, DEFAULT_SCHEME) if self.samples else model
+        return model.sampled(self.samples, 0, "monte-carlo") if self.samples else model
 
     def __str__(self) -> str:
         return f"{self.name}, {self.samples:,} samples" if self.samples else self.name
@@ -98,7 +97,8 @@ def one_core() -> Iterator[None]:
 
 
 def solved(problem: sc.TwoStageQP, **options: Any) -> sc.Result:
-    result = sc.solve(problem, **options)
+    """Samples are plain Monte Carlo, like the peers', unless the options say otherwise."""
+    result = sc.solve(problem, **{"sampling": "monte-carlo"} | options)
     if result.status != "solved":
         raise AssertionError(f"{problem}: {result.message}")
     return result

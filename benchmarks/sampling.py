@@ -78,7 +78,7 @@ def schemes() -> None:
     problems |= {name: _known(name)[0] for name in ("planted QP", "newsvendor")} | {"rare outage": rare}
     row("Problem", *SCHEMES[2:], header=True)
     for name, problem in problems.items():
-        x = solved(problem, samples=256, workers=0).x
+        x = solved(problem, samples=256, sampling="auto", workers=0).x
         variances = []
         for scheme in SCHEMES[1:]:
             with warnings.catch_warnings(action="ignore", category=sc.InputWarning):
@@ -90,7 +90,7 @@ def schemes() -> None:
 def published() -> None:
     row("Problem", "Interval", "Width", "Published", "Its width", "Time on two workers", header=True)
     for name, (lower, upper) in PUBLISHED.items():
-        result = solved(Case(name).problem(), tol=1e-9, abs_tol=upper - lower, workers=2)
+        result = solved(Case(name).problem(), tol=1e-9, abs_tol=upper - lower, sampling="auto", workers=2)
         ours = result.lower_bound, result.upper_bound
         if ours[0] > upper or ours[1] < lower:
             raise AssertionError(f"{name}: {ours} misses the published interval")

@@ -57,9 +57,9 @@ class Averages:
         The expected difference is at least the true regret of x (Mak, Morton and Wood, 1999). Both terms
         come from the same scenarios, so most of the noise cancels. None if some sample gave no bound.
         """
-        assert start.x is not None
         costs, bounds = np.empty((2, count))
         start = replace(start, regret=tol)  # which keeps the first round, the cost of x, that accurate
+        assert start.x is not None
         for i in range(count):
             run = self._progress.child(tol, share=min(1.2 / (count - i), 0.95))
             with suppress(UnboundedRay):

@@ -78,7 +78,7 @@ def _result(problem: TwoStageQP, scaled: Scaled, method: str, progress: Progress
         )
         solved = f"The {100 * options.confidence:g}% confidence interval is as narrow as asked."
         message = (solved if stop.status == "solved" else message) + found.caveats
-        if scenarios.count is None:
+        if not is_enumerated(scenarios):
             scaled = replace(
                 scaled, model=chosen_scenarios(scaled.model, Options(samples=count, seed=options.seed))
             )
@@ -174,7 +174,7 @@ class _Recourse:
         model = self.scaled.model
         if self.x is None:
             raise InputError("the result has no first-stage decision, so there is no recourse to compute")
-        count = min(model.scenarios.count or 0, 2**62)
+        count = len(model.scenarios)
         if not isinstance(k, Integral) or not 0 <= k < count:
             raise InputError(f"k: expected a scenario from 0 to {count - 1}, got {k!r}")
         values = model.second.realise(model.scenarios.block(k, k + 1)[0])
