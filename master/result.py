@@ -1,18 +1,32 @@
 """What a run returns."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field
-from typing import Any, Literal
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal, Protocol
 
 from scenarist.master.options import Options
 from scenarist.problems.arrays import Floats
+from scenarist.problems.errors import InputError
+from scenarist.problems.tables.writing import write_csv
 
 Status = Literal[
     "solved", "infeasible", "unbounded", "time_limit", "iteration_limit", "interrupted", "stalled"
 ]
-Certificate = Literal["global", "statistical", "feasible", "none"]
+Certificate = Literal["global", "statistical", "equilibrium", "feasible", "none"]
 FORMAT = 1
+
+
+class Outcomes(Protocol):
+    """What a decision leads to in each scenario."""
+
+    def recourse(self, k: int) -> Any: ...
+
+    def headers(self) -> Sequence[str]: ...
+
+    def rows(self) -> Iterator[Sequence[str | float]]: ...
 
 
 @dataclass(frozen=True)
@@ -62,15 +76,33 @@ class Result:
     x_names: tuple[str, ...] = field(repr=False)
     options: Options = field(repr=False)
     history: list[Iteration] = field(repr=False)
-    _recourse: Callable[[int], Floats] = field(repr=False, compare=False)
+    _outcomes: Outcomes | None = field(repr=False, compare=False)
 
     @property
     def iterations(self) -> int:
         return len(self.history)
 
-    def recourse(self, k: int) -> Floats:
-        """The second-stage decision in scenario k at `x`, computed now."""
-        return self._recourse(k)
+    def recourse(self, k: int) -> Any:
+        """The second-stage decision in scenario k at `x`, computed now.
+
+        It is an array, or for a CVXPY model a dict by variable, which also answers to their names.
+        """
+        return self._decided().recourse(k)
+
+    def to_csv(self, path: str | PathLike[str]) -> None:
+        """Write the decision: a row per variable, with its name and value."""
+        self._decided()
+        assert self.x is not None
+        write_csv(Path(path), ("variable", "value"), zip(self.x_names, self.x.tolist(), strict=True))
+
+    def outcomes_to_csv(self, path: str | PathLike[str]) -> None:
+        """Solve every scenario at `x`, and write its probability, objective, data and recourse as a row."""
+        write_csv(Path(path), self._decided().headers(), self._decided().rows())
+
+    def _decided(self) -> Outcomes:
+        if self._outcomes is None:
+            raise InputError(f"the result has no first-stage decision; its status is {self.status}")
+        return self._outcomes
 
     def to_dict(self) -> dict[str, Any]:
         """The result as JSON values; absent and infinite numbers are None."""

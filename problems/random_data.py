@@ -43,7 +43,7 @@ class Argument:
 
 
 def combine(
-    arguments: dict[str, Argument], probabilities: Any, partners: dict[str, str]
+    arguments: dict[str, Argument], probabilities: Any, partners: dict[str, str], labels: tuple[str, ...] = ()
 ) -> tuple[dict[str, Terms], Scenarios]:
     """Every argument's terms, and the source of ξ: one table, independent of each law.
 
@@ -77,7 +77,7 @@ def combine(
         name: Terms(*map(np.concatenate, zip(*(np.broadcast_arrays(*part) for part in parts), strict=True)))
         for name, parts in terms.items()
     }
-    return joined, from_factors(factors)
+    return joined, from_factors(factors, labels)
 
 
 def _table_probabilities(arguments: dict[str, Argument], probabilities: Any) -> Floats | None:
@@ -98,6 +98,10 @@ def _holds(value: Any, test: Any) -> bool:
     return any(_holds(item, test) for item in value) if isinstance(value, list | tuple) else test(value)
 
 
+def holds_law(value: Any) -> bool:
+    return _holds(value, is_law)
+
+
 def shape_of(name: str, value: Any) -> Shape:
     if value is None:
         return ()
@@ -109,11 +113,11 @@ def shape_of(name: str, value: Any) -> Shape:
         return (len(value), *shape_of(name, value[0]))
     if isinstance(value, np.ndarray):
         return tuple(value.shape)
-    return np.array(value, dtype=object).shape if _holds(value, is_law) else as_floats(name, value).shape
+    return np.array(value, dtype=object).shape if holds_law(value) else as_floats(name, value).shape
 
 
 def parse_fixed(name: str, value: Any) -> Floats:
-    if _holds(value, is_law):
+    if holds_law(value):
         raise InputError(f"{name}: first-stage data cannot be random")
     return checked_values(name, as_floats(name, value))
 
@@ -122,12 +126,12 @@ def parse(name: str, value: Any, shape: Shape) -> Argument:
     if value is None:
         return Argument(np.empty(0, np.int64), np.empty((0, 1)))
     found = shape_of(name, value)
-    tabled = found[1:] == shape and found[0] > 0 and not _holds(value, is_law)
+    tabled = found[1:] == shape and found[:1] > (0,) and not holds_law(value)
     if not (found == shape or tabled or (found == () and len(shape) == 1)):
         table = f"(scenarios, {', '.join(map(str, shape))})"
         expected = f"{shape}" if name in ("Q", "A") else f"{shape} or {table}"
         raise InputError(f"{name}: expected shape {expected}, got {found}")
-    if _holds(value, is_law):
+    if holds_law(value):
         return _parse_laws(name, value, shape, found)
     if len(shape) == 2 and len(found) == 2 and sparse.issparse(value):
         return Argument(*_sparse_entries(name, [value], shape))

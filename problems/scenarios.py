@@ -13,6 +13,8 @@ from scenarist.problems.factors import Factor, FiniteFactor, SamplerFactor, bran
 from scenarist.problems.sampling.designs import levels
 from scenarist.problems.sampling.importance import Tilt
 
+MOST_ENUMERATED_BY_DEFAULT = 10**6
+
 
 class Scenarios(ABC):
     @property
@@ -166,6 +168,11 @@ def outcomes(
         own, used = points[used : used + part.dimension], used + part.dimension
         rows.append(draw(i, part) if isinstance(part, SamplerFactor) else part.quantile(own))
     return np.concatenate(rows)
+
+
+def is_enumerated(scenarios: Scenarios) -> bool:
+    """Whether all these scenarios are used unless a sample is asked for."""
+    return isinstance(scenarios, Table) or (scenarios.count or math.inf) <= MOST_ENUMERATED_BY_DEFAULT
 
 
 def from_factors(factors: list[Factor], names: tuple[str, ...] = ()) -> Scenarios:

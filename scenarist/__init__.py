@@ -4,10 +4,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from scenarist.api import evaluate, read, solve
+    from scenarist.api import evaluate, from_cvxpy, read, read_scenarios, solve
     from scenarist.master.result import Iteration, Result
     from scenarist.master.sampling.evaluation import Evaluation
     from scenarist.problems.errors import InputError, InputWarning
+    from scenarist.problems.games.game import NashGame
     from scenarist.problems.laws import Discrete, Joint
     from scenarist.problems.twostage.problem import TwoStageQP
     from scenarist.workers.pool.base import PoolError
@@ -19,11 +20,14 @@ __all__ = [
     "InputWarning",
     "Iteration",
     "Joint",
+    "NashGame",
     "PoolError",
     "Result",
     "TwoStageQP",
     "evaluate",
+    "from_cvxpy",
     "read",
+    "read_scenarios",
     "solve",
 ]
 
@@ -35,11 +39,14 @@ _MODULES = {
     "InputWarning": "problems.errors",
     "Iteration": "master.result",
     "Joint": "problems.laws",
+    "NashGame": "problems.games.game",
     "PoolError": "workers.pool.base",
     "Result": "master.result",
     "TwoStageQP": "problems.twostage.problem",
     "evaluate": "api",
+    "from_cvxpy": "api",
     "read": "api",
+    "read_scenarios": "api",
     "solve": "api",
 }
 

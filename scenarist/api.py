@@ -1,4 +1,4 @@
-"""read, solve and evaluate."""
+"""The public functions."""
 
 from collections.abc import Callable, Sequence
 from os import PathLike
@@ -7,25 +7,57 @@ from typing import Any
 
 import numpy as np
 
+from scenarist.master.games.solve import solve_game
 from scenarist.master.options import QUANTILES, Options
 from scenarist.master.result import Iteration, Result
 from scenarist.master.sampling.evaluation import Evaluation
 from scenarist.master.twostage.solve import solve_two_stage
 from scenarist.problems.arrays import as_floats, refuse_where
 from scenarist.problems.errors import InputError
+from scenarist.problems.games.game import NashGame
+from scenarist.problems.script import run_script
 from scenarist.problems.smps.assemble import read_smps
 from scenarist.problems.smps.locate import locate
+from scenarist.problems.tables.reading import read_table
+from scenarist.problems.tables.table import ScenarioTable
 from scenarist.problems.twostage.decision import checked_decision
 from scenarist.problems.twostage.problem import TwoStageQP
+from scenarist.workers.pool.remote import one_pool
 
 
-def read(path: str | PathLike[str]) -> TwoStageQP:
-    """Read an SMPS problem from its folder, any one of its three files, or a .smps file that lists them."""
-    return read_smps(*locate(Path(path)))
+def read(path: str | PathLike[str]) -> TwoStageQP | NashGame:
+    """Read an SMPS problem (its folder, any of its files, or a .smps list), or run a .py file that defines
+    `problem`."""
+    if Path(path).suffix.lower() != ".py":
+        return read_smps(*locate(Path(path)))
+    problem = run_script(Path(path))
+    if not isinstance(problem, TwoStageQP | NashGame):
+        raise InputError(f"{path}: `problem` is {_unusable(problem)}")
+    return problem
+
+
+def read_scenarios(source: Any) -> ScenarioTable:
+    """Read a table with a scenario per row, from a CSV or Parquet file or a pandas frame."""
+    return read_table(source)
+
+
+def from_cvxpy(problem: Any, first_stage: Any, scenarios: Any, probabilities: Any = None) -> TwoStageQP:
+    """The two-stage problem whose scenarios each pose this cvxpy.Problem.
+
+    first_stage: the Variables that are decided before the scenario is known. All others are recourse.
+    scenarios: maps each random Parameter to an array with a leading scenario axis, a table or a law. Or
+        one table (a pandas frame, or a CSV or Parquet file) whose columns are named for the Parameters.
+    probabilities: of the arrays' scenarios; equal by default.
+
+    Other Parameters keep the value that they have now. Solving sets `.value` of the first-stage Variables.
+    """
+    from scenarist.problems.modelling import front_end
+
+    return front_end.from_cvxpy(problem, first_stage, scenarios, probabilities)
 
 
 def solve(
-    problem: TwoStageQP,
+    problem: TwoStageQP | NashGame,
     method: str = Options.method,
     tol: float | None = None,
     samples: int | None = None,
@@ -70,11 +102,15 @@ def solve(
     options = Options.among(locals())
     if callback is not None and not callable(callback):
         raise InputError(f"callback: expected a function, got {callback!r}")
-    return solve_two_stage(_checked(problem), options, callback)
+    if isinstance(problem, NashGame):
+        return solve_game(problem, options, callback)
+    result = solve_two_stage(_checked(problem), options, callback)
+    problem._publish(result.x)
+    return result
 
 
 def evaluate(
-    problem: TwoStageQP,
+    problem: TwoStageQP | NashGame,
     x: Any = None,
     *,
     quantiles: Sequence[float] = QUANTILES,
@@ -111,12 +147,19 @@ def evaluate(
             raise InputError(f"x: the result holds no decision; its status is {x.status}")
         x = x.x
     decision = None if x is None else checked_decision(_checked(problem), x)
-    return evaluate_two_stage(_checked(problem), decision, options, levels, bool(vss), bool(evpi))
+    with one_pool():
+        return evaluate_two_stage(_checked(problem), decision, options, levels, bool(vss), bool(evpi))
 
 
 def _checked(problem: object) -> TwoStageQP:
+    if isinstance(problem, NashGame):
+        raise InputError("problem: a game has no one objective to evaluate; solving it reports each player's")
     if not isinstance(problem, TwoStageQP):
-        raise InputError(
-            f"problem: expected a TwoStageQP, such as read(path) returns, got {type(problem).__name__}"
-        )
+        raise InputError(f"problem: is {_unusable(problem)}")
     return problem
+
+
+def _unusable(problem: object) -> str:
+    if type(problem).__module__.startswith("cvxpy"):
+        return "a CVXPY model of one scenario; pass it through scenarist.from_cvxpy"
+    return f"a {type(problem).__name__}; expected a TwoStageQP or a NashGame"

@@ -23,7 +23,9 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 
-Problem = Annotated[Path, typer.Argument(help="An SMPS folder, any one of its files, or a .smps list.")]
+Problem = Annotated[
+    Path, typer.Argument(help="An SMPS folder, file or .smps list, or a .py file that defines `problem`.")
+]
 Samples = Annotated[int | None, typer.Option(help="Use a sample of this many scenarios.")]
 Seed = Annotated[int, typer.Option(help="The seed of all samples.")]
 Sampling = Annotated[str, typer.Option(help=f"How samples are drawn: {', '.join(SCHEMES)}.")]
@@ -76,7 +78,12 @@ def solve(
         float, typer.Option(help="Standard errors by which sampled cuts are lowered.")
     ] = Options.beta,
     as_json: Json = False,
-    output: Output = None,
+    output: Annotated[
+        Path | None, typer.Option(help="Also write the result as JSON, or to a .csv the decision.")
+    ] = None,
+    outcomes: Annotated[
+        Path | None, typer.Option(help="Write each scenario's outcome to this CSV file.")
+    ] = None,
 ) -> None:
     """Solve a problem, and print the decision with its bounds."""
     with _plain_messages():
@@ -85,11 +92,19 @@ def solve(
         from scenarist import api, display, export
 
         problem = api.read(path)
-        if output:
-            export.check_destination(output, path)
+        if output and outcomes and output.resolve() == outcomes.resolve():
+            raise InputError(f"{output}: --output and --outcomes name the same file")
+        for destination in filter(None, (output, outcomes)):
+            export.check_destination(destination, path)
         with display.progress_display() as show:
             result = api.solve(problem, callback=show, **vars(options))
-        _report(result.to_dict(), None if as_json else display.result_text(result), output)
+        table = output if output and output.suffix.lower() == ".csv" else None
+        _report(result.to_dict(), None if as_json else display.result_text(result), None if table else output)
+        for target, write in ((table, result.to_csv), (outcomes, result.outcomes_to_csv)):
+            if target and result.x is None:
+                print(f"warning: there is no decision, so {target} was not written", file=sys.stderr)
+            elif target:
+                write(target)
     raise typer.Exit(SOLVED if result.status == "solved" else NOT_SOLVED)
 
 
@@ -97,7 +112,7 @@ def solve(
 def evaluate(
     path: Problem,
     decision: Annotated[
-        Path | None, typer.Option(help="A saved result, or JSON of names and values.")
+        Path | None, typer.Option(help="A saved result, or names and values as JSON or CSV.")
     ] = None,
     x: Annotated[str | None, typer.Option("--x", help="The decision's values, such as 170,80,250.")] = None,
     quantiles: Annotated[str, typer.Option(help="The levels to report.")] = ",".join(map(str, QUANTILES)),
@@ -123,12 +138,17 @@ def evaluate(
         levels, given = _numbers("--quantiles", quantiles), None if x is None else _numbers("--x", x)
 
         from scenarist import api, display, export
+        from scenarist.problems.games.game import as_one_problem
         from scenarist.problems.twostage.decision import checked_decision, read_decision
 
         problem = api.read(path)
         if output:
             export.check_destination(output, path, decision)
-        chosen = checked_decision(problem, read_decision(decision), str(decision)) if decision else given
+        chosen = (
+            checked_decision(as_one_problem(problem), read_decision(decision), str(decision))
+            if decision
+            else given
+        )
         found = api.evaluate(problem, chosen, quantiles=levels, vss=vss, evpi=evpi, **options)
         _report(found.to_dict(), None if as_json else display.evaluation_text(found), output)
 
@@ -154,8 +174,9 @@ def inspect(path: Problem, as_json: Json = False) -> None:
     """Summarise a problem: its sizes, what is random, and its scenarios."""
     with _plain_messages():
         from scenarist import api, summary
+        from scenarist.problems.games.game import as_one_problem
 
-        facts = summary.summarise(api.read(path))
+        facts = summary.summarise(as_one_problem(api.read(path)))
         print(json.dumps(facts) if as_json else summary.summary_text(facts))
 
 

@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from scenarist.master.games.result import GameResult
 from scenarist.master.result import Iteration, Result
 from scenarist.master.sampling.evaluation import Evaluation
 
@@ -72,6 +73,16 @@ def result_text(result: Result) -> str:
         result.scenarios
     )
     facts["effort"] = f"{result.iterations} iterations, {result.seconds:.2f} s"
+    if isinstance(result, GameResult):
+        facts = {name.replace("objective", "potential"): value for name, value in facts.items()}
+        for i, player in enumerate(result.players):
+            if player.cost is not None:
+                figure = (
+                    f"cost {player.cost:.10g}"
+                    if player.cost == player.objective
+                    else f"profit {-player.cost:.10g}"
+                )
+                facts[f"player {i}"] = f"{figure}; deviating gains {player.gain:.2g}"
     decision = {} if result.x is None else dict(zip(result.x_names, result.x.tolist(), strict=True))
     return _page(facts, decision)
 

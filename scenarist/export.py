@@ -7,6 +7,7 @@ from scenarist.api import read
 from scenarist.master.options import Options
 from scenarist.master.twostage.solve import chosen_scenarios
 from scenarist.problems.errors import InputError
+from scenarist.problems.games.game import as_one_problem
 from scenarist.problems.smps.locate import locate
 from scenarist.problems.smps.writer import extensive_lines, smps_files
 from scenarist.problems.text import write_files
@@ -15,7 +16,7 @@ _SMPS_SUFFIXES = (".smps", ".cor", ".tim", ".sto")
 
 
 def convert(source: Path, target: Path, options: Options) -> list[Path]:
-    problem = read(source)
+    problem = as_one_problem(read(source))
     extensive = target.suffix.lower() == ".mps"
     model = chosen_scenarios(problem._model, options) if extensive or options.samples else problem._model
     if extensive:
@@ -37,7 +38,7 @@ def convert(source: Path, target: Path, options: Options) -> list[Path]:
 def check_destination(path: Path, source: Path, other_input: Path | None = None) -> None:
     if path.is_dir():
         raise InputError(f"{path}: is a folder; name a file")
-    inputs = (source, *locate(source), other_input or source)
+    inputs = (source, *(() if source.suffix.lower() == ".py" else locate(source)), other_input or source)
     if path.exists() and any(path.samefile(file) for file in inputs if file.exists()):
         raise InputError(f"{path}: is one of the input files; choose another name")
     folder = next(parent for parent in path.absolute().parents if parent.exists())

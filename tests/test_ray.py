@@ -12,7 +12,7 @@ from contextlib import closing, suppress
 import numpy as np
 import psutil
 import pytest
-from conftest import COMMAND, MICROGRID
+from conftest import COMMAND, MICROGRID, run_cli
 from oracle import random_problem
 from scipy import sparse, stats
 from test_cli import SLOW
@@ -175,3 +175,20 @@ def test_the_callers_ray_is_used_and_left_running(tmp_path):
     command = [sys.executable, "-P", "-c", CALLER, MICROGRID]
     done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
     assert "the Ray cluster has 5 CPUs" in done.stdout and "still running" in done.stdout, done.stderr
+
+
+def test_a_model_file_and_its_helpers_need_not_exist_on_the_workers(tmp_path):
+    (tmp_path / "weather.py").write_text(
+        "SHAPE = 2\ndef wind(rng, size):\n    return rng.gamma(SHAPE, size=size)\n"
+    )
+    (tmp_path / "model.py").write_text(
+        "import cvxpy as cp, scenarist as sc, weather\n"
+        "print('building')\n"
+        "x, p = cp.Variable(name='x'), cp.Parameter()\n"
+        "model = cp.Problem(cp.Minimize(x + 4 * cp.pos(p - x)))\n"
+        "player = sc.from_cvxpy(model, [x], {p: lambda rng, size: 1 + weather.wind(rng, size)})\n"
+        "problem = sc.NashGame([player, player])\n"
+    )
+    done = run_cli("solve", tmp_path / "model.py", "--workers", 2, "--tol", 0.05, "--json")
+    assert done.returncode == 0 and "building" in done.stderr
+    assert json.loads(done.stdout)["x"]["player1.x"] == pytest.approx(1 + stats.gamma(2).ppf(0.75), abs=0.2)

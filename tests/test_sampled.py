@@ -9,8 +9,10 @@ from oracle import KINDS, optimum, random_problem
 from scipy import stats
 
 import scenarist as sc
-from scenarist.master.options import SCHEMES, STATISTICAL
-from scenarist.master.sampling import control, cost_looks, draws, intervals
+from scenarist.master.options import SCHEMES, STATISTICAL, Options
+from scenarist.master.sampling import control, cost_looks, draws, evidence, intervals
+from scenarist.master.twostage.feasible_set import FeasibleSet
+from scenarist.master.twostage.progress import Progress
 from scenarist.problems.twostage.generators import planted_qp
 
 DEMAND = stats.lognorm(0.8, scale=100)
@@ -230,3 +232,13 @@ def test_agrees_with_cvxpy_on_random_tables(kind, seed):
         result = sc.solve(sc.TwoStageQP(**data), method, samples=64, seed=seed, sampling=SCHEMES[-seed % 6])
         assert result.status == {np.inf: "infeasible", -np.inf: "unbounded"}.get(best, "solved")
         assert result.lower_bound - 1e-6 <= best <= result.upper_bound + 1e-6
+
+
+@pytest.mark.parametrize("old, expected", [((8, 6, 10.2), (9.9, 10.2)), ((8, 6, 9), (9.9, 10.5))])
+def test_an_early_estimate_that_was_too_low_does_not_hold_the_interval_open(old, expected):
+    progress = Progress(Options(), 1.0, 0.0)
+    known = evidence.Evidence(FeasibleSet(newsvendor()._model.first, None, progress), progress)
+    for cost in (old, (10.2, 10, 10.5)):
+        known.note(evidence.Candidate(np.zeros(1), 1, intervals.Estimate(*cost), 0.1))
+    assert progress.bounds() == pytest.approx(expected)
+    assert progress.lower <= progress.best.objective <= progress.best.value

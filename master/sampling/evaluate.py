@@ -14,11 +14,13 @@ from scenarist.master.sampling.draws import Draws
 from scenarist.master.sampling.evaluation import Evaluation
 from scenarist.master.sampling.intervals import Estimate
 from scenarist.master.sampling.pricing import Policy, Pricing, histogram_of
+from scenarist.master.twostage.completion import completed
 from scenarist.master.twostage.progress import Progress, Stop
-from scenarist.master.twostage.solve import is_enumerated, risk_of, solve_two_stage
+from scenarist.master.twostage.solve import risk_of, solve_two_stage
 from scenarist.master.twostage.start import open_pool_for
 from scenarist.problems.arrays import Floats
 from scenarist.problems.errors import InputError
+from scenarist.problems.scenarios import is_enumerated
 from scenarist.problems.twostage.extensive import extensive_form
 from scenarist.problems.twostage.foresight import with_foresight
 from scenarist.problems.twostage.model import Model
@@ -49,10 +51,12 @@ def evaluate_two_stage(
     with closing(open_pool_for(scaled.model, progress, MOST_CHUNKS)) as pool:
         draws = Draws(scaled.model, pool, progress, EVALUATING)
         try:
-            evaluator = _Evaluator(draws, progress, Policy(scaled.model, x / scaled.x_unit), exact)
+            evaluator = _Evaluator(
+                draws, progress, Policy(scaled.model, completed(problem, scaled, x)), exact
+            )
             figures = evaluator.cost(levels)
             if optimum and optimum.x is not None and (vss or evpi):
-                best = Policy(scaled.model, optimum.x / scaled.x_unit)
+                best = Policy(scaled.model, completed(problem, scaled, optimum.x))
                 figures |= evaluator.worth(best, optimum.optimality_gap / scaled.objective_unit, vss, evpi)
         except Stop as stop:
             raise InputError(f"the decision cannot be evaluated. {stop.message}") from None

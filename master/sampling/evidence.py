@@ -39,6 +39,11 @@ class Evidence:
         self._candidates += [candidate] * (candidate not in self._candidates)
         self.publish()
 
+    def settle(self, candidate: Candidate) -> None:
+        """Its figures are exact, and replace all others."""
+        self._candidates = [candidate]
+        self.publish()
+
     def withdraw(self, candidate: Candidate) -> None:
         self._candidates = [other for other in self._candidates if other is not candidate]
         self.publish()
@@ -52,10 +57,13 @@ class Evidence:
             progress.best = Incumbent(math.inf, None)
             return
         cost, best = min(known, key=lambda pair: pair[0].upper)
+        lower = max(own.lower - candidate.regret for own, candidate in known)
+        if lower > cost.upper:  # some look was wrong; the latest samples are the largest
+            cost, best = known[-1]
+            self._candidates, lower = [best], cost.lower - best.regret
         margin = ROUNDING * abs(cost.mean)
-        lower = min(max(own.lower - candidate.regret for own, candidate in known), cost.mean) - margin
-        regret = min(best.regret, cost.upper + margin - lower)
-        findings = Findings(cost.mean, regret, best.samples, best.scheme, self._caveats(best))
+        lower, regret = lower - margin, min(best.regret, cost.upper - lower + 2 * margin)
+        findings = Findings(max(cost.mean, lower), regret, best.samples, best.scheme, self._caveats(best))
         progress.best, progress.lower = Incumbent(cost.upper + margin, best.x, findings), lower
 
     def _caveats(self, best: Candidate) -> str:

@@ -175,7 +175,7 @@ class Sequential:
         )
         if run.best.x is not None:
             regret = max(run.best.value - run.lower, 0.0)
-            self._evidence.note(Candidate(run.best.x, count, Estimate.exact(run.best.value), regret))
+            self._evidence.settle(Candidate(run.best.x, count, Estimate.exact(run.best.value), regret))
         self._end_iteration(samples=count)
         raise Stop("stalled", "The bounds did not meet, although every scenario was solved.")
 

@@ -2,23 +2,21 @@
 
 import math
 import time
-from dataclasses import dataclass, replace
-from numbers import Integral
+from dataclasses import replace
 
 from scenarist.master import options as defaults
 from scenarist.master.options import STATISTICAL, Options
 from scenarist.master.result import Certificate, Result
+from scenarist.master.twostage.outcomes import RecourseOutcomes
 from scenarist.master.twostage.progress import Callback, Incumbent, Progress, Stop
-from scenarist.problems.arrays import Floats
 from scenarist.problems.errors import InputError
-from scenarist.problems.scenarios import Sample, Scenarios, Table
+from scenarist.problems.scenarios import Sample, Table, is_enumerated
 from scenarist.problems.twostage.model import Model
 from scenarist.problems.twostage.problem import TwoStageQP
 from scenarist.problems.twostage.risk import Risk
 from scenarist.problems.twostage.scaling import Scaled, scale
-from scenarist.workers.solvers.continuous import solve_continuous
 
-MOST_ENUMERATED_BY_DEFAULT, MOST_ENUMERATED = 10**6, 10**9
+MOST_ENUMERATED = 10**9
 LARGEST_EXTENSIVE = 40_000  # entries; a general solver is done with these before the kernels have loaded
 _DECOMPOSITION_OPTIONS = (
     "workers",
@@ -39,9 +37,7 @@ _MESSAGES = {
 
 def solve_two_stage(problem: TwoStageQP, options: Options, callback: Callback | None) -> Result:
     started, model = time.monotonic(), problem._model
-    statistical = options.method in STATISTICAL or (
-        options.method == "auto" and not options.samples and not is_enumerated(model.scenarios)
-    )
+    statistical = is_statistical(model, options)
     options = replace(
         options, tol=options.tol or (defaults.STATISTICAL_TOL if statistical else defaults.EXACT_TOL)
     )
@@ -84,16 +80,13 @@ def _result(problem: TwoStageQP, scaled: Scaled, method: str, progress: Progress
             )
     elif isinstance(scenarios, Sample):
         sampling = scenarios.scheme
-        message += (
-            f" This concerns a sample-average problem of {count:,} scenarios (seed {options.seed}), "
-            "not the whole distribution."
-        )
+        message += sample_caveat(options)
     return Result(
         stop.status,
         certificate,
         message,
         None if x is None else best.objective * unit + 0.0,
-        None if x is None else x * scaled.x_unit + 0.0,
+        None if x is None else (x * scaled.x_unit)[problem._shown_x] + 0.0,
         *progress.bounds(),
         gap=progress.gap,
         interval=progress.bounds() if found else None,
@@ -105,7 +98,7 @@ def _result(problem: TwoStageQP, scaled: Scaled, method: str, progress: Progress
         x_names=problem.x_names,
         options=options,
         history=progress.history,
-        _recourse=_Recourse(scaled, x),
+        _outcomes=None if x is None else RecourseOutcomes(problem, scaled, x),
     )
 
 
@@ -114,9 +107,16 @@ def risk_of(options: Options) -> Risk | None:
     return Risk(level, options.cvar_weight) if options.cvar_weight and level else None
 
 
-def is_enumerated(scenarios: Scenarios) -> bool:
-    """Whether all these scenarios are used unless a sample is asked for."""
-    return isinstance(scenarios, Table) or (scenarios.count or math.inf) <= MOST_ENUMERATED_BY_DEFAULT
+def is_statistical(model: Model, options: Options) -> bool:
+    beyond_reach = not options.samples and not is_enumerated(model.scenarios)
+    return options.method in STATISTICAL or (options.method == "auto" and beyond_reach)
+
+
+def sample_caveat(options: Options) -> str:
+    return (
+        f" This concerns a sample-average problem of {options.samples:,} scenarios (seed {options.seed}), "
+        "not the whole distribution."
+    )
 
 
 def chosen_scenarios(model: Model, options: Options) -> Model:
@@ -163,22 +163,3 @@ def _run(method: str, model: Model, progress: Progress) -> Stop:
     except KeyboardInterrupt:
         return Stop("interrupted")
     raise AssertionError("a method ends by raising Stop")
-
-
-@dataclass(frozen=True)
-class _Recourse:
-    scaled: Scaled
-    x: Floats | None
-
-    def __call__(self, k: int) -> Floats:
-        model = self.scaled.model
-        if self.x is None:
-            raise InputError("the result has no first-stage decision, so there is no recourse to compute")
-        count = len(model.scenarios)
-        if not isinstance(k, Integral) or not 0 <= k < count:
-            raise InputError(f"k: expected a scenario from 0 to {count - 1}, got {k!r}")
-        values = model.second.realise(model.scenarios.block(k, k + 1)[0])
-        found = solve_continuous(model.second.program(values[:, 0], self.x))
-        if found.outcome != "optimal":
-            raise InputError(f"{model.scenarios.label(k)} has no optimal recourse: it is {found.outcome}")
-        return found.x * self.scaled.y_unit + 0.0

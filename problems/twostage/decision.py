@@ -1,8 +1,9 @@
-"""A first-stage decision as users give it: values in order or by name, or a JSON file of either."""
+"""A first-stage decision as users give it: values in order or by name, or a file of them."""
 
 import json
 from collections import Counter
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,8 @@ import numpy as np
 
 from scenarist.problems.arrays import Floats, as_floats, refuse_where
 from scenarist.problems.errors import InputError
+from scenarist.problems.tables.cells import Notation
+from scenarist.problems.tables.csv_file import read_sheet
 from scenarist.problems.text import read_lines
 from scenarist.problems.twostage.problem import TwoStageQP
 
@@ -18,7 +21,7 @@ ALLOWED_BREACH = 1e-6  # relative to 1 + the size of a constraint's terms
 
 def checked_decision(problem: TwoStageQP, given: Any, place: str = "x") -> Floats:
     """The decision as an array, once it is known to satisfy the first stage."""
-    first, names = problem._model.first, problem.x_names
+    first, names, shown = problem._model.first, problem.x_names, problem._shown_x
     if isinstance(given, Mapping):
         for name in sorted(map(str, set(given) - set(names)))[:1]:
             raise InputError(f"{place}: the problem has no first-stage variable {name!r}")
@@ -27,17 +30,20 @@ def checked_decision(problem: TwoStageQP, given: Any, place: str = "x") -> Float
                 raise InputError(f"{place}: there is no value for {name!r}")
         given = [given[name] for name in names]
     x = np.atleast_1d(as_floats(place, given))
-    if x.shape != (first.n,):
+    if x.shape != (len(names),):
         raise InputError(
-            f"{place}: expected {first.n} values, one per first-stage variable, got shape {x.shape}"
+            f"{place}: expected {len(names)} values, one per first-stage variable, got shape {x.shape}"
         )
     refuse_where(place, np.isinf(x), "is infinite")
-    for j in np.flatnonzero(first.integer & (np.abs(x - x.round()) > ALLOWED_BREACH)):
+    for j in np.flatnonzero(first.integer[shown] & (np.abs(x - x.round()) > ALLOWED_BREACH)):
         raise InputError(f"{place}: {names[j]} is {x[j]:.10g}, but must be a whole number")
-    rows = first.matrix @ x, abs(first.matrix) @ np.abs(x), first.row_lower, first.row_upper
+    # A row with auxiliary variables can only be checked once they are chosen.
+    plain = abs(first.matrix) @ ~np.isin(np.arange(first.n), shown) == 0
+    matrix, row_names = first.matrix[:, shown], [f"row {row}" for row in problem._names.first_rows]
+    row_bounds = np.where(plain, first.row_lower, -np.inf), np.where(plain, first.row_upper, np.inf)
     labelled = [
-        (names, (x, np.abs(x), first.lower, first.upper)),
-        ([f"row {row}" for row in problem._names.first_rows], rows),
+        (names, (x, np.abs(x), first.lower[shown], first.upper[shown])),
+        (row_names, (matrix @ x, abs(matrix) @ np.abs(x), *row_bounds)),
     ]
     for labels, (values, sizes, lower, upper) in labelled:
         for i in np.flatnonzero(
@@ -50,16 +56,13 @@ def checked_decision(problem: TwoStageQP, given: Any, place: str = "x") -> Float
 
 
 def read_decision(path: Path) -> Any:
-    """The `x` of a saved result, or a file's own object or list."""
-
-    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        for name, count in Counter(name for name, _ in pairs).most_common(1):
-            if count > 1:
-                raise InputError(f"{path}: {name!r} is given twice")
-        return dict(pairs)
-
+    """The `x` of a saved result, a JSON object or list, or a CSV file of names and values."""
+    if path.suffix.lower() == ".csv":
+        return _read_csv(path)
     try:
-        content = json.loads("\n".join(read_lines(path)), object_pairs_hook=unique, parse_int=float)
+        content = json.loads(
+            "\n".join(read_lines(path)), object_pairs_hook=partial(_unique, path), parse_int=float
+        )
     except json.JSONDecodeError as error:
         raise InputError(f"{path}:{error.lineno}: is not JSON: {error.msg}") from None
     except RecursionError:
@@ -69,3 +72,27 @@ def read_decision(path: Path) -> Any:
     if content is None:
         raise InputError(f"{path}: holds no decision")
     return content
+
+
+def _read_csv(path: Path) -> dict[str, float]:
+    sheet = read_sheet(path, lambda header: header.casefold() in ("variable", "value"))
+    if len(sheet.headers) != 2:
+        raise InputError(f"{path}: expected two columns, the variables' names and their values")
+    notation = Notation.of(sheet.columns[1:], sheet.usual_mark)
+    values = notation.numbers(
+        sheet.columns[1], lambda i: f"{path}: row {sheet.lines[i]}, column {sheet.headers[1]!r}"
+    )
+    return _unique(
+        path,
+        [
+            (name.removeprefix("'"), value)
+            for name, value in zip(sheet.columns[0], values.tolist(), strict=True)
+        ],
+    )
+
+
+def _unique(path: Path, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    for name, count in Counter(name for name, _ in pairs).most_common(1):
+        if count > 1:
+            raise InputError(f"{path}: {name!r} is given twice")
+    return dict(pairs)

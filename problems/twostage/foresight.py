@@ -27,12 +27,7 @@ def with_foresight(model: Model) -> Model:
     shifts = dict.fromkeys(("d", "y_lower", "y_upper"), (first.n, 0)) | {"D": (first.n, first.n)}
     shifts |= dict.fromkeys(("h_lower", "h_upper", "T"), (first.m, 0)) | {"W": (first.m, first.n)}
     for field in FIELDS:
-        down, right = shifts.get(field, (0, 0))
-        rows, columns = second.patterns[field].rows + down, second.patterns[field].columns + right
-        target, loading = "W" if field == "T" else field, second.loading[second.random_spans[field]].tocoo()
-        random = second.random_entries(field)[loading.row]
-        builder.add(target, rows, columns, second.base[second.spans[field]])
-        builder.add(target, rows[random], columns[random], loading.data, loading.col)
+        builder.add_field("W" if field == "T" else field, second, field, *shifts.get(field, (0, 0)))
     zero, none = np.zeros(1), np.empty(0)
     nothing = Program.linear(zero, sparse.csc_array((0, 1)), none, none, zero, zero)
     return replace(model, first=nothing, second=builder.build(second.loading.shape[1]))

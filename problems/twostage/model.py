@@ -111,6 +111,20 @@ class SecondStage:
             d, D, W, h_lower - shift, h_upper - shift, lower, upper, continuous, float(constant[0])
         )
 
+    def dual_rates(self, x: Floats, z: Floats, r: Floats, priced: bool) -> Floats:
+        """The slopes of Σ zᵢ (hᵢ − (Tx)ᵢ) + Σ rⱼ bⱼ (+ constant, if `priced`) in the entries at `positions`.
+
+        z and r have a column per scenario; their signs pick the side of each bound.
+        """
+        T, own = self.patterns["T"], self.random_entries
+        rates = np.zeros((len(self.positions), z.shape[1]))
+        for letter, multipliers in (("h", z), ("y", r)):
+            rates[self.random_spans[f"{letter}_lower"]] = multipliers[own(f"{letter}_lower")].clip(0)
+            rates[self.random_spans[f"{letter}_upper"]] = multipliers[own(f"{letter}_upper")].clip(max=0)
+        rates[self.random_spans["T"]] = -z[T.rows[own("T")]] * x[T.columns[own("T")], None]
+        rates[self.random_spans["constant"]] = priced
+        return rates
+
     def scaled(self, factors: Floats) -> "SecondStage":
         """Every entry of the flat vector multiplied by its factor."""
         loading = self.loading.copy()
@@ -131,6 +145,16 @@ class SecondStageBuilder:
         """Add weight × ξ[coordinate] to each entry, or the weight alone where the coordinate is −1."""
         keys = np.asarray(columns, np.int64) * self.shapes[field][0] + np.asarray(rows, np.int64)
         self._terms[field].append([part.ravel() for part in np.broadcast_arrays(keys, coordinates, weights)])
+
+    def add_field(
+        self, target: str, stage: SecondStage, field: str, down: int, right: int, shift: int = 0
+    ) -> None:
+        """Add another stage's field, moved by so many rows, columns and coordinates of ξ."""
+        rows, columns = stage.patterns[field].rows + down, stage.patterns[field].columns + right
+        loading = stage.loading[stage.random_spans[field]].tocoo()
+        random = stage.random_entries(field)[loading.row]
+        self.add(target, rows, columns, stage.base[stage.spans[field]])
+        self.add(target, rows[random], columns[random], loading.data, loading.col + shift)
 
     def build(self, width: int) -> SecondStage:
         patterns, terms, size = {}, [], 0

@@ -1,14 +1,25 @@
 """The two-stage quadratic program as users see it."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, Self
 
+import numpy as np
+
+from scenarist.problems.arrays import Floats, Ints, Sparse
 from scenarist.problems.errors import InputError
 from scenarist.problems.scenarios import Table
 from scenarist.problems.twostage.arguments import build_model
 from scenarist.problems.twostage.convexity import check_hessian, check_scenario_hessians
 from scenarist.problems.twostage.model import Model
+
+
+class Inputs(NamedTuple):
+    """The random quantities as the user knows them: loading @ (ξ, 1)."""
+
+    names: tuple[str, ...]
+    loading: Sparse
 
 
 @dataclass(frozen=True)
@@ -18,6 +29,9 @@ class Names:
     y: tuple[str, ...]
     first_rows: tuple[str, ...]
     second_rows: tuple[str, ...]
+    shown_x: Ints | None = None  # the user's own variables, where there are auxiliary ones too
+    shown_y: Ints | None = None
+    inputs: Inputs | None = None
 
 
 class TwoStageQP:
@@ -72,9 +86,7 @@ class TwoStageQP:
         self._adopt(model, names, bool(maximize), ("Q", "D"))
 
     @classmethod
-    def _from_model(
-        cls, model: Model, names: Names, maximize: bool, hessians: tuple[str, str]
-    ) -> "TwoStageQP":
+    def _from_model(cls, model: Model, names: Names, maximize: bool, hessians: tuple[str, str]) -> Self:
         """For readers. `model` has the objective as written; `hessians` name the two in messages."""
         problem = cls.__new__(cls)
         problem._adopt(model, names, maximize, hessians)
@@ -83,6 +95,8 @@ class TwoStageQP:
     def _adopt(self, model: Model, names: Names, maximize: bool, hessians: tuple[str, str]) -> None:
         self._model = model = model.negated() if maximize else model
         self._names = names
+        self._shown_x = np.arange(model.first.n) if names.shown_x is None else names.shown_x
+        self._shown_y = np.arange(model.second.n) if names.shown_y is None else names.shown_y
         self.maximize = maximize
         second, scenarios = model.second, model.scenarios
         check_hessian(hessians[0], model.first.hessian)
@@ -91,13 +105,26 @@ class TwoStageQP:
         elif isinstance(scenarios, Table):  # other sources are checked as their scenarios are made
             check_scenario_hessians(hessians[1], second, second.realise(scenarios.values), scenarios.label)
 
+    def _with_model(self, model: Model) -> Self:
+        """`model` is a minimisation of the same form, known to be convex."""
+        other = copy(self)
+        other._model = model
+        return other
+
+    def _publish(self, x: Floats | None) -> None:
+        """Told the decision after each solve."""
+
+    def _recourse_view(self, y: Floats) -> Any:
+        """The user's second-stage variables in the form that `Result.recourse` returns."""
+        return y
+
     @property
     def x_names(self) -> tuple[str, ...]:
-        return self._names.x
+        return tuple(self._names.x[j] for j in self._shown_x)
 
     @property
     def y_names(self) -> tuple[str, ...]:
-        return self._names.y
+        return tuple(self._names.y[j] for j in self._shown_y)
 
     @property
     def scenario_count(self) -> int | None:

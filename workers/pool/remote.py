@@ -1,15 +1,17 @@
 """The pool whose shards live in other processes. It speaks to them in pickled messages."""
 
-import io
 import pickle
 import sys
 import traceback
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, Protocol
 
 import cloudpickle
 
-from scenarist.workers.pool.base import LocalPool, Pool
+from scenarist.workers.pool.base import LocalPool, Pool, PoolError
+from scenarist.workers.pool.shipping import Packer, unpack
 
 SHARE, LOAD = range(2)  # in the place of a method's name
 
@@ -24,26 +26,6 @@ class Transport(Protocol):
     def close(self) -> None: ...
 
 
-class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-    """Writes a shared object as its number."""
-
-    def __init__(self, file: io.BytesIO, shared: Sequence[object]) -> None:
-        super().__init__(file)
-        self._numbers = {id(item): number for number, item in enumerate(shared)}
-
-    def persistent_id(self, item: object) -> int | None:
-        return self._numbers.get(id(item))
-
-
-class _Unpickler(pickle.Unpickler):
-    def __init__(self, message: bytes, shared: Sequence[object]) -> None:
-        super().__init__(io.BytesIO(message))
-        self._shared = shared
-
-    def persistent_load(self, number: int) -> object:
-        return self._shared[number]
-
-
 class ShardHost:
     """The worker's end: holds one shard and runs its methods."""
 
@@ -53,7 +35,7 @@ class ShardHost:
 
     def handle(self, message: bytes) -> bytes:
         try:
-            method, payload = _Unpickler(message, self._shared).load()
+            method, payload = unpack(message, self._shared)
             if method == SHARE:
                 self._shared, payload = payload, None
             elif method == LOAD:
@@ -69,28 +51,36 @@ class ShardHost:
 class RemotePool:
     def __init__(self, transport: Transport) -> None:
         self._transport, self._loaded = transport, 0
-        self._shared: Sequence[object] = ()
+        self._packer = Packer()
+        self.kept = False  # for further runs
 
     @property
     def size(self) -> int:
         return self._transport.size
 
     def share(self, objects: Sequence[object]) -> None:
-        self._exchange([cloudpickle.dumps((SHARE, objects))] * self.size)
-        self._shared = objects
+        self._packer.shared = ()
+        self._exchange([self._pack(SHARE, objects)] * self.size)
+        self._packer.shared = objects
 
     def load(self, shards: Sequence[object]) -> None:
-        files = [io.BytesIO() for _ in shards]
-        for file, shard in zip(files, shards, strict=True):
-            _Pickler(file, self._shared).dump((LOAD, shard))
-        self._exchange([file.getvalue() for file in files])
+        self._exchange([self._pack(LOAD, shard) for shard in shards])
         self._loaded = len(shards)
 
     def call(self, method: str, *arguments: Any) -> list[Any]:
         return self._exchange([pickle.dumps((method, arguments), pickle.HIGHEST_PROTOCOL)] * self._loaded)
 
     def close(self) -> None:
-        self._transport.close()
+        if not self.kept:
+            self._transport.close()
+
+    def _pack(self, order: int, item: object) -> bytes:
+        try:
+            return self._packer.pack((order, item))
+        except (pickle.PicklingError, TypeError) as error:
+            raise PoolError(
+                f"a law or sampler cannot be sent to workers: {error}; workers=0 sends nothing"
+            ) from None
 
     def _exchange(self, messages: list[bytes]) -> list[Any]:
         answers = [pickle.loads(answer) for answer in self._transport.exchange(messages)]
@@ -100,16 +90,43 @@ class RemotePool:
         return [payload for _, payload in answers]
 
 
+_kept: ContextVar[list[RemotePool] | None] = ContextVar("kept", default=None)
+
+
+@contextmanager
+def one_pool() -> Iterator[None]:
+    """Runs within this context share the first remote pool that any of them opens."""
+    if _kept.get() is not None:
+        yield
+        return
+    pools: list[RemotePool] = []
+    token = _kept.set(pools)
+    try:
+        yield
+    finally:
+        _kept.reset(token)
+        for pool in pools:
+            pool.kept = False
+            pool.close()
+
+
 def open_pool(workers: int | None, address: str | None, most: int, deadline: float) -> Pool:
     """A pool of at most `most` workers. Raises TimeoutError if `deadline` passes while it starts."""
-    ray = sys.modules.get("ray")
+    ray, kept = sys.modules.get("ray"), _kept.get()
     running = ray is not None and ray.is_initialized()
+    if kept and workers != 0:
+        return kept[0]
     if workers == 0 or (workers is None and address is None and not running):
         return LocalPool()
     if running and address is None:
         from scenarist.workers.pool.actors import RayActors
 
-        return RemotePool(RayActors(workers, most, deadline))
-    from scenarist.workers.pool.relay import Relay
+        pool = RemotePool(RayActors(workers, most, deadline))
+    else:
+        from scenarist.workers.pool.relay import Relay
 
-    return RemotePool(Relay(workers, address, most, deadline))
+        pool = RemotePool(Relay(workers, address, most, deadline))
+    if kept is not None:
+        pool.kept = True
+        kept.append(pool)
+    return pool

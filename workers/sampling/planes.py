@@ -19,15 +19,14 @@ class Planes:
 
     @staticmethod
     def suit(stage: SecondStage) -> bool:
-        """Whether one scenario's duals are feasible in all, with a value that `of` can follow."""
-        return not stage.is_random("d", "D", "W", "y_lower", "y_upper", "constant")
+        """Whether one scenario's duals are feasible in all."""
+        return not stage.is_random("d", "D", "W")
 
     @classmethod
-    def of(cls, stage: SecondStage, x: Floats, xi: Floats, z: Floats, costs: Floats) -> "Planes":
+    def of(cls, stage: SecondStage, x: Floats, xi: Floats, y: Floats, z: Floats, costs: Floats) -> "Planes":
         """One plane per solved scenario, given as columns."""
-        T, in_T = stage.patterns["T"], stage.random_entries("T")
-        lower, upper = z[stage.random_entries("h_lower")], z[stage.random_entries("h_upper")]
-        rates = np.vstack([lower.clip(0), upper.clip(max=0), -z[T.rows[in_T]] * x[T.columns[in_T], None]])
+        W, D = (stage.matrix(field, stage.base) for field in "WD")
+        rates = stage.dual_rates(x, z, stage.base[stage.spans["d"], None] + D @ y - W.T @ z, priced=True)
         slopes = rates.T @ stage.loading
         return cls(costs - np.einsum("kj,jk->k", slopes, xi), slopes)
 

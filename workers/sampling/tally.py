@@ -12,7 +12,7 @@ from scenarist.problems.twostage.model import Model
 from scenarist.workers.sampling.histogram import Grid, Histogram
 from scenarist.workers.sampling.planes import Planes
 from scenarist.workers.solvers.general import solve_program
-from scenarist.workers.twostage.batch import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED, Request
+from scenarist.workers.twostage.batch import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED
 from scenarist.workers.twostage.feasibility import FeasibilityCut, deepest, feasibility_cuts
 from scenarist.workers.twostage.holder import ScenarioHolder
 from scenarist.workers.twostage.partition import Partition
@@ -70,7 +70,16 @@ class TallyShard(ScenarioHolder):
             if time.monotonic() > deadline:
                 return None
             good = solved.status == OPTIMAL
-            found.append(Planes.of(self._model.second, x, xi[:, good], solved.z[:, good], solved.lower[good]))
+            found.append(
+                Planes.of(
+                    self._model.second,
+                    x,
+                    xi[:, good],
+                    solved.y[:, good],
+                    solved.z[:, good],
+                    solved.lower[good],
+                )
+            )
         return found
 
     def approximate(
@@ -108,19 +117,12 @@ class TallyShard(ScenarioHolder):
         model = self._model
         xi, weights = model.scenarios.block(start, stop)
         values = self._realise(xi, start)
-        possible = np.ones(stop - start, bool)
-        possible[self._subproblems.contradictory(values)] = False
-        status, (lower, upper) = np.full(len(weights), INFEASIBLE), np.zeros((2, len(weights)))
-        if possible.any():
-            posed = values if possible.all() else np.ascontiguousarray(values[:, possible])
-            solved = self._solve(posed, x, deadline)
-            if time.monotonic() > deadline:
-                return False
-            status[possible], lower[possible], upper[possible] = solved.status, solved.lower, solved.upper
-            tally.work += solved.work
-        if not possible.all():
-            tally.feasibility_cuts = [FeasibilityCut.hopeless(start + int(possible.argmin()), x)]
-        elif self._integer is None:
+        solved = self._solve(values, x, deadline)
+        if time.monotonic() > deadline:
+            return False
+        status, lower, upper = solved.status, solved.lower, solved.upper
+        tally.work += solved.work
+        if self._integer is None:
             cuts = feasibility_cuts(model, self._subproblems.certifier, x, start, values, solved)
             tally.feasibility_cuts = deepest(tally.feasibility_cuts + cuts)
         for s in np.flatnonzero(status == FAILED)[:1].tolist():
@@ -143,10 +145,9 @@ class TallyShard(ScenarioHolder):
         return True
 
     def _solve(self, values: Floats, x: Floats, deadline: float) -> Solved:
-        size = values.shape[1]
         if self._integer is None:
-            request = Request(cold=True, every_ray=not self._model.law)
-            return self._subproblems.solve(values, x, self._cold_starts(size, x), request, deadline)
+            return self._solve_once(values, x, not self._model.law, deadline)
+        size = values.shape[1]
         status, (lower, upper) = np.full(size, FAILED, np.int8), np.zeros((2, size))
         for s in range(size):
             program = replace(self._model.second.program(values[:, s], x), integer=self._integer)

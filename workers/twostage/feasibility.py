@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scenarist.problems.arrays import Floats
-from scenarist.problems.twostage.model import Model, SecondStage
+from scenarist.problems.twostage.model import Model
 from scenarist.workers import tolerances
 from scenarist.workers.twostage.batch import INFEASIBLE
 from scenarist.workers.twostage.certify import Certifier
@@ -39,6 +39,8 @@ def feasibility_cuts(
     infeasible, cuts = np.flatnonzero(solved.status == INFEASIBLE), []
     for s in infeasible[np.argsort(-solved.lower[infeasible], kind="stable")[:CUTS_PER_CHUNK]].tolist():
         own, ray, depth = values[:, [s]].copy(), solved.z[:, [s]].copy(), float(solved.lower[s])
+        if depth == np.inf:
+            return [FeasibilityCut.hopeless(start + s, x)]
         if model.law and not model.second.is_random("W"):  # then the ray serves every outcome
             worst = _worst_outcome(
                 model, x, ray[:, 0], model.scenarios.block(start + s, start + s + 1)[0][:, 0]
@@ -56,7 +58,8 @@ def feasibility_cuts(
 def _worst_outcome(model: Model, x: Floats, ray: Floats, xi: Floats) -> Floats | None:
     """ξ with each factor moved to where the ray's breach is greatest; None if that has no limit at any x."""
     stage, start = model.second, 0
-    rates = _breach_rates(stage, x, ray)
+    z, r = (np.where(np.abs(v) > tolerances.DUAL, v, 0) for v in (ray, -ray @ stage.matrix("W", stage.base)))
+    rates = stage.dual_rates(x, z[:, None], r[:, None], priced=False)[:, 0]
     gradient, sizes = rates @ stage.loading, np.abs(rates) @ abs(stage.loading)
     in_T = abs(stage.loading[stage.random_spans["T"]]).sum(axis=0)
     xi = xi.copy()
@@ -71,13 +74,3 @@ def _worst_outcome(model: Model, x: Floats, ray: Floats, xi: Floats) -> Floats |
             with np.errstate(invalid="ignore"):  # an outcome may open a bound
                 xi[own] = choices[:, np.nanargmax(gradient[own][used] @ choices[used])]
     return xi
-
-
-def _breach_rates(stage: SecondStage, x: Floats, ray: Floats) -> Floats:
-    """The slopes of Σ zᵢ (hᵢ − (Tx)ᵢ) + Σ rⱼ bⱼ, with r = −W'z, in the random entries."""
-    z, r = (np.where(np.abs(v) > tolerances.DUAL, v, 0) for v in (ray, -ray @ stage.matrix("W", stage.base)))
-    T, rates = stage.patterns["T"], np.zeros(len(stage.base))
-    sides = {"h_lower": z.clip(0), "h_upper": z.clip(max=0), "y_lower": r.clip(0), "y_upper": r.clip(max=0)}
-    for field, own in (sides | {"T": -z[T.rows] * x[T.columns]}).items():
-        rates[stage.spans[field]] = own
-    return rates[stage.positions]

@@ -1,5 +1,6 @@
 """What every shard of second-stage problems does: hold a run of chunks, and make their scenarios."""
 
+import math
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -13,9 +14,9 @@ from scenarist.problems.errors import InputError
 from scenarist.problems.scenarios import Table
 from scenarist.problems.twostage.convexity import check_scenario_hessians
 from scenarist.problems.twostage.model import Model
-from scenarist.workers.twostage.batch import Request, Starts
+from scenarist.workers.twostage.batch import INFEASIBLE, Answers, Request, Starts
 from scenarist.workers.twostage.partition import Partition
-from scenarist.workers.twostage.subproblems import Subproblems, subproblems_of
+from scenarist.workers.twostage.subproblems import Solved, Subproblems, subproblems_of
 
 NUMBERS_PER_BATCH = 2**17
 
@@ -61,6 +62,18 @@ class ScenarioHolder:
             if stage.is_random("D") and not isinstance(scenarios, Table):
                 check_scenario_hessians("D", stage, values, lambda s: scenarios.label(start + s))
         return values
+
+    def _solve_once(self, values: Floats, x: Floats, every_ray: bool, deadline: float = math.inf) -> Solved:
+        """From cold. A scenario whose own bounds cross is INFEASIBLE, with no ray and an infinite breach."""
+        subproblems, stage, size = self._subproblems, self._model.second, values.shape[1]
+        request = Request(cold=True, every_ray=every_ray)
+        if not len(crossed := subproblems.contradictory(values)):
+            return subproblems.solve(values, x, self._cold_starts(size, x), request, deadline)
+        blank, (lower, upper) = Answers.blank(stage.n, stage.m, size), np.full((2, size), np.inf)
+        solved = Solved(np.full(size, INFEASIBLE, np.int8), blank.y, blank.z, lower, upper, 0, None)
+        if len(rest := np.setdiff1d(np.arange(size), crossed)):
+            solved.put(rest, self._solve_once(values.take(rest, axis=1), x, every_ray, deadline))
+        return solved
 
     def _cold_starts(self, size: int, x: Floats) -> Starts:
         subproblems = self._subproblems

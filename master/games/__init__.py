@@ -1,0 +1,1 @@
+"""Nash games between two-stage players."""

@@ -1,0 +1,110 @@
+"""Solves a symmetric game through its potential, then lets each player try to do better alone."""
+
+import math
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from scenarist.master.games.result import GameResult, Player
+from scenarist.master.options import EXACT_TOL, Options
+from scenarist.master.twostage.progress import Callback, Progress, Stop
+from scenarist.master.twostage.solve import chosen_scenarios, is_statistical, sample_caveat, solve_two_stage
+from scenarist.problems.arrays import Floats
+from scenarist.problems.errors import InputError
+from scenarist.problems.games.game import NashGame
+from scenarist.problems.scenarios import is_enumerated
+from scenarist.problems.twostage.problem import TwoStageQP
+from scenarist.problems.twostage.scaling import scale
+from scenarist.workers.pool.remote import one_pool
+
+# A player's gain is judged against its own cost, or this share of all the costs if that is more. The
+# potential's gap bounds every gain, so it is closed that much further.
+SMALLEST_SHARE = 0.01
+RESPONSE_ACCURACY = 0.1
+
+
+def solve_game(game: NashGame, options: Options, callback: Callback | None) -> GameResult:
+    if options.cvar_weight:
+        raise InputError(
+            "cvar_weight: a game's players are risk neutral; the CVaR of their sum is no one's aim"
+        )
+    started, potential = time.monotonic(), game._potential.problem
+    statistical = is_statistical(potential._model, options)
+    options = options if statistical else replace(options, tol=options.tol or EXACT_TOL)
+    with one_pool():
+        found = solve_two_stage(
+            potential, options if statistical else _closer(options, SMALLEST_SHARE / 2), callback
+        )
+        result = replace(GameResult(**vars(found)), options=found.options if statistical else options)
+        if found.x is not None:
+            parts = np.split(found.x, np.cumsum([len(player.x_names) for player in game.players])[:-1])
+            players = (Player(x, own.x_names) for x, own in zip(parts, game.players, strict=True))
+            result = replace(result, players=tuple(players))
+            if found.status in ("solved", "stalled"):
+                result = _verified(game, result, statistical, started)
+    for i, player in enumerate(game.players):
+        player._publish(result.players[i].x if result.players else None)
+    return replace(result, seconds=time.monotonic() - started)
+
+
+def _closer(options: Options, factor: float) -> Options:
+    assert options.tol
+    return replace(options, tol=factor * options.tol, abs_tol=options.abs_tol and factor * options.abs_tol)
+
+
+def _verified(game: NashGame, result: GameResult, statistical: bool, started: float) -> GameResult:
+    options, decisions = result.options, [player.x for player in result.players]
+    sample = None
+    if options.samples and not statistical:
+        sample = chosen_scenarios(game._potential.problem._model, options).scenarios.block(0, options.samples)
+    problems = [
+        game._facing(i, decisions, sample and game._potential.share(i, *sample))
+        for i in range(len(decisions))
+    ]
+    unchecked = replace(result, certificate="statistical" if statistical else "feasible")
+    try:
+        clock = Progress(options, 1.0, started)
+        players = tuple(_respond(own, x, options, clock) for own, x in zip(problems, decisions, strict=True))
+    except Stop as stop:
+        return replace(
+            unchecked, status=stop.status, message=f"The best responses were not all found. {stop.message}"
+        )
+    except KeyboardInterrupt:
+        return replace(
+            unchecked, status="interrupted", message="Interrupted while finding the best responses."
+        )
+    if statistical:  # the gains are estimates, and `optimality_gap` bounds each
+        return replace(result, players=players)
+    least = SMALLEST_SHARE * max(sum(abs(player.cost or 0) for player in players), abs(result.objective or 0))
+    for i, (problem, player) in enumerate(zip(problems, players, strict=True)):
+        unit = scale(problem._model).objective_unit
+        if (player.gain or 0) > unit * Progress(options, unit, started).tolerance(
+            max(abs(player.cost or 0), least) / unit
+        ):
+            message = (
+                f"Player {i} might gain {player.gain:.3g} by deviating, which is more than the tolerance."
+            )
+            return replace(unchecked, status="stalled", message=message, players=players)
+    message = "No player gains by deviating alone." + (sample_caveat(options) if sample else "")
+    return replace(result, status="solved", certificate="equilibrium", message=message, players=players)
+
+
+def _respond(problem: TwoStageQP, x: Floats, options: Options, clock: Progress) -> Player:
+    """The player's cost at x, and its gain from the best response: certified if its law can be listed."""
+    from scenarist.master.sampling.evaluate import evaluate_two_stage
+
+    exact, sign = is_enumerated(problem._model.scenarios), -1 if problem.maximize else 1
+    own = replace(options, method="auto", samples=None, max_iterations=None, time_limit=None)
+    if exact:
+        own = _closer(replace(own, tol=min(own.tol or 1, EXACT_TOL)), RESPONSE_ACCURACY)
+
+    def cost(decision: Floats) -> float:
+        return sign * evaluate_two_stage(problem, decision, own, np.empty(0), False, False).mean
+
+    present, left = cost(x), clock.seconds_left()
+    best = solve_two_stage(problem, replace(own, time_limit=left if left < math.inf else None), None)
+    if best.x is None or best.status not in ("solved", "stalled"):
+        raise Stop(best.status if best.status in ("time_limit", "interrupted") else "stalled", best.message)
+    least = min(sign * best.lower_bound, sign * best.upper_bound) if exact else cost(best.x)
+    return Player(x, problem.x_names, present, sign * present, max(present - least, 0.0))

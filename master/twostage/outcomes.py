@@ -1,0 +1,64 @@
+"""What a decision leads to in each scenario, computed on demand."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from scenarist.problems.arrays import Floats
+from scenarist.problems.errors import InputError
+from scenarist.problems.scenarios import Table
+from scenarist.problems.twostage.inputs import inputs_of
+from scenarist.problems.twostage.problem import TwoStageQP
+from scenarist.problems.twostage.scaling import Scaled
+from scenarist.workers.solvers.continuous import solve_continuous
+
+_STATUS = ("optimal", "infeasible", "unbounded", "failed")  # by the workers' codes
+Row = list[str | float]
+
+
+@dataclass(frozen=True)
+class RecourseOutcomes:
+    problem: TwoStageQP
+    scaled: Scaled
+    x: Floats  # in the scaled model, with any auxiliary variables
+
+    def recourse(self, k: int) -> Any:
+        model = self.scaled.model
+        if not isinstance(k, Integral) or not 0 <= k < len(model.scenarios):
+            raise InputError(f"k: expected a scenario from 0 to {len(model.scenarios) - 1}, got {k!r}")
+        values = model.second.realise(model.scenarios.block(k, k + 1)[0])
+        found = solve_continuous(model.second.program(values[:, 0], self.x))
+        if found.outcome != "optimal":
+            raise InputError(f"{model.scenarios.label(k)} has no optimal recourse: it is {found.outcome}")
+        return self.problem._recourse_view((found.x * self.scaled.y_unit)[self.problem._shown_y] + 0.0)
+
+    def headers(self) -> list[str]:
+        return [
+            "scenario",
+            "probability",
+            "status",
+            "objective",
+            *inputs_of(self.problem).names,
+            *self.problem.y_names,
+        ]
+
+    def rows(self) -> Iterator[Row]:
+        from scenarist.workers.twostage.listing import list_solutions
+
+        model, problem, inputs = self.scaled.model, self.problem, inputs_of(self.problem)
+        labels = model.scenarios.names if isinstance(model.scenarios, Table) else ()
+        own, unit = model.first.objective(self.x), self.scaled.signed_unit(problem.maximize)
+        for start, xi, probabilities, solved in list_solutions(model, self.x):
+            given = (inputs.loading @ np.vstack([xi, np.ones(xi.shape[1])])).T.tolist()
+            objectives = ((own + solved.upper) * unit + 0.0).tolist()
+            chosen = ((solved.y.T * self.scaled.y_unit)[:, problem._shown_y] + 0.0).tolist()
+            for s, code in enumerate(solved.status.tolist()):
+                head: Row = [
+                    labels[start + s] if labels else start + s,
+                    float(probabilities[s]),
+                    _STATUS[code],
+                ]
+                yield [*head, "", *given[s]] if code else [*head, objectives[s], *given[s], *chosen[s]]

@@ -1,0 +1,1 @@
+"""The CVXPY front end. Only this folder imports CVXPY."""

@@ -1,0 +1,175 @@
+"""The random parameters of a CVXPY model, and the arrays, tables and laws given for them."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from os import PathLike
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from scenarist.problems.arrays import Floats, Sparse
+from scenarist.problems.errors import InputError, warn
+from scenarist.problems.factors import FiniteFactor, SamplerFactor
+from scenarist.problems.random_data import Argument, combine, holds_law, parse, shape_of
+from scenarist.problems.scenarios import Scenarios
+from scenarist.problems.tables.reading import is_table, read_table
+from scenarist.problems.tables.table import ScenarioTable
+
+CHECKED_DRAWS = 1024  # of a sampler, whose support is unknown
+
+
+@dataclass
+class RandomParameters:
+    probabilities: Any
+    parameters: list[Any] = field(default_factory=list)
+    _values: list[Any] = field(default_factory=list)
+    _labels: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, everything: Sequence[Any], scenarios: Any, probabilities: Any) -> "RandomParameters":
+        """`everything` is all the model's parameters."""
+        random, names = cls(probabilities), [parameter.name() for parameter in everything]
+        tables: dict[Any, ScenarioTable] = {}
+        if is_table(scenarios):
+            table = tables[None] = read_table(scenarios, names, "scenarios")
+            for parameter in everything:
+                if (values := table._quantity(parameter.name(), parameter.shape)) is not None:
+                    random._add(parameter, values, names)
+            if not random.parameters:
+                raise InputError(
+                    f"no column of {table!r} is named for a parameter; they are {', '.join(names)}"
+                )
+        elif isinstance(scenarios, Mapping):
+            for key, value in scenarios.items():
+                parameter = _parameter(everything, key)
+                if is_table(value):
+                    source = str(value) if isinstance(value, str | PathLike) else id(value)
+                    if source not in tables:
+                        tables[source] = read_table(value, names, _place(parameter))
+                    value = tables[source]._only_quantity(parameter.name(), parameter.shape)
+                random._add(parameter, value, [])
+        else:
+            raise InputError(
+                "scenarios: expected {parameter: array or law}, a pandas frame, or a file's path"
+            )
+        for table in tables.values():
+            random._adopt(table)
+        for parameter in everything:
+            if not any(parameter is own for own in random.parameters) and parameter.value is None:
+                raise InputError(f"the parameter {parameter.name()} has neither scenarios nor a value")
+        return random
+
+    def _add(self, parameter: Any, value: Any, names: Sequence[str]) -> None:
+        if any(parameter is own for own in self.parameters):
+            raise InputError(f"{_place(parameter)} is given twice")
+        if names.count(parameter.name()) > 1:
+            raise InputError(
+                f"two parameters are named {parameter.name()}, so columns cannot tell them apart"
+            )
+        self.parameters.append(parameter)
+        self._values.append(value)
+
+    def _adopt(self, table: ScenarioTable) -> None:
+        self._labels = self._labels or table.labels or ()
+        if unused := table._unused():
+            warn(f"{table._source}: no parameter takes the columns {unused}")
+        if table.probabilities is None:
+            return
+        if self.probabilities is not None and not (
+            np.shape(self.probabilities) == (len(table),)
+            and np.allclose(self.probabilities, table.probabilities, atol=0)
+        ):
+            raise InputError(f"{table._source}: its probabilities differ from the others given")
+        self.probabilities = table.probabilities
+
+    def loadings(self, needs_sign: Callable[[Any], bool]) -> tuple[list[Sparse], Scenarios]:
+        """The source of ξ, and for each parameter the matrix that turns (ξ, 1) into its row-major entries."""
+        arguments: dict[str, Argument] = {}
+        for parameter, value in zip(self.parameters, self._values, strict=True):
+            place = _place(parameter) + "'" * sum(own.startswith(_place(parameter)) for own in arguments)
+            arguments[place] = parse(place, _shaped(place, value, parameter.shape), parameter.shape)
+        terms, scenarios = combine(arguments, self.probabilities, {}, self._labels)
+        width, loadings = scenarios.width, []
+        for parameter, (entries, weights, coordinates) in zip(self.parameters, terms.values(), strict=True):
+            index = entries, np.where(coordinates < 0, width, coordinates)
+            loadings.append(sparse.csr_array((weights, index), (parameter.size, width + 1)))
+            _check_attributes(parameter, loadings[-1], scenarios, needs_sign)
+        return loadings, scenarios
+
+
+def _place(parameter: Any) -> str:
+    return f"scenarios[{parameter.name()}]"
+
+
+def _parameter(everything: Sequence[Any], key: Any) -> Any:
+    found = [own for own in everything if own is key or (isinstance(key, str) and own.name() == key)]
+    if len(found) != 1:
+        raise InputError(f"scenarios: {key} is not {'one' if found else 'a'} Parameter of the problem")
+    return found[0]
+
+
+def _shaped(place: str, value: Any, shape: tuple[int, ...]) -> Any:
+    found = shape_of(place, value)
+    if holds_law(value):
+        return np.full(shape, np.array(value, object)) if found == () and len(shape) > 1 else value
+    if found[1:] == shape and found:
+        return value
+    if found and np.prod(found[1:]) == np.prod(shape) and len(found) <= 2 and not sparse.issparse(value):
+        return np.reshape(value, (-1, *shape))  # a column per entry
+    raise InputError(
+        f"{place}: expected shape ({', '.join(['scenarios', *map(str, shape)])}) or a law, got {found}"
+    )
+
+
+def _check_attributes(
+    parameter: Any, loading: Sparse, scenarios: Scenarios, needs_sign: Callable[[Any], bool]
+) -> None:
+    """CVXPY relies on what a parameter declares, so every outcome must bear that out."""
+    attributes, place = parameter.attributes, _place(parameter)
+    signs = [sign for sign, holds in ((1, parameter.is_nonneg()), (-1, parameter.is_nonpos())) if holds]
+    symmetric = attributes["symmetric"] or attributes["PSD"] or attributes["NSD"]
+    if not (signs or symmetric or attributes["diag"] or parameter.sparse_idx is not None):
+        return
+    index = np.arange(parameter.size).reshape(parameter.shape)
+    tests = [(sign * loading, f"is not {'nonneg' if sign > 0 else 'nonpos'}") for sign in signs]
+    if symmetric:
+        tests.append((loading - loading[index.swapaxes(-1, -2).ravel()], "is not symmetric"))
+    allowed = (
+        np.eye(parameter.shape[-1], dtype=bool) if attributes["diag"] else np.ones(parameter.shape, bool)
+    )
+    if parameter.sparse_idx is not None:
+        allowed[...] = False
+        allowed[parameter.sparse_idx] = True
+    outside = sparse.diags_array(1.0 * ~np.broadcast_to(allowed, parameter.shape).ravel()) @ loading
+    tests += [(sign * outside, "is not zero outside its pattern") for sign in (1, -1)]
+    for rows, cause in tests:
+        least, finite = _least(rows, scenarios)
+        wrong = np.flatnonzero(
+            least < -1e-9 * symmetric * (1 + np.abs(loading[:, :-1] @ np.abs(scenarios.mean())))
+        )
+        if len(wrong) == 0:
+            continue
+        entry = parameter.name() + str(list(map(int, np.unravel_index(wrong[0], parameter.shape)))) * bool(
+            parameter.shape
+        )
+        if finite[wrong[0]] or cause[-6:] not in ("nonneg", "nonpos") or needs_sign(parameter):
+            raise InputError(f"{place}: in some scenario {entry} {cause}, as the Parameter declares")
+        warn(f"{place}: under its law {entry} {cause} in all outcomes; the model does not rely on that")
+
+
+def _least(rows: Sparse, scenarios: Scenarios) -> tuple[Floats, Any]:
+    """The least value of each row of rows @ (ξ, 1), and whether it involves finite factors only."""
+    rows = sparse.csc_array(rows)
+    least, finite, start = rows[:, [-1]].toarray()[:, 0], np.ones(rows.shape[0], bool), 0
+    for factor in scenarios.factors:
+        own, start = sparse.csr_array(rows[:, start : start + factor.width]), start + factor.width
+        if own.count_nonzero() == 0:
+            continue
+        points, rays = factor.support
+        if isinstance(factor, SamplerFactor):
+            points = factor.draws(np.random.SeedSequence(0), 0, CHECKED_DRAWS)
+        lowest = (own @ (points if points.size else factor.mean[:, None])).min(axis=1)
+        least += np.where((own @ rays < 0).any(axis=1), -np.inf, lowest)
+        finite &= isinstance(factor, FiniteFactor) | (np.diff(own.indptr) == 0)
+    return least, finite
