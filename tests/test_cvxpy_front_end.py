@@ -9,6 +9,7 @@ from random_models import RandomModel
 from scipy import stats
 
 import scenarist as sc
+from scenarist.master.twostage import solve
 
 EXAMPLES = ROOT / "examples"
 
@@ -37,6 +38,26 @@ def check_random_model(seed):
 @pytest.mark.parametrize("seed", range(60))
 def test_a_random_model_agrees_with_its_extensive_form(seed):
     check_random_model(seed)
+
+
+@pytest.mark.parametrize("seed", [seed for seed in range(2, 90, 2) if seed % 5])
+def test_the_condensed_form_of_a_random_model_agrees_too(monkeypatch, seed):
+    monkeypatch.setattr(solve, "_quickest_form", lambda problem: (problem._condensed or [problem._model])[0])
+    check_random_model(seed)
+
+
+@pytest.mark.parametrize("level, variables", [(1, 3), (1e4, 6)])
+def test_squares_are_expanded_only_if_the_objective_survives_it(tmp_path, level, variables):
+    x, y, p = cp.Variable(3), cp.Variable(3), cp.Parameter(3, name="p")
+    table = level + np.random.default_rng(0).normal(size=(2000, 3))
+    model = cp.Problem(cp.Minimize(cp.sum_squares(y - p)), [y <= x + 0.5, y >= x - 0.5])
+    problem = sc.from_cvxpy(model, [x], {p: table})
+    assert solve._quickest_form(problem).second.n == variables
+    result = sc.solve(problem)
+    assert result.status == "solved"
+    assert result.objective == pytest.approx(((abs(table - x.value) - 0.5).clip(0) ** 2).sum(axis=1).mean())
+    result.outcomes_to_csv(tmp_path / "outcomes.csv")
+    assert np.array_equal(sc.read_scenarios(tmp_path / "outcomes.csv")["p"], table)
 
 
 @pytest.fixture

@@ -24,7 +24,6 @@ FORMS = {
     "blank rows": CLEAN.replace("\n", "\n,,,,\n\n"),
     "blank columns": "".join(f",{line},,\n" for line in CLEAN.splitlines()),
     "headers": " Scenario , PROB ,Demand 1, DEMAND_2 ,Price (EUR)\n" + CLEAN.split("\n", 1)[1],
-    "labelled entries": CLEAN.replace("[0]", " north").replace("[1]", " south"),
     "shuffled": "price,demand[1],probability,demand[0],name\n3,1200.5,25%,10,été\n4.5,7,75 %,2e1,hiver",
 }
 
@@ -83,6 +82,8 @@ def test_matrices_and_labels_are_matched_by_name(tmp_path):
         saved(tmp_path, 'T_1_0,"T[0,1]",T 0 0,T.1.1,a x,a y,b y,b x\n3,2,1,4,5,6,8,7\n')
     )
     assert [table[name].tolist() for name in "Tab"] == [[[[1, 2], [3, 4]]], [[5, 6]], [[7, 8]]]
+    with pytest.warns(sc.InputWarning, match="in the order demand south, demand north"):
+        assert revenue(saved(tmp_path, CLEAN.replace("[0]", " south").replace("[1]", " north"))) == REVENUE
 
 
 @pytest.mark.parametrize(

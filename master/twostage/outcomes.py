@@ -52,7 +52,9 @@ class RecourseOutcomes:
         labels = model.scenarios.names if isinstance(model.scenarios, Table) else ()
         own, unit = model.first.objective(self.x), self.scaled.signed_unit(problem.maximize)
         for start, xi, probabilities, solved in list_solutions(model, self.x):
-            given = (inputs.loading @ np.vstack([xi, np.ones(xi.shape[1])])).T.tolist()
+            given = (
+                inputs.loading @ np.vstack([xi[: inputs.loading.shape[1] - 1], np.ones(xi.shape[1])])
+            ).T.tolist()
             objectives = ((own + solved.upper) * unit + 0.0).tolist()
             chosen = ((solved.y.T * self.scaled.y_unit)[:, problem._shown_y] + 0.0).tolist()
             for s, code in enumerate(solved.status.tolist()):

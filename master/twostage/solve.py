@@ -11,12 +11,15 @@ from scenarist.master.twostage.outcomes import RecourseOutcomes
 from scenarist.master.twostage.progress import Callback, Incumbent, Progress, Stop
 from scenarist.problems.errors import InputError
 from scenarist.problems.scenarios import Sample, Table, is_enumerated
+from scenarist.problems.twostage.extensive import extensive_form
 from scenarist.problems.twostage.model import Model
 from scenarist.problems.twostage.problem import TwoStageQP
 from scenarist.problems.twostage.risk import Risk
 from scenarist.problems.twostage.scaling import Scaled, scale
+from scenarist.workers.solvers.continuous import solve_continuous
 
 MOST_ENUMERATED = 10**9
+PILOT_SCENARIOS, MOST_CANCELLED = 8, 1e3
 LARGEST_EXTENSIVE = 40_000  # entries; a general solver is done with these before the kernels have loaded
 _DECOMPOSITION_OPTIONS = (
     "workers",
@@ -36,7 +39,8 @@ _MESSAGES = {
 
 
 def solve_two_stage(problem: TwoStageQP, options: Options, callback: Callback | None) -> Result:
-    started, model = time.monotonic(), problem._model
+    started = time.monotonic()
+    model = _quickest_form(problem)
     statistical = is_statistical(model, options)
     options = replace(
         options, tol=options.tol or (defaults.STATISTICAL_TOL if statistical else defaults.EXACT_TOL)
@@ -56,6 +60,20 @@ def solve_two_stage(problem: TwoStageQP, options: Options, callback: Callback | 
         progress.lower = math.inf if stop.status == "infeasible" else -math.inf
         progress.best = Incumbent(progress.lower, None)
     return _result(problem, scaled, method, progress, stop)
+
+
+def _quickest_form(problem: TwoStageQP) -> Model:
+    """The condensed model, unless a few scenarios suggest that the objective would be lost in rounding."""
+    plain, condensed = problem._model, problem._condensed
+    if condensed is None or len(plain.scenarios) * len(plain.second.base) <= LARGEST_EXTENSIVE:
+        return plain
+    pilot = scale(plain.sampled(PILOT_SCENARIOS, 0))
+    found = solve_continuous(extensive_form(pilot.model).relaxed())
+    safe = (
+        found.outcome == "optimal"
+        and condensed.cancelled <= MOST_CANCELLED * abs(found.value) * pilot.objective_unit
+    )
+    return condensed.model if safe else plain
 
 
 def _result(problem: TwoStageQP, scaled: Scaled, method: str, progress: Progress, stop: Stop) -> Result:

@@ -14,7 +14,7 @@ from scipy import sparse
 from scenarist.problems.arrays import Flags, Floats, Ints, Sparse
 from scenarist.problems.errors import InputError
 from scenarist.problems.modelling.checks import check_rules, cone_error, shown
-from scenarist.problems.modelling.staging import Entries, ParametricQP
+from scenarist.problems.modelling.parametric import Entries, ParametricQP
 
 _STRUCTURE = ("symmetric", "PSD", "NSD", "diag", "sparsity")
 

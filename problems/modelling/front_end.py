@@ -14,7 +14,6 @@ from scenarist.problems.modelling.canonical import Canonical, integer_entries
 from scenarist.problems.modelling.checks import shown
 from scenarist.problems.modelling.parameters import RandomParameters
 from scenarist.problems.modelling.staging import split
-from scenarist.problems.twostage.model import Model
 from scenarist.problems.twostage.problem import Inputs, Names, TwoStageQP
 
 
@@ -54,21 +53,19 @@ def from_cvxpy(problem: Any, first_stage: Any, scenarios: Any, probabilities: An
         np.concatenate([np.empty(0, np.int64), *own])
         for own in (columns[: len(early)], columns[len(early) :])
     )
-    stages = split(qp, x, y, np.concatenate([integer_entries(variable) for variable in early]), source.width)
+    stages = split(qp, x, y, np.concatenate([integer_entries(variable) for variable in early]), source)
 
     listed = _entry_names(early + late)
-    x_names = listed[: len(x)] + tuple(f"_x{j}" for j in range(len(x), stages.first.n))
-    y_names = listed[len(x) :] + tuple(f"_y{j}" for j in range(len(y), stages.second.n))
-    inputs = Inputs(
-        _entry_names(random.parameters),
-        sparse.vstack([sparse.csr_array((0, source.width + 1)), *loadings], format="csr"),
-    )
+    x_names = listed[: len(x)] + tuple(f"_x{j}" for j in range(len(x), stages.model.first.n))
+    y_names = listed[len(x) :] + tuple(f"_y{j}" for j in range(len(y), stages.model.second.n))
+    given = sparse.vstack([sparse.csr_array((0, source.width + 1)), *loadings], format="csr")
+    inputs = Inputs(_entry_names(random.parameters), given)
     rows = tuple(stages.first_rows), tuple(stages.second_rows)
     names = Names("model", x_names, y_names, *rows, np.arange(len(x)), np.arange(len(y)), inputs)
-    model, maximize = Model(stages.first, stages.second, source), isinstance(problem.objective, cp.Maximize)
+    model, maximize = stages.model, isinstance(problem.objective, cp.Maximize)
     hessians = "the quadratic cost of the first stage", "the quadratic cost"
     made = ModelledProblem._from_model(model.negated() if maximize else model, names, maximize, hessians)
-    made._first_stage, made._second_stage = early, late
+    made._first_stage, made._second_stage, made._condensed = early, late, stages.condensed
     return made
 
 

@@ -1,72 +1,30 @@
 """Splits one scenario's QP into the two stages."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from scenarist.problems.arrays import INFINITE_BOUND, Flags, Floats, Ints, Sparse
+from scenarist.problems.arrays import INFINITE_BOUND, Flags, Floats, Ints
 from scenarist.problems.errors import InputError
+from scenarist.problems.modelling.parametric import Entries, ParametricQP
+from scenarist.problems.modelling.squares import without_square_variables
 from scenarist.problems.program import Program
-from scenarist.problems.twostage.model import SecondStage, SecondStageBuilder
-
-
-class Entries(NamedTuple):
-    """Terms of a matrix's entries: weight × ξ[coordinate], or the weight alone where that is −1."""
-
-    rows: Ints
-    columns: Ints
-    weights: Floats
-    coordinates: Ints
-
-    @classmethod
-    def none(cls) -> "Entries":
-        return cls.of([], [], [])
-
-    @classmethod
-    def of(cls, rows: Any, columns: Any, weights: Any, coordinates: Any = -1) -> "Entries":
-        i, j, w, k = np.broadcast_arrays(rows, columns, weights, coordinates)
-        return cls(i.astype(np.int64), j.astype(np.int64), w.astype(np.float64), k.astype(np.int64))
-
-    @property
-    def random(self) -> Flags:
-        return self.coordinates >= 0
-
-    def where(self, kept: Flags) -> "Entries":
-        return Entries.of(*(part[kept] for part in self))
-
-    def joined(self, *others: "Entries") -> "Entries":
-        return Entries(*map(np.concatenate, zip(self, *others, strict=True)))
-
-    def matrix(self, rows: Ints, columns: Ints, shape: tuple[int, int]) -> Sparse:
-        """Of fixed terms, renumbered."""
-        return sparse.csc_array((self.weights, (rows[self.rows], columns[self.columns])), shape)
-
-
-@dataclass(frozen=True)
-class ParametricQP:
-    """min ½v'Pv + q'(v, 1)  subject to  A(v, 1) = 0 in the rows marked `equal`, and ≥ 0 in the others."""
-
-    A: Entries
-    q: Entries  # one column
-    P: Entries
-    equal: Flags
-    n: int
-    row_names: list[str]
+from scenarist.problems.scenarios import Scenarios, Table
+from scenarist.problems.twostage.model import Condensed, Model, SecondStageBuilder
 
 
 class Stages(NamedTuple):
     """Each stage's variables start with the user's, in the order given."""
 
-    first: Program
-    second: SecondStage
+    model: Model
     first_rows: list[str]
     second_rows: list[str]
+    condensed: Condensed | None = None
 
 
-def split(qp: ParametricQP, x: Ints, y: Ints, integer: Flags, width: int) -> Stages:
+def split(qp: ParametricQP, x: Ints, y: Ints, integer: Flags, scenarios: Scenarios) -> Stages:
     """`x` and `y` are the user's columns in each stage; all others are auxiliary."""
     for part in (qp.A.where(qp.A.columns < qp.n), qp.q, qp.P):
         if not np.isfinite(part.weights).all():
@@ -74,13 +32,35 @@ def split(qp: ParametricQP, x: Ints, y: Ints, integer: Flags, width: int) -> Sta
     if np.isnan(qp.A.weights).any():
         raise InputError("the model has a right-hand side that is NaN")
     late_column, late_row = _second_stage(qp, x, y)
+    stages = _assembled(qp, x, y, integer, scenarios, late_column, late_row, np.empty(0, np.int64))
+    auxiliary = ~np.isin(np.arange(qp.n), [*x, *y])
+    if isinstance(scenarios, Table) and (
+        found := without_square_variables(qp, auxiliary, late_column, scenarios)
+    ):
+        qp, idle, table, cancelled = found
+        late_column[idle] = False
+        model = _assembled(qp, x, y, integer, table, late_column, late_row, idle).model
+        return stages._replace(condensed=Condensed(model, cancelled))
+    return stages
+
+
+def _assembled(
+    qp: ParametricQP,
+    x: Ints,
+    y: Ints,
+    integer: Flags,
+    scenarios: Scenarios,
+    late_column: Flags,
+    late_row: Flags,
+    idle: Ints,
+) -> Stages:
     qp, late_column, late_row = _with_random_costs_moved(qp, late_column, late_row)
     A, b, m = qp.A.where(qp.A.columns < qp.n), qp.A.where(qp.A.columns == qp.n), len(qp.equal)
     level = np.bincount(b.rows[~b.random], b.weights[~b.random], m).astype(np.float64)
     lower, upper, random_bounds, kept = _bounds(qp, A, b.where(b.random), level, late_column, late_row)
 
     auxiliary = np.ones(qp.n, bool)
-    auxiliary[x] = auxiliary[y] = False
+    auxiliary[x] = auxiliary[y] = auxiliary[idle] = False
     x, y = (
         np.append(own, np.flatnonzero(auxiliary & late))
         for own, late in ((x, ~late_column), (y, late_column))
@@ -124,7 +104,8 @@ def split(qp: ParametricQP, x: Ints, y: Ints, integer: Flags, width: int) -> Sta
     P, constant = P.where(late_column[P.rows]), constant.where(constant.random)
     builder.add("D", column[P.rows], column[P.columns], *P[2:])
     builder.add("constant", 0 * constant.rows, 0, *constant[2:])
-    return Stages(first, builder.build(width), *([qp.row_names[i] for i in own] for own in (early, late)))
+    first_rows, second_rows = ([qp.row_names[i] for i in own] for own in (early, late))
+    return Stages(Model(first, builder.build(scenarios.width), scenarios), first_rows, second_rows)
 
 
 def _second_stage(qp: ParametricQP, x: Ints, y: Ints) -> tuple[Flags, Flags]:

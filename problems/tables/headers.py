@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from scenarist.problems.arrays import Ints
-from scenarist.problems.errors import InputError
+from scenarist.problems.errors import InputError, warn
 
 PROBABILITY = ("probability", "probabilities", "prob")
 PERHAPS_PROBABILITY = ("p", "weight", "weights")  # if they sum to one, and no quantity has the name
@@ -71,7 +71,11 @@ def columns_of(
     if size not in (None, len(own)) or len({tuple(words(headers[j].casefold())) for j in own}) < len(own):
         listed = ", ".join(repr(headers[j]) for j in own)
         raise InputError(f"{name} needs {size or 'distinct'} column{'s' * (size != 1)}, but has {listed}")
-    return np.array(_in_label_order(headers, own, name)).reshape(shape or -1)
+    own = _in_label_order(headers, own, name)
+    if size and size > 1:
+        order = ", ".join(headers[j] for j in own)
+        warn(f"the columns of {name} are not numbered, so they are taken in the order {order}")
+    return np.array(own).reshape(shape or -1)
 
 
 def _belongs(header: str, name: str, rivals: Sequence[str]) -> bool:

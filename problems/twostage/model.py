@@ -222,3 +222,13 @@ class Model:
             signs[self.second.spans[field]] = -1
         first = replace(first, cost=-first.cost, hessian=-first.hessian, constant=-first.constant)
         return Model(first, self.second.scaled(signs), self.scenarios)
+
+
+class Condensed(NamedTuple):
+    """An equivalent model that is quicker to solve, with fewer auxiliary second-stage variables.
+
+    Its ξ has further coordinates at the end, and its objective is a difference of terms this large.
+    """
+
+    model: Model
+    cancelled: float

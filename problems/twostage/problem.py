@@ -12,7 +12,7 @@ from scenarist.problems.errors import InputError
 from scenarist.problems.scenarios import Table
 from scenarist.problems.twostage.arguments import build_model
 from scenarist.problems.twostage.convexity import check_hessian, check_scenario_hessians
-from scenarist.problems.twostage.model import Model
+from scenarist.problems.twostage.model import Condensed, Model
 
 
 class Inputs(NamedTuple):
@@ -95,6 +95,7 @@ class TwoStageQP:
     def _adopt(self, model: Model, names: Names, maximize: bool, hessians: tuple[str, str]) -> None:
         self._model = model = model.negated() if maximize else model
         self._names = names
+        self._condensed: Condensed | None = None
         self._shown_x = np.arange(model.first.n) if names.shown_x is None else names.shown_x
         self._shown_y = np.arange(model.second.n) if names.shown_y is None else names.shown_y
         self.maximize = maximize
@@ -108,7 +109,7 @@ class TwoStageQP:
     def _with_model(self, model: Model) -> Self:
         """`model` is a minimisation of the same form, known to be convex."""
         other = copy(self)
-        other._model = model
+        other._model, other._condensed = model, None
         return other
 
     def _publish(self, x: Floats | None) -> None:
