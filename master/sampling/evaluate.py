@@ -126,7 +126,7 @@ class _Evaluator:
                 priced(Risk(level, 1) if level else None), unit
             )
             terms = ((1 - weight, figures["mean"]), (weight, figures["cvar"]))
-            figures["objective"] = sum(share * value for share, value in terms if share)
+            figures["objective"] = sum(share * value for share, value in terms if share) if weight else None
         return figures
 
     def worth(self, best: Policy, regret: float, vss: bool, evpi: bool) -> dict[str, Any]:

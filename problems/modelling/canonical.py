@@ -1,6 +1,6 @@
 """Has CVXPY compile a model once, into a QP whose data are affine in the scenario vector ξ.
 
-This file alone reads CVXPY's internals, for which its version is capped.
+This reads CVXPY's internals, for which its version is capped.
 """
 
 import warnings
