@@ -3,7 +3,7 @@
 A factor turns `dimension` uniform levels into `width` coordinates, so any design of levels samples it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -68,8 +68,25 @@ class LawFactor:
         mean = float(self.law.mean())
         return np.array([mean if np.isfinite(mean) else float(self.law.median())])
 
-    def quantile(self, levels: Floats) -> Floats:
-        return np.asarray(self.law.ppf(levels[0]), dtype=np.float64)[None, :]
+    @cached_property
+    def family(self) -> Hashable:
+        """Factors of one family differ only in their parameters' values."""
+        from scipy import stats
+
+        dist = getattr(self.law, "dist", None)
+        if dist is None or type(getattr(stats, self.name, None)) is not type(dist):
+            return (self.law,)
+        return self.name, len(self.law.args), tuple(self.law.kwds)
+
+    @staticmethod
+    def quantiles(family: list["LawFactor"], levels: Floats) -> Floats:
+        """A row per factor, in one call, since each call to scipy costs as much as a thousand draws."""
+        if len(family) == 1:
+            return np.asarray(family[0].law.ppf(levels), np.float64)
+        law = family[0].law
+        values = np.array([[*own.law.args, *own.law.kwds.values()] for own in family], float).T[:, :, None]
+        keywords = dict(zip(law.kwds, values[len(law.args) :], strict=True))
+        return np.asarray(law.dist.ppf(levels, *values[: len(law.args)], **keywords), np.float64)
 
     @property
     def heavy_tailed(self) -> bool:

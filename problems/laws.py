@@ -145,7 +145,7 @@ def _univariate(law: Any) -> Factor:
     return FiniteFactor(np.asarray(points, np.float64)[None, mass > 0], mass[mass > 0] / mass.sum())
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _AsFrozen:
     """A scipy.stats random variable, such as Normal(), under the method names of a frozen law."""
 

@@ -2,14 +2,14 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 
 from scenarist.problems.arrays import Floats, even_edges
-from scenarist.problems.factors import Factor, FiniteFactor, SamplerFactor, branch
+from scenarist.problems.factors import Factor, FiniteFactor, LawFactor, SamplerFactor, branch
 from scenarist.problems.sampling.designs import levels
 from scenarist.problems.sampling.importance import Tilt
 
@@ -163,11 +163,20 @@ def outcomes(
     parts: tuple[Factor, ...], points: Floats, draw: Callable[[int, SamplerFactor], Floats]
 ) -> Floats:
     """ξ at these levels. `draw` supplies the coordinates of the i-th factor if it takes none."""
-    rows, used = [np.empty((0, points.shape[1]))], 0
+    xi, row, level = np.empty((sum(part.width for part in parts), points.shape[1])), 0, 0
+    families: dict[Hashable, list[tuple[LawFactor, int, int]]] = {}
     for i, part in enumerate(parts):
-        own, used = points[used : used + part.dimension], used + part.dimension
-        rows.append(draw(i, part) if isinstance(part, SamplerFactor) else part.quantile(own))
-    return np.concatenate(rows)
+        if isinstance(part, LawFactor):
+            families.setdefault(part.family, []).append((part, row, level))
+        elif isinstance(part, SamplerFactor):
+            xi[row : row + part.width] = draw(i, part)
+        else:
+            xi[row : row + part.width] = part.quantile(points[level : level + part.dimension])
+        row, level = row + part.width, level + part.dimension
+    for members in families.values():
+        family, rows, axes = map(list, zip(*members, strict=True))
+        xi[rows] = LawFactor.quantiles(family, points[axes])
+    return xi
 
 
 def is_enumerated(scenarios: Scenarios) -> bool:

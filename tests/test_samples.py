@@ -111,3 +111,16 @@ def test_a_joint_law_is_drawn_once_for_all_its_parts():
 def test_bad_laws_are_named(law, message):
     with pytest.raises(sc.InputError, match=message):
         sc.TwoStageQP(c=[1], d=law, W=np.eye(2), h_lower=0)
+
+
+def test_laws_of_one_family_keep_their_own_parameters():
+    laws = [
+        stats.norm(1, 2),
+        stats.gamma(2, scale=3),
+        stats.norm(5, 0.1),
+        stats.norm(scale=4),
+        stats.gamma(5, scale=1),
+    ]
+    laws += [stats.norm(), stats.norm(), stats.poisson(3), stats.poisson(30)]
+    assert costs_of(d=laws).mean(axis=0) == pytest.approx([law.mean() for law in laws], abs=0.01)
+    assert costs_of(d=laws).std(axis=0) == pytest.approx([law.std() for law in laws], rel=0.01)

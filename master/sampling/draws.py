@@ -173,6 +173,10 @@ class Draws:
         self.pool.load(TallyShard(model, Partition.coarse(model, groups, length), self._mean))
         return gather(self.pool, self._progress, method, *arguments)
 
+    @property
+    def probes_are_cheap(self) -> bool:
+        return len(self._cells.axis) <= FEW_CELLS
+
     def adapt(self, x: Floats) -> Tally | None:
         """Probe x for outcomes that are rare and costly, and tilt later samples towards them.
 
@@ -182,7 +186,7 @@ class Draws:
         cells, count = self._cells, len(self._cells.axis)
         if count == 0 or (count > MOST_CELLS and self._asked != "importance"):
             return None
-        distances = [0, -BASE_DISTANCE, BASE_DISTANCE] if count <= FEW_CELLS and cells.axis[-1] else [0]
+        distances = [0, -BASE_DISTANCE, BASE_DISTANCE] if self.probes_are_cheap and cells.axis[-1] else [0]
         bases = special.ndtr(np.array(distances) / math.sqrt(len(cells.spans)))
         index = np.tile(np.arange(count), len(bases))
         probes = Probes(self.law, bases.repeat(count), cells.axis[index], cells.inside(index, 0.5))

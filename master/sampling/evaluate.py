@@ -13,7 +13,7 @@ from scenarist.master.result import Result
 from scenarist.master.sampling.draws import Draws
 from scenarist.master.sampling.evaluation import Evaluation
 from scenarist.master.sampling.intervals import Estimate
-from scenarist.master.sampling.pricing import Policy, Pricing, histogram_of
+from scenarist.master.sampling.pricing import BATCHES, Policy, Pricing, histogram_of
 from scenarist.master.twostage.completion import completed
 from scenarist.master.twostage.progress import Progress, Stop
 from scenarist.master.twostage.solve import risk_of, solve_two_stage
@@ -102,6 +102,9 @@ class _Evaluator:
             self.remarks.append("The second-stage cost has no limit in some scenarios.")
         elif self._draws.tail_caveat:
             self.remarks.append(self._draws.tail_caveat)
+
+        if (options.samples or DEFAULT_SAMPLES) < BATCHES:
+            self.remarks.append(f"An interval from fewer than {BATCHES} scenarios cannot be trusted.")
 
         def priced(risk: Risk | None) -> Estimate:
             return (

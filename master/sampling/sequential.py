@@ -115,7 +115,7 @@ class Sequential:
         draws, x = self._draws, self._feasible.admitted(start.x)
         if self._stages and draws.covers(size):
             self._solve_whole(start)
-        if not self._stages:
+        if not self._stages and draws.probes_are_cheap:
             self._probe(x)
         began = draws.spent()
         candidate = Candidate(self._decide(replace(start, x=x), size, tol), size)
