@@ -8,7 +8,7 @@ os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_N
 
 
 def main() -> None:
-    from benchmarks import comparisons, measure, modelling, sampling, scaling, scaling_model
+    from benchmarks import comparisons, complementarity, measure, modelling, sampling, scaling, scaling_model
 
     parts = {
         "quadratic": comparisons.quadratic,
@@ -25,6 +25,9 @@ def main() -> None:
         "schemes": sampling.schemes,
         "published": sampling.published,
         "modelling": modelling.report,
+        "rounds": complementarity.rounds,
+        "subsets": complementarity.subsets,
+        "market": complementarity.market,
     }
     if unknown := set(sys.argv[1:]) - parts.keys():
         sys.exit(f"unknown part {unknown.pop()}; the parts are {', '.join(parts)}")

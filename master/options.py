@@ -8,11 +8,13 @@ from typing import Any
 from scenarist.problems.errors import InputError
 
 STATISTICAL = ("sampled", "cut-sampling")
-METHODS = ("auto", "lshaped", "extensive", *STATISTICAL)
+COMPLEMENTARITY = ("newton", "splitting")
+METHODS = ("auto", "lshaped", "extensive", *STATISTICAL, *COMPLEMENTARITY)
+SUBSETS = ("all", "monte-carlo", "residual-sorted", "residual-weighted")
 CUTS = ("auto", "single", "multi")
 SCHEMES = ("auto", "monte-carlo", "antithetic", "latin-hypercube", "sobol", "importance")
 DEFAULT_SCHEME = "sobol"
-EXACT_TOL, STATISTICAL_TOL, CVAR_LEVEL = 1e-6, 1e-2, 0.95
+EXACT_TOL, STATISTICAL_TOL, RESIDUAL_TOL, CVAR_LEVEL = 1e-6, 1e-2, 1e-8, 0.95
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 MOST_SAMPLES = 10**9
 
@@ -37,6 +39,7 @@ class Options:
     epsilon: float = 1e-3  # the first round's accuracy, relative to the objective
     epsilon_decay: float = 5.0  # ε is divided by this after every round
     beta: float = 4.0  # a sampled cut is lowered by this many standard errors
+    subset: str = "all"  # which scenarios a round of splitting solves
 
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> "Options":
@@ -46,7 +49,7 @@ class Options:
         )
 
     def __post_init__(self) -> None:
-        for name, choices in (("method", METHODS), ("sampling", SCHEMES)):
+        for name, choices in (("method", METHODS), ("sampling", SCHEMES), ("subset", SUBSETS)):
             self._require(name, getattr(self, name) in choices, f"one of {', '.join(choices)}")
         for name, least in (("samples", 1), ("workers", 0), ("max_iterations", 1), ("seed", 0)):
             self._require(name, _is_whole(getattr(self, name), least), f"a whole number of at least {least}")
@@ -77,6 +80,21 @@ class Options:
         for name, value in vars(self).items():  # NumPy numbers become plain ones
             if _is_real(value):
                 object.__setattr__(self, name, int(value) if isinstance(value, Integral) else float(value))
+
+    def check_for_optimisation(self) -> None:
+        self._require("method", self.method not in COMPLEMENTARITY, "a method for optimisation")
+        self._require("subset", self.subset == "all", "all, as only splitting solves subsets")
+
+    def check_for_complementarity(self) -> None:
+        self._require(
+            "method", self.method in ("auto", *COMPLEMENTARITY), "auto, newton or splitting for this problem"
+        )
+        self._require(
+            "subset", self.subset == "all" or self.method != "newton", "all, as only splitting solves subsets"
+        )
+        for name in ("cvar_weight", "confidence", "cuts", "inexact", "epsilon", "epsilon_decay", "beta"):
+            if getattr(self, name) != getattr(Options, name):
+                raise InputError(f"{name}: does not apply to a complementarity problem")
 
     def _require(self, name: str, holds: bool, expected: str) -> None:
         unset = getattr(self, name) is None and getattr(Options, name) is None

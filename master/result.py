@@ -48,6 +48,7 @@ class Iteration:
     samples: int = 0  # in a statistical method, the size of the samples that choose x
     estimates: tuple[float, float] | None = None  # cut sampling's own approximate bounds ...
     t_statistic: float | None = None  # ... and the test of their difference
+    residual: float | None = None  # of a complementarity problem, which has no bounds
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,7 @@ class Result:
     gap: float
     interval: tuple[float, float] | None
     optimality_gap: float  # the most by which x can miss the optimum
+    residual: float | None  # the largest natural residual of a complementarity problem
     method: str
     sampling: str | None
     scenarios: int
@@ -116,6 +118,7 @@ class Result:
             "gap",
             "interval",
             "optimality_gap",
+            "residual",
         )
         record = {"format": FORMAT} | {name: getattr(self, name) for name in plain}
         record["x"] = None if self.x is None else dict(zip(self.x_names, self.x.tolist(), strict=True))

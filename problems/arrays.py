@@ -50,3 +50,19 @@ def even_edges(count: int, parts: int) -> Ints:
     """Edges of at most `parts` runs, none empty, whose lengths differ by one at most."""
     parts = min(parts, count)
     return np.arange(parts + 1) * count // parts
+
+
+def as_flags(name: str, marks: Any, n: int, advice: str = "") -> Flags:
+    """n flags, from True, flags or indices."""
+    given = np.asarray([] if marks is None else marks)
+    if given.dtype == bool and given.shape in ((), (n,)):
+        return np.broadcast_to(given, (n,)).copy()
+    if given.ndim == 1 and (given.size == 0 or given.dtype.kind in "iuf"):
+        # n zeros and ones are flags. Only [0] and [0, 1] in either order could also be indices.
+        if len(given) == n and np.isin(given, (0, 1)).all():
+            if len(set(given.tolist())) == n and given.max() < n:
+                raise InputError(f"{name}: {given.tolist()} could be flags or indices; use True and False")
+            return given.astype(bool)
+        if np.isin(given, np.arange(n)).all():
+            return np.isin(np.arange(n), given)
+    raise InputError(f"{name}: expected True, {n} flags, or indices below {n}{advice}")

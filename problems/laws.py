@@ -128,7 +128,7 @@ def factor_of(name: str, law: Any) -> Factor:
         if np.isnan(median := law.icdf(0.5)).any():
             raise InputError(f"{name}: the parameters of the {kind} law are not valid")
         if np.ndim(median) == 0:
-            return LawFactor(_AsFrozen(law), kind)
+            return LawFactor(_AsFrozen(law), getattr(law, "name", kind))
         return SamplerFactor.of(lambda rng, size: law.sample(size, rng=rng), name)
     if hasattr(law, "rvs"):
         return SamplerFactor.of(lambda rng, size: law.rvs(size=size, random_state=rng), name)

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from scenarist.problems.arrays import Floats, Ints, as_floats, checked_values
+from scenarist.problems.arrays import Floats, Ints, Sparse, as_floats, checked_values
 from scenarist.problems.errors import InputError
-from scenarist.problems.factors import Factor, FiniteFactor
+from scenarist.problems.factors import Factor, FiniteFactor, SamplerFactor
 from scenarist.problems.laws import Joint, entry_law, factor_of, is_entrywise, is_law, law_shape, normalised
 from scenarist.problems.scenarios import Scenarios, from_factors
 
 Shape = tuple[int, ...]
+CHECKED_DRAWS = 1024  # of a sampler, whose support is unknown
 
 
 class Drawn(NamedTuple):
@@ -80,6 +81,29 @@ def combine(
     return joined, from_factors(factors, labels)
 
 
+def loading_of(terms: Terms, size: int, width: int) -> Sparse:
+    """The matrix that turns (ξ, 1) into an argument's entries."""
+    columns = np.where(terms.coordinates < 0, width, terms.coordinates)
+    return sparse.csr_array((terms.weights, (terms.entries, columns)), (size, width + 1))
+
+
+def least_values(rows: Sparse, scenarios: Scenarios) -> tuple[Floats, Any]:
+    """The least value of each row of rows @ (ξ, 1), and whether it involves finite factors only."""
+    rows = sparse.csc_array(rows)
+    least, finite, start = rows[:, [-1]].toarray()[:, 0], np.ones(rows.shape[0], bool), 0
+    for factor in scenarios.factors:
+        own, start = sparse.csr_array(rows[:, start : start + factor.width]), start + factor.width
+        if own.count_nonzero() == 0:
+            continue
+        points, rays = factor.support
+        if isinstance(factor, SamplerFactor):
+            points = factor.draws(np.random.SeedSequence(0), 0, CHECKED_DRAWS)
+        lowest = (own @ (points if points.size else factor.mean[:, None])).min(axis=1)
+        least += np.where((own @ rays < 0).any(axis=1), -np.inf, lowest)
+        finite &= isinstance(factor, FiniteFactor) | (np.diff(own.indptr) == 0)
+    return least, finite
+
+
 def _table_probabilities(arguments: dict[str, Argument], probabilities: Any) -> Floats | None:
     counts = {name: argument.values.shape[1] for name, argument in arguments.items() if argument.tabled}
     if len(set(counts.values())) > 1:
@@ -120,6 +144,13 @@ def parse_fixed(name: str, value: Any) -> Floats:
     if holds_law(value):
         raise InputError(f"{name}: first-stage data cannot be random")
     return checked_values(name, as_floats(name, value))
+
+
+def parse_vector(name: str, value: Any, length: int, default: float) -> Floats:
+    values = parse_fixed(name, default if value is None else value)
+    if values.shape not in ((), (length,)):
+        raise InputError(f"{name}: expected a number or shape ({length},), got {values.shape}")
+    return np.broadcast_to(values, (length,)).copy()
 
 
 def parse(name: str, value: Any, shape: Shape) -> Argument:

@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from scenarist.problems.errors import InputError, InputWarning
     from scenarist.problems.games.game import NashGame
     from scenarist.problems.laws import Discrete, Joint
+    from scenarist.problems.lcp.problem import StochasticLCP
+    from scenarist.problems.markets.market import Market
     from scenarist.problems.twostage.problem import TwoStageQP
     from scenarist.workers.pool.base import PoolError
 
@@ -20,9 +22,11 @@ __all__ = [
     "InputWarning",
     "Iteration",
     "Joint",
+    "Market",
     "NashGame",
     "PoolError",
     "Result",
+    "StochasticLCP",
     "TwoStageQP",
     "evaluate",
     "from_cvxpy",
@@ -39,9 +43,11 @@ _MODULES = {
     "InputWarning": "problems.errors",
     "Iteration": "master.result",
     "Joint": "problems.laws",
+    "Market": "problems.markets.market",
     "NashGame": "problems.games.game",
     "PoolError": "workers.pool.base",
     "Result": "master.result",
+    "StochasticLCP": "problems.lcp.problem",
     "TwoStageQP": "problems.twostage.problem",
     "evaluate": "api",
     "from_cvxpy": "api",

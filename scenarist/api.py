@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from scenarist.master.games.solve import solve_game
+from scenarist.master.markets.solve import solve_market
 from scenarist.master.options import QUANTILES, Options
 from scenarist.master.result import Iteration, Result
 from scenarist.master.sampling.evaluation import Evaluation
@@ -15,6 +16,8 @@ from scenarist.master.twostage.solve import solve_two_stage
 from scenarist.problems.arrays import as_floats, refuse_where
 from scenarist.problems.errors import InputError
 from scenarist.problems.games.game import NashGame
+from scenarist.problems.lcp.problem import StochasticLCP
+from scenarist.problems.markets.market import Market, read_market
 from scenarist.problems.script import run_script
 from scenarist.problems.smps.assemble import read_smps
 from scenarist.problems.smps.locate import locate
@@ -24,14 +27,18 @@ from scenarist.problems.twostage.decision import checked_decision
 from scenarist.problems.twostage.problem import TwoStageQP
 from scenarist.workers.pool.remote import one_pool
 
+Problem = TwoStageQP | NashGame | StochasticLCP | Market
 
-def read(path: str | PathLike[str]) -> TwoStageQP | NashGame:
-    """Read an SMPS problem (its folder, any of its files, or a .smps list), or run a .py file that defines
-    `problem`."""
+
+def read(path: str | PathLike[str]) -> Problem:
+    """Read SMPS (a folder, any of its files, or a .smps list) or a market .toml, or run a .py file that
+    defines `problem`."""
+    if Path(path).suffix.lower() == ".toml":
+        return read_market(Path(path))
     if Path(path).suffix.lower() != ".py":
         return read_smps(*locate(Path(path)))
     problem = run_script(Path(path))
-    if not isinstance(problem, TwoStageQP | NashGame):
+    if not isinstance(problem, Problem):
         raise InputError(f"{path}: `problem` is {_unusable(problem)}")
     return problem
 
@@ -57,7 +64,7 @@ def from_cvxpy(problem: Any, first_stage: Any, scenarios: Any, probabilities: An
 
 
 def solve(
-    problem: TwoStageQP | NashGame,
+    problem: Problem,
     method: str = Options.method,
     tol: float | None = None,
     samples: int | None = None,
@@ -78,13 +85,14 @@ def solve(
     epsilon: float = Options.epsilon,
     epsilon_decay: float = Options.epsilon_decay,
     beta: float = Options.beta,
+    subset: str = Options.subset,
 ) -> Result:
     """Solve a problem. Infeasibility, limits and Ctrl-C are outcomes, reported in `Result.status`.
 
     method: "lshaped" or "extensive", which are exact; "sampled" or "cut-sampling", which give a confidence
-        interval; or "auto" to choose.
+        interval; "newton" or "splitting" for complementarity; or "auto" to choose.
     tol, abs_tol: the relative and the absolute gap at which the bounds count as met. The default `tol` is
-        1e-6, or 0.01 for a confidence interval.
+        1e-6, 0.01 for a confidence interval, and 1e-8 for the residual of a complementarity problem.
     samples: makes an exact method solve one sample of this size. The others start from this size.
     seed, sampling: how samples are drawn: "monte-carlo", "antithetic", "latin-hypercube", "sobol",
         "importance", or "auto".
@@ -98,10 +106,18 @@ def solve(
     inexact, epsilon, epsilon_decay: whether subproblems may stop early, within a relative error that
         starts at `epsilon` and is divided by `epsilon_decay` after each round.
     beta: the standard errors by which cut sampling lowers each cut.
+    subset: which scenarios a round of splitting solves: "all", "monte-carlo", "residual-sorted" or
+        "residual-weighted".
     """
     options = Options.among(locals())
     if callback is not None and not callable(callback):
         raise InputError(f"callback: expected a function, got {callback!r}")
+    if isinstance(problem, Market):
+        return solve_market(problem, options, callback)
+    if isinstance(problem, StochasticLCP):
+        from scenarist.master.lcp.solve import solve_lcp
+
+        return solve_lcp(problem._model, (problem.x_names, problem.z_names), options, callback)[0]
     if isinstance(problem, NashGame):
         return solve_game(problem, options, callback)
     result = solve_two_stage(_checked(problem), options, callback)
@@ -110,7 +126,7 @@ def solve(
 
 
 def evaluate(
-    problem: TwoStageQP | NashGame,
+    problem: Problem,
     x: Any = None,
     *,
     quantiles: Sequence[float] = QUANTILES,
@@ -152,8 +168,8 @@ def evaluate(
 
 
 def _checked(problem: object) -> TwoStageQP:
-    if isinstance(problem, NashGame):
-        raise InputError("problem: a game has no one objective to evaluate; solving it reports each player's")
+    if isinstance(problem, NashGame | StochasticLCP | Market):
+        raise InputError("problem: an equilibrium has no one objective to evaluate; solve it instead")
     if not isinstance(problem, TwoStageQP):
         raise InputError(f"problem: is {_unusable(problem)}")
     return problem
@@ -162,4 +178,4 @@ def _checked(problem: object) -> TwoStageQP:
 def _unusable(problem: object) -> str:
     if type(problem).__module__.startswith("cvxpy"):
         return "a CVXPY model of one scenario; pass it through scenarist.from_cvxpy"
-    return f"a {type(problem).__name__}; expected a TwoStageQP or a NashGame"
+    return f"a {type(problem).__name__}; expected a TwoStageQP, NashGame, StochasticLCP or Market"

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from scenarist.master.options import METHODS, QUANTILES, SCHEMES, Options
+from scenarist.master.options import METHODS, QUANTILES, SCHEMES, SUBSETS, Options
 from scenarist.problems.errors import InputError
 from scenarist.workers.pool.base import PoolError
 
@@ -24,13 +24,15 @@ app = typer.Typer(
 )
 
 Problem = Annotated[
-    Path, typer.Argument(help="An SMPS folder, file or .smps list, or a .py file that defines `problem`.")
+    Path, typer.Argument(help="SMPS (a folder, file or list), a market .toml, or a .py model.")
 ]
 Samples = Annotated[int | None, typer.Option(help="Use a sample of this many scenarios.")]
 Seed = Annotated[int, typer.Option(help="The seed of all samples.")]
 Sampling = Annotated[str, typer.Option(help=f"How samples are drawn: {', '.join(SCHEMES)}.")]
 Confidence = Annotated[float, typer.Option(help="The level of confidence intervals.")]
-Tol = Annotated[float | None, typer.Option(help="The relative gap to reach: 1e-6, or 0.01 for an interval.")]
+Tol = Annotated[
+    float | None, typer.Option(help="The gap to reach: 1e-6; 0.01 for an interval; a residual of 1e-8.")
+]
 CvarLevel = Annotated[float | None, typer.Option(help="CVaR is the mean beyond this quantile (0.95).")]
 CvarWeight = Annotated[float | None, typer.Option(help="The objective is (1 − this) × mean + this × CVaR.")]
 Workers = Annotated[int | None, typer.Option(help="Ray workers; 0 stays in this process.")]
@@ -77,6 +79,9 @@ def solve(
     beta: Annotated[
         float, typer.Option(help="Standard errors by which sampled cuts are lowered.")
     ] = Options.beta,
+    subset: Annotated[
+        str, typer.Option(help=f"What splitting solves each round: {', '.join(SUBSETS)}.")
+    ] = Options.subset,
     as_json: Json = False,
     output: Annotated[
         Path | None, typer.Option(help="Also write the result as JSON, or to a .csv the decision.")
@@ -138,14 +143,13 @@ def evaluate(
         levels, given = _numbers("--quantiles", quantiles), None if x is None else _numbers("--x", x)
 
         from scenarist import api, display, export
-        from scenarist.problems.games.game import as_one_problem
         from scenarist.problems.twostage.decision import checked_decision, read_decision
 
         problem = api.read(path)
         if output:
             export.check_destination(output, path, decision)
         chosen = (
-            checked_decision(as_one_problem(problem), read_decision(decision), str(decision))
+            checked_decision(api._checked(problem), read_decision(decision), str(decision))
             if decision
             else given
         )
@@ -174,9 +178,8 @@ def inspect(path: Problem, as_json: Json = False) -> None:
     """Summarise a problem: its sizes, what is random, and its scenarios."""
     with _plain_messages():
         from scenarist import api, summary
-        from scenarist.problems.games.game import as_one_problem
 
-        facts = summary.summarise(as_one_problem(api.read(path)))
+        facts = summary.summarise(api.read(path))
         print(json.dumps(facts) if as_json else summary.summary_text(facts))
 
 

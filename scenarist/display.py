@@ -8,11 +8,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from scenarist.master.games.result import GameResult
+from scenarist.master.markets.solve import MarketResult
 from scenarist.master.result import Iteration, Result
 from scenarist.master.sampling.evaluation import Evaluation
 
 HEADER = f"{'iteration':>9}  {'lower bound':>17}  {'upper bound':>17}  {'gap':>8}  {'seconds':>8}"
-LIVE_ROWS, SHOWN_VARIABLES = 10, 20
+RESIDUAL_HEADER = f"{'iteration':>9}  {'residual':>8}  {'solves':>10}  {'seconds':>8}"
+LIVE_ROWS, SHOWN_VARIABLES, SHOWN_ROWS = 10, 20, 40
 
 
 @contextmanager
@@ -20,7 +22,7 @@ def progress_display() -> Iterator[Callable[[Iteration], None]]:
     """A callback that reports on standard error: in place on a terminal, otherwise line by line."""
     if not sys.stderr.isatty():
         yield lambda entry: print(
-            *[HEADER] * (entry.iteration == 1), _row(entry), sep="\n", file=sys.stderr, flush=True
+            *[_header(entry)] * (entry.iteration == 1), _row(entry), sep="\n", file=sys.stderr, flush=True
         )
         return
     from rich.console import Console, Group
@@ -28,24 +30,34 @@ def progress_display() -> Iterator[Callable[[Iteration], None]]:
     from rich.spinner import Spinner
     from rich.text import Text
 
-    rows: deque[str] = deque(maxlen=LIVE_ROWS)
+    rows: deque[Iteration] = deque(maxlen=LIVE_ROWS)
     started, spinner, running = time.monotonic(), Spinner("dots"), [True]
 
     def table() -> Group:
         spinner.update(text=f"{time.monotonic() - started:.0f} s; Ctrl-C returns the best result so far")
-        return Group(Text(HEADER, style="bold"), *map(Text, list(rows)), *([spinner] if running else []))
+        entries = list(rows)
+        lines = [Text(_header(entry), style="bold") for entry in entries[:1]] + [
+            Text(_row(entry)) for entry in entries
+        ]
+        return Group(*lines, *([spinner] if running else []))
 
     with Live(
         console=Console(stderr=True), get_renderable=table, refresh_per_second=8, redirect_stdout=False
     ):
         try:
-            yield lambda entry: rows.append(_row(entry))
+            yield rows.append
         finally:
             running.clear()
 
 
+def _header(entry: Iteration) -> str:
+    return HEADER if entry.residual is None else RESIDUAL_HEADER
+
+
 def _row(entry: Iteration) -> str:
     """Cut sampling's approximate bounds are marked with a tilde."""
+    if entry.residual is not None:
+        return f"{entry.iteration:9}  {entry.residual:8.1e}  {entry.solves:10}  {entry.seconds:8.2f}"
     ends = [
         f"{'~' * bool(entry.estimates)}{end:.10g}"
         for end in entry.estimates or (entry.lower_bound, entry.upper_bound)
@@ -60,7 +72,9 @@ def result_text(result: Result) -> str:
     facts = {"status": f"{result.status}. {result.message}", "certificate": result.certificate}
     if result.objective is not None:
         facts["objective"] = f"{result.objective:.10g}" + " (estimated)" * bool(result.interval)
-    if result.interval:
+    if result.residual is not None:
+        facts["residual"] = f"{result.residual:.1e}"
+    elif result.interval:
         facts["interval"] = (
             f"{_range(result.interval)} holds the optimum, at {_percent(result.options.confidence)}"
         )
@@ -83,6 +97,10 @@ def result_text(result: Result) -> str:
                     else f"profit {-player.cost:.10g}"
                 )
                 facts[f"player {i}"] = f"{figure}; deviating gains {player.gain:.2g}"
+    if isinstance(result, MarketResult) and result.tables:
+        return "\n\n".join(
+            [_page(facts, {}), *(_table(*named) for named in result.tables.items() if named[1])]
+        )
     decision = {} if result.x is None else dict(zip(result.x_names, result.x.tolist(), strict=True))
     return _page(facts, decision)
 
@@ -114,6 +132,17 @@ def _page(facts: dict[str, str], decision: dict[str, float]) -> str:
             zeros = sum(value == 0 for value in decision.values())
             lines.append(f"  and {len(decision) - len(shown)} more ({zeros} are zero); --json lists all")
     return "\n".join(lines)
+
+
+def _table(title: str, rows: list[dict[str, str | float]]) -> str:
+    def cell(value: str | float) -> str:
+        return printable(value) if isinstance(value, str) else f"{round(value, 9) + 0.0:.6g}"
+
+    cells = [list(rows[0]), *([cell(value) for value in row.values()] for row in rows[:SHOWN_ROWS])]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = ["".join(f"  {text:>{width}}" for text, width in zip(row, widths, strict=True)) for row in cells]
+    more = [f"  and {len(rows) - SHOWN_ROWS} more; --json lists all"] * (len(rows) > SHOWN_ROWS)
+    return "\n".join([title, *lines, *more])
 
 
 def _scenarios(count: int, sampling: str | None) -> str:

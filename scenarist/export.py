@@ -1,24 +1,32 @@
 """Writing problems to files, without ever overwriting the input."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
 from scenarist.api import read
 from scenarist.master.options import Options
 from scenarist.master.twostage.solve import chosen_scenarios
 from scenarist.problems.errors import InputError
-from scenarist.problems.games.game import as_one_problem
+from scenarist.problems.games.game import NashGame
 from scenarist.problems.smps.locate import locate
 from scenarist.problems.smps.writer import extensive_lines, smps_files
 from scenarist.problems.text import write_files
+from scenarist.problems.twostage.problem import TwoStageQP
 
 _SMPS_SUFFIXES = (".smps", ".cor", ".tim", ".sto")
 
 
 def convert(source: Path, target: Path, options: Options) -> list[Path]:
-    problem = as_one_problem(read(source))
+    problem = read(source)
+    if isinstance(problem, NashGame) and problem._symmetric:
+        problem = problem._potential.problem
+    if not isinstance(problem, TwoStageQP):
+        raise InputError(f"{source}: is an equilibrium problem, which SMPS and MPS cannot express")
     extensive = target.suffix.lower() == ".mps"
-    model = chosen_scenarios(problem._model, options) if extensive or options.samples else problem._model
+    model = problem._model
+    if extensive or options.samples:
+        model = replace(model, scenarios=chosen_scenarios(model.scenarios, options))
     if extensive:
         files = {target: extensive_lines(model, problem._names, problem.maximize)}
     else:
@@ -38,7 +46,11 @@ def convert(source: Path, target: Path, options: Options) -> list[Path]:
 def check_destination(path: Path, source: Path, other_input: Path | None = None) -> None:
     if path.is_dir():
         raise InputError(f"{path}: is a folder; name a file")
-    inputs = (source, *(() if source.suffix.lower() == ".py" else locate(source)), other_input or source)
+    inputs = (
+        source,
+        *(() if source.suffix.lower() in (".py", ".toml") else locate(source)),
+        other_input or source,
+    )
     if path.exists() and any(path.samefile(file) for file in inputs if file.exists()):
         raise InputError(f"{path}: is one of the input files; choose another name")
     folder = next(parent for parent in path.absolute().parents if parent.exists())

@@ -6,20 +6,27 @@ from typing import Any
 
 import numpy as np
 
+from scenarist.api import Problem
 from scenarist.display import printable
-from scenarist.problems.twostage.model import FIELDS
-from scenarist.problems.twostage.problem import TwoStageQP
+from scenarist.problems.affine import AffineData
+from scenarist.problems.arrays import Floats
+from scenarist.problems.games.game import NashGame
+from scenarist.problems.lcp.problem import StochasticLCP
+from scenarist.problems.markets.market import Market
+from scenarist.problems.scenarios import Scenarios
 
 
-def summarise(problem: TwoStageQP) -> dict[str, Any]:
+def summarise(problem: Problem) -> dict[str, Any]:
+    if isinstance(problem, StochasticLCP | Market):
+        return _complementarity_facts(problem)
+    if isinstance(problem, NashGame):
+        return summarise(problem._potential.problem) | {"sense": "equilibrium"}
     model = problem._model
-    first, second, factors = model.first, model.second, model.scenarios.factors
-    laws = Counter(factor.name for factor in factors)
+    first, second = model.first, model.second
     typical = second.data(second.realise(model.scenarios.mean()[:, None])[:, 0])
     numbers = np.abs(
         np.concatenate([first.cost, first.matrix.data, first.row_lower, first.row_upper, typical])
     )
-    numbers = numbers[np.isfinite(numbers) & (numbers > 0)]
     return {
         "name": problem._names.problem,
         "sense": "maximize" if problem.maximize else "minimize",
@@ -36,9 +43,32 @@ def summarise(problem: TwoStageQP) -> dict[str, Any]:
             "nonzeros": len(second.patterns["T"].rows) + len(second.patterns["W"].rows),
             "quadratic": second.quadratic,
         },
-        "random": {field: len(second.random_entries(field)) for field in FIELDS if second.is_random(field)},
-        "factors": dict(laws),
-        "scenarios": problem.scenario_count,
+    } | _randomness(second, model.scenarios, numbers)
+
+
+def _complementarity_facts(problem: StochasticLCP | Market) -> dict[str, Any]:
+    model, data = problem._model, problem._model.data
+    numbers = np.abs(np.append(data.typical(model.scenarios), model.B))
+
+    def stage(size: int, nonzeros: int) -> dict[str, int]:
+        return {"rows": size, "variables": size, "nonzeros": nonzeros}
+
+    return {
+        "name": repr(problem).strip("<>") if isinstance(problem, Market) else "problem",
+        "sense": "equilibrium",
+        "first_stage": stage(len(model.B), int(np.count_nonzero(model.B))),
+        "second_stage": stage(len(model.free), sum(len(data.patterns[field].rows) for field in "MNW")),
+    } | _randomness(data, model.scenarios, numbers)
+
+
+def _randomness(data: AffineData, scenarios: Scenarios, numbers: Floats) -> dict[str, Any]:
+    numbers = numbers[np.isfinite(numbers) & (numbers > 0)]
+    return {
+        "random": {
+            field: len(data.random_entries(field)) for field in data.patterns if data.is_random(field)
+        },
+        "factors": dict(Counter(factor.name for factor in scenarios.factors)),
+        "scenarios": scenarios.count,
         "magnitudes": [float(numbers.min()), float(numbers.max())] if len(numbers) else None,
     }
 
@@ -46,9 +76,9 @@ def summarise(problem: TwoStageQP) -> dict[str, Any]:
 def summary_text(facts: dict[str, Any]) -> str:
     def stage(sizes: dict[str, Any]) -> str:
         integer = f" ({sizes['integer']} integer)" if sizes.get("integer") else ""
-        cost = "quadratic" if sizes["quadratic"] else "linear"
+        cost = {True: ", quadratic cost", False: ", linear cost", None: ""}[sizes.get("quadratic")]
         shape = f"{sizes['rows']} rows, {sizes['variables']} variables{integer}"
-        return f"{shape}, {sizes['nonzeros']} nonzeros, {cost} cost"
+        return f"{shape}, {sizes['nonzeros']} nonzeros{cost}"
 
     count = facts["scenarios"]
     lines = {

@@ -3,6 +3,8 @@ import re
 import pytest
 from conftest import ROOT
 
+import scenarist as sc
+
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = [
     pytest.param(code, id=page.name)
@@ -16,3 +18,9 @@ def test_an_example_prints_what_it_says(code, capsys, monkeypatch):
     monkeypatch.chdir(ROOT)
     exec(code, {})
     assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*  # (.*)", code)
+
+
+def test_the_market_file_in_the_manual_is_solved(tmp_path):
+    page = (ROOT / "docs" / "markets.md").read_text(encoding="utf-8")
+    (tmp_path / "market.toml").write_text(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1])
+    assert sc.solve(sc.read(tmp_path / "market.toml")).tables["lines"][0]["flow"] > 40

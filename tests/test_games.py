@@ -22,11 +22,11 @@ def cournot_equilibrium(own):
     return x, (own["B"] + np.array(curvatures) / 2) * x**2
 
 
-@pytest.mark.parametrize("method", ["extensive", "lshaped", "sampled", "cut-sampling"])
+@pytest.mark.parametrize("method", ["extensive", "lshaped", "newton", "sampled", "cut-sampling"])
 def test_the_cournot_example_meets_its_closed_form(method):
     own = runpy.run_path(COURNOT)
     (x, profits), result = cournot_equilibrium(own), sc.solve(own["problem"], method)
-    exact = method in ("extensive", "lshaped")
+    exact = "sampl" not in method
     assert (result.status, result.certificate) == ("solved", "equilibrium" if exact else "statistical")
     assert result.x == pytest.approx(x, rel=1e-4 if exact else 0.02)
     assert [player.objective for player in result.players] == pytest.approx(
@@ -47,7 +47,7 @@ def test_the_command_reports_each_player():
     )
 
 
-def random_game(seed, kinds):
+def random_game(seed, kinds, symmetric=True):
     """Each player's arrays, with tables of different lengths, and a coupling that their Q outweigh."""
     rng, data = np.random.default_rng(seed), [random_problem(seed + i, kind) for i, kind in enumerate(kinds)]
     coupling = {}
@@ -55,7 +55,7 @@ def random_game(seed, kinds):
         own["Q"] = own.get("Q", 0) + 6 * np.eye(len(own["c"]))
         for j in range(i):
             coupling[i, j] = rng.uniform(-0.5, 0.5, (len(own["c"]), len(data[j]["c"])))
-            coupling[j, i] = coupling[i, j].T
+            coupling[j, i] = coupling[i, j].T if symmetric else rng.uniform(-1, 0, coupling[i, j].T.shape)
     return data, coupling
 
 
@@ -65,6 +65,25 @@ def random_game(seed, kinds):
 @pytest.mark.parametrize("method", ["extensive", "lshaped"])
 def test_no_player_can_do_better_by_cvxpy(seed, kinds, method):
     data, coupling = random_game(seed, kinds)
+    check_equilibrium(data, coupling, method)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_nor_with_coupling_that_is_not_symmetric(seed):
+    check_equilibrium(*random_game(seed, ["complete", "tight", "degenerate"], symmetric=False), "auto")
+
+
+def test_a_payment_by_one_player_alone_is_not_shared():
+    # 2x₁ = 2, and 2x₀ + x₁ = 2.
+    game = sc.NashGame([supplier(10)] * 2, {(0, 1): 1})
+    for method in ("auto", "splitting"):
+        result = sc.solve(game, method)
+        assert result.x == pytest.approx([0.5, 1]) and result.recourse(0) == pytest.approx([9.5, 9])
+    with pytest.raises(sc.InputError, match="has no potential"):
+        sc.solve(game, "lshaped")
+
+
+def check_equilibrium(data, coupling, method):
     result = sc.solve(sc.NashGame([sc.TwoStageQP(**own) for own in data], coupling), method)
     assert result.certificate == "equilibrium" and result.scenarios <= sum(
         len(own["probabilities"]) for own in data
@@ -111,8 +130,7 @@ def test_a_point_that_is_no_equilibrium_is_not_called_one(monkeypatch):
 @pytest.mark.parametrize(
     "coupling, message",
     [
-        ({(0, 1): 1, (1, 0): 1.001}, "not the transpose.*non-symmetric"),
-        ({(0, 1): 1}, r"coupling\[1, 0\] is absent.*non-symmetric"),
+        ({(0, 1): 5}, "not monotone"),
         ({(0, 1): 3, (1, 0): 3}, "coupling is not positive semidefinite"),
         ({(0, 0): 1}, "belongs in its Q"),
         ({(0, 2): 1}, "players from 0 to 1"),

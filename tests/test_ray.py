@@ -12,12 +12,13 @@ from contextlib import closing, suppress
 import numpy as np
 import psutil
 import pytest
-from conftest import COMMAND, MICROGRID, run_cli
+from conftest import COMMAND, MICROGRID, ROOT, run_cli
 from oracle import random_problem
 from scipy import sparse, stats
 from test_cli import SLOW
 
 import scenarist as sc
+from scenarist.problems.lcp.generators import planted_lcp
 from scenarist.problems.twostage.generators import planted_qp
 from scenarist.workers.pool import elastic
 from scenarist.workers.pool.relay import _loopback_only
@@ -60,6 +61,13 @@ def test_every_pool_gives_the_same_answer_to_the_last_bit(monkeypatch, workers):
         (own, {"tol": 0.03}),
         (law, {"method": "cut-sampling", "sampling": "importance", "cvar_weight": 0.5}),
     ]
+    lcp = planted_lcp(3000, rank=6).problem
+    sampled += [(lcp, {}), (planted_lcp(3000).problem, {"subset": "residual-weighted"})]
+    sampled += [
+        (planted_lcp(2500, free=2, bounded=True, varying="MN", seed=seed).problem, {}) for seed in range(3)
+    ]
+    market = sc.read(ROOT / "examples" / "markets" / "loop.toml")
+    expected_tables = sc.solve(market, samples=3000, workers=0).tables
     expected_sampled = [sc.solve(problem, workers=0, **options) for problem, options in sampled]
     evaluation = {"samples": 100_000, "cvar_level": 0.9, "evpi": True}
     expected_evaluation = sc.evaluate(law, [1], workers=0, **evaluation)
@@ -72,8 +80,10 @@ def test_every_pool_gives_the_same_answer_to_the_last_bit(monkeypatch, workers):
         for (problem, options), local in zip(runs, expected, strict=True):
             assert trace(sc.solve(problem, method="lshaped", workers=workers, **options)) == trace(local)
         for (problem, options), local in zip(sampled, expected_sampled, strict=True):
+            assert local.status == "solved"
             assert trace(sc.solve(problem, workers=workers, **options)) == trace(local)
         assert sc.evaluate(law, [1], workers=workers, **evaluation) == expected_evaluation
+        assert sc.solve(market, samples=3000, workers=workers).tables == expected_tables
         nonconvex = sc.TwoStageQP(c=[1], d=[1], D=[[stats.norm(1, 1)]], y_upper=1)
         with pytest.raises(sc.InputError, match="D in scenario"):
             sc.solve(nonconvex, method="lshaped", samples=100, workers=workers)

@@ -21,7 +21,7 @@ class Player:
 
 @dataclass(frozen=True)
 class GameResult(Result):
-    """`x` stacks the players. `objective` and the bounds are those of the game's potential."""
+    """`x` stacks the players. `objective` and the bounds are those of the potential, if one was solved."""
 
     players: tuple[Player, ...] = ()
 

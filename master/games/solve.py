@@ -1,4 +1,4 @@
-"""Solves a symmetric game through its potential, then lets each player try to do better alone."""
+"""Solves a game by its potential or its optimality conditions, then lets each player try to do better."""
 
 import math
 import time
@@ -7,11 +7,14 @@ from dataclasses import replace
 import numpy as np
 
 from scenarist.master.games.result import GameResult, Player
-from scenarist.master.options import EXACT_TOL, Options
+from scenarist.master.options import COMPLEMENTARITY, EXACT_TOL, Options
+from scenarist.master.result import Result
+from scenarist.master.twostage.outcomes import RecourseOutcomes
 from scenarist.master.twostage.progress import Callback, Progress, Stop
 from scenarist.master.twostage.solve import chosen_scenarios, is_statistical, sample_caveat, solve_two_stage
 from scenarist.problems.arrays import Floats
 from scenarist.problems.errors import InputError
+from scenarist.problems.games.conditions import optimality_conditions
 from scenarist.problems.games.game import NashGame
 from scenarist.problems.scenarios import is_enumerated
 from scenarist.problems.twostage.problem import TwoStageQP
@@ -30,22 +33,47 @@ def solve_game(game: NashGame, options: Options, callback: Callback | None) -> G
             "cvar_weight: a game's players are risk neutral; the CVaR of their sum is no one's aim"
         )
     started, potential = time.monotonic(), game._potential.problem
-    statistical = is_statistical(potential._model, options)
+    by_potential = game._symmetric and options.method not in COMPLEMENTARITY and options.subset == "all"
+    statistical = by_potential and is_statistical(potential._model, options)
     options = options if statistical else replace(options, tol=options.tol or EXACT_TOL)
     with one_pool():
-        found = solve_two_stage(
-            potential, options if statistical else _closer(options, SMALLEST_SHARE / 2), callback
+        closer = options if statistical else _closer(options, SMALLEST_SHARE / 2)
+        found = (
+            solve_two_stage(potential, closer, callback)
+            if by_potential
+            else _by_conditions(game, closer, callback)
         )
         result = replace(GameResult(**vars(found)), options=found.options if statistical else options)
         if found.x is not None:
             parts = np.split(found.x, np.cumsum([len(player.x_names) for player in game.players])[:-1])
             players = (Player(x, own.x_names) for x, own in zip(parts, game.players, strict=True))
             result = replace(result, players=tuple(players))
-            if found.status in ("solved", "stalled"):
+            if found.status == "solved" or (found.status == "stalled" and by_potential):
                 result = _verified(game, result, statistical, started)
     for i, player in enumerate(game.players):
         player._publish(result.players[i].x if result.players else None)
     return replace(result, seconds=time.monotonic() - started)
+
+
+def _by_conditions(game: NashGame, options: Options, callback: Callback | None) -> Result:
+    from scenarist.master.lcp.solve import solve_lcp
+
+    joint = game._potential.problem
+    if joint._model.first.integer.any():
+        raise InputError("method: newton and splitting cannot solve a game with integer variables")
+    if options.method not in ("auto", *COMPLEMENTARITY) and not game._symmetric:
+        raise InputError(
+            "method: a game with non-symmetric coupling has no potential; use auto, newton or splitting"
+        )
+    found = solve_lcp(
+        optimality_conditions(joint._model, game._potential.jacobian), ((), ()), options, callback
+    )[0]
+    if found.x is None:
+        return replace(found, x_names=joint.x_names)
+    scaled = scale(replace(joint._model, scenarios=chosen_scenarios(joint._model.scenarios, options)))
+    x = found.x[: joint._model.first.n]
+    outcomes = RecourseOutcomes(joint, scaled, x / scaled.x_unit)
+    return replace(found, x=x[joint._shown_x], x_names=joint.x_names, _outcomes=outcomes)
 
 
 def _closer(options: Options, factor: float) -> Options:
@@ -57,7 +85,7 @@ def _verified(game: NashGame, result: GameResult, statistical: bool, started: fl
     options, decisions = result.options, [player.x for player in result.players]
     sample = None
     if options.samples and not statistical:
-        sample = chosen_scenarios(game._potential.problem._model, options).scenarios.block(0, options.samples)
+        sample = chosen_scenarios(game._potential.problem._model.scenarios, options).block(0, options.samples)
     problems = [
         game._facing(i, decisions, sample and game._potential.share(i, *sample))
         for i in range(len(decisions))
@@ -95,7 +123,7 @@ def _respond(problem: TwoStageQP, x: Floats, options: Options, clock: Progress) 
     from scenarist.master.sampling.evaluate import evaluate_two_stage
 
     exact, sign = is_enumerated(problem._model.scenarios), -1 if problem.maximize else 1
-    own = replace(options, method="auto", samples=None, max_iterations=None, time_limit=None)
+    own = replace(options, method="auto", subset="all", samples=None, max_iterations=None, time_limit=None)
     if exact:
         own = _closer(replace(own, tol=min(own.tol or 1, EXACT_TOL)), RESPONSE_ACCURACY)
 

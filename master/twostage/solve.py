@@ -10,7 +10,7 @@ from scenarist.master.result import Certificate, Result
 from scenarist.master.twostage.outcomes import RecourseOutcomes
 from scenarist.master.twostage.progress import Callback, Incumbent, Progress, Stop
 from scenarist.problems.errors import InputError
-from scenarist.problems.scenarios import Sample, Table, is_enumerated
+from scenarist.problems.scenarios import Sample, Scenarios, Table, is_enumerated
 from scenarist.problems.twostage.extensive import extensive_form
 from scenarist.problems.twostage.model import Model
 from scenarist.problems.twostage.problem import TwoStageQP
@@ -30,7 +30,7 @@ _DECOMPOSITION_OPTIONS = (
     "epsilon",
     "epsilon_decay",
 )
-_MESSAGES = {
+MESSAGES = {
     "solved": "The bounds meet.",
     "time_limit": "The time limit was reached.",
     "iteration_limit": "The iteration limit was reached.",
@@ -39,13 +39,16 @@ _MESSAGES = {
 
 
 def solve_two_stage(problem: TwoStageQP, options: Options, callback: Callback | None) -> Result:
+    options.check_for_optimisation()
     started = time.monotonic()
     model = _quickest_form(problem)
     statistical = is_statistical(model, options)
     options = replace(
         options, tol=options.tol or (defaults.STATISTICAL_TOL if statistical else defaults.EXACT_TOL)
     )
-    scaled = scale(model if statistical else chosen_scenarios(model, options))
+    scaled = scale(
+        model if statistical else replace(model, scenarios=chosen_scenarios(model.scenarios, options))
+    )
     risk = risk_of(options)
     model = scaled.model.averse(risk) if risk else scaled.model
     progress = Progress(options, scaled.signed_unit(problem.maximize), started, callback)
@@ -80,7 +83,7 @@ def _result(problem: TwoStageQP, scaled: Scaled, method: str, progress: Progress
     options, best, unit, scenarios = progress.options, progress.best, progress.unit, scaled.model.scenarios
     x = None if best.x is None else best.x[: scaled.model.first.n]
     certificate: Certificate = "global" if stop.status == "solved" else "none" if x is None else "feasible"
-    message, sampling = stop.message or _MESSAGES[stop.status], None
+    message, sampling = stop.message or MESSAGES[stop.status], None
     regret = math.inf if x is None else max(best.value - progress.lower, 0.0)
     count = 0 if method in STATISTICAL else len(scenarios)
     if found := best.findings:
@@ -93,9 +96,7 @@ def _result(problem: TwoStageQP, scaled: Scaled, method: str, progress: Progress
         solved = f"The {100 * options.confidence:g}% confidence interval is as narrow as asked."
         message = (solved if stop.status == "solved" else message) + found.caveats
         if not is_enumerated(scenarios):
-            scaled = replace(
-                scaled, model=chosen_scenarios(scaled.model, Options(samples=count, seed=options.seed))
-            )
+            scaled = replace(scaled, model=scaled.model.sampled(count, options.seed, defaults.DEFAULT_SCHEME))
     elif isinstance(scenarios, Sample):
         sampling = scenarios.scheme
         message += sample_caveat(options)
@@ -109,6 +110,7 @@ def _result(problem: TwoStageQP, scaled: Scaled, method: str, progress: Progress
         gap=progress.gap,
         interval=progress.bounds() if found else None,
         optimality_gap=regret * abs(unit),
+        residual=None,
         method=method,
         sampling=sampling,
         scenarios=count,
@@ -137,21 +139,20 @@ def sample_caveat(options: Options) -> str:
     )
 
 
-def chosen_scenarios(model: Model, options: Options) -> Model:
-    """The model with the scenarios that an exact method solves under these options."""
+def chosen_scenarios(scenarios: Scenarios, options: Options) -> Scenarios:
+    """The scenarios that an exact method solves under these options."""
     if options.samples:
         if options.sampling == "importance":
             raise InputError("sampling: importance sampling needs the method sampled or cut-sampling")
         scheme = defaults.DEFAULT_SCHEME if options.sampling == "auto" else options.sampling
-        return model.sampled(options.samples, options.seed, scheme)
-    count = model.scenarios.count
-    if count is None or (count > MOST_ENUMERATED and not isinstance(model.scenarios, Table)):
+        return scenarios.drawn(options.samples, options.seed, scheme)
+    count = scenarios.count
+    if count is None or (count > MOST_ENUMERATED and not isinstance(scenarios, Table)):
         size = "infinitely many" if count is None else f"about 10^{math.log10(count):.1f}"
         raise InputError(
-            f"the problem has {size} scenarios, too many to list; give --samples N (in Python, samples=N), "
-            "or solve it by the method sampled"
+            f"the problem has {size} scenarios, too many to list; give --samples N (in Python, samples=N)"
         )
-    return model
+    return scenarios
 
 
 def _exact(model: Model, options: Options) -> str:

@@ -21,7 +21,7 @@ SYMMETRY = 1e-10  # relative
 class NashGame:
     """Each player solves its own two-stage problem, and player i also pays x_i' coupling[i, j] x_j.
 
-    The coupling must be symmetric: coupling[j, i] is the transpose of coupling[i, j], and both are given.
+    An absent coupling[j, i] is zero. With the players' Q, the coupling must form a monotone matrix.
     A player that maximises has the payment taken off its objective.
     """
 
@@ -37,19 +37,15 @@ class NashGame:
             raise InputError("coupling: expected a mapping from pairs of players (i, j) to matrices")
         self.players: tuple[TwoStageQP, ...] = tuple(players)
         self._coupling = {pair: self._matrix(pair, value) for pair, value in (coupling or {}).items()}
-        for (i, j), matrix in self._coupling.items():
-            mirror = self._coupling.get((j, i), 0 * matrix.T).T
-            if (abs(matrix - mirror) - SYMMETRY * abs(matrix)).max() > 0:
-                cause = (
-                    f"is not the transpose of coupling[{i}, {j}]"
-                    if (j, i) in self._coupling
-                    else "is absent, so zero"
-                )
-                raise InputError(
-                    f"coupling[{j}, {i}] {cause}. A game with non-symmetric coupling is no single "
-                    "optimisation problem, and is not supported. If both players pay, give both matrices"
-                )
+        mirrored = (
+            (own, self._coupling.get(pair[::-1], 0 * own.T).T) for pair, own in self._coupling.items()
+        )
+        self._symmetric = all(
+            (abs(own - mirror) - SYMMETRY * abs(own)).max() <= 0 for own, mirror in mirrored
+        )
         self._potential = Potential(self.players, self._coupling)
+        if not self._symmetric and self._potential.problem._model.first.integer.any():
+            raise InputError("a game with non-symmetric coupling cannot have integer variables")
 
     @property
     def x_names(self) -> tuple[str, ...]:
@@ -95,7 +91,3 @@ class NashGame:
             scenarios=model.scenarios if scenarios is None else scenarios,
         )
         return player._with_model(model)
-
-
-def as_one_problem(problem: TwoStageQP | NashGame) -> TwoStageQP:
-    return problem._potential.problem if isinstance(problem, NashGame) else problem

@@ -19,7 +19,7 @@ from scenarist.problems.twostage.inputs import inputs_of
 from scenarist.problems.twostage.model import FIELDS, Model, SecondStageBuilder
 from scenarist.problems.twostage.problem import Inputs, Names, TwoStageQP
 
-_HESSIANS = "the matrix of the players' Q and their coupling", "D"
+_HESSIANS = "the game is not monotone: the matrix of the players' Q and their coupling", "D"
 
 
 class Potential:
@@ -50,7 +50,14 @@ class Potential:
             hessian = hessian + sparse.csc_array(
                 (own.data, (shown[i][own.row], shown[j][own.col])), hessian.shape
             )
-        model = Model(replace(first, hessian=hessian), builder.build(scenarios.width), scenarios)
+        self.jacobian = (
+            hessian  # of the players' gradients; unless it is symmetric, `problem` is no potential
+        )
+        model = Model(
+            replace(first, hessian=sparse.csc_array(0.5 * (hessian + hessian.T))),
+            builder.build(scenarios.width),
+            scenarios,
+        )
 
         listed: dict[str, Any] = {
             part: _prefixed([getattr(own._names, part) for own in players])

@@ -8,15 +8,20 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from scenarist.problems.arrays import Floats, Sparse
+from scenarist.problems.arrays import Sparse
 from scenarist.problems.errors import InputError, warn
-from scenarist.problems.factors import FiniteFactor, SamplerFactor
-from scenarist.problems.random_data import Argument, combine, holds_law, parse, shape_of
+from scenarist.problems.random_data import (
+    Argument,
+    combine,
+    holds_law,
+    least_values,
+    loading_of,
+    parse,
+    shape_of,
+)
 from scenarist.problems.scenarios import Scenarios
 from scenarist.problems.tables.reading import is_table, read_table
 from scenarist.problems.tables.table import ScenarioTable
-
-CHECKED_DRAWS = 1024  # of a sampler, whose support is unknown
 
 
 @dataclass
@@ -91,9 +96,8 @@ class RandomParameters:
             arguments[place] = parse(place, _shaped(place, value, parameter.shape), parameter.shape)
         terms, scenarios = combine(arguments, self.probabilities, {}, self._labels)
         width, loadings = scenarios.width, []
-        for parameter, (entries, weights, coordinates) in zip(self.parameters, terms.values(), strict=True):
-            index = entries, np.where(coordinates < 0, width, coordinates)
-            loadings.append(sparse.csr_array((weights, index), (parameter.size, width + 1)))
+        for parameter, own in zip(self.parameters, terms.values(), strict=True):
+            loadings.append(loading_of(own, parameter.size, width))
             _check_attributes(parameter, loadings[-1], scenarios, needs_sign)
         return loadings, scenarios
 
@@ -144,7 +148,7 @@ def _check_attributes(
     outside = sparse.diags_array(1.0 * ~np.broadcast_to(allowed, parameter.shape).ravel()) @ loading
     tests += [(sign * outside, "is not zero outside its pattern") for sign in (1, -1)]
     for rows, cause in tests:
-        least, finite = _least(rows, scenarios)
+        least, finite = least_values(rows, scenarios)
         wrong = np.flatnonzero(
             least < -1e-9 * symmetric * (1 + np.abs(loading[:, :-1] @ np.abs(scenarios.mean())))
         )
@@ -156,20 +160,3 @@ def _check_attributes(
         if finite[wrong[0]] or cause[-6:] not in ("nonneg", "nonpos") or needs_sign(parameter):
             raise InputError(f"{place}: in some scenario {entry} {cause}, as the Parameter declares")
         warn(f"{place}: under its law {entry} {cause} in all outcomes; the model does not rely on that")
-
-
-def _least(rows: Sparse, scenarios: Scenarios) -> tuple[Floats, Any]:
-    """The least value of each row of rows @ (ξ, 1), and whether it involves finite factors only."""
-    rows = sparse.csc_array(rows)
-    least, finite, start = rows[:, [-1]].toarray()[:, 0], np.ones(rows.shape[0], bool), 0
-    for factor in scenarios.factors:
-        own, start = sparse.csr_array(rows[:, start : start + factor.width]), start + factor.width
-        if own.count_nonzero() == 0:
-            continue
-        points, rays = factor.support
-        if isinstance(factor, SamplerFactor):
-            points = factor.draws(np.random.SeedSequence(0), 0, CHECKED_DRAWS)
-        lowest = (own @ (points if points.size else factor.mean[:, None])).min(axis=1)
-        least += np.where((own @ rays < 0).any(axis=1), -np.inf, lowest)
-        finite &= isinstance(factor, FiniteFactor) | (np.diff(own.indptr) == 0)
-    return least, finite

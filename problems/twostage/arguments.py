@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from scenarist.problems.arrays import Flags, Floats, Sparse
+from scenarist.problems.arrays import Floats, Sparse, as_flags
 from scenarist.problems.errors import InputError
 from scenarist.problems.program import Program
-from scenarist.problems.random_data import Shape, combine, parse, parse_fixed, shape_of
+from scenarist.problems.random_data import Shape, combine, parse, parse_fixed, parse_vector, shape_of
 from scenarist.problems.twostage.model import Model, SecondStageBuilder
 
 PARTNERS = {"h_upper": "h_lower", "y_upper": "y_lower"}  # one law at the same place in both is an equality
@@ -41,10 +41,7 @@ def _first_stage(given: dict[str, Any]) -> Program:
     m = _row_count(given, ("A",), ("b_lower", "b_upper"))
 
     def vector(name: str, length: int, default: float) -> Floats:
-        values = parse_fixed(name, default if given[name] is None else given[name])
-        if values.shape not in ((), (length,)):
-            raise InputError(f"{name}: expected a number or shape ({length},), got {values.shape}")
-        return np.broadcast_to(values, (length,)).copy()
+        return parse_vector(name, given[name], length, default)
 
     def matrix(name: str, shape: Shape) -> Sparse:
         argument = parse(name, given[name], shape)
@@ -56,24 +53,8 @@ def _first_stage(given: dict[str, Any]) -> Program:
     rows = vector("b_lower", m, -np.inf), vector("b_upper", m, np.inf)
     bounds = vector("x_lower", n, 0.0), vector("x_upper", n, np.inf)
     constant = float(vector("constant", 1, 0.0)[0])
-    return Program(c, Q, A, *rows, *bounds, _integer_flags(given["integer"], n), constant)
-
-
-def _integer_flags(integer: Any, n: int) -> Flags:
-    given = np.asarray([] if integer is None else integer)
-    if given.dtype == bool and given.shape in ((), (n,)):
-        return np.broadcast_to(given, (n,)).copy()
-    if given.ndim == 1 and (given.size == 0 or given.dtype.kind in "iuf"):
-        # n zeros and ones are flags. Only [0] and [0, 1] in either order could also be indices.
-        if len(given) == n and np.isin(given, (0, 1)).all():
-            if len(set(given.tolist())) == n and given.max() < n:
-                raise InputError(f"integer: {given.tolist()} could be flags or indices; use True and False")
-            return given.astype(bool)
-        if np.isin(given, np.arange(n)).all():
-            return np.isin(np.arange(n), given)
-    raise InputError(
-        f"integer: expected True, {n} flags, or indices below {n}; only first-stage variables can be integer"
-    )
+    integer = as_flags("integer", given["integer"], n, "; only first-stage variables can be integer")
+    return Program(c, Q, A, *rows, *bounds, integer, constant)
 
 
 def _second_stage_size(given: dict[str, Any]) -> tuple[int, int]:

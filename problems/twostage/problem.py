@@ -78,10 +78,10 @@ class TwoStageQP:
         model = build_model(dict(locals()))
         names = Names(
             "problem",
-            _names("x", x_names, model.first.n),
-            _names("y", y_names, model.second.n),
-            _names("b", None, model.first.m),
-            _names("h", None, model.second.m),
+            names_of("x", x_names, model.first.n),
+            names_of("y", y_names, model.second.n),
+            names_of("b", None, model.first.m),
+            names_of("h", None, model.second.m),
         )
         self._adopt(model, names, bool(maximize), ("Q", "D"))
 
@@ -138,7 +138,7 @@ class TwoStageQP:
         return f"<TwoStageQP {self._names.problem}: {sizes}, {self.scenario_count or '∞'} scenarios>"
 
 
-def _names(letter: str, given: Sequence[str] | None, count: int) -> tuple[str, ...]:
+def names_of(letter: str, given: Sequence[str] | None, count: int) -> tuple[str, ...]:
     if given is None:
         return tuple(f"{letter}{i}" for i in range(count))
     names = tuple(map(str, given))

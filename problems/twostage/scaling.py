@@ -11,7 +11,6 @@ from scipy.sparse.linalg import cg
 
 from scenarist.problems.arrays import Floats, Ints
 from scenarist.problems.program import Program
-from scenarist.problems.scenarios import Table
 from scenarist.problems.twostage.model import FIELDS, Model
 
 MATRIX_WEIGHT, VECTOR_WEIGHT = 1.0, 0.1
@@ -19,7 +18,6 @@ OUTLIER = 4.0  # binary orders of magnitude past which a number's pull stops gro
 HUGE = 1e7  # in the user's units, bounds and costs of this size often stand in for infinity
 SMALL = 2.0**-10
 NOISE = 1e-11  # smaller numbers are taken for rounding residue, and set no floor
-TYPICAL_SCENARIOS = 16
 
 
 @dataclass(frozen=True)
@@ -60,7 +58,7 @@ def scale(model: Model) -> Scaled:
         units[f"{letter}_lower"] = units[f"{letter}_upper"] = (none, none, index)
     index_of = {name: np.array(np.broadcast_arrays(*triple)).reshape(3, -1) for name, triple in units.items()}
 
-    typical = _typical_data(model)
+    typical = second.typical(model.scenarios)
     data = {field: typical[second.spans[field]] for field in FIELDS if field != "constant"}
     data |= {"c": first.cost, "Q": Q.data, "A": A.data, "x_lower": first.lower, "x_upper": first.upper}
     data |= {"b_lower": first.row_lower, "b_upper": first.row_upper}
@@ -117,17 +115,6 @@ def _shortfall(values: Floats, factors: Floats) -> float:
         (sizes * factors)[(sizes > NOISE * min(1, sizes.max(initial=0))) & (sizes * factors > NOISE)]
     )
     return max(float(np.ceil(np.log2(SMALL / scaled[len(scaled) // 50]))), 0.0) if len(scaled) else 0.0
-
-
-def _typical_data(model: Model) -> Floats:
-    """The second stage's flat vector, with each random entry at its mean finite size over a few scenarios."""
-    scenarios = model.scenarios
-    if isinstance(scenarios, Table):
-        xi = scenarios.values[:, :: max(1, scenarios.count // TYPICAL_SCENARIOS)]
-    else:
-        xi = scenarios.drawn(TYPICAL_SCENARIOS, 0).block(0, TYPICAL_SCENARIOS)[0]
-    sizes = np.abs(model.second.realise(xi))
-    return model.second.data(np.where(np.isfinite(sizes), sizes, 0).mean(axis=1))
 
 
 def _fit(numbers: Floats, index: Ints, weights: Floats, unknowns: int) -> Floats:

@@ -1,0 +1,61 @@
+"""Each scenario's z at the point that a run returns."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+
+from scenarist.problems.arrays import Floats
+from scenarist.problems.errors import InputError
+from scenarist.problems.lcp.model import LcpModel, Units
+from scenarist.problems.scenarios import Table
+
+ROWS_AT_ONCE = 256
+
+
+@dataclass(frozen=True)
+class LcpOutcomes:
+    """A scenario can have many solutions, of which only the run's own balance the first stage. So those are
+    `kept` where memory allows, and otherwise found again."""
+
+    model: LcpModel
+    units: Units
+    f: Floats
+    names: tuple[str, ...]
+    kept: Floats | None
+
+    def recourse(self, k: int) -> Floats:
+        if not isinstance(k, Integral) or not 0 <= k < len(self.model.scenarios):
+            raise InputError(f"k: expected a scenario from 0 to {len(self.model.scenarios) - 1}, got {k!r}")
+        return np.asarray(self._solutions(k, k + 1)[0])
+
+    def headers(self) -> list[str]:
+        return ["scenario", "probability", *self.names]
+
+    def rows(self) -> Iterator[list[str | float]]:
+        scenarios = self.model.scenarios
+        labels = scenarios.names if isinstance(scenarios, Table) else ()
+        for start in range(0, len(scenarios), ROWS_AT_ONCE):
+            stop = min(start + ROWS_AT_ONCE, len(scenarios))
+            both = zip(
+                scenarios.block(start, stop)[1].tolist(), self._solutions(start, stop).tolist(), strict=True
+            )
+            for k, (probability, z) in enumerate(both, start):
+                yield [labels[k] if labels else k, probability, *z]
+
+    def _solutions(self, start: int, stop: int) -> Floats:
+        if self.kept is not None:
+            return self.kept[start:stop] * self.units.z + 0.0
+        from scenarist.workers.lcp.blocks import Blocks, State
+
+        model, size = self.model, stop - start
+        blocks, state = Blocks(model.data, model.free), State.cold(size, len(model.free))
+        values = blocks.realise(model.scenarios.block(start, stop)[0])
+        if (
+            failed := blocks.solve(values, self.f, 0.0, 0 * state.z, state, np.ones(size, bool)).failed
+        ) is not None:
+            raise InputError(
+                f"no solution of {model.scenarios.label(start + failed)} was found at this point"
+            )
+        return state.z * self.units.z + 0.0

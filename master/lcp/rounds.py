@@ -1,0 +1,117 @@
+"""One round of scenario LCPs, and the test that ends a run."""
+
+import math
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+from scipy import sparse
+
+from scenarist.master.twostage.progress import Progress, Stop
+from scenarist.master.twostage.rounds import gather
+from scenarist.problems.arrays import Floats
+from scenarist.problems.lcp.model import LcpModel, Units
+from scenarist.problems.program import Program
+from scenarist.workers.lcp.shard import LcpShard, Order, Sums
+from scenarist.workers.pool.elastic import ElasticPool
+from scenarist.workers.solvers.continuous import solve_continuous
+
+MOST_GROUPS = 1024
+ROUNDING_FLOOR = 1e-11  # in the scaled problem; no smaller residual is asked for on account of large units
+DIVERGED = 1e12
+PATIENCE = 300  # rounds in which the least residual must halve
+
+
+@dataclass(frozen=True)
+class Point:
+    f: Floats
+    equation: Floats  # Bf − E[Wz + b]
+    sums: Sums
+    complete: bool  # every scenario was solved
+    residual: float  # the largest natural residual, in the scaled problem ...
+    user_residual: float  # ... and in the user's
+
+
+def natural(f: Floats, equation: Floats, lower: Floats, upper: Floats) -> Floats:
+    """f − clip(f − equation), written so that a large f does not swallow it."""
+    return np.asarray(np.clip(equation, f - upper, f - lower))
+
+
+class LcpRounds:
+    def __init__(self, model: LcpModel, units: Units, pool: ElasticPool, progress: Progress) -> None:
+        self.model, self._units, self._pool, self._progress = model, units, pool, progress
+        self.best: Point | None = None  # among complete rounds
+        self.last: Point | None = None
+        self._mark, self._diagnosed = (math.inf, 0), set[int]()
+        pool.load(LcpShard.whole(model, units, MOST_GROUPS))
+
+    def evaluate(self, order: Order) -> Point:
+        """Raises Stop if the point is a solution, or if the run cannot go on."""
+        model, units, progress, f = self.model, self._units, self._progress, order.f
+        sums = reduce(Sums.plus, gather(self._pool, progress, "evaluate", order))
+        equation = model.B @ f - sums.load
+        scaled = natural(f, equation, model.lower, model.upper)
+        user = natural(f * units.f, equation * units.equation, model.lower * units.f, model.upper * units.f)
+        residuals = (
+            float(np.abs(own).max(initial=most))
+            for own, most in ((scaled, sums.residual), (user, sums.user_residual))
+        )
+        point = self.last = Point(f, equation, sums, sums.failed is None and order.share >= 1, *residuals)
+        solved = point.complete and self.within_tolerance(point)
+        if point.complete and (solved or self.best is None or point.residual < self.best.residual):
+            self.best = point
+        cancelled = progress.record(residual=point.user_residual, solves=sums.solves, work=sums.work)
+        if solved:
+            raise Stop(
+                "solved", "The natural residual of every scenario and of the first stage is within tolerance."
+            )
+        if sums.failed is not None:
+            self._stop_if_unsolvable(sums.failed)
+        progress.end_iteration(cancelled)
+        if point.residual < 0.5 * self._mark[0]:
+            self._mark = point.residual, len(progress.history)
+        diverged = sums.failed is None and not np.abs(f).max(initial=point.residual) < DIVERGED
+        if diverged or len(progress.history) > self._mark[1] + PATIENCE:
+            raise self.stalled()
+        return point
+
+    def within_tolerance(self, point: Point) -> bool:
+        """In both units, so that neither tiny data nor huge data make the test empty."""
+        tol, absolute = self._progress.tol, self._progress.options.abs_tol or 0.0
+        relative = point.residual <= tol and (point.user_residual <= tol or point.residual <= ROUNDING_FLOOR)
+        return relative or point.user_residual <= absolute
+
+    def stalled(self) -> Stop:
+        assert self.last
+        sums, label = self.last.sums, self.model.scenarios.label
+        if sums.failed is not None:
+            return Stop(
+                "stalled", f"No solution of {label(sums.failed)} was found; its M may not be monotone."
+            )
+        self._stop_if_unsolvable(sums.worst)
+        where = label(sums.worst) if sums.residual >= self.last.residual else "the first stage"
+        return Stop(
+            "stalled",
+            f"The run did not converge; the largest residual is in {where}. The problem may have no "
+            "solution, may not be monotone, or may be too degenerate for this method.",
+        )
+
+    def _stop_if_unsolvable(self, scenario: int) -> None:
+        """Failing at one f proves nothing, so this asks whether any f leaves z ≥ 0, w ≥ 0 possible."""
+        if scenario in self._diagnosed:
+            return
+        self._diagnosed.add(scenario)
+        model, free = self.model, self.model.free
+        data = model.data.data(model.data.realise(model.scenarios.block(scenario, scenario + 1)[0])[:, 0])
+        matrix = sparse.hstack([model.data.matrix(field, data) for field in "MN"], format="csc")
+        q = data[model.data.spans["q"]]
+        lower, upper = (
+            np.append(np.where(free, -np.inf, 0.0), model.lower),
+            np.append(np.full(len(q), np.inf), model.upper),
+        )
+        program = Program.linear(np.zeros(len(lower)), matrix, -q, np.where(free, -q, np.inf), lower, upper)
+        if solve_continuous(program, self._progress.deadline).outcome == "infeasible":
+            whatever = ", whatever f is" * bool(len(model.lower))
+            raise Stop(
+                "infeasible", f"There is no feasible z in {model.scenarios.label(scenario)}{whatever}."
+            )

@@ -1,0 +1,96 @@
+"""Solves a stochastic LCP: picks the scenarios and the method, and reports in the user's units."""
+
+import math
+import time
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+
+from scenarist.master.lcp.newton import Newton
+from scenarist.master.lcp.outcomes import LcpOutcomes
+from scenarist.master.lcp.rounds import MOST_GROUPS, LcpRounds
+from scenarist.master.lcp.splitting import Splitting
+from scenarist.master.options import RESIDUAL_TOL, Options
+from scenarist.master.result import Result
+from scenarist.master.twostage.progress import Callback, Progress, Stop
+from scenarist.master.twostage.solve import MESSAGES, chosen_scenarios, sample_caveat
+from scenarist.problems.arrays import Floats
+from scenarist.problems.lcp.model import LcpModel, scale_lcp
+from scenarist.workers.lcp.blocks import Blocks, State
+from scenarist.workers.lcp.shard import chunks_of
+from scenarist.workers.pool.elastic import ElasticPool
+
+KEPT_NUMBERS = 2**24
+Statistics = Callable[[Floats, Floats], Floats]
+
+
+def solve_lcp(
+    model: LcpModel,
+    names: tuple[tuple[str, ...], tuple[str, ...]],
+    options: Options,
+    callback: Callback | None,
+    statistics: Statistics | None = None,
+) -> tuple[Result, Floats | None]:
+    """`names` are those of f and of z. If solved, also returns the expectation of statistics(ξ, z)."""
+    options.check_for_complementarity()
+    started, options = time.monotonic(), replace(options, tol=options.tol or RESIDUAL_TOL)
+    method = "splitting" if options.method == "splitting" or options.subset != "all" else "newton"
+    model, units = scale_lcp(replace(model, scenarios=chosen_scenarios(model.scenarios, options)))
+    progress, rounds, kept, means = Progress(options, 1.0, started, callback), None, None, None
+    try:
+        with closing(_open_pool(model, progress)) as pool:
+            rounds = LcpRounds(model, units, pool, progress)
+            stop = _run(method, rounds, options)
+            if stop.status == "solved" and statistics:
+                means = np.sum([own for reply in pool.call("means", statistics) for own in reply], axis=0)
+            if stop.status == "solved" and len(model.scenarios) * len(model.free) <= KEPT_NUMBERS:
+                kept = np.concatenate([own for reply in pool.call("solutions") for own in reply])
+    except (Stop, TimeoutError):
+        stop = Stop("time_limit")
+    except KeyboardInterrupt:
+        stop = Stop("interrupted")
+    best = rounds.best if rounds and stop.status != "infeasible" else None
+    result = Result(
+        stop.status,
+        "equilibrium" if stop.status == "solved" else "none",
+        (stop.message or MESSAGES[stop.status]) + (sample_caveat(options) if options.samples else ""),
+        None,
+        best.f * units.f + 0.0 if best else None,
+        -math.inf,
+        math.inf,
+        gap=math.inf,
+        interval=None,
+        optimality_gap=math.inf,
+        residual=best.user_residual if best else math.inf,
+        method=method,
+        sampling=getattr(model.scenarios, "scheme", None),
+        scenarios=len(model.scenarios),
+        seconds=time.monotonic() - started,
+        x_names=names[0],
+        options=options,
+        history=progress.history,
+        _outcomes=LcpOutcomes(model, units, best.f, names[1], kept) if best else None,
+    )
+    return result, means
+
+
+def _open_pool(model: LcpModel, progress: Progress) -> ElasticPool:
+    options = progress.options
+    progress.seconds_left()
+    if options.address is None:  # compile the kernel here, so that local workers find it in the cache
+        nothing = np.empty((len(model.data.positions), 0))
+        Blocks(model.data, model.free).look(nothing, model.lower, State.cold(0, len(model.free)))
+    return ElasticPool(
+        options.workers, options.address, min(chunks_of(model), MOST_GROUPS), progress.deadline
+    )
+
+
+def _run(method: str, rounds: LcpRounds, options: Options) -> Stop:
+    start = np.clip(0.0, rounds.model.lower, rounds.model.upper)
+    try:
+        (Newton(rounds) if method == "newton" else Splitting(rounds, options)).run(start)
+    except Stop as stop:
+        return stop
+    raise AssertionError("a method ends by raising Stop")

@@ -1,0 +1,1 @@
+"""The electricity market with forward contracts."""

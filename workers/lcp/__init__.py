@@ -1,0 +1,1 @@
+"""Stochastic linear complementarity problems."""

@@ -1,0 +1,178 @@
+"""A worker's share of the scenario LCPs. It answers a first-stage point with sums."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from scenarist.problems.arrays import Floats, even_edges
+from scenarist.problems.lcp.model import LcpModel, Units
+from scenarist.workers.lcp import subsets
+from scenarist.workers.lcp.blocks import Blocks, State
+
+NUMBERS_PER_CHUNK, LONGEST_CHUNK = 2**16, 1024
+CACHED_NUMBERS = 2**25
+
+
+@dataclass(frozen=True)
+class Order:
+    """Each scenario solves its LCP with M + δI and q − δ × centre."""
+
+    f: Floats
+    delta: float = 0.0
+    recentre: bool = False  # first move the centres to the last solutions
+    jacobian: bool = False
+    subset: str = "all"
+    share: float = 1.0
+    seed: tuple[int, ...] = ()
+
+
+@dataclass
+class Sums:
+    """Over some scenarios, weighted by probability."""
+
+    load: Floats  # Wz + b; an unbiased estimate if only a subset was solved
+    jacobian: Floats  # of the load, in f
+    variance: float = 0.0  # of that estimate, summed over its entries
+    movement: float = 0.0  # ‖z − centre‖²
+    residual: float = 0.0  # the largest natural residual of a solved scenario ...
+    user_residual: float = 0.0  # ... and the largest in the user's units
+    worst: int = 0  # where the first is
+    failed: int | None = None
+    solves: int = 0
+    work: int = 0
+
+    def plus(self, other: "Sums") -> "Sums":
+        added = ("load", "jacobian", "variance", "movement", "solves", "work")
+        return replace(
+            self if self.residual >= other.residual else other,
+            **{name: getattr(self, name) + getattr(other, name) for name in added},
+            user_residual=max(self.user_residual, other.user_residual),
+            failed=other.failed if self.failed is None else self.failed,
+        )
+
+
+@dataclass
+class _Chunk:
+    start: int
+    stop: int
+    state: State | None = None
+    centres: Floats | None = None
+    data: tuple[Floats, Floats] | None = field(default=None, repr=False)
+
+
+def chunks_of(model: LcpModel) -> int:
+    """How many there are; each is solved in one call."""
+    size = len(model.free) * (1 + len(model.free) // 250) + len(model.data.positions) // 4
+    return -(-len(model.scenarios) // int(np.clip(NUMBERS_PER_CHUNK // size, 1, LONGEST_CHUNK)))
+
+
+class LcpShard:
+    """Its replies are per group of chunks; there are few groups, and none is split between workers."""
+
+    def __init__(self, model: LcpModel, units: Units, groups: list[list[_Chunk]]) -> None:
+        scenarios = model.scenarios.restricted(groups[0][0].start, groups[-1][-1].stop)
+        self._model, self._units, self._groups = replace(model, scenarios=scenarios), units, groups
+        self._cached = 0
+
+    @classmethod
+    def whole(cls, model: LcpModel, units: Units, groups: int) -> "LcpShard":
+        chunks = [
+            _Chunk(*span) for span in pairwise(even_edges(len(model.scenarios), chunks_of(model)).tolist())
+        ]
+        return cls(
+            model,
+            units,
+            [chunks[slice(*span)] for span in pairwise(even_edges(len(chunks), groups).tolist())],
+        )
+
+    def split(self, parts: int) -> list["LcpShard"]:
+        groups = [[replace(chunk, data=None) for chunk in group] for group in self._groups]
+        spans = pairwise(even_edges(len(groups), parts).tolist())
+        return [LcpShard(self._model, self._units, groups[slice(*span)]) for span in spans]
+
+    @cached_property
+    def _blocks(self) -> Blocks:
+        return Blocks(self._model.data, self._model.free)
+
+    def evaluate(self, order: Order, seconds: float = math.inf) -> list[Sums] | None:
+        """None if time ran out."""
+        deadline, replies = time.monotonic() + seconds, list[Sums]()
+        for group in self._groups:
+            for i, chunk in enumerate(group):
+                sums = self._evaluate(chunk, order, deadline)
+                if time.monotonic() > deadline:
+                    return None
+                replies.append(replies.pop().plus(sums) if i else sums)
+        return replies
+
+    def means(self, statistics: Callable[[Floats, Floats], Floats]) -> list[Floats]:
+        """Per group, the weighted sum of statistics(ξ, z), which has a column per scenario."""
+
+        def of(chunk: _Chunk) -> Floats:
+            assert chunk.state
+            xi, probabilities = self._model.scenarios.block(chunk.start, chunk.stop)
+            return np.asarray((statistics(xi, (chunk.state.z * self._units.z).T) * probabilities).sum(axis=1))
+
+        return [np.sum([of(chunk) for chunk in group], axis=0) for group in self._groups]
+
+    def solutions(self) -> list[Floats]:
+        return [chunk.state.z for group in self._groups for chunk in group if chunk.state]
+
+    def _evaluate(self, chunk: _Chunk, order: Order, deadline: float) -> Sums:
+        blocks, (values, probabilities), size = self._blocks, self._data(chunk), chunk.stop - chunk.start
+        state = chunk.state = chunk.state or State.cold(size, len(self._model.free))
+        if order.delta and (order.recentre or chunk.centres is None):
+            chunk.centres = state.z.copy()
+        centres = chunk.centres if order.delta and chunk.centres is not None else np.zeros_like(state.z)
+        chances, chosen, before = np.ones(size), np.ones(size, bool), None
+        if order.share < 1:
+            before = blocks.look(values, order.f, state)
+            residuals = np.linalg.norm(self._breaches(state.z, before.w), axis=1)
+            chances = subsets.chances(order.subset, order.share, probabilities, residuals)
+            chosen = subsets.draw(chances, np.random.default_rng([*order.seed, chunk.start]))
+        weights = probabilities if order.jacobian else None
+        found = blocks.solve(values, order.f, order.delta, centres, state, chosen, weights, deadline)
+
+        sums = Sums(
+            self._expected_b(values, probabilities), found.jacobian, solves=int(chosen.sum()), work=found.work
+        )
+        if found.failed is not None:
+            state.z[found.failed :] = centres[found.failed :]
+            return replace(sums, failed=chunk.start + found.failed, residual=math.inf, user_residual=math.inf)
+        if before is None:
+            sums.load += (found.wz * probabilities[:, None]).sum(axis=0)
+        else:  # the stored values of all, corrected by the changes in the sample
+            changes = ((found.wz - before.wz) * (probabilities / chances)[:, None])[chosen]
+            sums.load += (before.wz * probabilities[:, None]).sum(axis=0) + changes.sum(axis=0)
+            if (doubts := 1 - chances[chosen]).any():
+                centred = changes - (changes * doubts[:, None]).sum(axis=0) / doubts.sum()
+                sums.variance = float((doubts * (centred**2).sum(axis=1)).sum())
+        if order.delta:
+            sums.movement = float((probabilities * ((state.z - centres) ** 2).sum(axis=1)).sum())
+        breaches, units = self._breaches(state.z, found.w).max(axis=1) * chosen, self._units
+        sums.residual, sums.worst = float(breaches.max()), chunk.start + int(breaches.argmax())
+        sums.user_residual = float(
+            (self._breaches(state.z * units.z, found.w * units.w).max(axis=1) * chosen).max()
+        )
+        return sums
+
+    def _expected_b(self, values: Floats, probabilities: Floats) -> Floats:
+        return np.asarray((self._model.data.field("b", values) * probabilities).sum(axis=1))
+
+    def _breaches(self, z: Floats, w: Floats) -> Floats:
+        free = self._model.free
+        return np.abs(np.minimum(np.where(free, w, z) if free.any() else z, w))
+
+    def _data(self, chunk: _Chunk) -> tuple[Floats, Floats]:
+        if chunk.data is not None:
+            return chunk.data
+        xi, probabilities = self._model.scenarios.block(chunk.start, chunk.stop)
+        data = self._blocks.realise(xi), probabilities
+        if self._cached < CACHED_NUMBERS:
+            chunk.data, self._cached = data, self._cached + data[0].size + len(probabilities)
+        return data
