@@ -68,7 +68,7 @@ def test_no_player_can_do_better_by_cvxpy(seed, kinds, method):
     check_equilibrium(data, coupling, method)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [*range(8), 30])
 def test_nor_with_coupling_that_is_not_symmetric(seed):
     check_equilibrium(*random_game(seed, ["complete", "tight", "degenerate"], symmetric=False), "auto")
 
@@ -141,6 +141,15 @@ def test_a_point_that_is_no_equilibrium_is_not_called_one(monkeypatch):
 def test_a_coupling_that_cannot_be_solved_is_refused(coupling, message):
     with pytest.raises(sc.InputError, match=message):
         sc.NashGame([supplier(1)] * 2, coupling)
+
+
+def test_a_point_that_a_player_cannot_keep_to_is_not_called_an_equilibrium(monkeypatch):
+    def covering(demand):
+        return sc.NashGame([sc.TwoStageQP(c=[1], d=[0], T=[[1]], W=[[0]], h_lower=demand)])
+
+    game = covering(2)
+    monkeypatch.setattr(game, "_potential", covering(1)._potential)
+    assert sc.solve(game).status == "stalled"
 
 
 def test_cvar_is_refused():

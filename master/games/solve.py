@@ -25,6 +25,7 @@ from scenarist.workers.pool.remote import one_pool
 # potential's gap bounds every gain, so it is closed that much further.
 SMALLEST_SHARE = 0.01
 RESPONSE_ACCURACY = 0.1
+CONDITIONS_TOL = 1e-10  # the residual is also a breach of constraints, which must pass as feasible
 
 
 def solve_game(game: NashGame, options: Options, callback: Callback | None) -> GameResult:
@@ -48,7 +49,7 @@ def solve_game(game: NashGame, options: Options, callback: Callback | None) -> G
             parts = np.split(found.x, np.cumsum([len(player.x_names) for player in game.players])[:-1])
             players = (Player(x, own.x_names) for x, own in zip(parts, game.players, strict=True))
             result = replace(result, players=tuple(players))
-            if found.status == "solved" or (found.status == "stalled" and by_potential):
+            if found.status == "solved" or (found.status == "stalled" and (found.residual or 0) <= EXACT_TOL):
                 result = _verified(game, result, statistical, started)
     for i, player in enumerate(game.players):
         player._publish(result.players[i].x if result.players else None)
@@ -65,6 +66,7 @@ def _by_conditions(game: NashGame, options: Options, callback: Callback | None) 
         raise InputError(
             "method: a game with non-symmetric coupling has no potential; use auto, newton or splitting"
         )
+    options = replace(options, tol=min(options.tol or 1, CONDITIONS_TOL))
     found = solve_lcp(
         optimality_conditions(joint._model, game._potential.jacobian), ((), ()), options, callback
     )[0]
@@ -96,7 +98,7 @@ def _verified(game: NashGame, result: GameResult, statistical: bool, started: fl
         players = tuple(_respond(own, x, options, clock) for own, x in zip(problems, decisions, strict=True))
     except Stop as stop:
         return replace(
-            unchecked, status=stop.status, message=f"The best responses were not all found. {stop.message}"
+            unchecked, status=stop.status, message=f"The point could not be verified. {stop.message}".strip()
         )
     except KeyboardInterrupt:
         return replace(
@@ -131,6 +133,8 @@ def _respond(problem: TwoStageQP, x: Floats, options: Options, clock: Progress) 
         return sign * evaluate_two_stage(problem, decision, own, np.empty(0), False, False).mean
 
     present, left = cost(x), clock.seconds_left()
+    if not math.isfinite(present):
+        raise Stop("stalled", "A player's decision has no optimal recourse in some scenario.")
     best = solve_two_stage(problem, replace(own, time_limit=left if left < math.inf else None), None)
     if best.x is None or best.status not in ("solved", "stalled"):
         raise Stop(best.status if best.status in ("time_limit", "interrupted") else "stalled", best.message)
