@@ -13,7 +13,8 @@ from scenarist.problems.arrays import Flags, Floats
 from scenarist.workers.lcp import lemke
 from scenarist.workers.lcp.sparse_path import solve_sparse
 
-LARGEST_DENSE, LARGEST_PIVOTED = 250, 1500  # rows; the kernel comes first, and at all
+LARGEST_DENSE, LARGEST_PIVOTED = 250, 3000  # rows up to which the kernel comes first, and is used at all
+FILLED = 0.02  # a larger M with this share of nonzeros has dense factors, so the kernel comes first too
 ATTEMPTS, RESTARTS = 4, 200  # the restarts, from random bases, are for an M that is not monotone
 OPEN = 1e25  # stands in for an infinite q, that of a row which is absent in some scenarios
 
@@ -82,7 +83,8 @@ class Blocks:
         deadline: float = math.inf,
     ) -> Answers:
         """Updates `state`. With `weights`, the answers have the weighted sum of W dz/df."""
-        dense = self._n <= LARGEST_DENSE
+        filled = len(self._data.patterns["M"].rows) >= FILLED * self._n**2
+        dense = self._n <= (LARGEST_PIVOTED if filled else LARGEST_DENSE)
         answers, solved = self._pivot(values, f, delta, centres, state, chosen, weights, ATTEMPTS * dense)
         for s in (left := np.flatnonzero(chosen & ~solved).tolist()):
             if time.monotonic() > deadline or not self._solve_one(

@@ -44,13 +44,20 @@ def solve_sparse(M: Sparse, r: Floats, free: Flags, basis: Flags, deadline: floa
     return found and found._replace(work=BLOCK_PIVOTS + steps + found.work)
 
 
+def _factors(matrix: Sparse) -> Any:
+    """The pattern is usually symmetric, so it is ordered as such, and the diagonal is kept where it can be."""
+    return splu(
+        sparse.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=1e-4, options={"SymmetricMode": True}
+    )
+
+
 def _block_pivoting(
     M: Sparse, r: Floats, free: Flags, basis: Flags, start: Floats, most: int
 ) -> Found | None:
     for step in range(most):
         z, factors = np.where(basis, start, 0.0), None
         if basis.any():
-            factors = splu(sparse.csc_array(M[:, basis][basis] + SHIFT * sparse.eye_array(basis.sum())))
+            factors = _factors(M[:, basis][basis] + SHIFT * sparse.eye_array(basis.sum()))
             for _ in range(REFINEMENTS):
                 z[basis] -= (change := factors.solve((M @ z + r)[basis]))
                 if np.abs(change).max() <= 1e-14 * (1 + np.abs(z).max()):
@@ -83,7 +90,7 @@ def _interior_point(M: Sparse, r: Floats, free: Flags, deadline: float) -> tuple
         converged = mu < 1e-15 and (np.abs(breach) < 1e-10 * (1 + np.abs(r))).all()
         if converged or not np.abs(z).max() < 1e12 or time.monotonic() > deadline:
             return z, w, step
-        factors = splu(sparse.csc_array(M + sparse.diags_array(w / divisor + 0.01 * SHIFT)))
+        factors = _factors(M + sparse.diags_array(w / divisor + 0.01 * SHIFT))
         dz, dw, length = np.zeros(len(r)), np.zeros(len(r)), 1.0
         for corrector in (False, True):
             reached = float((z + length * dz) @ (w + length * dw)) / max(float(z @ w), 1e-300)
