@@ -4,7 +4,7 @@ import numpy as np
 
 from scenarist.problems.arrays import Floats
 from scenarist.problems.lcp.model import lcp_builder
-from scenarist.workers.lcp.blocks import Blocks, State
+from scenarist.workers.lcp.blocks import Blocks, Posed, State
 
 RANK = 1e-11  # relative; smaller singular values count as zero
 
@@ -29,7 +29,5 @@ def box_step(A: Floats, r: Floats, lower: Floats, upper: Floats) -> Floats | Non
     builder.add("q", np.arange(n + len(both)), 0, np.append(sign * (r + A @ origin), (upper - lower)[both]))
     free = np.append(np.isinf(lower) & np.isinf(upper), np.zeros(len(both), bool))
     state = State.cold(1, len(free))
-    found = Blocks(builder.data(0), free).solve(
-        np.empty((0, 1)), np.empty(0), 0.0, 0 * state.z, state, np.ones(1, bool)
-    )
+    found = Blocks(builder.data(0), free).solve(Posed(np.empty((0, 1)), np.empty(0)), state)
     return None if found.failed is not None else np.asarray(origin + sign * state.z[0, :n])

@@ -47,14 +47,12 @@ class LcpOutcomes:
     def _solutions(self, start: int, stop: int) -> Floats:
         if self.kept is not None:
             return self.kept[start:stop] * self.units.z + 0.0
-        from scenarist.workers.lcp.blocks import Blocks, State
+        from scenarist.workers.lcp.blocks import Blocks, Posed, State
 
         model, size = self.model, stop - start
         blocks, state = Blocks(model.data, model.free), State.cold(size, len(model.free))
         values = blocks.realise(model.scenarios.block(start, stop)[0])
-        if (
-            failed := blocks.solve(values, self.f, 0.0, 0 * state.z, state, np.ones(size, bool)).failed
-        ) is not None:
+        if (failed := blocks.solve(Posed(values, self.f), state).failed) is not None:
             raise InputError(
                 f"no solution of {model.scenarios.label(start + failed)} was found at this point"
             )

@@ -15,9 +15,11 @@ from numpy.typing import NDArray
 from scenarist.problems.arrays import Flags, Floats, Ints
 from scenarist.workers.compiled import helper, kernel
 
+Unsigned = NDArray[np.uint32]  # spares each access the test for a negative index
 Sides = NDArray[np.int8]  # per index, which of its variables is basic
 _W, _Z, _T = 0, 1, 2
-MOST_UPDATES = 48
+_SIGNED, _EQUATION, _FREE = 0, 1, 2  # a basic variable must stay non-negative, stay zero, or neither
+MOST_UPDATES, MOST_KEPT = 48, 2**18
 FEASIBLE, ACCEPTED = 2e-13, 1e-10  # a negative value that counts as zero; an answer's relative residual
 PIVOT, SINGULAR, KEEP_DIAGONAL = 1e-10, 1e-11, 0.05
 
@@ -25,30 +27,33 @@ PIVOT, SINGULAR, KEEP_DIAGONAL = 1e-10, 1e-11, 0.05
 class Layout(NamedTuple):
     """Where M, N and W lie in the flat data, column by column, and where q starts."""
 
-    M: Ints
-    N: Ints
-    W: Ints
+    M: Unsigned
+    N: Unsigned
+    W: Unsigned
     q: int
-    rows: Ints  # of every entry
+    rows: Unsigned  # of every entry
     positions: Ints  # of the random entries
     free: Flags
+    fixed: Flags  # whether M, and whether N too, is the same in all scenarios
 
 
 class Workspace(NamedTuple):
+    """Where M is fixed, scenarios that start from one basis share its factors and its solved columns."""
+
     lu: Floats
     etas: Floats
     vectors: Floats
     indices: Ints
+    factored: Sides  # the basis of `lu`
+    columns: Floats  # solved by `lu`: those of w, z and f
+    known: Flags  # which of them are
 
     @classmethod
-    def of(cls, n: int, pivoting: bool) -> "Workspace":
-        size = n * pivoting
-        return cls(
-            np.zeros(size * size),
-            np.zeros((MOST_UPDATES, size)),
-            np.zeros((6, n)),
-            np.zeros((5, n + MOST_UPDATES), np.int64),
-        )
+    def of(cls, n: int, first: int, pivoting: bool) -> "Workspace":
+        size, columns = n * pivoting, (2 * n + first) * (n * (2 * n + first) <= MOST_KEPT)
+        floats = np.zeros(size * size), np.zeros((MOST_UPDATES, size)), np.zeros((6, n))
+        indices = np.zeros((7, n + MOST_UPDATES), np.int64)
+        return cls(*floats, indices, np.zeros(n, np.int8), np.zeros((columns, n)), np.zeros(columns, bool))
 
 
 @helper
@@ -56,9 +61,18 @@ def _factorise(layout: Layout, data: Floats, delta: float, sides: Sides, space: 
     """LU of the basis without its unit columns. Returns its order, or −1 if it is singular."""
     n, lu, d = len(sides), space.lu, space.vectors[0]
     active, place, order, head = space.indices[0], space.indices[1], space.indices[2], space.indices[3]
+    k, same, below = 0, layout.fixed[0], space.indices[5]
+    for i in range(n):
+        head[i], k = i + n * sides[i], k + (sides[i] != _W)
+        same &= sides[i] == space.factored[i] and sides[i] != _T
+        space.factored[i] = sides[i]
+    if same:
+        return k
+    for j in range(len(space.known)):
+        space.known[j] = False
     k = 0
     for i in range(n):
-        head[i], place[i] = i + n * sides[i], -1
+        place[i] = -1
         if sides[i] != _W:
             active[k], order[k], place[i] = i, i, k
             k += 1
@@ -76,33 +90,36 @@ def _factorise(layout: Layout, data: Floats, delta: float, sides: Sides, space: 
                 if place[layout.rows[e]] >= 0:
                     lu[place[layout.rows[e]] * k + c] -= data[e]
     for c in range(k):
-        best, largest = c, 0.0
-        for r in range(c, k):
-            if abs(lu[r * k + c]) > largest:
-                best, largest = r, abs(lu[r * k + c])
+        best, largest, count = c, abs(lu[c * k + c]), 0
+        for r in range(c + 1, k):
+            below[count] = r
+            count += lu[np.uint64(r * k + c)] != 0
+        for e in range(count):
+            if abs(lu[below[e] * k + c]) > largest:
+                best, largest = below[e], abs(lu[below[e] * k + c])
         if not largest > SINGULAR:
+            space.factored[0] = _T
             return -1
         if abs(lu[c * k + c]) < KEEP_DIAGONAL * largest:  # swapping rows fills in zeros
             order[c], order[best] = order[best], order[c]
             for j in range(k):
                 lu[c * k + j], lu[best * k + j] = lu[best * k + j], lu[c * k + j]
         pivot_row, inverse = lu[c * k + c + 1 : c * k + k], 1 / lu[c * k + c]
-        for r in range(c + 1, k):
-            if lu[r * k + c] != 0:
-                factor = lu[r * k + c] * inverse
-                lu[r * k + c] = factor
-                row = lu[r * k + c + 1 : r * k + k]
-                for j in range(len(row)):
-                    row[j] -= factor * pivot_row[j]
+        for e in range(count):
+            start = below[e] * k + c
+            factor, row = lu[start] * inverse, lu[start + 1 : start + k - c]
+            lu[start] = factor
+            for j in range(len(row)):
+                row[j] -= factor * pivot_row[j]
         lu[c * k + c] = inverse
     return k
 
 
 @helper
-def _solve(layout: Layout, data: Floats, space: Workspace, k: int, updates: int, v: Floats) -> None:
-    """Overwrites v with the inverse of the basis times v."""
+def _solve(layout: Layout, data: Floats, space: Workspace, k: int, v: Floats) -> None:
+    """Overwrites v with the inverse of the factored basis times v."""
     lu, d, y = space.lu, space.vectors[0], space.vectors[1]
-    active, order, slots = space.indices[0], space.indices[2], space.indices[4]
+    active, order = space.indices[0], space.indices[2]
     for r in range(k):
         total, row = 0.0, lu[r * k : r * k + r]
         for j in range(len(row)):
@@ -122,8 +139,13 @@ def _solve(layout: Layout, data: Floats, space: Workspace, k: int, updates: int,
                 v[layout.rows[e]] += data[e] * y[c]
     for c in range(k):
         v[active[c] if active[c] >= 0 else -1 - active[c]] = y[c]
+
+
+@helper
+def _update(etas: Floats, slots: Ints, updates: int, v: Floats) -> None:
+    """Carries a solved v through the pivots made since."""
     for update in range(updates):
-        eta, slot = space.etas[update], slots[update]
+        eta, slot = etas[update], slots[update]
         if v[slot] != 0:
             step = v[slot] / eta[slot]
             for i in range(len(v)):
@@ -141,6 +163,33 @@ def _add_column(layout: Layout, data: Floats, delta: float, variable: int, times
         v[variable - n] -= times * delta
         for e in range(layout.M[variable - n], layout.M[variable - n + 1]):
             v[layout.rows[e]] -= times * data[e]
+
+
+@helper
+def _set_column(
+    layout: Layout, data: Floats, delta: float, space: Workspace, k: int, updates: int, variable: int
+) -> None:
+    """The column of w[variable], z[variable − n] or f[variable − 2n], in terms of the current basis."""
+    column, n = space.vectors[4], len(layout.free)
+    keeps = len(space.known) > 0 and layout.fixed[np.int64(variable >= 2 * n)]
+    if keeps and space.known[variable]:
+        kept = space.columns[variable]
+        for i in range(n):
+            column[i] = kept[i]
+    else:
+        for i in range(n):
+            column[i] = 0.0
+        if variable < 2 * n:
+            _add_column(layout, data, delta, variable, 1.0, column)
+        else:
+            for e in range(layout.N[variable - 2 * n], layout.N[variable - 2 * n + 1]):
+                column[layout.rows[e]] = data[e]
+        _solve(layout, data, space, k, column)
+        if keeps:
+            space.known[variable] = True
+            for i in range(n):
+                space.columns[variable, i] = column[i]
+    _update(space.etas, space.indices[4], updates, column)
 
 
 @helper
@@ -164,26 +213,26 @@ def _cover(layout: Layout, space: Workspace, sides: Sides, random: Floats) -> tu
 
 
 @helper
-def _ratio_test(free: Flags, head: Ints, x: Floats, column: Floats, sign: float) -> tuple[int, float]:
+def _ratio_test(kinds: Ints, head: Ints, x: Floats, column: Floats, sign: float) -> tuple[int, float]:
     """The slot that blocks, or −1 on a ray, and the step. Among near ties, t goes first, then size."""
     n, largest = len(x), 1.0
     for i in range(n):
         largest = max(largest, abs(column[i]))
     least, limit, slot, size = PIVOT * largest, np.inf, -1, 0.0
     for i in range(n):
-        if head[i] < 2 * n and free[head[i] - n if head[i] >= n else head[i]]:
-            if head[i] < n and abs(column[i]) > max(size, 100 * least):
-                slot, size = i, abs(column[i])
-        elif sign * column[i] > least:
-            limit = min(limit, (max(x[i], 0.0) + FEASIBLE) / (sign * column[i]))
+        rate = sign * column[i]
+        if kinds[i] == _EQUATION and abs(rate) > max(size, 100 * least):
+            slot, size = i, abs(rate)
+        blocks = (rate > least) & (kinds[i] == _SIGNED)
+        limit = min(limit, (max(x[i], 0.0) + FEASIBLE) / rate if blocks else np.inf)
     if slot >= 0:
         return slot, 0.0
     for i in range(n):
         rate = sign * column[i]
-        if rate > least and x[i] <= limit * rate:
+        if (x[i] <= limit * rate) & (rate > least) & (kinds[i] == _SIGNED):
             if head[i] >= 2 * n:
                 return i, max(x[i], 0.0) / rate
-            if rate > size and not free[head[i] - n if head[i] >= n else head[i]]:
+            if rate > size:
                 slot, size = i, rate
     return slot, max(x[slot], 0.0) / size if slot >= 0 else 0.0
 
@@ -193,7 +242,7 @@ def _lemke(
     layout: Layout, data: Floats, delta: float, sides: Sides, space: Workspace, random: Floats
 ) -> tuple[int, int, int]:
     """Returns the order of the factors (−1 on failure), their updates, and the pivots made."""
-    n, head, slots = len(sides), space.indices[3], space.indices[4]
+    n, head, slots, kinds = len(sides), space.indices[3], space.indices[4], space.indices[6]
     d, r, x, column = space.vectors[0], space.vectors[2], space.vectors[3], space.vectors[4]
     k, updates, pivots, entering, sign = 0, MOST_UPDATES, 0, -1, 1.0
     while pivots < 50 * n + 200:
@@ -203,7 +252,8 @@ def _lemke(
                 break
             for i in range(n):
                 x[i] = r[i]
-            _solve(layout, data, space, k, updates, x)
+                kinds[i] = _SIGNED if sides[i] == _T or not layout.free[i] else _EQUATION + sides[i]
+            _solve(layout, data, space, k, x)
         if entering < 0:
             slot, step = _cover(layout, space, sides, random)
             if slot < 0:
@@ -214,20 +264,19 @@ def _lemke(
                 _add_column(layout, data, delta, head[i], -column[i], d)
             entering, rising = 2 * n, x[slot] < 0
         else:
-            for i in range(n):
-                column[i] = 0.0
-            _add_column(layout, data, delta, entering, 1.0, column)
-            _solve(layout, data, space, k, updates, column)
-            slot, step = _ratio_test(layout.free, head, x, column, sign)
+            _set_column(layout, data, delta, space, k, updates, entering)
+            slot, step = _ratio_test(kinds, head, x, column, sign)
             if slot < 0:
                 return k, updates, pivots  # t may be zero but for rounding; the caller's check will tell
             rising = sign * column[slot] > 0
             sides[entering % n] = entering // n
+        eta = space.etas[updates]
         for i in range(n):
             x[i] -= sign * step * column[i]
-            space.etas[updates, i] = column[i]
+            eta[i] = column[i]
         leaving = head[slot]
         head[slot], x[slot], slots[updates] = entering, sign * step, slot
+        kinds[slot] = _FREE if entering < 2 * n and layout.free[entering % n] else _SIGNED
         updates, pivots = updates + 1, pivots + 1
         if leaving >= 2 * n:
             return k, updates, pivots
@@ -269,7 +318,9 @@ def solve_batch(
     centres: Floats,
     chosen: Flags,
     randoms: Floats,
+    reference: Sides,
     bases: Sides,
+    responses: Floats,
     weights: Floats,
     jacobian: Floats,
     solved: Flags,
@@ -279,10 +330,11 @@ def solve_batch(
 ) -> int:
     """Solves the chosen scenarios with q − δ × centre, and sets w = Mz + Nf + q and Wz for all of them.
 
-    There is an attempt per row of `randoms`. A basis that starts with −1 is taken from the scenario before.
-    Adds weight × W dz/df to `jacobian`, unless that is empty. Returns the number of pivots.
+    There is an attempt per row of `randoms`. A basis that starts with −1 is replaced by `reference`.
+    Adds weight × W dz/df to `jacobian`, unless that is empty. `responses`, unless empty, keeps dz/df, and
+    gives it for scenarios that are `solved` already. Returns the number of pivots.
     """
-    n, pivots, previous = len(layout.free), 0, -1
+    n, pivots, space.factored[0] = len(layout.free), 0, _T
     r, x, column, head = space.vectors[2], space.vectors[3], space.vectors[4], space.indices[3]
     for s in range(len(chosen)):
         for e in range(len(layout.positions)):
@@ -296,7 +348,7 @@ def solve_batch(
         for attempt in range(len(randoms) if chosen[s] else 0):
             if attempt == 0 and sides[0] < 0:
                 for i in range(n):
-                    sides[i] = bases[previous, i] if previous >= 0 else layout.free[i]
+                    sides[i] = reference[i]
             elif attempt >= 2:  # the second attempt goes on from where the first ended, with new factors
                 for i in range(n):
                     sides[i] = attempt != 3 and (
@@ -314,12 +366,12 @@ def solve_batch(
                 for slot in range(n):
                     if head[slot] < n:
                         w[s, head[slot]] -= x[slot]
-                _solve(layout, data, space, k, updates, w[s])
+                _solve(layout, data, space, k, w[s])
+                _update(space.etas, space.indices[4], updates, w[s])
                 for slot in range(n):
                     x[slot] += w[s, slot]
             solved[s] = error <= ACCEPTED
             if solved[s]:
-                previous = s
                 break
 
         for i in range(n):
@@ -330,14 +382,16 @@ def solve_batch(
                     w[s, layout.rows[e]] += data[e] * own[j]
                 for e in range(layout.W[j], layout.W[j + 1]):
                     wz[s, layout.rows[e]] += data[e] * own[j]
-        for j in range(len(jacobian) if chosen[s] and solved[s] else 0):
+        for j in range(len(jacobian) if solved[s] else 0):
+            response = responses[s, j] if len(responses) else space.vectors[1]
+            if chosen[s]:
+                _set_column(layout, data, delta, space, k, updates, 2 * n + j)
+                for i in range(n):
+                    response[i] = 0.0
+                for slot in range(n):
+                    if n <= head[slot] < 2 * n:
+                        response[head[slot] - n] = column[slot]
             for i in range(n):
-                column[i] = 0.0
-            for e in range(layout.N[j], layout.N[j + 1]):
-                column[layout.rows[e]] = data[e]
-            _solve(layout, data, space, k, updates, column)
-            for slot in range(n):
-                if n <= head[slot] < 2 * n:
-                    for e in range(layout.W[head[slot] - n], layout.W[head[slot] - n + 1]):
-                        jacobian[layout.rows[e], j] += weights[s] * data[e] * column[slot]
+                for e in range(layout.W[i], layout.W[i + 1]):
+                    jacobian[layout.rows[e], j] += weights[s] * data[e] * response[i]
     return pivots

@@ -12,10 +12,11 @@ import numpy as np
 from scenarist.problems.arrays import Floats, even_edges
 from scenarist.problems.lcp.model import LcpModel, Units
 from scenarist.workers.lcp import subsets
-from scenarist.workers.lcp.blocks import Blocks, State
+from scenarist.workers.lcp.blocks import Blocks, Posed, State
 
 NUMBERS_PER_CHUNK, LONGEST_CHUNK = 2**16, 1024
 CACHED_NUMBERS = 2**25
+RESPONSE_NUMBERS = 2**26  # over all workers, so that the pool does not affect the answer
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,12 @@ def chunks_of(model: LcpModel) -> int:
 class LcpShard:
     """Its replies are per group of chunks; there are few groups, and none is split between workers."""
 
-    def __init__(self, model: LcpModel, units: Units, groups: list[list[_Chunk]]) -> None:
+    def __init__(
+        self, model: LcpModel, units: Units, groups: list[list[_Chunk]], mean: Floats, count: int
+    ) -> None:
+        """`mean` and `count` are those of all the scenarios."""
+        self._mean, self._count = mean, count
+        self._responds = count * len(model.free) * len(model.B) <= RESPONSE_NUMBERS
         scenarios = model.scenarios.restricted(groups[0][0].start, groups[-1][-1].stop)
         self._model, self._units, self._groups = replace(model, scenarios=scenarios), units, groups
         self._cached = 0
@@ -84,20 +90,20 @@ class LcpShard:
         chunks = [
             _Chunk(*span) for span in pairwise(even_edges(len(model.scenarios), chunks_of(model)).tolist())
         ]
-        return cls(
-            model,
-            units,
-            [chunks[slice(*span)] for span in pairwise(even_edges(len(chunks), groups).tolist())],
-        )
+        grouped = [chunks[slice(*span)] for span in pairwise(even_edges(len(chunks), groups).tolist())]
+        return cls(model, units, grouped, model.scenarios.mean(), len(model.scenarios))
 
     def split(self, parts: int) -> list["LcpShard"]:
         groups = [[replace(chunk, data=None) for chunk in group] for group in self._groups]
         spans = pairwise(even_edges(len(groups), parts).tolist())
-        return [LcpShard(self._model, self._units, groups[slice(*span)]) for span in spans]
+        return [
+            LcpShard(self._model, self._units, groups[slice(*span)], self._mean, self._count)
+            for span in spans
+        ]
 
     @cached_property
     def _blocks(self) -> Blocks:
-        return Blocks(self._model.data, self._model.free)
+        return Blocks(self._model.data, self._model.free, self._mean)
 
     def evaluate(self, order: Order, seconds: float = math.inf) -> list[Sums] | None:
         """None if time ran out."""
@@ -125,18 +131,25 @@ class LcpShard:
 
     def _evaluate(self, chunk: _Chunk, order: Order, deadline: float) -> Sums:
         blocks, (values, probabilities), size = self._blocks, self._data(chunk), chunk.stop - chunk.start
-        state = chunk.state = chunk.state or State.cold(size, len(self._model.free))
+        if chunk.state is None:
+            chunk.state, shape = (
+                State.cold(size, len(self._model.free)),
+                (len(order.f), len(self._model.free)),
+            )
+            if order.jacobian and self._responds:
+                chunk.state.responses = np.zeros((size, *shape))
+        state = chunk.state
         if order.delta and (order.recentre or chunk.centres is None):
             chunk.centres = state.z.copy()
         centres = chunk.centres if order.delta and chunk.centres is not None else np.zeros_like(state.z)
         chances, chosen, before = np.ones(size), np.ones(size, bool), None
         if order.share < 1:
             before = blocks.look(values, order.f, state)
-            residuals = np.linalg.norm(self._breaches(state.z, before.w), axis=1)
+            residuals = np.linalg.norm(blocks.breaches(state.z, before.w), axis=1)
             chances = subsets.chances(order.subset, order.share, probabilities, residuals)
             chosen = subsets.draw(chances, np.random.default_rng([*order.seed, chunk.start]))
         weights = probabilities if order.jacobian else None
-        found = blocks.solve(values, order.f, order.delta, centres, state, chosen, weights, deadline)
+        found = blocks.solve(Posed(values, order.f, order.delta, centres, weights), state, chosen, deadline)
 
         sums = Sums(
             self._expected_b(values, probabilities), found.jacobian, solves=int(chosen.sum()), work=found.work
@@ -154,19 +167,15 @@ class LcpShard:
                 sums.variance = float((doubts * (centred**2).sum(axis=1)).sum())
         if order.delta:
             sums.movement = float((probabilities * ((state.z - centres) ** 2).sum(axis=1)).sum())
-        breaches, units = self._breaches(state.z, found.w).max(axis=1) * chosen, self._units
+        breaches, units = blocks.breaches(state.z, found.w).max(axis=1) * chosen, self._units
         sums.residual, sums.worst = float(breaches.max()), chunk.start + int(breaches.argmax())
         sums.user_residual = float(
-            (self._breaches(state.z * units.z, found.w * units.w).max(axis=1) * chosen).max()
+            (blocks.breaches(state.z * units.z, found.w * units.w).max(axis=1) * chosen).max()
         )
         return sums
 
     def _expected_b(self, values: Floats, probabilities: Floats) -> Floats:
         return np.asarray((self._model.data.field("b", values) * probabilities).sum(axis=1))
-
-    def _breaches(self, z: Floats, w: Floats) -> Floats:
-        free = self._model.free
-        return np.abs(np.minimum(np.where(free, w, z) if free.any() else z, w))
 
     def _data(self, chunk: _Chunk) -> tuple[Floats, Floats]:
         if chunk.data is not None:

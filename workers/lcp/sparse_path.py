@@ -45,7 +45,7 @@ def solve_sparse(M: Sparse, r: Floats, free: Flags, basis: Flags, deadline: floa
 
 
 def _factors(matrix: Sparse) -> Any:
-    """The pattern is usually symmetric, so it is ordered as such, and the diagonal is kept where it can be."""
+    """The pattern is usually symmetric, so it is ordered as such, and pivots stay on the diagonal."""
     return splu(
         sparse.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=1e-4, options={"SymmetricMode": True}
     )
