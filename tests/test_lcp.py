@@ -189,3 +189,9 @@ def test_the_public_problems(path):
     free = np.isin(np.arange(given["n"]), given["free"])
     z = sc.solve(sc.StochasticLCP(M, q=given["q"], free=free)).recourse(0)
     assert np.abs(np.minimum(np.where(free, np.inf, z), M @ z + given["q"])).max() <= 1e-8
+
+
+def test_a_nearby_bound_does_not_hide_that_f_must_move():
+    options = {"rank": 0, "first_rank": 0, "skew": 0, "degenerate": 0.5, "free": 6, "bounded": True}
+    planted = planted_lcp(1, 13, 2, varying="MN", seed=797, **options)
+    assert residual(planted.arguments, sc.solve(planted.problem)) <= 1e-8

@@ -18,6 +18,7 @@ FIRST_DELTA, LEAST_DELTA, LARGEST_DELTA = 0.03, 1e-9, 1e4
 PLAIN_TRIES, PROXIMAL_TRIES = 3, 5  # step lengths in one search
 SLOW, MOST_SLOW_STEPS = 0.6, 3  # a plain step that leaves more of the residual than this is slow
 INNER_ERROR = 0.3  # allowed in a proximal problem, relative to δ × the distance from its centre
+LONGEST_STEP = 1e6  # relative to f; a longer one comes from a derivative that is only rounding
 EASY, HARD = 3, 12  # rounds for one proximal problem
 
 
@@ -40,9 +41,7 @@ class Newton:
         """Roughly solves the problem centred at f and the last z, and adjusts δ to how hard that was."""
         self._centre, self._count = f, 0
         point, hard = self._evaluate(f, recentre=True), False
-        while not (
-            point.complete and self._merit(point) <= INNER_ERROR * self._delta * self._distance(point)
-        ):
+        while not self._near_enough(point):
             better = self._search(point, PROXIMAL_TRIES) if point.complete and self._count < HARD else None
             if better is None:
                 self._delta, self._count, hard = 10 * self._delta, 0, True
@@ -60,6 +59,7 @@ class Newton:
         step = box_step(matrix, equation, model.lower - point.f, model.upper - point.f)
         if step is None or not np.isfinite(step).all() or not step.any():
             return None
+        step *= min(LONGEST_STEP * (1 + np.abs(point.f).max()) / np.abs(step).max(), 1.0)
         length, merit, slope = 1.0, self._merit(point), float(equation @ step)
         for _ in range(tries):
             trial = self._evaluate(np.clip(point.f + length * step, model.lower, model.upper))
@@ -82,5 +82,9 @@ class Newton:
             np.linalg.norm(natural(point.f, self._equation(point), self._model.lower, self._model.upper))
         )
 
-    def _distance(self, point: Point) -> float:
-        return math.sqrt(point.sums.movement + float(((point.f - self._centre) ** 2).sum()))
+    def _near_enough(self, point: Point) -> bool:
+        """The equation changes by up to 1/δ per unit of f, so a distance to a bound counts that much."""
+        model, delta = self._model, self._delta
+        error = natural(point.f, delta * self._equation(point), model.lower, model.upper) / delta
+        distance = math.sqrt(point.sums.movement + float(((point.f - self._centre) ** 2).sum()))
+        return point.complete and float(np.linalg.norm(error)) <= INNER_ERROR * delta * distance
