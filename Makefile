@@ -8,7 +8,7 @@ demo: $(VENV)/.installed
 	$(BIN)/scenarist solve examples/microgrid
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -q
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist loadfile
 
 test-public: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -m "long or not long" tests/test_public_set.py
