@@ -111,6 +111,11 @@ class AffineBuilder:
         keys = np.asarray(columns, np.int64) * self.shapes[field][0] + np.asarray(rows, np.int64)
         self._terms[field].append([part.ravel() for part in np.broadcast_arrays(keys, coordinates, weights)])
 
+    def add_flat(self, field: str, entries: Any, weights: Any, coordinates: Any) -> None:
+        """Like `add`, for entries numbered row by row."""
+        rows, columns = np.divmod(entries, max(self.shapes[field][1], 1))
+        self.add(field, rows, columns, weights, coordinates)
+
     def data(self, width: int) -> AffineData:
         patterns, terms, size = {}, [], 0
         nothing = [np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0)]

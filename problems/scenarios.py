@@ -5,10 +5,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from numbers import Integral
 
 import numpy as np
 
 from scenarist.problems.arrays import Floats, even_edges
+from scenarist.problems.errors import InputError
 from scenarist.problems.factors import Factor, FiniteFactor, LawFactor, SamplerFactor, branch
 from scenarist.problems.sampling.designs import levels
 from scenarist.problems.sampling.importance import Tilt
@@ -45,6 +47,14 @@ class Scenarios(ABC):
     def label(self, index: int) -> str:
         return f"scenario {index}"
 
+    def name(self, index: int) -> str | int:
+        """What stands for a scenario in an exported table."""
+        return index
+
+    def check_index(self, k: int) -> None:
+        if not isinstance(k, Integral) or not 0 <= k < len(self):
+            raise InputError(f"k: expected a scenario from 0 to {len(self) - 1}, got {k!r}")
+
     def mean(self) -> Floats:
         return np.concatenate([np.empty(0), *(factor.mean for factor in self.factors)])
 
@@ -80,7 +90,10 @@ class Table(Scenarios):
         return Table(*self.block(start, stop), names, start)
 
     def label(self, index: int) -> str:
-        return super().label(index) + (f" ({self.names[index - self.first]})" if self.names else "")
+        return super().label(index) + (f" ({self.name(index)})" if self.names else "")
+
+    def name(self, index: int) -> str | int:
+        return self.names[index - self.first] if self.names else index
 
 
 @dataclass(frozen=True)

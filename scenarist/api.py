@@ -162,9 +162,10 @@ def evaluate(
         if x.x is None:
             raise InputError(f"x: the result holds no decision; its status is {x.status}")
         x = x.x
-    decision = None if x is None else checked_decision(_checked(problem), x)
+    problem = _checked(problem)
+    decision = None if x is None else checked_decision(problem, x)
     with one_pool():
-        return evaluate_two_stage(_checked(problem), decision, options, levels, bool(vss), bool(evpi))
+        return evaluate_two_stage(problem, decision, options, levels, bool(vss), bool(evpi))
 
 
 def _checked(problem: object) -> TwoStageQP:

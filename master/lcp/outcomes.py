@@ -2,14 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from numbers import Integral
 
 import numpy as np
 
 from scenarist.problems.arrays import Floats
 from scenarist.problems.errors import InputError
 from scenarist.problems.lcp.model import LcpModel, Units
-from scenarist.problems.scenarios import Table
 
 ROWS_AT_ONCE = 256
 
@@ -26,8 +24,7 @@ class LcpOutcomes:
     kept: Floats | None
 
     def recourse(self, k: int) -> Floats:
-        if not isinstance(k, Integral) or not 0 <= k < len(self.model.scenarios):
-            raise InputError(f"k: expected a scenario from 0 to {len(self.model.scenarios) - 1}, got {k!r}")
+        self.model.scenarios.check_index(k)
         return np.asarray(self._solutions(k, k + 1)[0])
 
     def headers(self) -> list[str]:
@@ -35,14 +32,13 @@ class LcpOutcomes:
 
     def rows(self) -> Iterator[list[str | float]]:
         scenarios = self.model.scenarios
-        labels = scenarios.names if isinstance(scenarios, Table) else ()
         for start in range(0, len(scenarios), ROWS_AT_ONCE):
             stop = min(start + ROWS_AT_ONCE, len(scenarios))
             both = zip(
                 scenarios.block(start, stop)[1].tolist(), self._solutions(start, stop).tolist(), strict=True
             )
             for k, (probability, z) in enumerate(both, start):
-                yield [labels[k] if labels else k, probability, *z]
+                yield [scenarios.name(k), probability, *z]
 
     def _solutions(self, start: int, stop: int) -> Floats:
         if self.kept is not None:

@@ -15,6 +15,7 @@ from scenarist.master.lcp.splitting import Splitting
 from scenarist.master.options import RESIDUAL_TOL, Options
 from scenarist.master.result import Result
 from scenarist.master.twostage.progress import Callback, Progress, Stop
+from scenarist.master.twostage.rounds import pool_for_run
 from scenarist.master.twostage.solve import MESSAGES, chosen_scenarios, sample_caveat
 from scenarist.problems.arrays import Floats
 from scenarist.problems.lcp.model import LcpModel, scale_lcp
@@ -77,14 +78,11 @@ def solve_lcp(
 
 
 def _open_pool(model: LcpModel, progress: Progress) -> ElasticPool:
-    options = progress.options
-    progress.seconds_left()
-    if options.address is None:  # compile the kernel here, so that local workers find it in the cache
+    def compile_kernel() -> None:
         nothing = np.empty((len(model.data.positions), 0))
         Blocks(model.data, model.free).look(nothing, model.lower, State.cold(0, len(model.free)))
-    return ElasticPool(
-        options.workers, options.address, min(chunks_of(model), MOST_GROUPS), progress.deadline
-    )
+
+    return pool_for_run(progress, min(chunks_of(model), MOST_GROUPS), compile_kernel)
 
 
 def _run(method: str, rounds: LcpRounds, options: Options) -> Stop:

@@ -36,13 +36,9 @@ class Control:
         solve = 15 * pivots * (stage.n + stage.m) + 10 * len(stage.base)
 
         def ratio(planes: int) -> int:
-            return (
-                1
-                << max(
-                    int(OVERHEAD * solve / (100 + 50 * width + 0.08 * planes * (width + 16))), 1
-                ).bit_length()
-                - 1
-            )
+            approximate = 100 + 50 * width + 0.08 * planes * (width + 16)
+            affordable = max(int(OVERHEAD * solve / approximate), 1)
+            return 1 << (affordable.bit_length() - 1)  # rounded down to a power of two
 
         finite = all(np.isfinite(own.outcomes).all() for own in draws.law if isinstance(own, FiniteFactor))
         if not (width and finite and Planes.suit(stage)) or ratio(64) < LEAST_RATIO:

@@ -78,10 +78,8 @@ class CostLooks:
         """Use a control variate from now on, if that pays for so many scenarios. It is tried once."""
         if (rates := self.rates) is None or self._sought or needed < CONTROL_WORTHWHILE:
             return
-        self._sought, self._control = (
-            True,
-            Control.fitted(self._draws, self._candidate.x, needed, rates.pivots),
-        )
+        self._control = Control.fitted(self._draws, self._candidate.x, needed, rates.pivots)
+        self._sought = True
         if self._control:
             rates.variance /= self._control.gain
             rates.effort, rates.seconds = rates.effort * (1 + OVERHEAD), rates.seconds * (1 + OVERHEAD)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from scenarist.master.options import CVAR_LEVEL, Options
+from scenarist.master.options import Options
 from scenarist.master.result import Result
 from scenarist.master.sampling.draws import Draws
 from scenarist.master.sampling.evaluation import Evaluation
@@ -16,7 +16,7 @@ from scenarist.master.sampling.intervals import Estimate
 from scenarist.master.sampling.pricing import BATCHES, Policy, Pricing, histogram_of
 from scenarist.master.twostage.completion import completed
 from scenarist.master.twostage.progress import Progress, Stop
-from scenarist.master.twostage.solve import risk_of, solve_two_stage
+from scenarist.master.twostage.solve import cvar_level_of, risk_of, solve_two_stage
 from scenarist.master.twostage.start import open_pool_for
 from scenarist.problems.arrays import Floats
 from scenarist.problems.errors import InputError
@@ -33,7 +33,7 @@ from scenarist.workers.twostage.partition import MOST_CHUNKS
 
 EVALUATING = 2  # the purpose of these samples, which keeps them apart from any that chose the decision
 DEFAULT_SAMPLES = 2**15
-EXACT_TOL = 1e-8  # VSS and EVPI are small differences of large numbers
+DIFFERENCE_TOL = 1e-8  # VSS and EVPI are small differences of large numbers
 
 
 def evaluate_two_stage(
@@ -71,7 +71,7 @@ def evaluate_two_stage(
 
 def _solved(problem: TwoStageQP, options: Options) -> Result:
     """The solve takes half of the error rate, since intervals for VSS and EVPI rest on it too."""
-    tol = options.tol or (EXACT_TOL if is_enumerated(problem._model.scenarios) else None)
+    tol = options.tol or (DIFFERENCE_TOL if is_enumerated(problem._model.scenarios) else None)
     own = replace(options, tol=tol, samples=None, confidence=0.5 + 0.5 * options.confidence)
     result = solve_two_stage(problem, own, None)
     if result.status == "interrupted":
@@ -121,10 +121,7 @@ class _Evaluator:
         figures: dict[str, Any] = {"quantiles": quantiles, "scenarios": count, "infeasible_share": share}
         figures["mean"], figures["interval"] = _reported(priced(None), unit)
         if options.cvar_weight is not None:
-            level, weight = (
-                CVAR_LEVEL if options.cvar_level is None else options.cvar_level,
-                options.cvar_weight,
-            )
+            level, weight = cvar_level_of(options), options.cvar_weight
             figures["cvar"], figures["cvar_interval"] = _reported(
                 priced(Risk(level, 1) if level else None), unit
             )
@@ -164,7 +161,7 @@ class _Evaluator:
         return figures
 
     def _mean_decision(self, model: Model) -> Floats | None:
-        found = solve_program(extensive_form(model.at_mean()), gap=EXACT_TOL * 10)
+        found = solve_program(extensive_form(model.at_mean()), gap=DIFFERENCE_TOL * 10)
         if found.outcome == "optimal":
             return found.x[: model.first.n]
         self.remarks.append(

@@ -57,11 +57,6 @@ class _Stage:
         return self.candidate.cost
 
 
-def _near(x: Floats, value: float, size: int) -> Start:
-    """From a good x, the optimum of a sample this large is about 1/√size away, and 1/size better."""
-    return Start(x, value, 0.5 / math.sqrt(size), 1 / size)
-
-
 def _checked_size(size: float) -> int:
     if size > LARGEST_SAMPLE:
         raise Stop("stalled", f"An interval this narrow needs more than {LARGEST_SAMPLE:.0e} scenarios.")
@@ -75,10 +70,8 @@ class Sequential:
         self._averages = Averages(draws, self._feasible, progress)
         self._evidence = Evidence(self._feasible, progress)
         miss = 1 - progress.options.confidence
-        self._cost_budget, self._regret_budget = (
-            Budget((1 - REGRET_SHARE) * miss),
-            Budget(REGRET_SHARE * miss),
-        )
+        self._cost_budget = Budget((1 - REGRET_SHARE) * miss)
+        self._regret_budget = Budget(REGRET_SHARE * miss)
         tail = 1 - draws.model.risk.level if draws.model.risk else 1
         self._least = max(LEAST_SIZE, 1 << math.ceil(math.log2(LEAST_IN_TAIL / tail)))
         self._stages, self._recorded = 0, (0, 0, 0)
@@ -103,12 +96,10 @@ class Sequential:
                 unbounded, size = unbounded + 1, 2 * size
                 self._judge(ray, start, size, unbounded)
             else:
-                start = _near(stage.candidate.x, stage.cost.mean, size)
+                start = Start.near(stage.candidate.x, stage.cost.mean, size)
                 expected = stage.candidate.regret / step / progress.size(stage.cost.mean)
-                size, tol = (
-                    _checked_size(size * step),
-                    max(INNER_ACCURACY * progress.tol, min(0.1 * expected, 1e-2)),
-                )
+                size = _checked_size(size * step)
+                tol = max(INNER_ACCURACY * progress.tol, min(0.1 * expected, 1e-2))
                 self._draws.pool.expect(step * stage.price.seconds)
 
     def _stage(self, start: Start, size: int, tol: float) -> _Stage:
@@ -119,10 +110,8 @@ class Sequential:
             self._probe(x)
         began = draws.spent()
         candidate = Candidate(self._decide(replace(start, x=x), size, tol), size)
-        looks, size = (
-            CostLooks(candidate, draws, self._feasible, self._evidence, self._cost_budget),
-            max(size, self._least),
-        )
+        looks = CostLooks(candidate, draws, self._feasible, self._evidence, self._cost_budget)
+        size = max(size, self._least)
         with self._iteration(candidate):
             self._probe(candidate.x)
             looks.look((1 if self._stages else FIRST_PILOT_RATIO) * size // BATCHES, BATCHES, INTERIM)
@@ -142,7 +131,7 @@ class Sequential:
             start, tol, self._end_iteration
         )
         # The t-test cannot tell apart decisions a few standard errors apart. One shared sample can.
-        return self._averages.decide(_near(x, start.value, size), size, tol, POLISHING_ROUNDS)
+        return self._averages.decide(Start.near(x, start.value, size), size, tol, POLISHING_ROUNDS)
 
     def _probe(self, x: Floats) -> None:
         if broken := self._draws.adapt(x):
@@ -150,10 +139,8 @@ class Sequential:
 
     def _bound_regret(self, candidate: Candidate, size: int, tol: float) -> None:
         assert candidate.cost
-        miss, start = (
-            self._regret_budget.spend(1 / (self._stages + 2)),
-            _near(candidate.x, candidate.cost.mean, size),
-        )
+        miss = self._regret_budget.spend(1 / (self._stages + 2))
+        start = Start.near(candidate.x, candidate.cost.mean, size)
         if found := self._averages.replicate(start, size, REPLICATIONS, tol):
             costs, bounds = found
             candidate.replicated_cost = Estimate.of(costs, miss).upper
@@ -169,10 +156,8 @@ class Sequential:
             raise Stop("stalled", "The samples are unbounded, each along its own ray. Bound the first stage.")
 
     def _solve_whole(self, start: Start) -> None:
-        run, count = (
-            self._averages.whole(start, self._progress.tol * INNER_ACCURACY),
-            len(self._draws.model.scenarios),
-        )
+        run = self._averages.whole(start, self._progress.tol * INNER_ACCURACY)
+        count = len(self._draws.model.scenarios)
         if run.best.x is not None:
             regret = max(run.best.value - run.lower, 0.0)
             self._evidence.settle(Candidate(run.best.x, count, Estimate.exact(run.best.value), regret))
@@ -196,9 +181,8 @@ class Sequential:
 
         steps = [2**power for power in range(12)]
         step = min(steps, key=effort) if effort(steps[-1]) < math.inf else LARGEST_STEP
-        step = (
-            step if step <= 8 else min(step // 4, LARGEST_STEP)
-        )  # a long leap is better planned from midway
+        if step > 8:  # a long leap is better planned from midway
+            step = min(step // 4, LARGEST_STEP)
         # Under a time limit the aim is the narrowest interval that can still be had.
         while step > 1 and step * stage.price.seconds > 0.6 * self._progress.seconds_left():
             step //= 2
@@ -249,9 +233,7 @@ class Sequential:
 
     def _record(self, **facts: Any) -> bool:
         self._evidence.publish()
-        before, self._recorded = (
-            self._recorded,
-            (self._draws.solves, self._draws.work, len(self._feasible.limits)),
-        )
+        before = self._recorded
+        self._recorded = self._draws.solves, self._draws.work, len(self._feasible.limits)
         solves, work, cuts = (now - then for now, then in zip(self._recorded, before, strict=True))
         return self._progress.record(solves=solves, work=work, feasibility_cuts=cuts, **facts)

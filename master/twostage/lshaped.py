@@ -30,6 +30,11 @@ class Start:
     solves: int = 0  # what finding x took; counted with the first iteration
     work: int = 0
 
+    @classmethod
+    def near(cls, x: Floats, value: float, size: int) -> "Start":
+        """From a good x, the optimum of a sample this large is about 1/√size away, and 1/size better."""
+        return cls(x, value, 0.5 / math.sqrt(size), 1 / size)
+
 
 def falls_forever(first: Program, rounds: Rounds, direction: Floats) -> bool:
     own = float(first.cost @ direction)

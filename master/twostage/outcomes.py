@@ -2,14 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from scenarist.problems.arrays import Floats
 from scenarist.problems.errors import InputError
-from scenarist.problems.scenarios import Table
 from scenarist.problems.twostage.inputs import inputs_of
 from scenarist.problems.twostage.problem import TwoStageQP
 from scenarist.problems.twostage.scaling import Scaled
@@ -27,8 +25,7 @@ class RecourseOutcomes:
 
     def recourse(self, k: int) -> Any:
         model = self.scaled.model
-        if not isinstance(k, Integral) or not 0 <= k < len(model.scenarios):
-            raise InputError(f"k: expected a scenario from 0 to {len(model.scenarios) - 1}, got {k!r}")
+        model.scenarios.check_index(k)
         values = model.second.realise(model.scenarios.block(k, k + 1)[0])
         found = solve_continuous(model.second.program(values[:, 0], self.x))
         if found.outcome != "optimal":
@@ -49,7 +46,6 @@ class RecourseOutcomes:
         from scenarist.workers.twostage.listing import list_solutions
 
         model, problem, inputs = self.scaled.model, self.problem, inputs_of(self.problem)
-        labels = model.scenarios.names if isinstance(model.scenarios, Table) else ()
         own, unit = model.first.objective(self.x), self.scaled.signed_unit(problem.maximize)
         for start, xi, probabilities, solved in list_solutions(model, self.x):
             given = (
@@ -58,9 +54,5 @@ class RecourseOutcomes:
             objectives = ((own + solved.upper) * unit + 0.0).tolist()
             chosen = ((solved.y.T * self.scaled.y_unit)[:, problem._shown_y] + 0.0).tolist()
             for s, code in enumerate(solved.status.tolist()):
-                head: Row = [
-                    labels[start + s] if labels else start + s,
-                    float(probabilities[s]),
-                    _STATUS[code],
-                ]
+                head: Row = [model.scenarios.name(start + s), float(probabilities[s]), _STATUS[code]]
                 yield [*head, "", *given[s]] if code else [*head, objectives[s], *given[s], *chosen[s]]

@@ -122,8 +122,12 @@ def _result(problem: TwoStageQP, scaled: Scaled, method: str, progress: Progress
     )
 
 
+def cvar_level_of(options: Options) -> float:
+    return defaults.CVAR_LEVEL if options.cvar_level is None else options.cvar_level
+
+
 def risk_of(options: Options) -> Risk | None:
-    level = defaults.CVAR_LEVEL if options.cvar_level is None else options.cvar_level
+    level = cvar_level_of(options)
     return Risk(level, options.cvar_weight) if options.cvar_weight and level else None
 
 

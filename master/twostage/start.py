@@ -8,7 +8,7 @@ from scenarist.master.twostage import dense_master
 from scenarist.master.twostage.feasible_set import FeasibleSet
 from scenarist.master.twostage.lshaped import LShaped, Start
 from scenarist.master.twostage.progress import Progress, Stop
-from scenarist.master.twostage.rounds import Rounds
+from scenarist.master.twostage.rounds import Rounds, pool_for_run
 from scenarist.problems.errors import InputError
 from scenarist.problems.twostage.extensive import extensive_form
 from scenarist.problems.twostage.model import Model
@@ -34,14 +34,7 @@ def solve_lshaped(model: Model, progress: Progress) -> None:
 
 
 def open_pool_for(model: Model, progress: Progress, most_workers: int) -> ElasticPool:
-    options = progress.options
-    progress.seconds_left()
-    if options.address is None:
-        compile_kernels(model.second)
-    try:
-        return ElasticPool(options.workers, options.address, most_workers, progress.deadline)
-    except TimeoutError:
-        raise Stop("time_limit") from None
+    return pool_for_run(progress, most_workers, lambda: compile_kernels(model.second))
 
 
 def lshaped_on(
@@ -80,12 +73,8 @@ def starting_point(model: Model, pool: ElasticPool, progress: Progress, start: S
     with suppress(Stop, InputError):  # whatever is wrong with the sample, the whole problem will show
         lshaped_on(sample, "auto", pool, rough).run(start)
     solves, work = (sum(getattr(entry, name) for entry in rough.history) for name in ("solves", "work"))
-    start = replace(start, solves=max(solves, start.solves), work=max(work, start.work))
-    if rough.best.x is None:
-        return start
-    return replace(
-        start, x=rough.best.x, value=rough.best.value, radius=0.5 / math.sqrt(size), regret=1 / size
-    )
+    found = start if rough.best.x is None else Start.near(rough.best.x, rough.best.value, size)
+    return replace(found, solves=max(solves, start.solves), work=max(work, start.work))
 
 
 def mean_start(model: Model, progress: Progress) -> Start:

@@ -29,7 +29,8 @@ def optimality_conditions(model: Model, jacobian: Sparse) -> LcpModel:
     free = np.concatenate([~signed | equal_y, *(equal[present] for present, _, equal in sides.values())])
     equalities = first.row_lower == first.row_upper
     below, above = np.isfinite(first.row_lower), np.isfinite(first.row_upper) & ~equalities
-    A = np.vstack([first.matrix.toarray()[below], -first.matrix.toarray()[above]])
+    first_rows = first.matrix.toarray()
+    A = np.vstack([first_rows[below], -first_rows[above]])
     builder, used = lcp_builder(len(free), first.n + len(A)), stage.n
     builder.add("M", *stage.terms("D"))
     builder.add("q", *stage.terms("d"))

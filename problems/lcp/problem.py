@@ -44,7 +44,7 @@ class StochasticLCP:
         terms, scenarios = combine(arguments, probabilities, {})
         builder = lcp_builder(n, first)
         for name, (entries, weights, coordinates) in terms.items():
-            builder.add(name, *np.divmod(entries, max(builder.shapes[name][1], 1)), weights, coordinates)
+            builder.add_flat(name, entries, weights, coordinates)
         builder.add("b", np.arange(first), 0, parse_vector("b", b, first, 0.0))
         matrix = np.zeros((first, first)) if B is None else np.atleast_2d(parse_fixed("B", B))
         if matrix.shape != (first, first):

@@ -27,7 +27,7 @@ def build_model(given: dict[str, Any]) -> Model:
     terms, scenarios = combine(arguments, given["probabilities"], PARTNERS)
     builder = SecondStageBuilder(first.n, n, m)
     for name, (entries, weights, coordinates) in terms.items():
-        builder.add(name, *np.divmod(entries, builder.shapes[name][1]), weights, coordinates)
+        builder.add_flat(name, entries, weights, coordinates)
     return Model(first, builder.build(scenarios.width), scenarios)
 
 

@@ -132,12 +132,10 @@ class LcpShard:
     def _evaluate(self, chunk: _Chunk, order: Order, deadline: float) -> Sums:
         blocks, (values, probabilities), size = self._blocks, self._data(chunk), chunk.stop - chunk.start
         if chunk.state is None:
-            chunk.state, shape = (
-                State.cold(size, len(self._model.free)),
-                (len(order.f), len(self._model.free)),
-            )
+            n = len(self._model.free)
+            chunk.state = State.cold(size, n)
             if order.jacobian and self._responds:
-                chunk.state.responses = np.zeros((size, *shape))
+                chunk.state.responses = np.zeros((size, len(order.f), n))
         state = chunk.state
         if order.delta and (order.recentre or chunk.centres is None):
             chunk.centres = state.z.copy()

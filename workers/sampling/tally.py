@@ -86,11 +86,8 @@ class TallyShard(ScenarioHolder):
         self, x: Floats, planes: Planes, seconds: float = math.inf
     ) -> list[tuple[int, Floats]] | None:
         """The CONTROL sums alone, from each chunk's first group on; None if time ran out."""
-        deadline, sums, step = (
-            time.monotonic() + seconds,
-            [],
-            max(APPROXIMATED_AT_ONCE // planes.slopes.shape[1], 1),
-        )
+        deadline, sums = time.monotonic() + seconds, []
+        step = max(APPROXIMATED_AT_ONCE // planes.slopes.shape[1], 1)
         for first, last in pairwise(self._edges):
             groups = self._partition.groups_of(first, last)
             sums.append((groups.start, np.zeros(len(groups))))
