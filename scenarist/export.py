@@ -6,7 +6,7 @@ from pathlib import Path
 
 from scenarist.api import read
 from scenarist.master.options import Options
-from scenarist.master.twostage.solve import chosen_scenarios
+from scenarist.master.scenario_choice import chosen_scenarios
 from scenarist.problems.errors import InputError
 from scenarist.problems.games.game import NashGame
 from scenarist.problems.smps.locate import locate

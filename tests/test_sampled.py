@@ -10,9 +10,9 @@ from scipy import stats
 
 import scenarist as sc
 from scenarist.master.options import SCHEMES, STATISTICAL, Options
+from scenarist.master.progress import Progress
 from scenarist.master.sampling import control, cost_looks, draws, evidence, intervals
 from scenarist.master.twostage.feasible_set import FeasibleSet
-from scenarist.master.twostage.progress import Progress
 from scenarist.problems.twostage.generators import planted_qp
 
 DEMAND = stats.lognorm(0.8, scale=100)

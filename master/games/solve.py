@@ -8,10 +8,11 @@ import numpy as np
 
 from scenarist.master.games.result import GameResult, Player
 from scenarist.master.options import COMPLEMENTARITY, EXACT_TOL, Options
+from scenarist.master.progress import Callback, Progress, Stop
 from scenarist.master.result import Result
+from scenarist.master.scenario_choice import chosen_scenarios, sample_caveat
 from scenarist.master.twostage.outcomes import RecourseOutcomes
-from scenarist.master.twostage.progress import Callback, Progress, Stop
-from scenarist.master.twostage.solve import chosen_scenarios, is_statistical, sample_caveat, solve_two_stage
+from scenarist.master.twostage.solve import is_statistical, solve_two_stage
 from scenarist.problems.arrays import Floats
 from scenarist.problems.errors import InputError
 from scenarist.problems.games.conditions import optimality_conditions

@@ -7,8 +7,8 @@ from functools import reduce
 import numpy as np
 from scipy import sparse
 
-from scenarist.master.twostage.progress import Progress, Stop
-from scenarist.master.twostage.rounds import gather
+from scenarist.master.pooling import gather
+from scenarist.master.progress import Progress, Stop
 from scenarist.problems.arrays import Floats
 from scenarist.problems.lcp.model import LcpModel, Units
 from scenarist.problems.program import Program

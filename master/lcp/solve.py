@@ -13,10 +13,10 @@ from scenarist.master.lcp.outcomes import LcpOutcomes
 from scenarist.master.lcp.rounds import MOST_GROUPS, LcpRounds
 from scenarist.master.lcp.splitting import Splitting
 from scenarist.master.options import RESIDUAL_TOL, Options
+from scenarist.master.pooling import pool_for_run
+from scenarist.master.progress import MESSAGES, Callback, Progress, Stop
 from scenarist.master.result import Result
-from scenarist.master.twostage.progress import Callback, Progress, Stop
-from scenarist.master.twostage.rounds import pool_for_run
-from scenarist.master.twostage.solve import MESSAGES, chosen_scenarios, sample_caveat
+from scenarist.master.scenario_choice import chosen_scenarios, sample_caveat
 from scenarist.problems.arrays import Floats
 from scenarist.problems.lcp.model import LcpModel, scale_lcp
 from scenarist.workers.lcp.blocks import Blocks, State

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from scenarist.master.options import Options
+from scenarist.master.progress import Callback
 from scenarist.master.result import Result
-from scenarist.master.twostage.progress import Callback
 from scenarist.problems.markets.accounts import Accounts, Tables
 from scenarist.problems.markets.conditions import SPLITS
 from scenarist.problems.markets.market import Market

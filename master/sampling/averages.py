@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from scenarist.master.progress import Progress, Stop
 from scenarist.master.sampling.draws import Breached, Draws
 from scenarist.master.twostage.feasible_set import FeasibleSet
 from scenarist.master.twostage.lshaped import Start, falls_forever
-from scenarist.master.twostage.progress import Progress, Stop
 from scenarist.master.twostage.rounds import Rounds
 from scenarist.master.twostage.start import lshaped_on, starting_point
 from scenarist.master.twostage.trust_region import UnboundedRay

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from scenarist.master.progress import Stop
 from scenarist.master.sampling.draws import Draws, Tally
-from scenarist.master.twostage.progress import Stop
 from scenarist.problems.arrays import Floats
 from scenarist.problems.factors import FiniteFactor
 from scenarist.workers.sampling import tally as rows

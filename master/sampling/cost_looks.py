@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from scenarist.master.progress import Stop
 from scenarist.master.sampling.control import OVERHEAD, Control
 from scenarist.master.sampling.draws import Draws
 from scenarist.master.sampling.evidence import Candidate, Evidence
 from scenarist.master.sampling.intervals import Budget, Estimate, student
 from scenarist.master.twostage.feasible_set import FeasibleSet
-from scenarist.master.twostage.progress import Stop
 
 BATCHES, FEWEST_BATCHES = 64, 16
 INTERIM, HOPEFUL, FINAL = 0.08, 0.25, 0.6  # what a look takes of the error rate that is left

@@ -11,11 +11,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from scenarist.master.progress import Progress, Stop
 from scenarist.master.sampling.draws import UNBOUNDED_OUTCOMES, Draws
 from scenarist.master.twostage.cuts import Cuts
 from scenarist.master.twostage.feasible_set import FeasibleSet
 from scenarist.master.twostage.lshaped import Start, falls_forever
-from scenarist.master.twostage.progress import Progress, Stop
 from scenarist.master.twostage.rounds import Rounds
 from scenarist.master.twostage.sparse_master import SparseMaster
 from scenarist.master.twostage.trust_region import UnboundedRay

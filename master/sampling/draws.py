@@ -10,9 +10,9 @@ import numpy as np
 from scipy import special
 
 from scenarist.master.options import DEFAULT_SCHEME
+from scenarist.master.pooling import gather
+from scenarist.master.progress import Progress, Stop
 from scenarist.master.twostage.feasible_set import FeasibleSet
-from scenarist.master.twostage.progress import Progress, Stop
-from scenarist.master.twostage.rounds import gather
 from scenarist.problems.arrays import Flags, Floats
 from scenarist.problems.errors import InputError, warn
 from scenarist.problems.sampling.importance import Cells, Tilt

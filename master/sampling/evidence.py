@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass
 
+from scenarist.master.progress import Findings, Incumbent, Progress
 from scenarist.master.sampling.intervals import Estimate
 from scenarist.master.twostage.feasible_set import FeasibleSet
-from scenarist.master.twostage.progress import Findings, Incumbent, Progress
 from scenarist.problems.arrays import Floats
 
 ROUNDING = 1e-9  # relative; added to both ends, which meet when the cost does not vary

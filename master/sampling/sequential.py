@@ -10,6 +10,7 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
+from scenarist.master.progress import INNER_ACCURACY, Progress, Stop
 from scenarist.master.sampling.averages import Averages
 from scenarist.master.sampling.cost_looks import BATCHES, FINAL, HOPEFUL, INTERIM, CostLooks
 from scenarist.master.sampling.cut_sampling import CutSampling
@@ -18,7 +19,6 @@ from scenarist.master.sampling.evidence import Candidate, Evidence
 from scenarist.master.sampling.intervals import Budget, Estimate
 from scenarist.master.twostage.feasible_set import FeasibleSet
 from scenarist.master.twostage.lshaped import Start
-from scenarist.master.twostage.progress import INNER_ACCURACY, Progress, Stop
 from scenarist.master.twostage.start import mean_start, open_pool_for
 from scenarist.master.twostage.trust_region import UnboundedRay
 from scenarist.problems.arrays import Floats

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from scenarist.master.twostage.progress import Progress, Stop
+from scenarist.master.progress import Progress, Stop
 from scenarist.problems.twostage.extensive import extensive_form
 from scenarist.problems.twostage.model import Model
 from scenarist.workers.solvers.general import solve_program

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from scenarist.master.twostage.progress import Progress, Stop
+from scenarist.master.progress import Progress, Stop
 from scenarist.problems.arrays import Flags, Floats
 from scenarist.problems.program import Program
 from scenarist.workers import tolerances

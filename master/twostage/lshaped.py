@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
+from scenarist.master.progress import Progress, Stop
 from scenarist.master.twostage.feasible_set import FeasibleSet
 from scenarist.master.twostage.master_problem import MasterProblem
-from scenarist.master.twostage.progress import Progress, Stop
 from scenarist.master.twostage.rounds import PROBE, Round, Rounds
 from scenarist.master.twostage.trust_region import TrustRegion, UnboundedRay
 from scenarist.problems.arrays import Floats

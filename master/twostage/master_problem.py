@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from scenarist.master.progress import Progress, Stop
 from scenarist.master.twostage import dense_master
 from scenarist.master.twostage.cuts import Cuts
 from scenarist.master.twostage.feasible_set import FeasibleSet
-from scenarist.master.twostage.progress import Progress, Stop
 from scenarist.master.twostage.sparse_master import SparseMaster
 from scenarist.problems.arrays import Floats
 from scenarist.problems.program import Program

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from scenarist.master.twostage.progress import Progress, Stop
+from scenarist.master.pooling import gather
+from scenarist.master.progress import Progress
 from scenarist.problems.arrays import Floats
 from scenarist.problems.twostage.model import Model
 from scenarist.workers.pool.elastic import ElasticPool
@@ -104,22 +104,3 @@ class Rounds:
             sum(reply.work for reply in replies),
             sum(reply.fallbacks for reply in replies),
         )
-
-
-def pool_for_run(progress: Progress, most_workers: int, compile_kernels: Callable[[], object]) -> ElasticPool:
-    options = progress.options
-    progress.seconds_left()
-    if options.address is None:  # local workers then find the kernels in the cache
-        compile_kernels()
-    try:
-        return ElasticPool(options.workers, options.address, most_workers, progress.deadline)
-    except TimeoutError:
-        raise Stop("time_limit") from None
-
-
-def gather(pool: ElasticPool, progress: Progress, method: str, *arguments: Any) -> list[Any]:
-    """The shards' lists, joined. The method takes the seconds left last, and returns None if they run out."""
-    replies = pool.call(method, *arguments, progress.seconds_left())
-    if any(reply is None for reply in replies):
-        raise Stop("time_limit")
-    return [item for reply in replies for item in reply]

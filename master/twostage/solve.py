@@ -6,11 +6,11 @@ from dataclasses import replace
 
 from scenarist.master import options as defaults
 from scenarist.master.options import STATISTICAL, Options
+from scenarist.master.progress import MESSAGES, Callback, Incumbent, Progress, Stop
 from scenarist.master.result import Certificate, Result
+from scenarist.master.scenario_choice import chosen_scenarios, sample_caveat
 from scenarist.master.twostage.outcomes import RecourseOutcomes
-from scenarist.master.twostage.progress import Callback, Incumbent, Progress, Stop
-from scenarist.problems.errors import InputError
-from scenarist.problems.scenarios import Sample, Scenarios, Table, is_enumerated
+from scenarist.problems.scenarios import Sample, is_enumerated
 from scenarist.problems.twostage.extensive import extensive_form
 from scenarist.problems.twostage.model import Model
 from scenarist.problems.twostage.problem import TwoStageQP
@@ -18,7 +18,6 @@ from scenarist.problems.twostage.risk import Risk
 from scenarist.problems.twostage.scaling import Scaled, scale
 from scenarist.workers.solvers.continuous import solve_continuous
 
-MOST_ENUMERATED = 10**9
 PILOT_SCENARIOS, MOST_CANCELLED = 8, 1e3
 LARGEST_EXTENSIVE = 40_000  # entries; a general solver is done with these before the kernels have loaded
 _DECOMPOSITION_OPTIONS = (
@@ -30,12 +29,6 @@ _DECOMPOSITION_OPTIONS = (
     "epsilon",
     "epsilon_decay",
 )
-MESSAGES = {
-    "solved": "The bounds meet.",
-    "time_limit": "The time limit was reached.",
-    "iteration_limit": "The iteration limit was reached.",
-    "interrupted": "The run was interrupted.",
-}
 
 
 def solve_two_stage(problem: TwoStageQP, options: Options, callback: Callback | None) -> Result:
@@ -134,29 +127,6 @@ def risk_of(options: Options) -> Risk | None:
 def is_statistical(model: Model, options: Options) -> bool:
     beyond_reach = not options.samples and not is_enumerated(model.scenarios)
     return options.method in STATISTICAL or (options.method == "auto" and beyond_reach)
-
-
-def sample_caveat(options: Options) -> str:
-    return (
-        f" This concerns a sample-average problem of {options.samples:,} scenarios (seed {options.seed}), "
-        "not the whole distribution."
-    )
-
-
-def chosen_scenarios(scenarios: Scenarios, options: Options) -> Scenarios:
-    """The scenarios that an exact method solves under these options."""
-    if options.samples:
-        if options.sampling == "importance":
-            raise InputError("sampling: importance sampling needs the method sampled or cut-sampling")
-        scheme = defaults.DEFAULT_SCHEME if options.sampling == "auto" else options.sampling
-        return scenarios.drawn(options.samples, options.seed, scheme)
-    count = scenarios.count
-    if count is None or (count > MOST_ENUMERATED and not isinstance(scenarios, Table)):
-        size = "infinitely many" if count is None else f"about 10^{math.log10(count):.1f}"
-        raise InputError(
-            f"the problem has {size} scenarios, too many to list; give --samples N (in Python, samples=N)"
-        )
-    return scenarios
 
 
 def _exact(model: Model, options: Options) -> str:

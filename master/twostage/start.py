@@ -4,11 +4,12 @@ import math
 from contextlib import closing, suppress
 from dataclasses import replace
 
+from scenarist.master.pooling import pool_for_run
+from scenarist.master.progress import Progress, Stop
 from scenarist.master.twostage import dense_master
 from scenarist.master.twostage.feasible_set import FeasibleSet
 from scenarist.master.twostage.lshaped import LShaped, Start
-from scenarist.master.twostage.progress import Progress, Stop
-from scenarist.master.twostage.rounds import Rounds, pool_for_run
+from scenarist.master.twostage.rounds import Rounds
 from scenarist.problems.errors import InputError
 from scenarist.problems.twostage.extensive import extensive_form
 from scenarist.problems.twostage.model import Model

@@ -8,9 +8,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from scenarist.master.progress import Progress, Stop
 from scenarist.master.twostage.master_problem import MasterProblem
 from scenarist.master.twostage.newton import NewtonSteps
-from scenarist.master.twostage.progress import Progress, Stop
 from scenarist.master.twostage.rounds import Round
 from scenarist.problems.arrays import Floats
 

@@ -13,6 +13,12 @@ from scenarist.problems.arrays import Floats
 Callback = Callable[[Iteration], object]
 INNER_ACCURACY = 0.05  # of a solve within a run, relative to the tolerance of the run
 ROUNDING_FLOOR = 1e-7  # of the objective's natural unit; at the default tol, gaps below it are rounding error
+MESSAGES = {
+    "solved": "The bounds meet.",
+    "time_limit": "The time limit was reached.",
+    "iteration_limit": "The iteration limit was reached.",
+    "interrupted": "The run was interrupted.",
+}
 
 
 class Stop(Exception):

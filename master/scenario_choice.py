@@ -1,0 +1,32 @@
+"""Which scenarios an exact method solves, and how a result says so."""
+
+import math
+
+from scenarist.master.options import DEFAULT_SCHEME, Options
+from scenarist.problems.errors import InputError
+from scenarist.problems.scenarios import Scenarios, Table
+
+MOST_ENUMERATED = 10**9
+
+
+def sample_caveat(options: Options) -> str:
+    return (
+        f" This concerns a sample-average problem of {options.samples:,} scenarios (seed {options.seed}), "
+        "not the whole distribution."
+    )
+
+
+def chosen_scenarios(scenarios: Scenarios, options: Options) -> Scenarios:
+    """The scenarios that an exact method solves under these options."""
+    if options.samples:
+        if options.sampling == "importance":
+            raise InputError("sampling: importance sampling needs the method sampled or cut-sampling")
+        scheme = DEFAULT_SCHEME if options.sampling == "auto" else options.sampling
+        return scenarios.drawn(options.samples, options.seed, scheme)
+    count = scenarios.count
+    if count is None or (count > MOST_ENUMERATED and not isinstance(scenarios, Table)):
+        size = "infinitely many" if count is None else f"about 10^{math.log10(count):.1f}"
+        raise InputError(
+            f"the problem has {size} scenarios, too many to list; give --samples N (in Python, samples=N)"
+        )
+    return scenarios
