@@ -38,7 +38,7 @@ def refuse_where(name: str, wrong: Flags, cause: str) -> None:
 
 def checked_values(name: str, values: Floats) -> Floats:
     """Only a bound may be infinite, and only on its open side; the argument's name tells which it is."""
-    side = -1 if name.endswith("_lower") else 1 if name.endswith("_upper") else 0
+    side = -1 if name.endswith("lower") else 1 if name.endswith("upper") else 0
     if side == 0:
         refuse_where(name, np.isinf(values), "is infinite")
         return values

@@ -1,0 +1,1 @@
+"""AMPL's .nl and .sol files (Gay, 2005)."""

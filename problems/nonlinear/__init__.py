@@ -1,0 +1,1 @@
+"""Nonlinear programs, with or without complementarity pairs."""

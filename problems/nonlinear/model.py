@@ -1,0 +1,96 @@
+"""The numerical form of a nonlinear program with complementarity pairs."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
+
+import casadi
+import numpy as np
+
+from scenarist.problems.arrays import Floats, Ints
+
+Expression: TypeAlias = Any  # casadi.SX or casadi.MX
+Function: TypeAlias = Any  # casadi.Function
+DENSE_ROW = 50  # entries; see `_jacobian`
+
+
+class Pattern(NamedTuple):
+    rows: Ints
+    columns: Ints
+
+
+class Derivatives(NamedTuple):
+    """Functions that return nonzeros only. The Hessian is the upper triangle of that of σf + y'g."""
+
+    first: Function  # (x, ξ) → ∇f, Jacobian
+    second: Function  # (x, ξ, σ, y) → Hessian
+    jacobian: Pattern
+    hessian: Pattern
+
+
+class Pairs(NamedTuple):
+    """Each row names two quantities, of which at least one must be at its bound."""
+
+    quantities: Ints
+    signs: Floats  # 1 for the lower bound, −1 for the upper
+
+    @classmethod
+    def of(cls, listed: list[tuple[int, float, int, float]]) -> "Pairs":
+        table = np.array(listed, float).reshape(-1, 4)
+        return cls(table[:, ::2].astype(np.int64), table[:, 1::2].copy())
+
+
+@dataclass(frozen=True)
+class NonlinearModel:
+    """min f(x, ξ) with bounds on the quantities (x, g(x, ξ)), some of which are paired."""
+
+    values: Function  # (x, ξ) → f, g
+    lower: Floats
+    upper: Floats
+    pairs: Pairs
+    start: Floats
+    linked: int = 0  # this many leading variables belong to the first stage, and have no bounds here
+
+    @property
+    def n(self) -> int:
+        return len(self.start)
+
+    @property
+    def m(self) -> int:
+        return len(self.lower) - self.n
+
+    @cached_property
+    def derivatives(self) -> Derivatives:
+        kind = casadi.SX if self.values.is_a("SXFunction") else casadi.MX
+        x, xi = kind.sym("x", self.n), kind.sym("xi", self.values.nnz_in(1))
+        sigma, y = kind.sym("sigma"), kind.sym("y", self.m)
+        f, g = self.values.call([x, xi], True, False)
+        jacobian = _jacobian(g, x)
+        hessian = casadi.triu(casadi.hessian(sigma * f + casadi.dot(y, g), x)[0])
+        return Derivatives(
+            casadi.Function("first", [x, xi], [casadi.densify(casadi.gradient(f, x)), jacobian]),
+            casadi.Function("second", [x, xi, sigma, y], [hessian]),
+            *(
+                Pattern(*(np.array(own, np.int64) for own in matrix.sparsity().get_triplet()))
+                for matrix in (jacobian, hessian)
+            ),
+        )
+
+
+def values_function(x: Expression, xi: Expression, objective: Expression, rows: Expression) -> Function:
+    """Scalar graphs evaluate much faster, but cannot hold everything that a matrix graph can."""
+    function = casadi.Function("values", [x, xi], [casadi.densify(objective), casadi.densify(rows)])
+    try:
+        return function if function.is_a("SXFunction") else function.expand()
+    except RuntimeError:
+        return function
+
+
+def _jacobian(g: Expression, x: Expression) -> Expression:
+    """One dense row and one dense column together would cost a sweep per variable, so long rows go apart."""
+    long = np.diff(casadi.jacobian_sparsity(g, x).T.colind()) > DENSE_ROW
+    if long.all() or not long.any():
+        return casadi.jacobian(g, x)
+    groups = [np.flatnonzero(long), np.flatnonzero(~long)]
+    stacked = casadi.vertcat(*(casadi.jacobian(g[group.tolist()], x) for group in groups))
+    return stacked[np.argsort(np.concatenate(groups)).tolist(), :]

@@ -1,0 +1,1 @@
+"""Sparse linear algebra on batches of matrices that share one pattern."""

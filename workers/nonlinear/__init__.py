@@ -1,0 +1,1 @@
+"""Blocks of the interior-point method: their iterates, KKT matrices and optimality conditions."""
