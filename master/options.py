@@ -9,7 +9,24 @@ from scenarist.problems.errors import InputError
 
 STATISTICAL = ("sampled", "cut-sampling")
 COMPLEMENTARITY = ("newton", "splitting")
-METHODS = ("auto", "lshaped", "extensive", *STATISTICAL, *COMPLEMENTARITY)
+PRESETS = (
+    "interior",
+    "linear-slow",
+    "linear-fast",
+    "curvilinear-slow",
+    "curvilinear-fast",
+    "luksan",
+    "argaez",
+    "argaez-inexact",
+    "hei",
+)
+METHODS = ("auto", "lshaped", "extensive", *STATISTICAL, *COMPLEMENTARITY, *PRESETS)
+PARTS = {
+    "complementarity": ("penalty", "relaxation"),
+    "step": ("sparse", "dense", "cg-diagonal", "cg-cholesky", "cg-projection"),
+    "acceptance": ("filter", "lagrangian", "curvilinear", "luksan", "centrality"),
+    "barrier": ("superlinear", "slow", "fast", "adaptive", "centrality"),
+}
 SUBSETS = ("all", "monte-carlo", "residual-sorted", "residual-weighted")
 CUTS = ("auto", "single", "multi")
 SCHEMES = ("auto", "monte-carlo", "antithetic", "latin-hypercube", "sobol", "importance")
@@ -17,6 +34,7 @@ DEFAULT_SCHEME = "sobol"
 EXACT_TOL, STATISTICAL_TOL, RESIDUAL_TOL, CVAR_LEVEL = 1e-6, 1e-2, 1e-8, 0.95
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 MOST_SAMPLES = 10**9
+_CUTTING = ("cvar_weight", "cuts", "inexact", "epsilon", "epsilon_decay", "beta")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +58,11 @@ class Options:
     epsilon_decay: float = 5.0  # ε is divided by this after every round
     beta: float = 4.0  # a sampled cut is lowered by this many standard errors
     subset: str = "all"  # which scenarios a round of splitting solves
+    complementarity: str | None = None  # this and the next three replace one part of an interior preset
+    step: str | None = None
+    acceptance: str | None = None
+    barrier: str | None = None
+    starts: int | None = None  # the given start, and seeded random ones
 
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> "Options":
@@ -49,9 +72,9 @@ class Options:
         )
 
     def __post_init__(self) -> None:
-        for name, choices in (("method", METHODS), ("sampling", SCHEMES), ("subset", SUBSETS)):
+        for name, choices in {"method": METHODS, "sampling": SCHEMES, "subset": SUBSETS, **PARTS}.items():
             self._require(name, getattr(self, name) in choices, f"one of {', '.join(choices)}")
-        for name, least in (("samples", 1), ("workers", 0), ("max_iterations", 1), ("seed", 0)):
+        for name, least in {"samples": 1, "workers": 0, "max_iterations": 1, "seed": 0, "starts": 1}.items():
             self._require(name, _is_whole(getattr(self, name), least), f"a whole number of at least {least}")
         self._require("samples", (self.samples or 0) <= MOST_SAMPLES, f"at most {MOST_SAMPLES:,}")
         ranges: dict[str, tuple[Any, str]] = {
@@ -83,7 +106,9 @@ class Options:
 
     def check_for_optimisation(self) -> None:
         self._require("method", self.method not in COMPLEMENTARITY, "a method for optimisation")
+        self._require("method", self.method not in PRESETS, "a method for linear and quadratic problems")
         self._require("subset", self.subset == "all", "all, as only splitting solves subsets")
+        self.refuse("a two-stage QP", *PARTS, "starts")
 
     def check_for_complementarity(self) -> None:
         self._require(
@@ -92,9 +117,17 @@ class Options:
         self._require(
             "subset", self.subset == "all" or self.method != "newton", "all, as only splitting solves subsets"
         )
-        for name in ("cvar_weight", "confidence", "cuts", "inexact", "epsilon", "epsilon_decay", "beta"):
+        self.refuse("a complementarity problem", *_CUTTING, "confidence", *PARTS, "starts")
+
+    def check_for_nonlinear(self) -> None:
+        choices = ("auto", *PRESETS)
+        self._require("method", self.method in choices, f"one of {', '.join(choices)} for this problem")
+        self.refuse("a nonlinear problem", *_CUTTING, "abs_tol")
+
+    def refuse(self, kind: str, *names: str) -> None:
+        for name in names:
             if getattr(self, name) != getattr(Options, name):
-                raise InputError(f"{name}: does not apply to a complementarity problem")
+                raise InputError(f"{name}: does not apply to {kind}")
 
     def _require(self, name: str, holds: bool, expected: str) -> None:
         unset = getattr(self, name) is None and getattr(Options, name) is None

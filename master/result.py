@@ -15,7 +15,7 @@ from scenarist.problems.tables.writing import write_csv
 Status = Literal[
     "solved", "infeasible", "unbounded", "time_limit", "iteration_limit", "interrupted", "stalled"
 ]
-Certificate = Literal["global", "statistical", "equilibrium", "feasible", "none"]
+Certificate = Literal["global", "statistical", "second_order", "stationary", "equilibrium", "feasible", "none"]
 FORMAT = 1
 
 
@@ -48,7 +48,10 @@ class Iteration:
     samples: int = 0  # in a statistical method, the size of the samples that choose x
     estimates: tuple[float, float] | None = None  # cut sampling's own approximate bounds ...
     t_statistic: float | None = None  # ... and the test of their difference
-    residual: float | None = None  # of a complementarity problem, which has no bounds
+    residual: float | None = None  # of a complementarity or nonlinear problem, which has no bounds
+    objective: float | None = None  # at an interior-point iterate, which need not be feasible
+    barrier: float | None = None  # its μ
+    phase: str | None = None  # "interior", "restoration" or "active set"
 
 
 @dataclass(frozen=True)

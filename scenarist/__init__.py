@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from scenarist.problems.laws import Discrete, Joint
     from scenarist.problems.lcp.problem import StochasticLCP
     from scenarist.problems.markets.market import Market
+    from scenarist.problems.nonlinear.problem import MPCC
     from scenarist.problems.twostage.problem import TwoStageQP
     from scenarist.workers.pool.base import PoolError
 
@@ -22,6 +23,7 @@ __all__ = [
     "InputWarning",
     "Iteration",
     "Joint",
+    "MPCC",
     "Market",
     "NashGame",
     "PoolError",
@@ -43,6 +45,7 @@ _MODULES = {
     "InputWarning": "problems.errors",
     "Iteration": "master.result",
     "Joint": "problems.laws",
+    "MPCC": "problems.nonlinear.problem",
     "Market": "problems.markets.market",
     "NashGame": "problems.games.game",
     "PoolError": "workers.pool.base",

@@ -13,11 +13,13 @@ from scenarist.master.options import QUANTILES, Options
 from scenarist.master.result import Iteration, Result
 from scenarist.master.sampling.evaluation import Evaluation
 from scenarist.master.twostage.solve import solve_two_stage
+from scenarist.problems.ampl.stubs import is_nl
 from scenarist.problems.arrays import as_floats, refuse_where
 from scenarist.problems.errors import InputError
 from scenarist.problems.games.game import NashGame
 from scenarist.problems.lcp.problem import StochasticLCP
 from scenarist.problems.markets.market import Market, read_market
+from scenarist.problems.nonlinear.problem import MPCC
 from scenarist.problems.script import run_script
 from scenarist.problems.smps.assemble import read_smps
 from scenarist.problems.smps.locate import locate
@@ -27,12 +29,16 @@ from scenarist.problems.twostage.decision import checked_decision
 from scenarist.problems.twostage.problem import TwoStageQP
 from scenarist.workers.pool.remote import one_pool
 
-Problem = TwoStageQP | NashGame | StochasticLCP | Market
+Problem = TwoStageQP | NashGame | StochasticLCP | Market | MPCC
 
 
 def read(path: str | PathLike[str]) -> Problem:
-    """Read SMPS (a folder, any of its files, or a .smps list) or a market .toml, or run a .py file that
-    defines `problem`."""
+    """Read SMPS (a folder, any of its files, or a .smps list), an AMPL .nl file or a market .toml, or run a
+    .py file that defines `problem`."""
+    if is_nl(Path(path)):
+        from scenarist.problems.ampl.reader import read_nl
+
+        return read_nl(Path(path))
     if Path(path).suffix.lower() == ".toml":
         return read_market(Path(path))
     if Path(path).suffix.lower() != ".py":
@@ -86,13 +92,20 @@ def solve(
     epsilon_decay: float = Options.epsilon_decay,
     beta: float = Options.beta,
     subset: str = Options.subset,
+    complementarity: str | None = None,
+    step: str | None = None,
+    acceptance: str | None = None,
+    barrier: str | None = None,
+    starts: int | None = None,
 ) -> Result:
     """Solve a problem. Infeasibility, limits and Ctrl-C are outcomes, reported in `Result.status`.
 
     method: "lshaped" or "extensive", which are exact; "sampled" or "cut-sampling", which give a confidence
-        interval; "newton" or "splitting" for complementarity; or "auto" to choose.
+        interval; "newton" or "splitting" for complementarity; "interior" or another preset for
+        nonlinear problems; or "auto" to choose.
     tol, abs_tol: the relative and the absolute gap at which the bounds count as met. The default `tol` is
         1e-6, 0.01 for a confidence interval, and 1e-8 for the residual of a complementarity problem.
+        For a nonlinear problem `tol` bounds the residual of the optimality conditions.
     samples: makes an exact method solve one sample of this size. The others start from this size.
     seed, sampling: how samples are drawn: "monte-carlo", "antithetic", "latin-hypercube", "sobol",
         "importance", or "auto".
@@ -108,10 +121,16 @@ def solve(
     beta: the standard errors by which cut sampling lowers each cut.
     subset: which scenarios a round of splitting solves: "all", "monte-carlo", "residual-sorted" or
         "residual-weighted".
+    complementarity, step, acceptance, barrier: replace one part of an interior-point preset.
+    starts: solve a nonlinear problem from its own start and from seeded random ones, this many in all.
     """
     options = Options.among(locals())
     if callback is not None and not callable(callback):
         raise InputError(f"callback: expected a function, got {callback!r}")
+    if isinstance(problem, MPCC):
+        from scenarist.master.nonlinear.solve import solve_mpcc
+
+        return solve_mpcc(problem, options, callback)
     if isinstance(problem, Market):
         return solve_market(problem, options, callback)
     if isinstance(problem, StochasticLCP):
@@ -171,6 +190,8 @@ def evaluate(
 def _checked(problem: object) -> TwoStageQP:
     if isinstance(problem, NashGame | StochasticLCP | Market):
         raise InputError("problem: an equilibrium has no one objective to evaluate; solve it instead")
+    if isinstance(problem, MPCC):
+        raise InputError("problem: a deterministic problem has no scenarios to evaluate; solve it instead")
     if not isinstance(problem, TwoStageQP):
         raise InputError(f"problem: is {_unusable(problem)}")
     return problem
@@ -179,4 +200,4 @@ def _checked(problem: object) -> TwoStageQP:
 def _unusable(problem: object) -> str:
     if type(problem).__module__.startswith("cvxpy"):
         return "a CVXPY model of one scenario; pass it through scenarist.from_cvxpy"
-    return f"a {type(problem).__name__}; expected a TwoStageQP, NashGame, StochasticLCP or Market"
+    return f"a {type(problem).__name__}; expected a TwoStageQP, NashGame, StochasticLCP, Market or MPCC"

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from scenarist.problems.ampl.segments import Segments
+from scenarist.problems.ampl.stubs import stub_of
 from scenarist.problems.errors import InputError, warn
 from scenarist.problems.nonlinear.model import Expression, NonlinearModel, Pairs, values_function
 from scenarist.problems.nonlinear.problem import MPCC
@@ -32,10 +33,6 @@ def problem_of(file: Segments, path: Path) -> MPCC:
     problem = MPCC.__new__(MPCC)
     problem._adopt(model, stub_of(path).name, x_names, row_names, maximize)
     return problem
-
-
-def stub_of(path: Path) -> Path:
-    return (path.with_suffix("") if path.suffix.lower() == ".gz" else path).with_suffix("")
 
 
 def _bodies(file: Segments, nonlinear: str, linear: str) -> Expression:

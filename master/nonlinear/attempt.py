@@ -1,0 +1,106 @@
+"""One recipe from one start: the loop, and then the branches of the pairs where it leaves doubt."""
+
+import math
+from contextlib import suppress
+from typing import NamedTuple
+
+
+from scenarist.master.nonlinear.log import BEST, Failure, Log
+from scenarist.master.nonlinear.loop import FIRST_MU, InteriorPoint, Overlap
+from scenarist.master.nonlinear.pairs import TREATMENTS, Unpaired, P
+from scenarist.master.nonlinear.recipe import Recipe
+from scenarist.master.nonlinear.system import System
+from scenarist.master.nonlinear.verdict import Verdict, examine
+from scenarist.master.progress import Stop
+from scenarist.problems.arrays import Flags, Floats
+from scenarist.workers.nonlinear import active_set, blocks
+from scenarist.workers.nonlinear.replies import Terms
+
+BRANCH_MU, MOST_BRANCHES = 1e-6, 50
+STATIONARY = "stationary"
+
+
+class Outcome(NamedTuple):
+    stop: Stop
+    verdict: Verdict
+    x: Floats
+    multipliers: Floats  # of the root's rows
+    final: bool  # whether trying another recipe is pointless
+
+    def rank(self) -> tuple[int, float]:
+        """Lower is better."""
+        if self.verdict.feasible:
+            return (0 if self.stop.status in ("solved", "unbounded") else 1), self.verdict.objective
+        return 2, math.inf if math.isnan(self.verdict.violation) else self.verdict.violation
+
+
+def first_terms(recipe: Recipe, paired: bool) -> tuple[Unpaired, Terms]:
+    pairs = TREATMENTS[recipe.complementarity]() if paired else Unpaired()
+    return pairs, pairs.first(P("MU", FIRST_MU) if paired else FIRST_MU)
+
+
+def attempt(system: System, log: Log, recipe: Recipe, pairs: Unpaired, terms: Terms) -> Outcome:
+    """The blocks are at their start."""
+    verdict, final = None, True
+    try:
+        system.estimate_multipliers(terms)
+        try:
+            verdict = InteriorPoint(system, log, recipe, pairs, terms).run()
+        except Overlap:
+            verdict = _on_branch(system, log, recipe, None)
+        verdict = _descend_branches(system, log, recipe, verdict)
+        stop = _conclusion(verdict)
+        final = stop.status == "solved"
+    except Failure as failure:
+        verdict, stop, final = None, failure.stop, False
+    except Stop as stopped:
+        verdict, stop = None, stopped
+    except KeyboardInterrupt:
+        verdict, stop = None, Stop("interrupted")
+    if verdict is None:
+        if log.best < math.inf and stop.status != "unbounded":
+            system.each(blocks.recall, BEST)
+        verdict = examine(system, log.progress.tol)
+        if verdict.feasible and stop.status == "infeasible":
+            stop = Stop("stalled", "The iterates left the feasible set and did not find it again.")
+    return Outcome(stop, verdict, system.x.copy(), system.root.conditions.y[0], final)
+
+
+def _on_branch(system: System, log: Log, recipe: Recipe, held: Flags | None) -> Verdict:
+    system.each(active_set.enter_branch, BRANCH_MU, held)
+    try:
+        return InteriorPoint(system, log, recipe, Unpaired(), Terms(BRANCH_MU)).run()
+    except Failure as failure:
+        if failure.stop.status == "infeasible":
+            raise Failure(Stop("stalled", "The nearest branch of the pairs is infeasible.")) from None
+        raise
+
+
+def _descend_branches(system: System, log: Log, recipe: Recipe, verdict: Verdict) -> Verdict:
+    for _ in range(MOST_BRANCHES):
+        if not verdict.descends or system.leaves:
+            break
+        from scenarist.master.nonlinear.branches import search_branches
+
+        branches = search_branches(system.root, log.progress.tol)
+        if branches.held is None:
+            best = "strong" if branches.strong else "M" if branches.decided else verdict.stationarity
+            return verdict._replace(stationarity=best, descends=not branches.decided)
+        system.each(blocks.save, STATIONARY)
+        with suppress(Failure):
+            better = _on_branch(system, log, recipe, branches.held)
+            if better.objective < verdict.objective - 1e-12 * abs(verdict.objective):
+                verdict = better
+                continue
+        system.each(blocks.recall, STATIONARY)
+        examine(system, log.progress.tol)
+        break
+    return verdict
+
+
+def _conclusion(verdict: Verdict) -> Stop:
+    if verdict.second_order is False:
+        return Stop("stalled", "The point is stationary but no minimiser: it has negative curvature.")
+    if verdict.descends:
+        return Stop("stalled", "The point is stationary, but a branch of its pairs may still descend.")
+    return Stop("solved", "The point meets the conditions of a local optimum.")

@@ -1,0 +1,141 @@
+"""The primal-dual interior-point loop."""
+
+import math
+
+from scenarist.master.nonlinear.barrier import BARRIER_RULES, is_centred, superlinear
+from scenarist.master.nonlinear.filter import Filter
+from scenarist.master.nonlinear.finish import finish
+from scenarist.master.nonlinear.log import Failure, Log
+from scenarist.master.nonlinear.pairs import MOST_PENALTY, Unpaired, P
+from scenarist.master.nonlinear.recipe import Recipe
+from scenarist.master.nonlinear.restoration import restore
+from scenarist.master.nonlinear.searches import Centrality, Lagrangian, Luksan, Search, backtrack, curvilinear
+from scenarist.master.nonlinear.system import System
+from scenarist.master.nonlinear.verdict import Verdict, examine, with_curvature
+from scenarist.master.progress import Stop
+from scenarist.workers.nonlinear import blocks, starts, trials
+from scenarist.workers.nonlinear.replies import Errors, Step, Terms
+
+FIRST_MU = 0.1
+FIRST_CHECK, LAST_CHECK = P("CHECK", 1e-5), 1e-16  # errors at which to try to finish
+EARLY_ACCURACY = 1e-2  # of the tolerance, while the barrier could still do better
+UNBOUNDED, DIVERGED = 1e15, 1e25
+MOST_RETREATS, MOST_IDLE, NEGLIGIBLE_CHANGE = 30, 6, 1e-14
+SEARCHES: dict[str, type[Search]] = {
+    "filter": Filter,
+    "lagrangian": Lagrangian,
+    "curvilinear": Lagrangian,
+    "luksan": Luksan,
+    "centrality": Centrality,
+}
+OVERLAPPING = "No penalty drives the pairs to complementarity from here. A feasible point may exist elsewhere."
+
+
+class Overlap(Exception):
+    """The barrier problems are solved, but the active set is not clear enough to finish."""
+
+
+class InteriorPoint:
+    def __init__(self, system: System, log: Log, recipe: Recipe, pairs: Unpaired, terms: Terms) -> None:
+        self.system, self.log, self.recipe, self.pairs, self.terms = system, log, recipe, pairs, terms
+        self.search, self.rule = SEARCHES[recipe.acceptance](), BARRIER_RULES[recipe.barrier]()
+        self.tol, self.check_at = log.progress.tol, min(FIRST_CHECK, 10 * terms.mu)
+        self.idle = 0  # iterations in a row with no real step
+        self.saddle: Verdict | None = None
+
+    def run(self) -> Verdict:
+        """Returns at a stationary point. Raises Failure, Overlap or Stop otherwise."""
+        while True:
+            errors = self._measure()
+            centred = bool(self.idle) or is_centred(errors, self.terms.mu)
+            if verdict := self._stationary_point(errors):
+                return verdict
+            self._update_terms(errors)
+            step = self.system.newton_step(self.terms, self.search.path)
+            self.log.work += step.work
+            if self._wants_curvature(step, centred):
+                if curvilinear(self.system, self.terms, step):
+                    self._left_saddle()
+                    continue
+                step = self.system.newton_step(self.terms, self.search.path)
+            self._search(step, errors)
+
+    def _measure(self) -> Errors:
+        for _ in range(MOST_RETREATS):
+            errors = self.system.upward(blocks.measure, self.terms)
+            if math.isfinite(errors.most_dual + errors.most_primal + errors.objective):
+                break
+            self.system.each(trials.retreat)
+        else:
+            raise Failure(Stop("stalled", "The derivatives are not finite near the last point."))
+        violation = max(errors.most_primal, errors.most_overlap)
+        self.log.offer(errors.objective, violation)
+        self.log.record("interior", errors.objective, max(errors.of_barrier_problem(0), violation), self.terms.mu)
+        if errors.objective < -UNBOUNDED and examine(self.system, self.tol).feasible:
+            raise Stop("unbounded", "The objective improves without limit along feasible points.")
+        if errors.most_size > DIVERGED:
+            raise Failure(Stop("stalled", "The iterates grow without limit."))
+        return errors
+
+    def _stationary_point(self, errors: Errors) -> Verdict | None:
+        error, stuck = errors.of_barrier_problem(0.0), self.idle >= MOST_IDLE
+        if error > self.check_at and not stuck:
+            return None
+        if errors.most_overlap > self.terms.mu**0.4 and self.terms.penalty and not stuck:
+            if self.terms.penalty >= MOST_PENALTY:
+                raise Failure(Stop("infeasible", OVERLAPPING))
+            return None
+        late = stuck or error <= EARLY_ACCURACY * self.tol
+        verdict = finish(self.system, self.log, self.tol * (1 if late else EARLY_ACCURACY))
+        if verdict is None and late:
+            if self.terms.penalty or self.terms.relaxation:
+                raise Overlap
+            verdict = examine(self.system, self.tol)
+        self.check_at = min(self.check_at, max(error, self.terms.mu)) / 100
+        if verdict and verdict.residual <= self.tol:
+            verdict = with_curvature(self.system, verdict)
+            if verdict.second_order is not False or not self._escapes or self.saddle or stuck:
+                return verdict
+            self.saddle = verdict
+            self.system.each(blocks.recall, "interior")
+        if stuck or self.check_at < LAST_CHECK:
+            raise Failure(Stop("stalled", "No step improves the point, which is not stationary."))
+        return None
+
+    def _update_terms(self, errors: Errors) -> None:
+        terms = self.pairs.tightened(self.terms, errors)
+        if terms.penalty > self.terms.penalty:
+            if P("SHIFTZ", 1): self.system.each(starts.raise_penalty, terms.penalty - self.terms.penalty)
+        else:
+            floor = min(self.check_at / 11, terms.mu)
+            mu = max(superlinear(terms.mu), floor) if self.idle else self.rule.next(terms.mu, errors, floor)
+            terms = self.pairs.at(terms, mu)
+        if terms != self.terms:
+            self.terms = terms
+            self.search.reset()
+
+    @property
+    def _escapes(self) -> bool:
+        return self.recipe.escapes or self.recipe.acceptance == "curvilinear"
+
+    def _wants_curvature(self, step: Step, centred: bool) -> bool:
+        always = self.recipe.acceptance == "curvilinear" and step.here.violation <= 10 * self.terms.mu
+        return step.most_shift > 0 and self._escapes and (centred or always or self.saddle is not None)
+
+    def _left_saddle(self) -> None:
+        self.search.reset()
+        self.idle, self.saddle, self.check_at = 0, None, min(FIRST_CHECK, max(self.check_at, 11 * self.terms.mu))
+
+    def _search(self, step: Step, errors: Errors) -> None:
+        if not math.isfinite(sum(step.slope) + step.least_limit):
+            raise Failure(Stop("stalled", "The Newton system cannot be solved."))
+        negligible = step.most_change <= NEGLIGIBLE_CHANGE
+        if not negligible and (alpha := self.search.advance(self.system, self.terms, step)):
+            self.idle = (self.idle + 1) * (alpha * step.most_change <= NEGLIGIBLE_CHANGE)
+        elif errors.most_primal > EARLY_ACCURACY * self.tol and not (negligible and errors.most_primal < self.tol):
+            restore(self.system, self.log, self.search, self.terms, errors, step.here)
+        else:  # rounding hides any progress, so trust the step
+            self.idle += 1
+            self.search.reset()
+            tolerable = 10 * step.here.violation + self.tol
+            backtrack(self.system, self.terms, self.search.path, step.least_limit, lambda _, trial: trial.violation <= tolerable)

@@ -1,0 +1,62 @@
+"""How the pairs enter each barrier problem."""
+
+from collections import deque
+
+from scenarist.master.nonlinear.barrier import is_centred
+from scenarist.workers.nonlinear.replies import Errors, Terms
+import os
+P = lambda k, d: float(os.environ.get(k, d))
+
+FIRST_PENALTY, GROWTH, MOST_PENALTY = P("RHO", 1.0), P("GROW", 10.0), 1e10
+
+
+class Unpaired:
+    """For a problem with no pairs, or with one side of each fixed."""
+
+    def first(self, mu: float) -> Terms:
+        return Terms(mu)
+
+    def tightened(self, terms: Terms, errors: Errors) -> Terms:
+        """The terms for another try at the same μ, if the pairs need one."""
+        return terms
+
+    def at(self, terms: Terms, mu: float) -> Terms:
+        return terms._replace(mu=mu)
+
+
+class Relaxation(Unpaired):
+    """d_a d_b ≤ γ, with γ = μ (Shanbhag, 2005)."""
+
+    def first(self, mu: float) -> Terms:
+        return Terms(mu, relaxation=mu)
+
+    def at(self, terms: Terms, mu: float) -> Terms:
+        return self.first(mu)
+
+
+class Penalty(Unpaired):
+    """ρ Σ d_a d_b joins the objective (Lukšan, Matonoha and Vlček, 2010).
+
+    Their rule raises ρ at almost every early iteration. Here it rises only while the pairs overlap by more
+    than μ explains, and either the barrier problem is solved or the products have stopped falling (Leyffer,
+    López-Calva and Nocedal, 2006).
+    """
+
+    def __init__(self) -> None:
+        self._products: deque[float] = deque(maxlen=int(P("MEM", 3)))
+
+    def first(self, mu: float) -> Terms:
+        return Terms(mu, penalty=FIRST_PENALTY)
+
+    def tightened(self, terms: Terms, errors: Errors) -> Terms:
+        full = len(self._products) == self._products.maxlen
+        stuck = full and errors.pair_products > P("STUCK", 0.9) * max(self._products)
+        self._products.append(errors.pair_products)
+        overlap = errors.most_overlap > terms.mu ** P("EXP", 0.4)
+        if overlap and terms.penalty < MOST_PENALTY and (stuck or is_centred(errors, terms.mu)):
+            self._products.clear()
+            return terms._replace(penalty=GROWTH * terms.penalty)
+        return terms
+
+
+TREATMENTS = {"penalty": Penalty, "relaxation": Relaxation}

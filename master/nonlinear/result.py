@@ -1,0 +1,25 @@
+"""What solving a nonlinear problem returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from scenarist.master.nonlinear.verdict import Stationarity
+from scenarist.master.result import Result, as_json
+from scenarist.problems.arrays import Floats
+
+
+@dataclass(frozen=True, kw_only=True)
+class NonlinearResult(Result):
+    """Claims are local. If no feasible point was found, `x` is the last one and `objective` is None."""
+
+    violation: float  # the most by which a bound, a constraint or a pair is missed
+    stationarity: Stationarity
+    second_order: bool | None  # whether the necessary conditions hold; None if that is not known
+    multipliers: Floats = field(repr=False)  # the change in the objective per unit of each constraint's bound
+    constraint_names: tuple[str, ...] = field(repr=False)
+    local_optima: tuple[tuple[float, int], ...] = ()  # objectives, best first, and the starts that reached each
+
+    def to_dict(self) -> dict[str, Any]:
+        own = {name: getattr(self, name) for name in ("violation", "stationarity", "second_order", "local_optima")}
+        own["multipliers"] = dict(zip(self.constraint_names, self.multipliers.tolist(), strict=True))
+        return super().to_dict() | dict(as_json(own))

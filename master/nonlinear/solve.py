@@ -1,0 +1,69 @@
+"""Solves a deterministic nonlinear program or MPCC, and reports in the user's terms."""
+
+import math
+import time
+from dataclasses import replace
+from typing import Any
+
+from scenarist.master.nonlinear.attempt import Outcome
+from scenarist.master.nonlinear.local import solve_locally
+from scenarist.master.nonlinear.multistart import Unfinished, best_of, distinct_optima, multistart
+from scenarist.master.nonlinear.result import NonlinearResult
+from scenarist.master.options import EXACT_TOL, Options
+from scenarist.master.progress import MESSAGES, Callback, Progress
+from scenarist.master.result import Certificate
+from scenarist.problems.nonlinear.problem import MPCC
+from scenarist.workers.nonlinear.evaluator import Evaluator
+
+
+def solve_mpcc(problem: MPCC, options: Options, callback: Callback | None) -> NonlinearResult:
+    options.check_for_nonlinear()
+    options.refuse("a deterministic problem", "samples", "sampling", "confidence", "subset")
+    started, options = time.monotonic(), replace(options, tol=options.tol or EXACT_TOL)
+    model, sense = problem._model, -1.0 if problem.maximize else 1.0
+    progress = Progress(options, sense, started, callback)
+    if (options.starts or 1) == 1:
+        outcomes = [solve_locally(Evaluator(model), model.start, progress, sense)]
+        best = outcomes[0]
+    else:
+        try:
+            best = best_of(outcomes := multistart(model, progress, sense))
+        except Unfinished as unfinished:
+            outcomes = unfinished.outcomes or [solve_locally(Evaluator(model), model.start, progress.child(progress.tol), sense)]
+            best = best_of(outcomes)._replace(stop=unfinished.stop)
+    optima = distinct_optima(outcomes, progress.tol, sense)
+    return result_of(problem, best, progress, scenarios=0, local_optima=optima, _outcomes=None)
+
+
+def result_of(problem: MPCC, outcome: Outcome, progress: Progress, **facts: Any) -> NonlinearResult:
+    stop, verdict, sense = outcome.stop, outcome.verdict, -1.0 if problem.maximize else 1.0
+    value = -math.inf if stop.status == "unbounded" else verdict.objective if verdict.feasible else math.inf
+    lower, upper = sorted((-sense * math.inf, sense * value + 0.0))
+    certificate: Certificate = "feasible" if verdict.feasible else "none"
+    if verdict.stationarity != "none":
+        certificate = "second_order" if verdict.second_order and not verdict.descends else "stationary"
+    common = {
+        "status": stop.status,
+        "certificate": certificate,
+        "message": stop.message or MESSAGES[stop.status],
+        "objective": sense * value + 0.0 if math.isfinite(value) else None,
+        "x": outcome.x[: len(problem.x_names)] + 0.0,
+        "lower_bound": lower,
+        "upper_bound": upper,
+        "gap": math.inf,
+        "interval": None,
+        "optimality_gap": math.inf,
+        "residual": verdict.residual,
+        "method": "interior" if progress.options.method == "auto" else progress.options.method,
+        "sampling": None,
+        "seconds": time.monotonic() - progress.started,
+        "x_names": problem.x_names,
+        "options": progress.options,
+        "history": progress.history,
+        "violation": verdict.violation,
+        "stationarity": verdict.stationarity,
+        "second_order": verdict.second_order,
+        "multipliers": -sense * outcome.multipliers[: len(problem.constraint_names)] + 0.0,
+        "constraint_names": problem.constraint_names,
+    }
+    return NonlinearResult(**common | facts)

@@ -1,0 +1,48 @@
+"""What is known about a point, from checks on the original problem."""
+
+from typing import Literal, NamedTuple
+
+from scenarist.master.nonlinear.system import System
+from scenarist.workers.nonlinear import conditions
+
+Stationarity = Literal["strong", "M", "C", "weak", "none"]
+
+
+class Verdict(NamedTuple):
+    objective: float  # unscaled, of the minimisation
+    violation: float
+    feasible: bool
+    residual: float
+    stationarity: Stationarity
+    second_order: bool | None = None  # None if it was not tested, or the test is undecided
+    descends: bool = False  # whether some branch of the pairs may still have a descent direction
+
+
+def examine(system: System, tol: float) -> Verdict:
+    """The first-order conditions."""
+    report = system.upward(conditions.check, tol)
+    size = max(abs(report.objective), min(1.0, 1 / system.root.form.scales.objective))
+    errors = report.most_infeasibility, report.most_stationarity, report.gap / size
+    residual = max(errors) if sum(errors) + abs(report.objective) < float("inf") else float("inf")
+    stationarity: Stationarity = (
+        "none"
+        if residual > tol
+        else "weak"
+        if report.not_c
+        else "C"
+        if report.not_m
+        else "M"
+        if report.not_strong
+        else "strong"
+    )
+    feasible = report.most_infeasibility <= tol and abs(report.objective) < float("inf")
+    return Verdict(report.objective, report.most_violation, feasible, residual, stationarity, None, stationarity != "strong")
+
+
+def with_curvature(system: System, verdict: Verdict) -> Verdict:
+    """After `examine`. The critical cone lies between two subspaces: curvature on the larger one proves the
+    second-order necessary conditions, and negative curvature on the smaller one refutes them."""
+    if not system.upward(conditions.check_curvature, False).indefinite:
+        return verdict._replace(second_order=True)
+    refuted = system.upward(conditions.check_curvature, True).indefinite
+    return verdict._replace(second_order=False if refuted else None)

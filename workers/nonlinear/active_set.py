@@ -1,0 +1,97 @@
+"""Newton's method with no barrier, on a guess of the sides that are active, which it corrects as it goes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from scenarist.problems.arrays import Flags, Floats
+from scenarist.workers.linear.products import scatter
+from scenarist.workers.nonlinear.blocks import Blocks, Iterate, largest
+from scenarist.workers.nonlinear.replies import Terms
+from scenarist.workers.nonlinear.starts import on_sides, place
+
+NO_BARRIER = Terms(0.0)
+WRONG_SIGN = 1e-9
+
+
+class Review(NamedTuple):
+    objective: float
+    link: Floats
+    released: int
+    most_error: float
+
+
+def distances(blocks: Blocks, v: Floats) -> Floats:
+    return (v.take(blocks.form.side_of, 1) - blocks.form.bound) * blocks.form.sign
+
+
+def nearer_members(blocks: Blocks) -> Flags:
+    """One side of each pair."""
+    form, d = blocks.form, distances(blocks, blocks.iterate.point.v)
+    first = d.take(form.a, 1) <= d.take(form.b, 1)
+    return _marked(blocks, np.hstack([first, ~first]))
+
+
+def _marked(blocks: Blocks, members: Flags) -> Flags:
+    counts = np.zeros(blocks.iterate.z.shape)
+    scatter(counts, blocks.form.members, members.astype(float))
+    return counts > 0
+
+
+def guess(blocks: Blocks) -> None:
+    form, (point, y, z, _, held) = blocks.form, blocks.iterate
+    blocks.released = np.zeros(held.shape, bool)
+    needed = held | nearer_members(blocks)
+    near = (point.d < z) & (2 * point.d < (form.upper - form.lower)[form.side_of]) & form.original
+    taken = np.zeros(point.v.shape)
+    scatter(taken, form.side_of, needed.astype(float))
+    y = y.copy()
+    y[:, form.model.m :] = 0.0
+    _move(blocks, point.v.copy(), y, needed | (near & (taken.take(form.side_of, 1) == 0)))
+
+
+def _move(blocks: Blocks, v: Floats, y: Floats, held: Flags) -> None:
+    none = np.zeros(held.shape)
+    v[:, blocks.form.n - blocks.form.relaxation_slacks :] = 0.0
+    blocks.iterate = Iterate(blocks.point_at(on_sides(blocks, v, held), none), y, none, none, held)
+
+
+def review(blocks: Blocks, below: Review | None = None) -> Review:
+    """Releases sides whose multipliers have the wrong sign, once each, but keeps one of every pair."""
+    form, held, linear = blocks.form, blocks.iterate.held, blocks.linear(NO_BARRIER)
+    force = linear.force.copy()
+    if below:
+        force[:, : len(below.link)] += below.link
+    multipliers = force.take(form.side_of, 1) * form.sign
+    wrong = held & ~blocks.released & (multipliers < -WRONG_SIGN)
+    if wrong.any():
+        wrong &= ~_marked(blocks, ~held.take(form.partners, 1))
+        yields = multipliers.take(form.a, 1) > multipliers.take(form.b, 1)
+        both = wrong.take(form.a, 1) & wrong.take(form.b, 1)
+        wrong &= ~_marked(blocks, np.hstack([both & yields, both & ~yields]))
+        blocks.released |= wrong
+        blocks.iterate = blocks.iterate._replace(held=held & ~wrong)
+    error = float(np.maximum(largest(blocks.free_part(force)[:, form.linked :]), largest(linear.c)))
+    link = np.zeros(len(below.link)) if below else blocks.weights.dot(force[:, : form.linked])
+    return Review(blocks.total(blocks.iterate.point.f), link, int(wrong.sum()), error)
+
+
+def take_full_step(blocks: Blocks, link: Floats | None = None) -> int:
+    """Sides that the step crosses are held from now on. Returns how many."""
+    form, (point, y, _, _, held) = blocks.form, blocks.iterate
+    step = blocks.solution if link is None else blocks.direct.solve(blocks.rhs, link)[0]
+    v = point.v + step[:, : form.n]
+    crossed = (distances(blocks, v) < 0) & form.original & ~held
+    _move(blocks, v, y + step[:, form.n :], held | crossed)
+    return int(crossed.sum())
+
+
+def enter_branch(blocks: Blocks, mu: float, held: Flags | None = None) -> None:
+    """An interior point of the program in which one side of each pair is fixed; by default the nearer one."""
+    (point, y, *_), form = blocks.iterate, blocks.form
+    place(blocks, Terms(mu), point.v[:, : form.model.n], nearer_members(blocks) if held is None else held, mu)
+    y = np.where(np.arange(form.m) < form.model.m, y, 0.0)
+    blocks.iterate = blocks.iterate._replace(y=y)
+    force = blocks.linear(Terms(mu)).force.take(form.side_of, 1) * form.sign
+    d, live = blocks.iterate.point.d, blocks.iterate.live
+    blocks.iterate = blocks.iterate._replace(z=np.fmax(np.fmin(force, 100 * mu / d), mu / d) * live)

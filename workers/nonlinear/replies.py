@@ -1,0 +1,100 @@
+"""What the master sends to blocks, and the sums that come back.
+
+Sums are weighted by probability. A field named most_… or least_… is an extreme over the blocks instead.
+"""
+
+from collections.abc import Sequence
+from enum import Enum
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from scenarist.problems.arrays import Floats
+
+Reply = TypeVar("Reply")
+TYPICAL_MULTIPLIER = 100.0  # errors are relative to multipliers whose mean is above this
+
+
+class Terms(NamedTuple):
+    """The parameters of one barrier problem."""
+
+    mu: float
+    penalty: float = 0.0  # ρ, on the products of the pairs
+    relaxation: float = 0.0  # γ, the bound on each product
+    softness: float = 0.0  # δ; if positive, the objective is ‖c‖² / 2δ, with no constraints
+
+
+class Errors(NamedTuple):
+    objective: float
+    pair_products: float
+    squares: float  # ‖c‖²
+    products: float  # of distances and their multipliers
+    reciprocals: float  # of those products
+    sides: float
+    multipliers: float
+    multiplier_count: float
+    link: Floats  # the gradient of the Lagrangian in the first-stage variables
+    most_primal: float
+    most_dual: float
+    least_product: float
+    most_product: float
+    most_overlap: float  # min(d_a, d_b) over the pairs
+    most_size: float
+
+    def of_barrier_problem(self, mu: float) -> float:
+        unit = max(self.multipliers / max(self.multiplier_count, 1) / TYPICAL_MULTIPLIER, 1.0)
+        centring = max(self.most_product - mu, mu - self.least_product) if self.sides else 0.0
+        return max(self.most_primal, self.most_dual / unit, centring / unit)
+
+
+class Condensed(NamedTuple):
+    """What is left of the blocks' Newton systems in the first-stage variables."""
+
+    schur: Floats
+    rhs: Floats
+
+
+class Trial(NamedTuple):
+    """The terms of every merit function at a point, or their derivatives along a step."""
+
+    cost: float  # f + ρ Σ d_a d_b
+    barrier: float  # −Σ ln d, damped
+    violation: float  # ‖c‖₁
+    squares: float  # ‖c‖²
+    pull: float  # y'c
+    push: float  # Δy'c
+    products: float = 0.0  # d'z and Σ ln(d z), on the common path only
+    logarithms: float = 0.0
+
+
+class Path(Enum):
+    LINE = "v + αΔv, while z takes its own longest step"
+    COMMON = "v + αΔv and z + αΔz"
+    CURVE = "v + α²Δv + αu, for a direction u of negative curvature"
+
+
+class Step(NamedTuple):
+    here: Trial
+    slope: Trial
+    least_limit: float  # the longest step within the bounds
+    most_change: float  # relative
+    most_shift: float  # added to a Hessian for the sake of its inertia
+    work: int  # iterations of conjugate gradients
+
+
+def merged(replies: Sequence[Reply]) -> Reply:
+    first: Any = replies[0]
+    if len(replies) == 1 or first is None:
+        return replies[0]
+    if isinstance(first, list):
+        return [merged(own) for own in zip(*replies, strict=True)]  # type: ignore[return-value]
+    if not isinstance(first, tuple):
+        return sum(replies[1:], first)  # type: ignore[no-any-return]
+    fields = zip(first._fields, zip(*replies, strict=True), strict=True)  # type: ignore[attr-defined]
+    return type(first)(*(_merged_field(name, values) for name, values in fields))  # type: ignore[return-value]
+
+
+def _merged_field(name: str, values: Sequence[Any]) -> Any:
+    if name.startswith(("most_", "least_")):
+        return float(np.max(values) if name.startswith("most_") else np.min(values))
+    return merged(values)

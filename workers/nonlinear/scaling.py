@@ -1,0 +1,57 @@
+"""Factors that bring the gradients of the objective and the rows into a common range."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from scenarist.problems.arrays import Floats
+from scenarist.workers.nonlinear.evaluator import Evaluator
+
+SMALLEST, LARGEST = 1e-2, 100.0
+LEAST_FACTOR = 1e-10
+BOUND_PUSH = 1e-2
+
+
+class Scales(NamedTuple):
+    objective: float
+    rows: Floats
+
+
+class Slopes(NamedTuple):
+    """The largest derivatives of the objective and then of each row: at the start, and there or nearby."""
+
+    at_start: Floats
+    nearby: Floats
+
+    def factors(self) -> Floats:
+        """A gradient can vanish at one point by chance, so scaling up needs it to be small at both."""
+        up = SMALLEST / np.where(self.nearby > 0, self.nearby, SMALLEST)
+        return np.where(up > 1, up, np.clip(LARGEST / np.maximum(self.at_start, 1), LEAST_FACTOR, 1))
+
+    def scales(self) -> Scales:
+        factors = self.factors()
+        return Scales(float(factors[0]), factors[1:])
+
+
+def inside(x: Floats, lower: Floats, upper: Floats, push: float = BOUND_PUSH) -> Floats:
+    """The nearest point that keeps a margin from its bounds (Wächter and Biegler, 2006, section 3.6)."""
+    width = upper - lower
+    margins = [push * np.minimum(np.maximum(np.abs(np.nan_to_num(end, posinf=0, neginf=0)), 1), width) for end in (lower, upper)]
+    return np.minimum(np.maximum(x, lower + margins[0]), upper - margins[1])
+
+
+def slopes(evaluator: Evaluator, start: Floats, xi: Floats) -> Slopes:
+    """Over the scenarios `xi`."""
+    model = evaluator.model
+    lower, upper = model.lower[: model.n], model.upper[: model.n]
+    x = inside(start, lower, upper)
+    away = inside(x + (1 + np.abs(x)) * 0.3 * np.sin(1.0 + np.arange(model.n)), lower, upper)
+    pattern, movable, found = model.derivatives.jacobian, lower < upper, np.zeros((2, 1 + model.m))
+    for point, largest in zip((x, away), found, strict=True):
+        gradient, jacobian = (
+            np.abs(own, where=np.isfinite(own), out=np.zeros(own.shape)).max(axis=0)
+            for own in evaluator.first(np.broadcast_to(point, (len(xi), model.n)), xi)
+        )
+        largest[0] = (gradient * movable).max(initial=0)
+        np.maximum.at(largest, 1 + pattern.rows, jacobian * movable[pattern.columns])
+    return Slopes(found[0], found.max(axis=0))

@@ -1,0 +1,71 @@
+"""Putting a batch at an interior point."""
+
+import numpy as np
+
+from scenarist.problems.arrays import Flags, Floats
+from scenarist.workers.linear.products import scatter
+from scenarist.workers.nonlinear.blocks import Blocks, Iterate
+from scenarist.workers.nonlinear.replies import Terms
+from scenarist.workers.nonlinear.scaling import BOUND_PUSH, inside
+
+RETRIES = 40
+
+
+def start_at(blocks: Blocks, terms: Terms, x: Floats) -> int:
+    """Blocks that cannot be evaluated at `x` look around it. Returns how many found nothing."""
+    form, count = blocks.form, len(blocks.weights)
+    n, rng = form.model.n, None
+    x = given = inside(np.broadcast_to(x, (count, n)), form.lower[:n], form.upper[:n])
+    for retry in range(RETRIES):
+        place(blocks, terms, x, np.zeros((count, len(form.sign)), bool), BOUND_PUSH)
+        if not (undefined := undefined_blocks(blocks, terms)).any():
+            break
+        rng = rng or np.random.default_rng(0)
+        noise = rng.normal(size=n) * 1e-2 * 1.3**retry
+        noise = (noise, np.abs(noise), -np.abs(noise))[(retry + 1) % 3] * (np.arange(n) >= form.linked)
+        x = np.where(undefined[:, None], given + noise * (1 + np.abs(given)), x)
+    return int(undefined.sum())
+
+
+def undefined_blocks(blocks: Blocks, terms: Terms) -> Flags:
+    linear = blocks.linear(terms)
+    total = blocks.iterate.point.f + linear.c.sum(axis=1) + blocks.free_part(linear.force).sum(axis=1)
+    return ~np.isfinite(total)  # type: ignore[no-any-return]
+
+
+def place(blocks: Blocks, terms: Terms, x: Floats, held: Flags, push: float) -> None:
+    """Inside the bounds by `push`, but on the sides `held`. Slacks follow their rows."""
+    form, n = blocks.form, blocks.form.model.n
+    v = on_sides(blocks, np.hstack([inside(x, form.lower[:n], form.upper[:n], push), np.zeros((len(x), form.n - n))]), held)
+    y, none = np.zeros((len(x), form.m)), np.zeros(held.shape)
+    blocks.iterate = Iterate(blocks.point_at(v, none), y, none, none, held)
+    fixed = blocks.fixed()
+    live = (form.original | bool(terms.relaxation)) & (True if fixed is None else ~fixed.take(form.side_of, 1))
+    live = none + live
+    v[:, n:] = 0.0
+    rows = blocks.constraints(blocks.iterate.point, terms).take(form.slack_rows, 1)
+    v[:, n:] = inside(rows, form.lower[n:], form.upper[n:], push)
+    if terms.relaxation:  # its rows depend on the other slacks
+        products = blocks.pair_products((v.take(form.side_of, 1) - form.bound) * form.sign)
+        v[:, form.n - form.relaxation_slacks :] = np.minimum(products - terms.relaxation, -push)
+    blocks.iterate = Iterate(blocks.point_at(on_sides(blocks, v, held), live), y, live, live, held)
+
+
+def on_sides(blocks: Blocks, v: Floats, held: Flags) -> Floats:
+    """Changes `v`."""
+    block, side = np.nonzero(held)
+    v[block, blocks.form.side_of[side]] = blocks.form.bound[side]
+    return v
+
+
+def recentre(blocks: Blocks, mu: float, forget: bool) -> None:
+    """Bound multipliers on the central path of `mu`, and if `forget`, none for the rows."""
+    iterate = blocks.iterate
+    blocks.iterate = iterate._replace(y=iterate.y * (not forget), z=mu * iterate.live / iterate.point.d)
+
+
+def raise_penalty(blocks: Blocks, increase: float) -> None:
+    """The members' multipliers take up the added force, so the dual residual stays as it was."""
+    form, z = blocks.form, blocks.iterate.z.copy()
+    scatter(z, form.members, increase * blocks.iterate.point.d.take(form.partners, 1))
+    blocks.iterate = blocks.iterate._replace(z=z)

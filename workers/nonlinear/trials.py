@@ -1,0 +1,77 @@
+"""Trial points along a step, and moving to one.
+
+A block never steps beyond its own limit, so that one near a bound does not hold the others back.
+"""
+
+import numpy as np
+
+from scenarist.problems.arrays import Floats
+from scenarist.workers.nonlinear.blocks import Blocks, Iterate, Point
+from scenarist.workers.nonlinear.replies import Path, Terms, Trial
+
+MULTIPLIER_SPREAD = 1e10  # z stays within this factor of μ/d
+
+
+def longest_step(values: Floats, changes: Floats, reach: float) -> Floats:
+    """For each block, the longest step up to one that uses at most the share `reach` of any value."""
+    return reach / -(changes / values).min(axis=1, initial=-reach)  # type: ignore[no-any-return]
+
+
+def sums_at(blocks: Blocks, terms: Terms, point: Point, c: Floats, z: Floats | None) -> Trial:
+    total, live = blocks.total, blocks.iterate.live
+    cost = total(point.f) + (terms.penalty * total(blocks.pair_products(point.d)) if terms.penalty else 0.0)
+    return Trial(
+        cost,
+        total(blocks.form.damping * live * point.d - np.log(point.d)),
+        total(np.abs(c)),
+        total(c * c),
+        total(blocks.iterate.y * c),
+        total(blocks.direction.y * c),
+        0.0 if z is None else total(point.d * z),
+        0.0 if z is None else total(np.log(point.d * z + (1 - live))),
+    )
+
+
+def _lengths(blocks: Blocks, alpha: float, path: Path) -> Floats:
+    return np.minimum(alpha, (blocks.bend if path is Path.CURVE else blocks.direction).limit)[:, None]
+
+
+def _point(blocks: Blocks, alpha: float, path: Path) -> Point:
+    if blocks.last_trial is None or blocks.last_trial[0] != alpha:
+        start, lengths, linked = blocks.iterate.point, _lengths(blocks, alpha, path), blocks.form.linked
+        parts = [(blocks.direction, 2), (blocks.bend, 1)] if path is Path.CURVE else [(blocks.direction, 1)]
+        v, d = start.v, start.d
+        for direction, power in parts:
+            moved = v + lengths**power * direction.v
+            if linked:
+                moved[:, :linked] = v[:, :linked] + alpha**power * direction.v[:, :linked]
+            v, d = moved, d + lengths**power * direction.d
+        blocks.last_trial = alpha, blocks.point_at(v, blocks.iterate.live, d)
+    return blocks.last_trial[1]
+
+
+def try_steps(blocks: Blocks, terms: Terms, alphas: list[float], path: Path) -> list[Trial]:
+    trials = []
+    for alpha in alphas:
+        point = _point(blocks, alpha, path)
+        z = blocks.iterate.z + _lengths(blocks, alpha, path) * blocks.direction.z if path is Path.COMMON else None
+        trials.append(sums_at(blocks, terms, point, blocks.constraints(point, terms), z))
+    return trials
+
+
+def advance(blocks: Blocks, terms: Terms, alpha: float, path: Path) -> None:
+    point, direction, (_, y, z, live, held) = _point(blocks, alpha, path), blocks.direction, blocks.iterate
+    lengths, centre = _lengths(blocks, alpha, path), terms.mu * live / point.d
+    z = z + (lengths if path is Path.COMMON else direction.dual_limit[:, None]) * direction.z
+    z = np.minimum(np.maximum(z, centre / MULTIPLIER_SPREAD), centre * MULTIPLIER_SPREAD)
+    if not terms.softness:
+        y = y + (lengths**2 if path is Path.CURVE else lengths) * direction.y
+    blocks.saved["previous"] = blocks.iterate
+    blocks.iterate, blocks.last_trial = Iterate(point, y, z, live, held), None
+
+
+def retreat(blocks: Blocks) -> None:
+    """Halfway back to the previous iterate."""
+    now, before = blocks.iterate, blocks.saved["previous"]
+    point = blocks.point_at((now.point.v + before.point.v) / 2, now.live, (now.point.d + before.point.d) / 2)
+    blocks.iterate = now._replace(point=point, y=(now.y + before.y) / 2, z=(now.z + before.z) / 2)
