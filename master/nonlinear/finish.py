@@ -11,11 +11,14 @@ MOST_STEPS, EXACT = 10, 1e-5  # the last is relative to the tolerance
 INTERIOR = "interior"
 
 
-def finish(system: System, log: Log, accuracy: float) -> Verdict | None:
-    """A point whose residual is within `accuracy`; or None, with the iterate as it was."""
+def finish(system: System, log: Log, accuracy: float, forget: bool) -> Verdict | None:
+    """A point whose residual is within `accuracy`; or None, with the iterate as it was.
+
+    If `forget`, the multipliers are found afresh, which gives the least ones where they are not unique.
+    """
     tol, previous, crossed, slow = log.progress.tol, math.inf, 0, 0
     system.each(blocks.save, INTERIOR)
-    system.each(active_set.guess)
+    system.each(active_set.guess, forget)
     for done in range(MOST_STEPS + 1):
         review = system.upward(active_set.review)
         error, changed = review.most_error, crossed + review.released

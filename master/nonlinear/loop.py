@@ -12,6 +12,7 @@ from scenarist.master.nonlinear.restoration import restore
 from scenarist.master.nonlinear.searches import Centrality, Lagrangian, Luksan, Search, backtrack, curvilinear
 from scenarist.master.nonlinear.system import System
 from scenarist.master.nonlinear.verdict import Verdict, examine, with_curvature
+from scenarist.master.nonlinear.watchdog import leap
 from scenarist.master.progress import Stop
 from scenarist.workers.nonlinear import blocks, starts, trials
 from scenarist.workers.nonlinear.replies import Errors, Step, Terms
@@ -20,6 +21,7 @@ FIRST_MU = 0.1
 FIRST_CHECK, LAST_CHECK = P("CHECK", 1e-5), 1e-16  # errors at which to try to finish
 EARLY_ACCURACY = 1e-2  # of the tolerance, while the barrier could still do better
 UNBOUNDED, DIVERGED = 1e15, 1e25
+MOST_CRAWLING = P('MC', 5)
 MOST_RETREATS, MOST_IDLE, NEGLIGIBLE_CHANGE = 30, 6, 1e-14
 SEARCHES: dict[str, type[Search]] = {
     "filter": Filter,
@@ -41,6 +43,7 @@ class InteriorPoint:
         self.search, self.rule = SEARCHES[recipe.acceptance](), BARRIER_RULES[recipe.barrier]()
         self.tol, self.check_at = log.progress.tol, min(FIRST_CHECK, 10 * terms.mu)
         self.idle = 0  # iterations in a row with no real step
+        self.crawling = 0  # iterations in a row with a very short one
         self.saddle: Verdict | None = None
 
     def run(self) -> Verdict:
@@ -86,7 +89,10 @@ class InteriorPoint:
                 raise Failure(Stop("infeasible", OVERLAPPING))
             return None
         late = stuck or error <= EARLY_ACCURACY * self.tol
-        verdict = finish(self.system, self.log, self.tol * (1 if late else EARLY_ACCURACY))
+        accuracy = self.tol * (1 if late else EARLY_ACCURACY)
+        verdict = finish(self.system, self.log, accuracy, False)
+        if verdict is None and errors.unit > 1:  # with no strict interior, the multipliers drift far out
+            verdict = finish(self.system, self.log, accuracy, True)
         if verdict is None and late:
             if self.terms.penalty or self.terms.relaxation:
                 raise Overlap
@@ -129,13 +135,22 @@ class InteriorPoint:
     def _search(self, step: Step, errors: Errors) -> None:
         if not math.isfinite(sum(step.slope) + step.least_limit):
             raise Failure(Stop("stalled", "The Newton system cannot be solved."))
-        negligible = step.most_change <= NEGLIGIBLE_CHANGE
-        if not negligible and (alpha := self.search.advance(self.system, self.terms, step)):
+        negligible, infeasible = step.most_change <= NEGLIGIBLE_CHANGE, errors.most_primal > self.tol
+        if self.crawling >= MOST_CRAWLING:
+            self.crawling = 0
+            if not leap(self.system, self.log, self.search, self.terms, step) and infeasible:
+                self._restore(errors, step, P("RED", 0.1))
+        elif not negligible and (alpha := self.search.advance(self.system, self.terms, step)):
             self.idle = (self.idle + 1) * (alpha * step.most_change <= NEGLIGIBLE_CHANGE)
-        elif errors.most_primal > EARLY_ACCURACY * self.tol and not (negligible and errors.most_primal < self.tol):
-            restore(self.system, self.log, self.search, self.terms, errors, step.here)
+            self.crawling = (self.crawling + 1) * (alpha < P("CRAWL", 1e-2) * step.least_limit or alpha < P("CRAWL2", 1e-4))
+        elif infeasible or (not negligible and errors.most_primal > EARLY_ACCURACY * self.tol):
+            self._restore(errors, step, P("RED2", 0.9))
         else:  # rounding hides any progress, so trust the step
             self.idle += 1
             self.search.reset()
             tolerable = 10 * step.here.violation + self.tol
             backtrack(self.system, self.terms, self.search.path, step.least_limit, lambda _, trial: trial.violation <= tolerable)
+
+    def _restore(self, errors: Errors, step: Step, share: float) -> None:
+        self.crawling = 0
+        restore(self.system, self.log, self.search, self.terms, errors, step.here, share)

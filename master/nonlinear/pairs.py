@@ -28,7 +28,7 @@ class Relaxation(Unpaired):
     """d_a d_b ≤ γ, with γ = μ (Shanbhag, 2005)."""
 
     def first(self, mu: float) -> Terms:
-        return Terms(mu, relaxation=mu)
+        return Terms(mu, relaxation=mu * P("GAM", 1.0))
 
     def at(self, terms: Terms, mu: float) -> Terms:
         return self.first(mu)
@@ -50,7 +50,7 @@ class Penalty(Unpaired):
 
     def tightened(self, terms: Terms, errors: Errors) -> Terms:
         full = len(self._products) == self._products.maxlen
-        stuck = full and errors.pair_products > P("STUCK", 0.9) * max(self._products)
+        stuck = full and errors.most_primal <= P("PR", 1.0) * errors.most_overlap and errors.pair_products > P("STUCK", 0.9) * max(self._products)
         self._products.append(errors.pair_products)
         overlap = errors.most_overlap > terms.mu ** P("EXP", 0.4)
         if overlap and terms.penalty < MOST_PENALTY and (stuck or is_centred(errors, terms.mu)):

@@ -1,8 +1,10 @@
 """Recovery from a failed search: minimise ‖c‖² within the bounds until the search can go on."""
 
 import math
+from collections import deque
+from scenarist.master.nonlinear.pairs import P
 
-from scenarist.master.nonlinear.barrier import Monotone, is_centred, superlinear
+from scenarist.master.nonlinear.barrier import is_centred, superlinear
 from scenarist.master.nonlinear.log import Failure, Log
 from scenarist.master.nonlinear.searches import ARMIJO, Search, at_most, backtrack
 from scenarist.master.nonlinear.system import System
@@ -11,42 +13,60 @@ from scenarist.workers.nonlinear import blocks, starts
 from scenarist.workers.nonlinear.replies import Errors, Path, Step, Terms, Trial
 
 MULTIPLIER = 100.0  # the largest |c|/δ at the start
-REDUCTION, LEAST_MU = 0.9, 1e-7
+LEAST_MU = 1e-7
+WINDOW, STAGNANT = 8, 1.01  # ‖c‖² varies by less than this factor over so many iterations
 LOCALLY_INFEASIBLE = (
     "The constraints' violation has a local minimum above zero here. A feasible point may exist elsewhere."
 )
 
 
-def restore(system: System, log: Log, search: Search, outer: Terms, errors: Errors, start: Trial) -> None:
-    """Returns at a point that is less infeasible, and that `search` accepts."""
+def restore(system: System, log: Log, search: Search, outer: Terms, errors: Errors, start: Trial, share: float) -> None:
+    """Returns at a point that `search` accepts, and that has at most this share of the violation at `start`."""
     search.forbid(start, outer)
-    terms = outer._replace(mu=max(outer.mu, min(errors.most_primal, 1.0)), softness=errors.most_primal / MULTIPLIER)
-    system.each(starts.recentre, terms.mu, False)
-    rule, stuck = Monotone(superlinear), False
+    mu = max(outer.mu, min(errors.most_primal, 1.0)) * P("RMU", 1)
+    terms = outer._replace(mu=mu, softness=errors.most_primal / MULTIPLIER, damping=math.sqrt(mu))
+    system.each(starts.recentre, mu, False)
+    squares: deque[float] = deque(maxlen=WINDOW)
+    stuck = False
     while True:
         errors = system.upward(blocks.measure, terms)
         log.record("restoration", errors.objective, math.sqrt(errors.squares), terms.mu)
-        centred = stuck or is_centred(errors, terms.mu)
+        squares.append(errors.squares)
+        stagnant = len(squares) == WINDOW and max(squares) < STAGNANT * min(squares)
+        centred = stuck or stagnant or is_centred(errors, terms.mu)
         settled = centred and terms.mu <= LEAST_MU
-        lowered = max(superlinear(terms.mu), LEAST_MU) if stuck else rule.next(terms.mu, errors, LEAST_MU)
-        terms = terms._replace(mu=min(lowered, terms.mu))
-        step = system.newton_step(terms, Path.LINE)
-        trial = _descend(system, terms, step, Path.CURVE) if centred and step.most_shift else None
-        if trial is None and not settled:
-            step = system.newton_step(terms, Path.LINE) if centred and step.most_shift else step
-            trial = _descend(system, terms, step, Path.LINE)
-        stuck = trial is None or (step.most_change < 1e-10 and not step.most_shift)
-        if trial and trial.violation <= REDUCTION * start.violation and search.accepts(trial, outer):
+        if centred:
+            terms = terms._replace(mu=min(max(superlinear(terms.mu), LEAST_MU), terms.mu))
+            squares.clear()
+        step, alpha, trial = _iterate(system, terms, centred, settled)
+        stuck = not alpha or (step.most_change < 1e-10 and not step.most_shift)
+        terms = terms._replace(damping=_next_damping(terms.damping, alpha / step.least_limit))
+        if alpha and trial.violation <= share * start.violation and search.accepts(trial, outer):
             break
-        if trial is None and settled:
-            if step.here.violation <= max(log.progress.tol, 1e-3 * start.violation):
-                search.reset()
-                break
-            raise Failure(Stop("infeasible", LOCALLY_INFEASIBLE))
+        if settled and not alpha:
+            if trial.violation > max(log.progress.tol, 1e-3 * start.violation):
+                raise Failure(Stop("infeasible", LOCALLY_INFEASIBLE))
+            search.reset()
+            break
     system.each(starts.recentre, outer.mu, True)
 
 
-def _descend(system: System, terms: Terms, step: Step, path: Path) -> Trial | None:
+def _next_damping(damping: float, share_taken: float) -> float:
+    return min(max(damping * (0.1 if share_taken >= 1 else 1 if share_taken > 0.2 else 10), 1e-12), 1e6)
+
+
+def _iterate(system: System, terms: Terms, centred: bool, settled: bool) -> tuple[Step, float, Trial]:
+    """The step, the length taken, and the point reached. Near a stationary point, curvature is tried first."""
+    undamped = terms._replace(damping=0.0)
+    if centred and (step := system.newton_step(undamped, Path.LINE)).most_shift:
+        alpha, trial = _descend(system, undamped, step, Path.CURVE)
+        if alpha:
+            return step, alpha, trial
+    step = system.newton_step(terms, Path.LINE)
+    return (step, 0.0, step.here) if settled else (step, *_descend(system, terms, step, Path.LINE))
+
+
+def _descend(system: System, terms: Terms, step: Step, path: Path) -> tuple[float, Trial]:
     def merit(trial: Trial) -> float:
         return trial.squares / (2 * terms.softness) + terms.mu * trial.barrier
 
@@ -54,7 +74,7 @@ def _descend(system: System, terms: Terms, step: Step, path: Path) -> Trial | No
     if path is Path.CURVE:
         bend = system.bend(terms)
         if not bend.curvature < -1e-10 * here:
-            return None
+            return 0.0, step.here
         slope, longest, power = slope + bend.curvature / 2, bend.least_limit, 2
 
     def enough(alpha: float, trial: Trial) -> bool:
@@ -62,4 +82,5 @@ def _descend(system: System, terms: Terms, step: Step, path: Path) -> Trial | No
         limit = here + ARMIJO * alpha**power * slope
         return at_most(merit(trial), limit) if power == 1 else merit(trial) < min(limit, here - 1e-10 * abs(here))
 
-    return found[-1] if backtrack(system, terms, path, longest, enough) else None
+    alpha = backtrack(system, terms, path, longest, enough)
+    return alpha, found[-1] if alpha else step.here

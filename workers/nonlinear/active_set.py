@@ -38,14 +38,14 @@ def _marked(blocks: Blocks, members: Flags) -> Flags:
     return counts > 0
 
 
-def guess(blocks: Blocks) -> None:
+def guess(blocks: Blocks, forget: bool) -> None:
     form, (point, y, z, _, held) = blocks.form, blocks.iterate
     blocks.released = np.zeros(held.shape, bool)
     needed = held | nearer_members(blocks)
     near = (point.d < z) & (2 * point.d < (form.upper - form.lower)[form.side_of]) & form.original
     taken = np.zeros(point.v.shape)
     scatter(taken, form.side_of, needed.astype(float))
-    y = y.copy()
+    y = y * (not forget)
     y[:, form.model.m :] = 0.0
     _move(blocks, point.v.copy(), y, needed | (near & (taken.take(form.side_of, 1) == 0)))
 

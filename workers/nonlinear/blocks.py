@@ -114,8 +114,8 @@ class Blocks:
         return self._fixed[1]
 
     def linear(self, terms: Terms) -> Linear:
-        if self._linear is None or self._linear[0] is not self.iterate or self._linear[1] != terms[1:]:
-            self._linear = self.iterate, terms[1:], self._linearised(terms)
+        if self._linear is None or self._linear[0] is not self.iterate or self._linear[1] != terms[1:4]:
+            self._linear = self.iterate, terms[1:4], self._linearised(terms)
         return self._linear[2]
 
     def _linearised(self, terms: Terms) -> Linear:

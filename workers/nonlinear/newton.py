@@ -60,7 +60,7 @@ def condense(blocks: Blocks, terms: Terms, below: Condensed | None = None) -> Co
     diagonal: Floats | float = 0.0 if terms.mu else PROXIMAL_PRIMAL
     c, dual = blocks.linear(terms).c, 0.0 if terms.mu else PROXIMAL_DUAL
     if terms.softness:  # Levenberg and Marquardt's step
-        diagonal, dual = np.sqrt(terms.mu) / np.maximum(blocks.iterate.point.v**2, 1), terms.softness
+        diagonal, dual = terms.damping / np.maximum(blocks.iterate.point.v**2, 1), terms.softness
         c = np.zeros(c.shape)
     blocks.matrix = assemble(blocks, terms, diagonal, dual, below and below.schur)
     blocks.rhs, blocks.uncorrected = _right_side(blocks, barrier_force(blocks, terms), c, below), None

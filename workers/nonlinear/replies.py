@@ -22,6 +22,7 @@ class Terms(NamedTuple):
     penalty: float = 0.0  # ρ, on the products of the pairs
     relaxation: float = 0.0  # γ, the bound on each product
     softness: float = 0.0  # δ; if positive, the objective is ‖c‖² / 2δ, with no constraints
+    damping: float = 0.0  # then added to the Hessian, relative to the size of each variable
 
 
 class Errors(NamedTuple):
@@ -41,10 +42,13 @@ class Errors(NamedTuple):
     most_overlap: float  # min(d_a, d_b) over the pairs
     most_size: float
 
+    @property
+    def unit(self) -> float:
+        return max(self.multipliers / max(self.multiplier_count, 1) / TYPICAL_MULTIPLIER, 1.0)
+
     def of_barrier_problem(self, mu: float) -> float:
-        unit = max(self.multipliers / max(self.multiplier_count, 1) / TYPICAL_MULTIPLIER, 1.0)
         centring = max(self.most_product - mu, mu - self.least_product) if self.sides else 0.0
-        return max(self.most_primal, self.most_dual / unit, centring / unit)
+        return max(self.most_primal, self.most_dual / self.unit, centring / self.unit)
 
 
 class Condensed(NamedTuple):

@@ -17,7 +17,7 @@ def start_at(blocks: Blocks, terms: Terms, x: Floats) -> int:
     n, rng = form.model.n, None
     x = given = inside(np.broadcast_to(x, (count, n)), form.lower[:n], form.upper[:n])
     for retry in range(RETRIES):
-        place(blocks, terms, x, np.zeros((count, len(form.sign)), bool), BOUND_PUSH)
+        place(blocks, terms, x, np.zeros((count, len(form.sign)), bool), float(__import__("os").environ.get("PUSH", BOUND_PUSH)))
         if not (undefined := undefined_blocks(blocks, terms)).any():
             break
         rng = rng or np.random.default_rng(0)
