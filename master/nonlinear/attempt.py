@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 
 from scenarist.master.nonlinear.log import BEST, Failure, Log
-from scenarist.master.nonlinear.loop import FIRST_MU, InteriorPoint, Overlap
-from scenarist.master.nonlinear.pairs import TREATMENTS, Unpaired, P
+from scenarist.master.nonlinear.loop import InteriorPoint, Overlap
+from scenarist.master.nonlinear.pairs import TREATMENTS, Unpaired
 from scenarist.master.nonlinear.recipe import Recipe
 from scenarist.master.nonlinear.system import System
 from scenarist.master.nonlinear.verdict import Verdict, examine
@@ -36,7 +36,7 @@ class Outcome(NamedTuple):
 
 def first_terms(recipe: Recipe, paired: bool) -> tuple[Unpaired, Terms]:
     pairs = TREATMENTS[recipe.complementarity]() if paired else Unpaired()
-    return pairs, pairs.first(P("MU", FIRST_MU) if paired else FIRST_MU)
+    return pairs, pairs.first(recipe.opening.mu, recipe.opening.penalty)
 
 
 def attempt(system: System, log: Log, recipe: Recipe, pairs: Unpaired, terms: Terms) -> Outcome:

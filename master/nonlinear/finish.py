@@ -6,33 +6,47 @@ from scenarist.master.nonlinear.log import Log
 from scenarist.master.nonlinear.system import System
 from scenarist.master.nonlinear.verdict import Verdict, examine
 from scenarist.workers.nonlinear import active_set, blocks, newton
+from scenarist.workers.nonlinear.replies import Errors, Path, Terms
 
 MOST_STEPS, EXACT = 10, 1e-5  # the last is relative to the tolerance
+NEARLY_NO_BARRIER = 1e-100
 INTERIOR = "interior"
 
 
-def finish(system: System, log: Log, accuracy: float, forget: bool) -> Verdict | None:
-    """A point whose residual is within `accuracy`; or None, with the iterate as it was.
-
-    If `forget`, the multipliers are found afresh, which gives the least ones where they are not unique.
-    """
-    tol, previous, crossed, slow = log.progress.tol, math.inf, 0, 0
+def finish(system: System, log: Log, terms: Terms, errors: Errors, accuracy: float) -> Verdict | None:
+    """A point whose residual is within `accuracy`; or None, with the iterate as it was."""
     system.each(blocks.save, INTERIOR)
-    system.each(active_set.guess, forget)
+    system.newton_step(terms._replace(mu=NEARLY_NO_BARRIER), Path.LINE)
+    # A wrong guess can end at another stationary point, which must not pass for this one if it is worse.
+    gap = errors.products + terms.penalty * errors.pair_products
+    gap += (terms.relaxation + errors.most_primal) * errors.multipliers
+    ceiling = errors.objective + 10 * gap + log.progress.tol * max(abs(errors.objective), 1)
+    # With no strict interior the multipliers drift far out. Found afresh, they are the least that fit.
+    for forget in (False, True)[: 1 + (errors.unit > 1)]:
+        system.each(active_set.guess, forget)
+        if verdict := _converge(system, log, accuracy, ceiling):
+            return verdict
+        system.each(blocks.recall, INTERIOR)
+    return None
+
+
+def _converge(system: System, log: Log, accuracy: float, ceiling: float) -> Verdict | None:
+    tol, previous, crossed, slow = log.progress.tol, math.inf, 0, 0
     for done in range(MOST_STEPS + 1):
         review = system.upward(active_set.review)
-        error, changed = review.most_error, crossed + review.released
+        error = review.most_error
         if not math.isfinite(error + review.objective):
             break
         if done:
             log.record("active set", review.objective, error, 0.0)
-        slow += error > previous / 2
-        if error <= EXACT * tol or (not changed and error > previous / 2) or slow > 2 or done == MOST_STEPS:
-            if (verdict := examine(system, tol)).residual <= accuracy:
+        falling = 0 < error <= previous / 2
+        slow += not falling
+        ended = done == MOST_STEPS or (not falling and (slow > 2 or not crossed + review.released))
+        if ended or error <= EXACT * tol:
+            if review.objective <= ceiling and (verdict := examine(system, tol)).residual <= accuracy:
                 return verdict
-            if error > previous / 2 or not error:
+            if ended:
                 break
         system.condense(newton.condense, active_set.NO_BARRIER)
         previous, crossed = error, system.expand(active_set.take_full_step)
-    system.each(blocks.recall, INTERIOR)
     return None

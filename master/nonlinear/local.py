@@ -1,12 +1,12 @@
 """A local solve of a deterministic problem: each recipe in turn, until one succeeds."""
 
-import math
+from collections.abc import Callable
 
 import numpy as np
 
 from scenarist.master.nonlinear.attempt import Outcome, attempt, first_terms
 from scenarist.master.nonlinear.log import Log
-from scenarist.master.nonlinear.recipe import Recipe, recipes_for
+from scenarist.master.nonlinear.recipe import Opening, Recipe, recipes_for
 from scenarist.master.nonlinear.system import System
 from scenarist.master.nonlinear.verdict import examine
 from scenarist.master.progress import Progress, Stop
@@ -14,26 +14,44 @@ from scenarist.problems.arrays import Floats
 from scenarist.workers.nonlinear.blocks import Blocks
 from scenarist.workers.nonlinear.evaluator import Evaluator
 from scenarist.workers.nonlinear.form import Form, Layout
-from scenarist.workers.nonlinear.scaling import Scales, slopes
+from scenarist.workers.nonlinear.scaling import Scales, jolted, slopes
 from scenarist.workers.nonlinear.starts import start_at
 
 NO_SCENARIO = np.zeros((1, 0))
-PATIENCE, MOST_ITERATIONS = 500, 3000  # of a recipe that has another behind it, and of the last
 UNDEFINED = "The functions or their derivatives are not finite at the start, nor at points around it."
 
 
-def solve_locally(evaluator: Evaluator, start: Floats, progress: Progress, sense: float) -> Outcome:
-    """`sense` is −1 if the user maximises."""
-    recipes, outcomes = recipes_for(progress.options), []
+def solve_locally(
+    evaluator: Evaluator, start: Floats, progress: Progress, sense: float, opening: Opening | None = None
+) -> Outcome:
+    """`sense` is −1 if the user maximises. `opening` replaces that of the first recipe."""
+    paired = len(evaluator.model.pairs.signs) > 0
+    first, *others = recipes_for(progress.options, paired)
     with np.errstate(all="ignore"):
         scales = slopes(evaluator, start, NO_SCENARIO).scales()
-        progress.unit = sense / scales.objective
-        for recipe in recipes:
-            last = MOST_ITERATIONS if progress.options.max_iterations is None else math.inf
-            outcomes.append(_try(evaluator, scales, start, progress, recipe, last if recipe is recipes[-1] else PATIENCE))
-            if outcomes[-1].final:
-                break
+    progress.unit = sense / scales.objective
+
+    def run(recipe: Recipe, last: bool) -> Outcome:
+        system = System(root_of(evaluator, scales, recipe))
+        pairs, terms = first_terms(recipe, paired)
+        if start_at(system.root, terms, jolted(start, recipe.opening.jolt), recipe.opening.push):
+            return undefined(system, progress)
+        return attempt(system, Log(progress, system, last), recipe, pairs, terms)
+
+    return in_turn([first._replace(opening=opening or first.opening), *others], run)
+
+
+def in_turn(recipes: list[Recipe], run: Callable[[Recipe, bool], Outcome]) -> Outcome:
+    outcomes: list[Outcome] = []
+    with np.errstate(all="ignore"):
+        while len(outcomes) < len(recipes) and not (outcomes and outcomes[-1].final):
+            outcomes.append(run(recipes[len(outcomes)], len(outcomes) + 1 == len(recipes)))
     return conclusion(outcomes)
+
+
+def undefined(system: System, progress: Progress) -> Outcome:
+    verdict = examine(system, progress.tol)
+    return Outcome(Stop("stalled", UNDEFINED), verdict, system.x, np.zeros(system.root.form.model.m), True)
 
 
 def conclusion(outcomes: list[Outcome]) -> Outcome:
@@ -45,6 +63,7 @@ def conclusion(outcomes: list[Outcome]) -> Outcome:
 
 
 def root_of(evaluator: Evaluator, scales: Scales, recipe: Recipe, coupled: int = 0) -> Blocks:
+    scales = scales if recipe.opening.scales_rows else scales._replace(rows=np.maximum(scales.rows, 1))
     form = Form(evaluator, scales, Layout(recipe.complementarity == "relaxation", recipe.step == "dense", coupled))
     root = Blocks(form, NO_SCENARIO, np.ones(1))
     if recipe.step.startswith("cg-"):
@@ -52,12 +71,3 @@ def root_of(evaluator: Evaluator, scales: Scales, recipe: Recipe, coupled: int =
 
         root.krylov = Krylov(form, recipe.step)
     return root
-
-
-def _try(evaluator: Evaluator, scales: Scales, start: Floats, progress: Progress, recipe: Recipe, budget: float) -> Outcome:
-    system = System(root_of(evaluator, scales, recipe))
-    pairs, terms = first_terms(recipe, len(evaluator.model.pairs.signs) > 0)
-    if start_at(system.root, terms, start):
-        verdict = examine(system, progress.tol)
-        return Outcome(Stop("stalled", UNDEFINED), verdict, start, np.zeros(evaluator.model.m), True)
-    return attempt(system, Log(progress, system, budget), recipe, pairs, terms)

@@ -7,6 +7,7 @@ from scenarist.master.progress import Progress, Stop
 from scenarist.workers.nonlinear import blocks
 
 BEST = "best"
+MOST_ITERATIONS, PATIENCE, NEARLY_FEASIBLE = 3000, 100, 1e-4
 
 
 class Failure(Exception):
@@ -17,9 +18,14 @@ class Failure(Exception):
 
 
 class Log:
-    def __init__(self, progress: Progress, system: System, budget: float) -> None:
+    """A recipe that is not the `last` is given up once it makes no headway."""
+
+    def __init__(self, progress: Progress, system: System, last: bool) -> None:
         self.progress, self._system = progress, system
-        self._last = len(progress.history) + budget
+        unlimited = last and progress.options.max_iterations is not None
+        self._end = len(progress.history) + (math.inf if unlimited else MOST_ITERATIONS)
+        self._patience, self._since_headway = math.inf if last else PATIENCE, 0
+        self._marks = dict.fromkeys(("objective", "violation", "mu"), math.inf)
         self.best = math.inf  # the least scaled objective at an iterate that seemed feasible
         self.work = 0
 
@@ -32,10 +38,20 @@ class Log:
         facts = {"objective": objective * progress.unit + 0.0, "residual": residual, "barrier": mu}
         if progress.record(phase=phase, work=work, **facts):
             raise Stop("interrupted")
-        if len(progress.history) > self._last:
+        self._since_headway += 1
+        if len(progress.history) >= self._end:
             raise Failure(Stop("iteration_limit"))
+        if self._since_headway > self._patience:
+            raise Failure(Stop("stalled", "The iterates make no headway."))
 
-    def offer(self, objective: float, violation: float) -> None:
+    def offer(self, objective: float, violation: float, mu: float) -> None:
+        """Headway is a halved violation or μ, or a lower objective at a nearly feasible point."""
         if violation <= self.progress.tol and objective < self.best:
             self.best = objective
             self._system.each(blocks.save, BEST)
+        marks = {"violation": max(violation, self.progress.tol) / 2, "mu": mu / 2}
+        if violation <= NEARLY_FEASIBLE:
+            marks["objective"] = objective - 1e-5 * abs(objective)
+        for name, now in (("violation", 2 * marks["violation"]), ("mu", mu), ("objective", objective)):
+            if name in marks and now < self._marks[name]:
+                self._marks[name], self._since_headway = marks[name], 0

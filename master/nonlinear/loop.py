@@ -4,9 +4,9 @@ import math
 
 from scenarist.master.nonlinear.barrier import BARRIER_RULES, is_centred, superlinear
 from scenarist.master.nonlinear.filter import Filter
-from scenarist.master.nonlinear.finish import finish
+from scenarist.master.nonlinear.finish import INTERIOR, finish
 from scenarist.master.nonlinear.log import Failure, Log
-from scenarist.master.nonlinear.pairs import MOST_PENALTY, Unpaired, P
+from scenarist.master.nonlinear.pairs import MOST_PENALTY, Unpaired, overlaps
 from scenarist.master.nonlinear.recipe import Recipe
 from scenarist.master.nonlinear.restoration import restore
 from scenarist.master.nonlinear.searches import Centrality, Lagrangian, Luksan, Search, backtrack, curvilinear
@@ -17,11 +17,10 @@ from scenarist.master.progress import Stop
 from scenarist.workers.nonlinear import blocks, starts, trials
 from scenarist.workers.nonlinear.replies import Errors, Step, Terms
 
-FIRST_MU = 0.1
-FIRST_CHECK, LAST_CHECK = P("CHECK", 1e-5), 1e-16  # errors at which to try to finish
+FIRST_CHECK, LAST_CHECK = 1e-5, 1e-16  # errors at which to try to finish
 EARLY_ACCURACY = 1e-2  # of the tolerance, while the barrier could still do better
 UNBOUNDED, DIVERGED = 1e15, 1e25
-MOST_CRAWLING = P('MC', 5)
+CRAWL, MOST_CRAWLING = 1e-2, 5
 MOST_RETREATS, MOST_IDLE, NEGLIGIBLE_CHANGE = 30, 6, 1e-14
 SEARCHES: dict[str, type[Search]] = {
     "filter": Filter,
@@ -72,7 +71,7 @@ class InteriorPoint:
         else:
             raise Failure(Stop("stalled", "The derivatives are not finite near the last point."))
         violation = max(errors.most_primal, errors.most_overlap)
-        self.log.offer(errors.objective, violation)
+        self.log.offer(errors.objective, violation, self.terms.mu)
         self.log.record("interior", errors.objective, max(errors.of_barrier_problem(0), violation), self.terms.mu)
         if errors.objective < -UNBOUNDED and examine(self.system, self.tol).feasible:
             raise Stop("unbounded", "The objective improves without limit along feasible points.")
@@ -84,15 +83,13 @@ class InteriorPoint:
         error, stuck = errors.of_barrier_problem(0.0), self.idle >= MOST_IDLE
         if error > self.check_at and not stuck:
             return None
-        if errors.most_overlap > self.terms.mu**0.4 and self.terms.penalty and not stuck:
+        if overlaps(errors, self.terms) and not stuck:
             if self.terms.penalty >= MOST_PENALTY:
                 raise Failure(Stop("infeasible", OVERLAPPING))
             return None
         late = stuck or error <= EARLY_ACCURACY * self.tol
         accuracy = self.tol * (1 if late else EARLY_ACCURACY)
-        verdict = finish(self.system, self.log, accuracy, False)
-        if verdict is None and errors.unit > 1:  # with no strict interior, the multipliers drift far out
-            verdict = finish(self.system, self.log, accuracy, True)
+        verdict = finish(self.system, self.log, self.terms, errors, accuracy)
         if verdict is None and late:
             if self.terms.penalty or self.terms.relaxation:
                 raise Overlap
@@ -103,7 +100,7 @@ class InteriorPoint:
             if verdict.second_order is not False or not self._escapes or self.saddle or stuck:
                 return verdict
             self.saddle = verdict
-            self.system.each(blocks.recall, "interior")
+            self.system.each(blocks.recall, INTERIOR)
         if stuck or self.check_at < LAST_CHECK:
             raise Failure(Stop("stalled", "No step improves the point, which is not stationary."))
         return None
@@ -111,7 +108,7 @@ class InteriorPoint:
     def _update_terms(self, errors: Errors) -> None:
         terms = self.pairs.tightened(self.terms, errors)
         if terms.penalty > self.terms.penalty:
-            if P("SHIFTZ", 1): self.system.each(starts.raise_penalty, terms.penalty - self.terms.penalty)
+            self.system.each(starts.raise_penalty, terms.penalty - self.terms.penalty)
         else:
             floor = min(self.check_at / 11, terms.mu)
             mu = max(superlinear(terms.mu), floor) if self.idle else self.rule.next(terms.mu, errors, floor)
@@ -139,12 +136,12 @@ class InteriorPoint:
         if self.crawling >= MOST_CRAWLING:
             self.crawling = 0
             if not leap(self.system, self.log, self.search, self.terms, step) and infeasible:
-                self._restore(errors, step, P("RED", 0.1))
+                self._restore(errors, step, 0.1)
         elif not negligible and (alpha := self.search.advance(self.system, self.terms, step)):
             self.idle = (self.idle + 1) * (alpha * step.most_change <= NEGLIGIBLE_CHANGE)
-            self.crawling = (self.crawling + 1) * (alpha < P("CRAWL", 1e-2) * step.least_limit or alpha < P("CRAWL2", 1e-4))
+            self.crawling = (self.crawling + 1) * (alpha < CRAWL * max(step.least_limit, CRAWL))
         elif infeasible or (not negligible and errors.most_primal > EARLY_ACCURACY * self.tol):
-            self._restore(errors, step, P("RED2", 0.9))
+            self._restore(errors, step, 0.9)
         else:  # rounding hides any progress, so trust the step
             self.idle += 1
             self.search.reset()

@@ -10,6 +10,7 @@ import numpy as np
 
 from scenarist.master.nonlinear.attempt import Outcome
 from scenarist.master.nonlinear.local import conclusion, solve_locally
+from scenarist.master.nonlinear.recipe import Opening
 from scenarist.master.options import Options
 from scenarist.master.pooling import pool_for_run
 from scenarist.master.progress import Progress, Stop
@@ -22,13 +23,18 @@ SAME_OPTIMUM = 100  # times the tolerance
 Run = tuple[Outcome, list[Iteration]]
 
 
-def random_start(model: NonlinearModel, seed: int, index: int) -> Floats:
-    """Uniform on a box around the given start, cut by the bounds. Its size varies over three orders."""
-    rng = np.random.default_rng([seed, index])
+def random_opening(rng: np.random.Generator) -> Opening:
+    """A large μ would forget the start, and the first penalty steers the pairs as much as the start does."""
+    mu = 10 ** rng.uniform(-3, 0)
+    return Opening(push=mu**0.5, mu=mu, penalty=10 ** rng.uniform(-1, 2))
+
+
+def random_start(model: NonlinearModel, rng: np.random.Generator) -> Floats:
+    """Uniform within the bounds, or on a box around the given start whose size varies over three orders."""
     lower, upper = model.lower[: model.n], model.upper[: model.n]
     centre = np.clip(model.start, lower, upper)
     reach = (1 + np.abs(centre)) * 10 ** rng.uniform(-1, 2)
-    if index % 2:
+    if rng.random() < 0.5:
         reach = np.where(upper - lower < 1e6, upper - lower, reach)
     return rng.uniform(np.maximum(lower, centre - reach), np.minimum(upper, centre + reach))
 
@@ -53,9 +59,10 @@ class Starts:
     def run(self, first: int, seconds: float) -> list[Run]:
         if (index := first + self.place) >= (self.options.starts or 1):
             return []
-        start = random_start(self.model, self.options.seed, index) if index else self.model.start
+        rng = np.random.default_rng([self.options.seed, index])
+        start, opening = (random_start(self.model, rng), random_opening(rng)) if index else (self.model.start, None)
         progress = Progress(replace(self.options, time_limit=seconds), 1.0, time.monotonic())
-        return [(solve_locally(self._evaluator, start, progress, self.sense), progress.history)]
+        return [(solve_locally(self._evaluator, start, progress, self.sense, opening), progress.history)]
 
 
 def multistart(model: NonlinearModel, progress: Progress, sense: float) -> list[Outcome]:

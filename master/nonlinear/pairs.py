@@ -4,16 +4,20 @@ from collections import deque
 
 from scenarist.master.nonlinear.barrier import is_centred
 from scenarist.workers.nonlinear.replies import Errors, Terms
-import os
-P = lambda k, d: float(os.environ.get(k, d))
 
-FIRST_PENALTY, GROWTH, MOST_PENALTY = P("RHO", 1.0), P("GROW", 10.0), 1e10
+GROWTH, MOST_PENALTY = 10.0, 1e10
+MEMORY, FALLING = 5, 0.9  # products are stuck if they are above this share of the last so many
+
+
+def overlaps(errors: Errors, terms: Terms) -> bool:
+    """Whether both members of some pair are larger than the barrier explains; it gives them about √μ."""
+    return bool(terms.penalty and errors.most_overlap > terms.mu**0.4)
 
 
 class Unpaired:
     """For a problem with no pairs, or with one side of each fixed."""
 
-    def first(self, mu: float) -> Terms:
+    def first(self, mu: float, penalty: float) -> Terms:
         return Terms(mu)
 
     def tightened(self, terms: Terms, errors: Errors) -> Terms:
@@ -27,11 +31,11 @@ class Unpaired:
 class Relaxation(Unpaired):
     """d_a d_b ≤ γ, with γ = μ (Shanbhag, 2005)."""
 
-    def first(self, mu: float) -> Terms:
-        return Terms(mu, relaxation=mu * P("GAM", 1.0))
+    def first(self, mu: float, penalty: float) -> Terms:
+        return Terms(mu, relaxation=mu)
 
     def at(self, terms: Terms, mu: float) -> Terms:
-        return self.first(mu)
+        return Terms(mu, relaxation=mu)
 
 
 class Penalty(Unpaired):
@@ -43,17 +47,16 @@ class Penalty(Unpaired):
     """
 
     def __init__(self) -> None:
-        self._products: deque[float] = deque(maxlen=int(P("MEM", 3)))
+        self._products: deque[float] = deque(maxlen=MEMORY)
 
-    def first(self, mu: float) -> Terms:
-        return Terms(mu, penalty=FIRST_PENALTY)
+    def first(self, mu: float, penalty: float) -> Terms:
+        return Terms(mu, penalty)
 
     def tightened(self, terms: Terms, errors: Errors) -> Terms:
         full = len(self._products) == self._products.maxlen
-        stuck = full and errors.most_primal <= P("PR", 1.0) * errors.most_overlap and errors.pair_products > P("STUCK", 0.9) * max(self._products)
+        stuck = full and errors.most_primal <= errors.most_overlap and errors.pair_products > FALLING * max(self._products)
         self._products.append(errors.pair_products)
-        overlap = errors.most_overlap > terms.mu ** P("EXP", 0.4)
-        if overlap and terms.penalty < MOST_PENALTY and (stuck or is_centred(errors, terms.mu)):
+        if overlaps(errors, terms) and terms.penalty < MOST_PENALTY and (stuck or is_centred(errors, terms.mu)):
             self._products.clear()
             return terms._replace(penalty=GROWTH * terms.penalty)
         return terms

@@ -5,12 +5,27 @@ from typing import NamedTuple
 from scenarist.master.options import PARTS, Options
 
 
+class Opening(NamedTuple):
+    """How a run begins."""
+
+    push: float = 0.1  # of the start, away from its bounds
+    mu: float = 0.1
+    penalty: float = 1.0
+    scales_rows: bool = True
+    jolt: float = 0.0  # the relative size of a fixed disturbance of the start
+
+
+# Pairs are best begun far from both their sides, so that no early choice between them sticks.
+PAIRED = Opening(push=1.0, mu=1.0)
+
+
 class Recipe(NamedTuple):
     complementarity: str
     step: str
     acceptance: str
     barrier: str
     escapes: bool = False  # whether it leaves saddles along negative curvature
+    opening: Opening = Opening()
 
 
 RECIPES = {
@@ -25,13 +40,15 @@ RECIPES = {
     "hei": Recipe("penalty", "cg-cholesky", "filter", "superlinear"),
 }
 FALLBACKS = (
-    Recipe("relaxation", "sparse", "filter", "fast", escapes=True),
-    Recipe("penalty", "sparse", "lagrangian", "adaptive", escapes=True),
+    Recipe("relaxation", "sparse", "filter", "superlinear", True, Opening(0.01, scales_rows=False)),
+    Recipe("penalty", "sparse", "lagrangian", "adaptive", True, Opening(0.01, penalty=10.0)),
+    Recipe("penalty", "sparse", "filter", "superlinear", True, Opening(mu=1.0, jolt=0.5)),
 )
 
 
-def recipes_for(options: Options) -> list[Recipe]:
+def recipes_for(options: Options, paired: bool) -> list[Recipe]:
     """In the order in which to try them. A method or a part that the user names is never replaced."""
     chosen = {part: getattr(options, part) for part in PARTS if getattr(options, part)}
     first = RECIPES["interior" if options.method == "auto" else options.method]._replace(**chosen)
+    first = first._replace(opening=PAIRED) if paired else first
     return [first, *FALLBACKS] if options.method == "auto" and not chosen else [first]

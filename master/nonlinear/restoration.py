@@ -2,7 +2,6 @@
 
 import math
 from collections import deque
-from scenarist.master.nonlinear.pairs import P
 
 from scenarist.master.nonlinear.barrier import is_centred, superlinear
 from scenarist.master.nonlinear.log import Failure, Log
@@ -23,7 +22,7 @@ LOCALLY_INFEASIBLE = (
 def restore(system: System, log: Log, search: Search, outer: Terms, errors: Errors, start: Trial, share: float) -> None:
     """Returns at a point that `search` accepts, and that has at most this share of the violation at `start`."""
     search.forbid(start, outer)
-    mu = max(outer.mu, min(errors.most_primal, 1.0)) * P("RMU", 1)
+    mu = max(outer.mu, min(errors.most_primal, 1.0))
     terms = outer._replace(mu=mu, softness=errors.most_primal / MULTIPLIER, damping=math.sqrt(mu))
     system.each(starts.recentre, mu, False)
     squares: deque[float] = deque(maxlen=WINDOW)

@@ -7,9 +7,8 @@ from scenarist.master.nonlinear.searches import Search, barrier_value, halvings
 from scenarist.master.nonlinear.system import System
 from scenarist.workers.nonlinear import blocks, trials
 from scenarist.workers.nonlinear.replies import Step, Terms
-from scenarist.master.nonlinear.pairs import P
 
-STEPS, REDUCTION = int(P("LEAP", 5)), 0.9
+STEPS, REDUCTION = 5, 0.9
 REFERENCE = "watchdog"
 
 

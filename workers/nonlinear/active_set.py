@@ -39,10 +39,15 @@ def _marked(blocks: Blocks, members: Flags) -> Flags:
 
 
 def guess(blocks: Blocks, forget: bool) -> None:
-    form, (point, y, z, _, held) = blocks.form, blocks.iterate
+    """After a Newton step with no barrier. That step takes an active side's distance to zero and leaves an
+    inactive one's as it is, whatever their units (El-Bakry, Tapia and Zhang, 1994)."""
+    form, (point, y, _, live, held) = blocks.form, blocks.iterate
     blocks.released = np.zeros(held.shape, bool)
-    needed = held | nearer_members(blocks)
-    near = (point.d < z) & (2 * point.d < (form.upper - form.lower)[form.side_of]) & form.original
+    near = (blocks.direction.d < -point.d / 2) & form.original
+    a, b, d = near.take(form.a, 1), near.take(form.b, 1), point.d * live
+    first = np.where(a != b, a, d.take(form.a, 1) <= d.take(form.b, 1))
+    settled = np.tile(held.take(form.a, 1) | held.take(form.b, 1), 2)
+    needed = held | _marked(blocks, np.hstack([first, ~first]) & ~settled)
     taken = np.zeros(point.v.shape)
     scatter(taken, form.side_of, needed.astype(float))
     y = y * (not forget)

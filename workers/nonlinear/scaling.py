@@ -40,12 +40,17 @@ def inside(x: Floats, lower: Floats, upper: Floats, push: float = BOUND_PUSH) ->
     return np.minimum(np.maximum(x, lower + margins[0]), upper - margins[1])
 
 
+def jolted(x: Floats, size: float) -> Floats:
+    """Moved by up to this share of 1 + |x|, in a fixed direction with no symmetry."""
+    return x + size * (1 + np.abs(x)) * np.sin(1.0 + np.arange(x.shape[-1]))
+
+
 def slopes(evaluator: Evaluator, start: Floats, xi: Floats) -> Slopes:
     """Over the scenarios `xi`."""
     model = evaluator.model
     lower, upper = model.lower[: model.n], model.upper[: model.n]
     x = inside(start, lower, upper)
-    away = inside(x + (1 + np.abs(x)) * 0.3 * np.sin(1.0 + np.arange(model.n)), lower, upper)
+    away = inside(jolted(x, 0.3), lower, upper)
     pattern, movable, found = model.derivatives.jacobian, lower < upper, np.zeros((2, 1 + model.m))
     for point, largest in zip((x, away), found, strict=True):
         gradient, jacobian = (

@@ -6,18 +6,18 @@ from scenarist.problems.arrays import Flags, Floats
 from scenarist.workers.linear.products import scatter
 from scenarist.workers.nonlinear.blocks import Blocks, Iterate
 from scenarist.workers.nonlinear.replies import Terms
-from scenarist.workers.nonlinear.scaling import BOUND_PUSH, inside
+from scenarist.workers.nonlinear.scaling import inside
 
 RETRIES = 40
 
 
-def start_at(blocks: Blocks, terms: Terms, x: Floats) -> int:
+def start_at(blocks: Blocks, terms: Terms, x: Floats, push: float) -> int:
     """Blocks that cannot be evaluated at `x` look around it. Returns how many found nothing."""
     form, count = blocks.form, len(blocks.weights)
     n, rng = form.model.n, None
-    x = given = inside(np.broadcast_to(x, (count, n)), form.lower[:n], form.upper[:n])
+    x = given = inside(np.broadcast_to(x, (count, n)), form.lower[:n], form.upper[:n], push)
     for retry in range(RETRIES):
-        place(blocks, terms, x, np.zeros((count, len(form.sign)), bool), float(__import__("os").environ.get("PUSH", BOUND_PUSH)))
+        place(blocks, terms, x, np.zeros((count, len(form.sign)), bool), push)
         if not (undefined := undefined_blocks(blocks, terms)).any():
             break
         rng = rng or np.random.default_rng(0)
