@@ -29,6 +29,9 @@ class Stop(Exception):
         self.status: Status = status
         self.message = message
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Stop, (self.status, self.message)
+
 
 class Findings(NamedTuple):
     """What samples have shown about a decision."""

@@ -15,7 +15,9 @@ from scenarist.problems.tables.writing import write_csv
 Status = Literal[
     "solved", "infeasible", "unbounded", "time_limit", "iteration_limit", "interrupted", "stalled"
 ]
-Certificate = Literal["global", "statistical", "second_order", "stationary", "equilibrium", "feasible", "none"]
+Certificate = Literal[
+    "global", "statistical", "second_order", "stationary", "equilibrium", "feasible", "none"
+]
 FORMAT = 1
 
 
@@ -96,8 +98,8 @@ class Result:
 
     def to_csv(self, path: str | PathLike[str]) -> None:
         """Write the decision: a row per variable, with its name and value."""
-        self._decided()
-        assert self.x is not None
+        if self.x is None:
+            raise self._undecided()
         write_csv(Path(path), ("variable", "value"), zip(self.x_names, self.x.tolist(), strict=True))
 
     def outcomes_to_csv(self, path: str | PathLike[str]) -> None:
@@ -106,8 +108,11 @@ class Result:
 
     def _decided(self) -> Outcomes:
         if self._outcomes is None:
-            raise InputError(f"the result has no first-stage decision; its status is {self.status}")
+            raise self._undecided() if self.x is None else InputError("the problem has no scenarios")
         return self._outcomes
+
+    def _undecided(self) -> InputError:
+        return InputError(f"the result has no first-stage decision; its status is {self.status}")
 
     def to_dict(self) -> dict[str, Any]:
         """The result as JSON values; absent and infinite numbers are None."""

@@ -17,13 +17,13 @@ if TYPE_CHECKING:
     from scenarist.workers.pool.base import PoolError
 
 __all__ = [
+    "MPCC",
     "Discrete",
     "Evaluation",
     "InputError",
     "InputWarning",
     "Iteration",
     "Joint",
-    "MPCC",
     "Market",
     "NashGame",
     "PoolError",

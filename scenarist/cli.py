@@ -10,7 +10,8 @@ from typing import Annotated, Any
 
 import typer
 
-from scenarist.master.options import METHODS, QUANTILES, SCHEMES, SUBSETS, Options
+from scenarist import ampl
+from scenarist.master.options import METHODS, PARTS, QUANTILES, SCHEMES, SUBSETS, Options
 from scenarist.problems.errors import InputError
 from scenarist.workers.pool.base import PoolError
 
@@ -24,7 +25,7 @@ app = typer.Typer(
 )
 
 Problem = Annotated[
-    Path, typer.Argument(help="SMPS (a folder, file or list), a market .toml, or a .py model.")
+    Path, typer.Argument(help="SMPS (a folder, file or list), an AMPL .nl, a market .toml, or a .py model.")
 ]
 Samples = Annotated[int | None, typer.Option(help="Use a sample of this many scenarios.")]
 Seed = Annotated[int, typer.Option(help="The seed of all samples.")]
@@ -39,6 +40,10 @@ Workers = Annotated[int | None, typer.Option(help="Ray workers; 0 stays in this 
 Address = Annotated[str | None, typer.Option(help="A running Ray cluster.")]
 Json = Annotated[bool, typer.Option("--json", help="Write one JSON object to standard output.")]
 Output = Annotated[Path | None, typer.Option(help="Also write the result to this file, as JSON.")]
+
+
+def _part(role: str, name: str) -> Any:
+    return typer.Option(help=f"{role} in the interior-point method: {', '.join(PARTS[name])}.")
 
 
 @contextmanager
@@ -82,6 +87,13 @@ def solve(
     subset: Annotated[
         str, typer.Option(help=f"What splitting solves each round: {', '.join(SUBSETS)}.")
     ] = Options.subset,
+    complementarity: Annotated[str | None, _part("How pairs are treated", "complementarity")] = None,
+    step: Annotated[str | None, _part("How Newton systems are solved", "step")] = None,
+    acceptance: Annotated[str | None, _part("How steps are accepted", "acceptance")] = None,
+    barrier: Annotated[str | None, _part("How μ falls", "barrier")] = None,
+    starts: Annotated[
+        int | None, typer.Option(help="Solve a nonlinear problem from this many starts.")
+    ] = None,
     as_json: Json = False,
     output: Annotated[
         Path | None, typer.Option(help="Also write the result as JSON, or to a .csv the decision.")
@@ -95,12 +107,15 @@ def solve(
         options = Options.among(locals() | {"cuts": int(cuts) if cuts.isdecimal() else cuts})
 
         from scenarist import api, display, export
+        from scenarist.problems.nonlinear.problem import MPCC
 
         problem = api.read(path)
         if output and outcomes and output.resolve() == outcomes.resolve():
             raise InputError(f"{output}: --output and --outcomes name the same file")
         for destination in filter(None, (output, outcomes)):
             export.check_destination(destination, path)
+        if outcomes and isinstance(problem, MPCC):
+            raise InputError(f"--outcomes: {path} is deterministic, so it has no scenarios")
         with display.progress_display() as show:
             result = api.solve(problem, callback=show, **vars(options))
         table = output if output and output.suffix.lower() == ".csv" else None
@@ -205,4 +220,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # names need not fit the terminal's encoding
+    if ampl.is_call(sys.argv[1:]):
+        with _plain_messages():
+            sys.exit(ampl.answer(sys.argv[1:]))
     app(prog_name="scenarist")

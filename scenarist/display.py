@@ -9,12 +9,21 @@ from contextlib import contextmanager
 
 from scenarist.master.games.result import GameResult
 from scenarist.master.markets.solve import MarketResult
+from scenarist.master.nonlinear.result import NonlinearResult
 from scenarist.master.result import Iteration, Result
 from scenarist.master.sampling.evaluation import Evaluation
 
 HEADER = f"{'iteration':>9}  {'lower bound':>17}  {'upper bound':>17}  {'gap':>8}  {'seconds':>8}"
 RESIDUAL_HEADER = f"{'iteration':>9}  {'residual':>8}  {'solves':>10}  {'seconds':>8}"
-LIVE_ROWS, SHOWN_VARIABLES, SHOWN_ROWS = 10, 20, 40
+INTERIOR_HEADER = (
+    f"{'iteration':>9}  {'objective':>17}  {'residual':>8}  {'barrier':>8}  {'seconds':>8}  phase"
+)
+SECOND_ORDER = {
+    True: "necessary conditions hold",
+    False: "fails: there is negative curvature",
+    None: "not shown",
+}
+LIVE_ROWS, SHOWN_VARIABLES, SHOWN_ROWS, SHOWN_OPTIMA = 10, 20, 40, 5
 
 
 @contextmanager
@@ -51,11 +60,17 @@ def progress_display() -> Iterator[Callable[[Iteration], None]]:
 
 
 def _header(entry: Iteration) -> str:
+    if entry.phase:
+        return INTERIOR_HEADER
     return HEADER if entry.residual is None else RESIDUAL_HEADER
 
 
 def _row(entry: Iteration) -> str:
     """Cut sampling's approximate bounds are marked with a tilde."""
+    if entry.phase:
+        barrier = "" if entry.barrier is None else f"{entry.barrier:.1e}"
+        figures = f"{entry.objective:17.10g}  {entry.residual:8.1e}  {barrier:>8}  {entry.seconds:8.2f}"
+        return f"{entry.iteration:9}  {figures}  {entry.phase}"
     if entry.residual is not None:
         return f"{entry.iteration:9}  {entry.residual:8.1e}  {entry.solves:10}  {entry.seconds:8.2f}"
     ends = [
@@ -81,6 +96,8 @@ def result_text(result: Result) -> str:
         facts["loss"] = f"this decision misses the optimum by at most {result.optimality_gap:.4g}"
     elif result.status not in ("infeasible", "unbounded"):
         facts |= {"lower bound": f"{result.lower_bound:.10g}", "upper bound": f"{result.upper_bound:.10g}"}
+    if isinstance(result, NonlinearResult):
+        facts |= _local_facts(result)
     if math.isfinite(result.gap):
         facts["gap"] = f"{result.gap:.1e}"
     facts["method"] = result.method + f", {_scenarios(result.scenarios, result.sampling)}" * bool(
@@ -103,6 +120,15 @@ def result_text(result: Result) -> str:
         )
     decision = {} if result.x is None else dict(zip(result.x_names, result.x.tolist(), strict=True))
     return _page(facts, decision)
+
+
+def _local_facts(result: NonlinearResult) -> dict[str, str]:
+    facts = {"violation": f"{result.violation:.1e}", "stationarity": result.stationarity}
+    facts["second order"] = SECOND_ORDER[result.second_order]
+    if (result.options.starts or 1) > 1 and result.local_optima:
+        shown = [f"{value:.8g} ({count}×)" for value, count in result.local_optima[:SHOWN_OPTIMA]]
+        facts["local optima"] = ", ".join(shown) + ", …" * (len(result.local_optima) > SHOWN_OPTIMA)
+    return facts
 
 
 def evaluation_text(found: Evaluation) -> str:

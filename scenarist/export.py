@@ -7,8 +7,10 @@ from pathlib import Path
 from scenarist.api import read
 from scenarist.master.options import Options
 from scenarist.master.scenario_choice import chosen_scenarios
+from scenarist.problems.ampl.stubs import is_nl
 from scenarist.problems.errors import InputError
 from scenarist.problems.games.game import NashGame
+from scenarist.problems.nonlinear.problem import MPCC
 from scenarist.problems.smps.locate import locate
 from scenarist.problems.smps.writer import extensive_lines, smps_files
 from scenarist.problems.text import write_files
@@ -22,7 +24,8 @@ def convert(source: Path, target: Path, options: Options) -> list[Path]:
     if isinstance(problem, NashGame) and problem._symmetric:
         problem = problem._potential.problem
     if not isinstance(problem, TwoStageQP):
-        raise InputError(f"{source}: is an equilibrium problem, which SMPS and MPS cannot express")
+        kind = "a nonlinear" if isinstance(problem, MPCC) else "an equilibrium"
+        raise InputError(f"{source}: is {kind} problem, which SMPS and MPS cannot express")
     extensive = target.suffix.lower() == ".mps"
     model = problem._model
     if extensive or options.samples:
@@ -48,7 +51,7 @@ def check_destination(path: Path, source: Path, other_input: Path | None = None)
         raise InputError(f"{path}: is a folder; name a file")
     inputs = (
         source,
-        *(() if source.suffix.lower() in (".py", ".toml") else locate(source)),
+        *(() if source.suffix.lower() in (".py", ".toml") or is_nl(source) else locate(source)),
         other_input or source,
     )
     if path.exists() and any(path.samefile(file) for file in inputs if file.exists()):

@@ -13,12 +13,15 @@ from scenarist.problems.arrays import Floats
 from scenarist.problems.games.game import NashGame
 from scenarist.problems.lcp.problem import StochasticLCP
 from scenarist.problems.markets.market import Market
+from scenarist.problems.nonlinear.problem import MPCC
 from scenarist.problems.scenarios import Scenarios
 
 
 def summarise(problem: Problem) -> dict[str, Any]:
     if isinstance(problem, StochasticLCP | Market):
         return _complementarity_facts(problem)
+    if isinstance(problem, MPCC):
+        return _nonlinear_facts(problem)
     if isinstance(problem, NashGame):
         return summarise(problem._potential.problem) | {"sense": "equilibrium"}
     model = problem._model
@@ -61,6 +64,17 @@ def _complementarity_facts(problem: StochasticLCP | Market) -> dict[str, Any]:
     } | _randomness(data, model.scenarios, numbers)
 
 
+def _nonlinear_facts(problem: MPCC) -> dict[str, Any]:
+    model = problem._model
+    sizes = {"rows": len(problem.constraint_names), "variables": len(problem.x_names)}
+    sizes |= {"nonzeros": model.values.jac_sparsity(1, 0).nnz(), "pairs": len(model.pairs.signs)}
+    return {
+        "name": problem._name,
+        "sense": "maximize" if problem.maximize else "minimize",
+        "first_stage": sizes,
+    }
+
+
 def _randomness(data: AffineData, scenarios: Scenarios, numbers: Floats) -> dict[str, Any]:
     numbers = numbers[np.isfinite(numbers) & (numbers > 0)]
     return {
@@ -78,11 +92,15 @@ def summary_text(facts: dict[str, Any]) -> str:
         integer = f" ({sizes['integer']} integer)" if sizes.get("integer") else ""
         cost = {True: ", quadratic cost", False: ", linear cost", None: ""}[sizes.get("quadratic")]
         shape = f"{sizes['rows']} rows, {sizes['variables']} variables{integer}"
-        return f"{shape}, {sizes['nonzeros']} nonzeros{cost}"
+        pairs = f", {sizes['pairs']} pairs" if sizes.get("pairs") else ""
+        return f"{shape}{pairs}, {sizes['nonzeros']} nonzeros{cost}"
 
+    title = f"{printable(facts['name'])} ({facts['sense']})"
+    if "second_stage" not in facts:
+        return f"{'problem':14}{title}\n{'size':14}{stage(facts['first_stage'])}"
     count = facts["scenarios"]
     lines = {
-        "problem": f"{printable(facts['name'])} ({facts['sense']})",
+        "problem": title,
         "first stage": stage(facts["first_stage"]),
         "second stage": stage(facts["second_stage"]),
         "random": ", ".join(f"{entries} in {field}" for field, entries in facts["random"].items())

@@ -16,7 +16,9 @@ def saddle(rng, n, m, density):
 
 def factorised(matrices, kept=0, dense=False):
     size = matrices.shape[1]
-    rows, columns = (own.copy() for own in np.nonzero(np.triu(matrices.any(axis=0) | np.eye(size, dtype=bool))))
+    rows, columns = (
+        own.copy() for own in np.nonzero(np.triu(matrices.any(axis=0) | np.eye(size, dtype=bool)))
+    )
     ldl = Ldl(size, *analyse(size, rows, columns, kept, dense), len(matrices))
     ldl.factorise(np.ascontiguousarray(matrices[:, rows, columns]))
     return ldl
@@ -39,7 +41,9 @@ def test_inertia_solutions_and_complements_match_dense_algebra(n, m, density, ke
         for k, matrix in enumerate(matrices):
             K, B = matrix[kept:, kept:], matrix[kept:, :kept]
             assert (ldl.negatives[k], ldl.zeros[k]) == ((np.linalg.eigvalsh(K) < 0).sum(), 0)
-            assert x[k, kept:] == pytest.approx(np.linalg.solve(K, rhs[k, kept:] - B @ given), rel=1e-7, abs=1e-8)
+            assert x[k, kept:] == pytest.approx(
+                np.linalg.solve(K, rhs[k, kept:] - B @ given), rel=1e-7, abs=1e-8
+            )
             assert left[k] == pytest.approx(rhs[k, :kept] - matrix[:kept] @ x[k], abs=1e-8)
             schur = matrix[:kept, :kept] - B.T @ np.linalg.solve(K, B)
             assert ldl.schur[k] == pytest.approx(schur, rel=1e-6, abs=1e-6)

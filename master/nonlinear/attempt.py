@@ -4,7 +4,6 @@ import math
 from contextlib import suppress
 from typing import NamedTuple
 
-
 from scenarist.master.nonlinear.log import BEST, Failure, Log
 from scenarist.master.nonlinear.loop import InteriorPoint, Overlap
 from scenarist.master.nonlinear.pairs import TREATMENTS, Unpaired

@@ -67,8 +67,8 @@ class Adaptive:
 
 
 class QuasiCentral:
-    """μ ← σD near the quasi-central path (Argáez, 1997). D ignores the dual residual and vanishes on the path,
-    so that residual is tested too, and μ falls by σ at most."""
+    """μ ← σD near the quasi-central path (Argáez, 1997). D ignores the dual residual and vanishes on the
+    path, so that residual is tested too, and μ falls by σ at most."""
 
     NEIGHBOURHOOD, SIGMA = 0.8, 0.01
 

@@ -40,15 +40,18 @@ def search_branches(root: Blocks, tol: float) -> Branches:
         return Branches(True, None)
     # With a binary b for each biactive pair, its first member opens by at most b and its second by 1 − b.
     count = len(biactive)
-    opening = [sparse.csr_array((signs[biactive, i], (np.arange(count), members[biactive, i])), (count, size)) for i in range(2)]
+    opening = [
+        sparse.csr_array((signs[biactive, i], (np.arange(count), members[biactive, i])), (count, size))
+        for i in range(2)
+    ]
     choices = sparse.eye_array(count)
     constraints = [
         (sparse.hstack([rows, sparse.csr_array((model.m, count))]), 0.0, 0.0),
         (sparse.hstack([opening[0], -choices]), -np.inf, 0.0),
         (sparse.hstack([opening[1], choices]), -np.inf, 1.0),
     ]
-    padded = (np.append(own, np.full(count, fill)) for own, fill in ((cost, 0.0), (lower, 0.0), (upper, 1.0)))
-    step, bound = _solve(next(padded), constraints, *padded, count)
+    lower, upper = np.pad(lower, (0, count)), np.pad(upper, (0, count), constant_values=1)
+    step, bound = _solve(np.pad(cost, (0, count)), constraints, lower, upper, count)
     if step is None or step[:size] @ cost >= least:
         return Branches(False, None, bound >= least)
     first_held = zero[:, 0].copy()

@@ -34,7 +34,9 @@ class Filter(Search):
     def advance(self, system: System, terms: Terms, step: Step) -> float:
         self._first_violation = self._first_violation or max(step.here.violation, 1.0)
         self._by_filter, longest = False, step.least_limit
-        for alpha, trial in halvings(system, terms, Path.LINE, longest, min(self._shortest(step, terms), longest)):
+        for alpha, trial in halvings(
+            system, terms, Path.LINE, longest, min(self._shortest(step, terms), longest)
+        ):
             length = alpha if self._enough(step, terms, alpha, trial) else 0.0
             if not length and alpha == longest and trial.violation >= step.here.violation:
                 length = self._corrected(system, terms, step, trial)
@@ -85,7 +87,9 @@ class Filter(Search):
         else:
             nearer = trial.violation < (1 - VIOLATION_MARGIN) * step.here.violation
             falls = nearer or at_most(value, here - VALUE_MARGIN * step.here.violation)
-        falls &= value - here <= MOST_RISE * max(abs(here), 10) and trial.violation <= 1e4 * (self._first_violation or 1.0)
+        falls &= value - here <= MOST_RISE * max(abs(here), 10) and trial.violation <= 1e4 * (
+            self._first_violation or 1.0
+        )
         if falls and self.accepts(trial, terms):
             return True
         self._by_filter = falls

@@ -24,7 +24,7 @@ UNDEFINED = "The functions or their derivatives are not finite at the start, nor
 def solve_locally(
     evaluator: Evaluator, start: Floats, progress: Progress, sense: float, opening: Opening | None = None
 ) -> Outcome:
-    """`sense` is −1 if the user maximises. `opening` replaces that of the first recipe."""
+    """`sense` is −1 if the user maximises. Given an `opening`, one recipe is tried, and not for long."""
     paired = len(evaluator.model.pairs.signs) > 0
     first, *others = recipes_for(progress.options, paired)
     with np.errstate(all="ignore"):
@@ -38,7 +38,9 @@ def solve_locally(
             return undefined(system, progress)
         return attempt(system, Log(progress, system, last), recipe, pairs, terms)
 
-    return in_turn([first._replace(opening=opening or first.opening), *others], run)
+    if opening:
+        return in_turn([first._replace(opening=opening)], lambda recipe, _: run(recipe, False))
+    return in_turn([first, *others], run)
 
 
 def in_turn(recipes: list[Recipe], run: Callable[[Recipe, bool], Outcome]) -> Outcome:
@@ -64,7 +66,9 @@ def conclusion(outcomes: list[Outcome]) -> Outcome:
 
 def root_of(evaluator: Evaluator, scales: Scales, recipe: Recipe, coupled: int = 0) -> Blocks:
     scales = scales if recipe.opening.scales_rows else scales._replace(rows=np.maximum(scales.rows, 1))
-    form = Form(evaluator, scales, Layout(recipe.complementarity == "relaxation", recipe.step == "dense", coupled))
+    form = Form(
+        evaluator, scales, Layout(recipe.complementarity == "relaxation", recipe.step == "dense", coupled)
+    )
     root = Blocks(form, NO_SCENARIO, np.ones(1))
     if recipe.step.startswith("cg-"):
         from scenarist.workers.nonlinear.krylov import Krylov

@@ -35,8 +35,8 @@ class Log:
             raise Stop("iteration_limit")
         progress.seconds_left()
         work, self.work = self.work, 0
-        facts = {"objective": objective * progress.unit + 0.0, "residual": residual, "barrier": mu}
-        if progress.record(phase=phase, work=work, **facts):
+        objective = objective * progress.unit + 0.0
+        if progress.record(phase=phase, work=work, objective=objective, residual=residual, barrier=mu):
             raise Stop("interrupted")
         self._since_headway += 1
         if len(progress.history) >= self._end:

@@ -1,6 +1,7 @@
 """The primal-dual interior-point loop."""
 
 import math
+from typing import NoReturn
 
 from scenarist.master.nonlinear.barrier import BARRIER_RULES, is_centred, superlinear
 from scenarist.master.nonlinear.filter import Filter
@@ -15,11 +16,11 @@ from scenarist.master.nonlinear.verdict import Verdict, examine, with_curvature
 from scenarist.master.nonlinear.watchdog import leap
 from scenarist.master.progress import Stop
 from scenarist.workers.nonlinear import blocks, starts, trials
-from scenarist.workers.nonlinear.replies import Errors, Step, Terms
+from scenarist.workers.nonlinear.replies import Errors, Path, Step, Terms
 
 FIRST_CHECK, LAST_CHECK = 1e-5, 1e-16  # errors at which to try to finish
 EARLY_ACCURACY = 1e-2  # of the tolerance, while the barrier could still do better
-UNBOUNDED, DIVERGED = 1e15, 1e25
+DIVERGED, FIRST = 1e15, "first"
 CRAWL, MOST_CRAWLING = 1e-2, 5
 MOST_RETREATS, MOST_IDLE, NEGLIGIBLE_CHANGE = 30, 6, 1e-14
 SEARCHES: dict[str, type[Search]] = {
@@ -29,7 +30,9 @@ SEARCHES: dict[str, type[Search]] = {
     "luksan": Luksan,
     "centrality": Centrality,
 }
-OVERLAPPING = "No penalty drives the pairs to complementarity from here. A feasible point may exist elsewhere."
+OVERLAPPING = (
+    "No penalty drives the pairs to complementarity from here. A feasible point may exist elsewhere."
+)
 
 
 class Overlap(Exception):
@@ -47,6 +50,7 @@ class InteriorPoint:
 
     def run(self) -> Verdict:
         """Returns at a stationary point. Raises Failure, Overlap or Stop otherwise."""
+        self.system.each(blocks.save, FIRST)
         while True:
             errors = self._measure()
             centred = bool(self.idle) or is_centred(errors, self.terms.mu)
@@ -72,12 +76,30 @@ class InteriorPoint:
             raise Failure(Stop("stalled", "The derivatives are not finite near the last point."))
         violation = max(errors.most_primal, errors.most_overlap)
         self.log.offer(errors.objective, violation, self.terms.mu)
-        self.log.record("interior", errors.objective, max(errors.of_barrier_problem(0), violation), self.terms.mu)
-        if errors.objective < -UNBOUNDED and examine(self.system, self.tol).feasible:
-            raise Stop("unbounded", "The objective improves without limit along feasible points.")
-        if errors.most_size > DIVERGED:
-            raise Failure(Stop("stalled", "The iterates grow without limit."))
+        self.log.record(
+            "interior", errors.objective, max(errors.of_barrier_problem(0), violation), self.terms.mu
+        )
+        if errors.most_size > DIVERGED or errors.objective < -(DIVERGED**6):
+            self._diverged(errors)
         return errors
+
+    def _diverged(self, errors: Errors) -> NoReturn:
+        """Far out, rounding hides any violation. So unboundedness also needs a point that is truly feasible."""
+        feasible = max(errors.most_primal / errors.most_size, errors.most_overlap) <= self.tol
+        if feasible and self.log.best == math.inf:
+            self.system.each(blocks.recall, FIRST)
+            first, step = (
+                self.system.upward(blocks.measure, self.terms),
+                self.system.newton_step(self.terms, Path.LINE),
+            )
+            self.search.reset()
+            if step.here.violation > self.tol:
+                self._restore(first, step, self.tol / step.here.violation)
+        if feasible and errors.objective < -math.sqrt(DIVERGED):
+            raise Stop(
+                "unbounded", "The objective improves without limit, as far as the iterates could follow it."
+            )
+        raise Failure(Stop("stalled", "The iterates grow without limit."))
 
     def _stationary_point(self, errors: Errors) -> Verdict | None:
         error, stuck = errors.of_barrier_problem(0.0), self.idle >= MOST_IDLE
@@ -123,11 +145,15 @@ class InteriorPoint:
 
     def _wants_curvature(self, step: Step, centred: bool) -> bool:
         always = self.recipe.acceptance == "curvilinear" and step.here.violation <= 10 * self.terms.mu
-        return step.most_shift > 0 and self._escapes and (centred or always or self.saddle is not None)
+        return self._escapes and (self.saddle is not None or (step.most_shift > 0 and (centred or always)))
 
     def _left_saddle(self) -> None:
         self.search.reset()
-        self.idle, self.saddle, self.check_at = 0, None, min(FIRST_CHECK, max(self.check_at, 11 * self.terms.mu))
+        self.idle, self.saddle, self.check_at = (
+            0,
+            None,
+            min(FIRST_CHECK, max(self.check_at, 11 * self.terms.mu)),
+        )
 
     def _search(self, step: Step, errors: Errors) -> None:
         if not math.isfinite(sum(step.slope) + step.least_limit):
@@ -146,7 +172,13 @@ class InteriorPoint:
             self.idle += 1
             self.search.reset()
             tolerable = 10 * step.here.violation + self.tol
-            backtrack(self.system, self.terms, self.search.path, step.least_limit, lambda _, trial: trial.violation <= tolerable)
+            backtrack(
+                self.system,
+                self.terms,
+                self.search.path,
+                step.least_limit,
+                lambda _, trial: trial.violation <= tolerable,
+            )
 
     def _restore(self, errors: Errors, step: Step, share: float) -> None:
         self.crawling = 0

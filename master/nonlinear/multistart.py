@@ -1,10 +1,15 @@
-"""Local solves from seeded starts, shared out over the pool."""
+"""Local solves from seeded starts, shared out over the pool.
+
+The first half are independent. The rest, in rounds, disturb the best point of the rounds before, which is
+basin hopping. Rounds do not depend on the pool, so neither does the answer.
+"""
 
 import time
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -20,13 +25,8 @@ from scenarist.problems.nonlinear.model import NonlinearModel
 from scenarist.workers.nonlinear.evaluator import Evaluator
 
 SAME_OPTIMUM = 100  # times the tolerance
+ROUNDS = 5
 Run = tuple[Outcome, list[Iteration]]
-
-
-def random_opening(rng: np.random.Generator) -> Opening:
-    """A large μ would forget the start, and the first penalty steers the pairs as much as the start does."""
-    mu = 10 ** rng.uniform(-3, 0)
-    return Opening(push=mu**0.5, mu=mu, penalty=10 ** rng.uniform(-1, 2))
 
 
 def random_start(model: NonlinearModel, rng: np.random.Generator) -> Floats:
@@ -39,6 +39,18 @@ def random_start(model: NonlinearModel, rng: np.random.Generator) -> Floats:
     return rng.uniform(np.maximum(lower, centre - reach), np.minimum(upper, centre + reach))
 
 
+def hop(best: Floats, rng: np.random.Generator) -> Floats:
+    moved = rng.random(len(best)) < rng.uniform(0.1, 1)
+    moved[rng.integers(len(best))] = True
+    return best + moved * (1 + np.abs(best)) * 10 ** rng.uniform(-1, 0.3) * rng.normal(size=len(best))
+
+
+def random_opening(rng: np.random.Generator) -> Opening:
+    """A large μ would forget the start, and the first penalty steers the pairs as much as the start does."""
+    mu = 10 ** rng.uniform(-3, 0)
+    return Opening(push=mu**0.5, mu=mu, penalty=10 ** rng.uniform(-2, 1))
+
+
 @dataclass
 class Starts:
     """A shard that takes its place in each wave of starts."""
@@ -47,61 +59,82 @@ class Starts:
     options: Options
     sense: float
     place: int = 0
-    places: int = 1
 
     def split(self, parts: int) -> Sequence["Starts"]:
-        return [replace(self, place=place, places=parts) for place in range(parts)]
+        return [replace(self, place=place) for place in range(parts)]
 
     @cached_property
     def _evaluator(self) -> Evaluator:
         return Evaluator(self.model)
 
-    def run(self, first: int, seconds: float) -> list[Run]:
-        if (index := first + self.place) >= (self.options.starts or 1):
+    def run(self, due: range, best: Floats | None, seconds: float) -> list[Run]:
+        if self.place >= len(due):
             return []
-        rng = np.random.default_rng([self.options.seed, index])
-        start, opening = (random_start(self.model, rng), random_opening(rng)) if index else (self.model.start, None)
+        rng, start, opening = (
+            np.random.default_rng([self.options.seed, due[self.place]]),
+            self.model.start,
+            None,
+        )
+        if due[self.place]:
+            start, opening = (
+                random_start(self.model, rng) if best is None else hop(best, rng),
+                random_opening(rng),
+            )
         progress = Progress(replace(self.options, time_limit=seconds), 1.0, time.monotonic())
         return [(solve_locally(self._evaluator, start, progress, self.sense, opening), progress.history)]
 
 
-def multistart(model: NonlinearModel, progress: Progress, sense: float) -> list[Outcome]:
+class Multistart:
     """The history has a row for each start, with its iterations as `solves`."""
-    options, count = progress.options, progress.options.starts or 1
-    outcomes: list[Outcome] = []
-    try:
-        with closing(pool_for_run(progress, count, lambda: model.derivatives)) as pool:
-            pool.load(Starts(model, options, sense))
-            while len(outcomes) < count:
-                if outcomes:
-                    pool.expect(pool.busy / len(outcomes) * (count - len(outcomes)))
-                for reply in pool.call("run", len(outcomes), progress.seconds_left()):
-                    for outcome, history in reply:
-                        outcomes.append(outcome)
-                        _record(progress, outcome, history, sense)
-    except (Stop, TimeoutError, KeyboardInterrupt) as error:
-        stop = error if isinstance(error, Stop) else Stop("time_limit" if isinstance(error, TimeoutError) else "interrupted")
-        stop.message = f"The run stopped after {len(outcomes)} of {count} starts."
-        raise Unfinished(stop, outcomes) from None
-    return outcomes
 
+    def __init__(self, model: NonlinearModel, progress: Progress, sense: float) -> None:
+        self._model, self._progress, self._sense = model, progress, sense
+        self._count = progress.options.starts or 1
+        self.outcomes: list[Outcome] = []
 
-class Unfinished(Exception):
-    def __init__(self, stop: Stop, outcomes: list[Outcome]) -> None:
-        self.stop, self.outcomes = stop, outcomes
+    def run(self) -> Outcome:
+        try:
+            self._run_rounds()
+            return self._best()
+        except Stop as stopped:
+            stop = stopped
+        except (TimeoutError, KeyboardInterrupt) as error:
+            stop = Stop("time_limit" if isinstance(error, TimeoutError) else "interrupted")
+        stop.message = f"The run stopped within start {max(len(self.outcomes), 1)} of {self._count}."
+        if not self.outcomes:  # with no time, this only examines the given start
+            self.outcomes = [
+                Starts(self._model, self._progress.options, self._sense).run(range(1), None, 0.0)[0][0]
+            ]
+        return self._best()._replace(stop=stop)
 
+    def _run_rounds(self) -> None:
+        count, outcomes, half = self._count, self.outcomes, (self._count + 1) // 2
+        with closing(pool_for_run(self._progress, half, lambda: self._model.derivatives)) as pool:
+            pool.load(Starts(self._model, self._progress.options, self._sense))
+            for end in sorted({half + (count - half) * done // ROUNDS for done in range(ROUNDS + 1)}):
+                best = self._best().x if outcomes and self._best().verdict.feasible else None
+                while len(outcomes) < end:
+                    pool.expect(pool.busy / max(len(outcomes), 1) * (count - len(outcomes)))
+                    for reply in pool.call(
+                        "run", range(len(outcomes), end), best, self._progress.seconds_left()
+                    ):
+                        for run in reply:
+                            self._record(*run)
 
-def _record(progress: Progress, outcome: Outcome, history: list[Iteration], sense: float) -> None:
-    verdict, work = outcome.verdict, sum(entry.work for entry in history)
-    facts = {"objective": sense * verdict.objective + 0.0, "residual": verdict.residual, "solves": len(history)}
-    if progress.record(phase="start", work=work, **facts) or outcome.stop.status == "interrupted":
-        raise Stop("interrupted")
-    if outcome.stop.status == "time_limit":
-        raise Stop("time_limit")
+    def _record(self, outcome: Outcome, history: list[Iteration]) -> None:
+        self.outcomes.append(outcome)
+        verdict, work = outcome.verdict, sum(entry.work for entry in history)
+        facts: dict[str, Any] = {
+            "objective": self._sense * verdict.objective + 0.0,
+            "residual": verdict.residual,
+        }
+        if self._progress.record(phase="start", solves=len(history), work=work, **facts):
+            raise Stop("interrupted")
+        if outcome.stop.status in ("time_limit", "interrupted"):
+            raise Stop(outcome.stop.status)
 
-
-def best_of(outcomes: list[Outcome]) -> Outcome:
-    return conclusion([outcome._replace(final=False) for outcome in outcomes])
+    def _best(self) -> Outcome:
+        return conclusion([outcome._replace(final=False) for outcome in self.outcomes])
 
 
 def distinct_optima(outcomes: list[Outcome], tol: float, sense: float) -> tuple[tuple[float, int], ...]:

@@ -54,9 +54,17 @@ class Penalty(Unpaired):
 
     def tightened(self, terms: Terms, errors: Errors) -> Terms:
         full = len(self._products) == self._products.maxlen
-        stuck = full and errors.most_primal <= errors.most_overlap and errors.pair_products > FALLING * max(self._products)
+        stuck = (
+            full
+            and errors.most_primal <= errors.most_overlap
+            and errors.pair_products > FALLING * max(self._products)
+        )
         self._products.append(errors.pair_products)
-        if overlaps(errors, terms) and terms.penalty < MOST_PENALTY and (stuck or is_centred(errors, terms.mu)):
+        if (
+            overlaps(errors, terms)
+            and terms.penalty < MOST_PENALTY
+            and (stuck or is_centred(errors, terms.mu))
+        ):
             self._products.clear()
             return terms._replace(penalty=GROWTH * terms.penalty)
         return terms

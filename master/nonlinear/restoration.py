@@ -19,8 +19,10 @@ LOCALLY_INFEASIBLE = (
 )
 
 
-def restore(system: System, log: Log, search: Search, outer: Terms, errors: Errors, start: Trial, share: float) -> None:
-    """Returns at a point that `search` accepts, and that has at most this share of the violation at `start`."""
+def restore(
+    system: System, log: Log, search: Search, outer: Terms, errors: Errors, start: Trial, share: float
+) -> None:
+    """Returns at a point that `search` accepts, with at most this share of the violation at `start`."""
     search.forbid(start, outer)
     mu = max(outer.mu, min(errors.most_primal, 1.0))
     terms = outer._replace(mu=mu, softness=errors.most_primal / MULTIPLIER, damping=math.sqrt(mu))
@@ -55,7 +57,7 @@ def _next_damping(damping: float, share_taken: float) -> float:
 
 
 def _iterate(system: System, terms: Terms, centred: bool, settled: bool) -> tuple[Step, float, Trial]:
-    """The step, the length taken, and the point reached. Near a stationary point, curvature is tried first."""
+    """The step, the length taken, and the point reached. Once centred, it tries curvature first."""
     undamped = terms._replace(damping=0.0)
     if centred and (step := system.newton_step(undamped, Path.LINE)).most_shift:
         alpha, trial = _descend(system, undamped, step, Path.CURVE)
@@ -69,7 +71,13 @@ def _descend(system: System, terms: Terms, step: Step, path: Path) -> tuple[floa
     def merit(trial: Trial) -> float:
         return trial.squares / (2 * terms.softness) + terms.mu * trial.barrier
 
-    here, slope, longest, power, found = merit(step.here), min(merit(step.slope), 0.0), step.least_limit, 1, []
+    here, slope, longest, power, found = (
+        merit(step.here),
+        min(merit(step.slope), 0.0),
+        step.least_limit,
+        1,
+        [],
+    )
     if path is Path.CURVE:
         bend = system.bend(terms)
         if not bend.curvature < -1e-10 * here:
@@ -79,7 +87,11 @@ def _descend(system: System, terms: Terms, step: Step, path: Path) -> tuple[floa
     def enough(alpha: float, trial: Trial) -> bool:
         found.append(trial)
         limit = here + ARMIJO * alpha**power * slope
-        return at_most(merit(trial), limit) if power == 1 else merit(trial) < min(limit, here - 1e-10 * abs(here))
+        return (
+            at_most(merit(trial), limit)
+            if power == 1
+            else merit(trial) < min(limit, here - 1e-10 * abs(here))
+        )
 
     alpha = backtrack(system, terms, path, longest, enough)
     return alpha, found[-1] if alpha else step.here

@@ -1,11 +1,12 @@
 """What solving a nonlinear problem returns."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
-from scenarist.master.nonlinear.verdict import Stationarity
 from scenarist.master.result import Result, as_json
 from scenarist.problems.arrays import Floats
+
+Stationarity = Literal["strong", "M", "C", "weak", "none"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,9 +18,14 @@ class NonlinearResult(Result):
     second_order: bool | None  # whether the necessary conditions hold; None if that is not known
     multipliers: Floats = field(repr=False)  # the change in the objective per unit of each constraint's bound
     constraint_names: tuple[str, ...] = field(repr=False)
-    local_optima: tuple[tuple[float, int], ...] = ()  # objectives, best first, and the starts that reached each
+    local_optima: tuple[
+        tuple[float, int], ...
+    ] = ()  # objectives, best first, and the starts that reached each
 
     def to_dict(self) -> dict[str, Any]:
-        own = {name: getattr(self, name) for name in ("violation", "stationarity", "second_order", "local_optima")}
+        own = {
+            name: getattr(self, name)
+            for name in ("violation", "stationarity", "second_order", "local_optima")
+        }
         own["multipliers"] = dict(zip(self.constraint_names, self.multipliers.tolist(), strict=True))
         return super().to_dict() | dict(as_json(own))

@@ -12,7 +12,9 @@ PER_TRIP = 3  # step lengths that leaves test at once, after the first has faile
 MOST_WEIGHT = 1e14
 
 
-def halvings(system: System, terms: Terms, path: Path, alpha: float, shortest: float) -> Iterator[tuple[float, Trial]]:
+def halvings(
+    system: System, terms: Terms, path: Path, alpha: float, shortest: float
+) -> Iterator[tuple[float, Trial]]:
     """Step lengths from `alpha` down with their trial points, leaving out those that cannot be evaluated."""
     count = 1
     while alpha >= shortest:

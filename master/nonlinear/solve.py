@@ -7,7 +7,7 @@ from typing import Any
 
 from scenarist.master.nonlinear.attempt import Outcome
 from scenarist.master.nonlinear.local import solve_locally
-from scenarist.master.nonlinear.multistart import Unfinished, best_of, distinct_optima, multistart
+from scenarist.master.nonlinear.multistart import Multistart, distinct_optima
 from scenarist.master.nonlinear.result import NonlinearResult
 from scenarist.master.options import EXACT_TOL, Options
 from scenarist.master.progress import MESSAGES, Callback, Progress
@@ -26,11 +26,8 @@ def solve_mpcc(problem: MPCC, options: Options, callback: Callback | None) -> No
         outcomes = [solve_locally(Evaluator(model), model.start, progress, sense)]
         best = outcomes[0]
     else:
-        try:
-            best = best_of(outcomes := multistart(model, progress, sense))
-        except Unfinished as unfinished:
-            outcomes = unfinished.outcomes or [solve_locally(Evaluator(model), model.start, progress.child(progress.tol), sense)]
-            best = best_of(outcomes)._replace(stop=unfinished.stop)
+        search = Multistart(model, progress, sense)
+        best, outcomes = search.run(), search.outcomes
     optima = distinct_optima(outcomes, progress.tol, sense)
     return result_of(problem, best, progress, scenarios=0, local_optima=optima, _outcomes=None)
 
@@ -42,7 +39,7 @@ def result_of(problem: MPCC, outcome: Outcome, progress: Progress, **facts: Any)
     certificate: Certificate = "feasible" if verdict.feasible else "none"
     if verdict.stationarity != "none":
         certificate = "second_order" if verdict.second_order and not verdict.descends else "stationary"
-    common = {
+    common: dict[str, Any] = {
         "status": stop.status,
         "certificate": certificate,
         "message": stop.message or MESSAGES[stop.status],

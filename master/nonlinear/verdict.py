@@ -1,11 +1,10 @@
 """What is known about a point, from checks on the original problem."""
 
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
+from scenarist.master.nonlinear.result import Stationarity
 from scenarist.master.nonlinear.system import System
 from scenarist.workers.nonlinear import conditions
-
-Stationarity = Literal["strong", "M", "C", "weak", "none"]
 
 
 class Verdict(NamedTuple):
@@ -36,7 +35,15 @@ def examine(system: System, tol: float) -> Verdict:
         else "strong"
     )
     feasible = report.most_infeasibility <= tol and abs(report.objective) < float("inf")
-    return Verdict(report.objective, report.most_violation, feasible, residual, stationarity, None, stationarity != "strong")
+    return Verdict(
+        report.objective,
+        report.most_violation,
+        feasible,
+        residual,
+        stationarity,
+        None,
+        stationarity != "strong",
+    )
 
 
 def with_curvature(system: System, verdict: Verdict) -> Verdict:

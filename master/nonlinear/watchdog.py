@@ -17,12 +17,16 @@ def leap(system: System, log: Log, search: Search, terms: Terms, step: Step) -> 
     start = step.here
     system.each(blocks.save, REFERENCE)
     for _ in range(STEPS):
-        if not (found := next(halvings(system, terms, search.path, step.least_limit, step.least_limit / 8), None)):
+        if not (
+            found := next(halvings(system, terms, search.path, step.least_limit, step.least_limit / 8), None)
+        ):
             break
         alpha, trial = found
         system.each(trials.advance, terms, alpha, search.path)
         lower = barrier_value(trial, terms.mu) < barrier_value(start, terms.mu)
-        if trial.violation <= (1.0 if lower else REDUCTION) * start.violation and search.accepts(trial, terms):
+        if trial.violation <= (1.0 if lower else REDUCTION) * start.violation and search.accepts(
+            trial, terms
+        ):
             return True
         errors = system.upward(blocks.measure, terms)
         if not math.isfinite(errors.most_dual):

@@ -14,7 +14,11 @@ from scenarist.problems.nonlinear.problem import MPCC
 from scenarist.problems.text import read_lines
 
 LOWER, UPPER = 1, 2  # the flags of a complementarity row
-_REFUSED_SUFFIXES = {"sosno": "special ordered sets", "sos": "special ordered sets", "level": "bilevel programs"}
+_REFUSED_SUFFIXES = {
+    "sosno": "special ordered sets",
+    "sos": "special ordered sets",
+    "level": "bilevel programs",
+}
 
 
 def read_nl(path: Path) -> MPCC:
@@ -53,8 +57,12 @@ def _model(
     boxes = [row for row, (kind, _) in movable.items() if kind == LOWER | UPPER]
     q, n, pairs = casadi.SX.sym("q", len(boxes)), file.n + len(boxes), []
     for row, (kind, variable) in movable.items():
-        if any(kind & flag and np.isinf(end) for flag, end in zip((LOWER, UPPER), columns[variable], strict=True)):
-            raise InputError(f"{path}: {names[1][row]} is paired with a bound that {names[0][variable]} lacks")
+        if any(
+            kind & flag and np.isinf(end) for flag, end in zip((LOWER, UPPER), columns[variable], strict=True)
+        ):
+            raise InputError(
+                f"{path}: {names[1][row]} is paired with a bound that {names[0][variable]} lacks"
+            )
         bounds[row] = (0.0, np.inf) if kind & LOWER else (-np.inf, 0.0) if kind else (0.0, 0.0)
         if kind:
             sign = 1.0 if kind & LOWER else -1.0

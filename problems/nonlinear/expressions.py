@@ -129,9 +129,9 @@ def build_model(
             quantities.append(n + len(kept))
             kept.append(row)
     if len(kept) < function.nnz_out(1):
-        inputs = function.sx_in()
-        f, g = function(*inputs)
-        function = values_function(*inputs, f, g[kept, :])
+        x, xi = function.sx_in()
+        f, g = function(x, xi)
+        function = values_function(x, xi, f, g[kept, :])
     added, paired = len(kept) - len(constraints.lower), np.array(quantities, np.int64).reshape(2, -1).T
     return NonlinearModel(
         function,

@@ -1,7 +1,7 @@
 """Kernels of the multifrontal LDL' factorisation (Duff and Reid, 1983), with 1 × 1 and 2 × 2 pivots.
 
 A front is a dense matrix whose upper triangle is stored by rows. Pivots that fail the threshold test there
-are delayed to its parent.
+are delayed to its parent. Unsigned indices spare Numba its test for negative ones.
 """
 
 import math
@@ -64,10 +64,10 @@ def _equilibrate(tree: Tree, values: Floats, scale: Floats, largest: Floats) -> 
         for i in range(len(scale)):
             largest[i] = 0.0
         for entry in range(len(values)):
-            i, j = np.uint64(tree.rows[entry]), np.uint64(tree.columns[entry])
-            size = abs(values[entry]) * scale[i] * scale[j]
-            largest[i] = max(largest[i], size)
-            largest[j] = max(largest[j], size)
+            row, column = np.uint64(tree.rows[entry]), np.uint64(tree.columns[entry])
+            size = abs(values[entry]) * scale[row] * scale[column]
+            largest[row] = max(largest[row], size)
+            largest[column] = max(largest[column], size)
         for i in range(len(scale)):
             if largest[i] > 1e-100:
                 scale[i] /= math.sqrt(largest[i])
@@ -143,14 +143,17 @@ def _assemble(
         row, column = np.uint64(tree.rows[entry]), np.uint64(tree.columns[entry])
         matrix[_at(place[row], place[column], size)] += values[entry] * scale[row] * scale[column]
     for child in range(first, depth):
-        places, at = work.stack_members[shapes[child, MEMBERS] : shapes[child + 1, MEMBERS]], shapes[child, NUMBERS]
+        places, at = (
+            work.stack_members[shapes[child, MEMBERS] : shapes[child + 1, MEMBERS]],
+            shapes[child, NUMBERS],
+        )
         for i in range(len(places)):
             places[i] = place[places[i]]
         for i in range(len(places)):
-            row, own = work.stack[at : at + len(places) - i], places[i:]
-            for j in range(len(row)):
-                matrix[_at(own[0], own[j], size)] += row[j]
-            at += len(row)
+            update, own = work.stack[at : at + len(places) - i], places[i:]
+            for j in range(len(update)):
+                matrix[_at(own[0], own[j], size)] += update[j]
+            at += len(update)
     for i in range(size):
         place[work.members[i]] = -1
 
@@ -200,7 +203,10 @@ def _try_pivot(matrix: Floats, size: int, k: int, summed: int, reach: int, j: in
         return -1
     b, c = matrix[_at(j, partner, size)], matrix[_at(partner, partner, size)]
     determinant = abs(a * c - b * b)
-    own, other = _largest(matrix, size, k, reach, j, partner)[0], _largest(matrix, size, k, reach, partner, j)[0]
+    own, other = (
+        _largest(matrix, size, k, reach, j, partner)[0],
+        _largest(matrix, size, k, reach, partner, j)[0],
+    )
     growth = max(abs(c) * own + near * other, near * own + abs(a) * other)
     stable = determinant > 0.5 * max(b * b, abs(a * c)) and determinant >= threshold * growth
     return partner if stable and near > NEGLIGIBLE else -1
@@ -221,7 +227,15 @@ def _swap(size: int, k: int, i: int, j: int, work: Work) -> None:
 
 @helper
 def _eliminate(
-    size: int, summed: int, last: bool, threshold: float, kept: int, out: Factors, block: int, done: int, work: Work
+    size: int,
+    summed: int,
+    last: bool,
+    threshold: float,
+    kept: int,
+    out: Factors,
+    block: int,
+    done: int,
+    work: Work,
 ) -> int:
     """Returns how many pivots were taken, or −1 if L has no room. The last front must take them all."""
     matrix, reach = work.front, summed if last else size
@@ -284,7 +298,9 @@ def _update(size: int, k: int, width: int, kept: int, out: Factors, block: int, 
 
 
 @kernel
-def solve(tree: Tree, values: Floats, out: Factors, rhs: Floats, x: Floats, errors: Floats, work: Work) -> None:
+def solve(
+    tree: Tree, values: Floats, out: Factors, rhs: Floats, x: Floats, errors: Floats, work: Work
+) -> None:
     """Solves for all but the kept entries of x, which are given, with iterative refinement.
 
     The kept rows of `rhs` become their residuals, and `errors` the relative residuals of the others.
@@ -303,7 +319,9 @@ def solve(tree: Tree, values: Floats, out: Factors, rhs: Floats, x: Floats, erro
                 largest = max(largest, abs(residual[i]) * scale[i])
                 size = max(size, abs(rhs[block, i]) * scale[i], abs(own[i]) / scale[i])
             previous, error = error, largest / size if size > 0 else largest
-            if attempt and (error <= REFINED or attempt > MOST_REFINEMENTS or (attempt > 1 and error > previous / 2)):
+            if attempt and (
+                error <= REFINED or attempt > MOST_REFINEMENTS or (attempt > 1 and error > previous / 2)
+            ):
                 break
             _substitute(out, block, kept, residual)
             for i in range(kept, len(own)):
@@ -324,7 +342,12 @@ def _subtract_product(tree: Tree, values: Floats, x: Floats, residual: Floats) -
 
 @helper
 def _substitute(out: Factors, block: int, kept: int, x: Floats) -> None:
-    order, starts, indices, numbers = out.order[block], out.starts[block], out.indices[block], out.numbers[block]
+    order, starts, indices, numbers = (
+        out.order[block],
+        out.starts[block],
+        out.indices[block],
+        out.numbers[block],
+    )
     scale, inverse, coupling = out.scale[block], out.inverse[block], out.coupling[block]
     for i in range(kept, len(x)):
         x[i] *= scale[i]

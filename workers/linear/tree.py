@@ -117,4 +117,4 @@ def _group(
         front[j] = front[parent[j]] if merged[j] else end - 1
         span[j] = end - 1 + merged[j]
         children[front[parent[j]]] += 1 - merged[j]
-    return fronts  # type: ignore[no-any-return]
+    return fronts

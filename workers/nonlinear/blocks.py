@@ -92,7 +92,9 @@ class Blocks:
     def constraints(self, point: Point, terms: Terms) -> Floats:
         form, rows = self.form, point.g
         if form.relaxation_slacks:
-            rows = np.hstack([rows, (self.pair_products(point.d) - terms.relaxation) * (terms.relaxation > 0)])
+            rows = np.hstack(
+                [rows, (self.pair_products(point.d) - terms.relaxation) * (terms.relaxation > 0)]
+            )
         c = rows - form.targets
         scatter(c, form.slack_rows, -point.v[:, form.model.n :])
         return c

@@ -13,7 +13,7 @@ from scenarist.workers.linear.products import add_product, scatter
 from scenarist.workers.nonlinear import curvature
 from scenarist.workers.nonlinear.blocks import Blocks, largest
 
-ROUNDING = 1e-14  # of the terms of a sum
+ROUNDING, MOST_ROUNDING = 1e-14, 1e-3  # relative to the terms of a sum, and absolute
 ON_BOUND = 1e-2  # of the tolerance
 
 
@@ -50,8 +50,14 @@ class Conditions:
     def _distances(self, quantities: Floats) -> None:
         model, pattern, pairs = self._model, self._model.derivatives.jacobian, self._model.pairs
         terms = np.abs(quantities)
-        add_product(terms, model.n + pattern.rows, np.abs(np.nan_to_num(self.jacobian)), np.abs(self.x), pattern.columns)
-        self._rounding = ROUNDING * terms
+        add_product(
+            terms,
+            model.n + pattern.rows,
+            np.abs(np.nan_to_num(self.jacobian)),
+            np.abs(self.x),
+            pattern.columns,
+        )
+        self._rounding = np.minimum(ROUNDING * terms, MOST_ROUNDING)
         self._units = np.concatenate([np.ones(model.n), np.minimum(1, 1 / self._blocks.form.scales.rows)])
         self.above, self.below = quantities - model.lower, model.upper - quantities
         self.near = ON_BOUND * self._tol * self._units + self._rounding
@@ -70,11 +76,13 @@ class Conditions:
     def _gap(self, multipliers: Floats, span: slice) -> Floats:
         """What each multiplier adds to the duality gap. That of a member at zero may have either sign."""
         above, below = np.abs(self.above[:, span]), np.abs(self.below[:, span])
-        distance = np.where(self._paired[:, span], np.minimum(above, below), np.where(multipliers > 0, above, below))
-        return np.abs(multipliers) * np.minimum(np.maximum(distance - self._rounding[:, span], 0), 1e150)  # type: ignore[no-any-return]
+        distance = np.where(
+            self._paired[:, span], np.minimum(above, below), np.where(multipliers > 0, above, below)
+        )
+        return np.abs(multipliers) * np.minimum(np.maximum(distance - self._rounding[:, span], 0), 1e150)
 
     def _multipliers(self, y: Floats) -> None:
-        """A multiplier is used only if it leaves a small gap. What is then left of the gradient is the error."""
+        """A multiplier is used only if it leaves a small gap. The rest of the gradient is the error."""
         model, pattern, allowed = self._model, self._model.derivatives.jacobian, self._tol * self._size
         row_gaps = self._gap(-y, slice(model.n, None))
         used = (row_gaps <= allowed) | (model.lower == model.upper)[model.n :]
@@ -82,7 +90,9 @@ class Conditions:
         force, terms = self.gradient.copy(), np.abs(self.gradient)
         add_product(force, pattern.columns, self.jacobian, y, pattern.rows)
         add_product(terms, pattern.columns, np.abs(self.jacobian), np.abs(y), pattern.rows)
-        steepest = np.abs(self.gradient).max(axis=1, keepdims=True, where=np.isfinite(self.gradient), initial=0)
+        steepest = np.abs(self.gradient).max(
+            axis=1, keepdims=True, where=np.isfinite(self.gradient), initial=0
+        )
         self._link = self._blocks.weights.dot(np.hstack([force[:, : model.linked], terms[:, : model.linked]]))
         if self._below:
             pull, sizes = self._below.link.reshape(2, -1)
@@ -118,7 +128,9 @@ class Conditions:
         overlap = np.where(overlap == self._gaps, overlap, overlap * 0)
         violation = np.maximum(-np.minimum(self.above, self.below), 0)
         excess = np.maximum(violation - self._rounding, 0) / self._units
-        pair_excess = np.maximum(overlap - self._rounding.take(self._members, 1), 0) / self._units[self._members]
+        pair_excess = (
+            np.maximum(overlap - self._rounding.take(self._members, 1), 0) / self._units[self._members]
+        )
         return Report(
             self._blocks.total(self._f),
             self._total_gap,
@@ -134,7 +146,10 @@ class Conditions:
         biactive = self.zero[:, :count] & self.zero[:, count:]
         if not biactive.any():
             return 0, 0, 0, 0
-        signed = np.where(self.pinned(), 0.0, self.relative).take(self._members, 1) * self._model.pairs.signs.T.ravel()
+        signed = (
+            np.where(self.pinned(), 0.0, self.relative).take(self._members, 1)
+            * self._model.pairs.signs.T.ravel()
+        )
         signs = np.sign(signed) * (np.abs(signed) > self._tol)
         a, b = signs[:, :count][biactive], signs[:, count:][biactive]
         negative = (a < 0) | (b < 0)
@@ -143,12 +158,16 @@ class Conditions:
     def binding(self, weakly: bool) -> Flags:
         """The sides that hold a multiplier or are pinned; if `weakly`, also the others that are active."""
         form, model = self._blocks.form, self._model
-        quantity = np.concatenate([np.arange(model.n), model.n + form.slack_rows])[form.side_of[form.original]]
+        quantity = np.concatenate([np.arange(model.n), model.n + form.slack_rows])[
+            form.side_of[form.original]
+        ]
         sign = form.sign[form.original]
         distance = np.where(sign > 0, self.above.take(quantity, 1), self.below.take(quantity, 1))
         relative = self.relative.take(quantity, 1)
         active = distance <= self.near.take(quantity, 1)
-        pressed = (relative * sign > np.maximum(self._tol, distance)) | (active & (np.abs(relative) > self._tol))
+        pressed = (relative * sign > np.maximum(self._tol, distance)) | (
+            active & (np.abs(relative) > self._tol)
+        )
         binding = np.zeros(self._blocks.iterate.held.shape, bool)
         binding[:, form.original] = pressed | (active & (weakly | self.pinned().take(quantity, 1)))
         return binding
@@ -159,6 +178,8 @@ def check(blocks: Blocks, tol: float, below: Report | None = None) -> Report:
     return blocks.conditions.report()
 
 
-def check_curvature(blocks: Blocks, weakly: bool, below: curvature.Inertia | None = None) -> curvature.Inertia:
+def check_curvature(
+    blocks: Blocks, weakly: bool, below: curvature.Inertia | None = None
+) -> curvature.Inertia:
     """After `check`."""
     return curvature.inertia(blocks, blocks.conditions.binding(weakly), below)

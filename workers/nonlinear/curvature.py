@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scenarist.problems.arrays import Flags, Floats
-from scenarist.workers.linear.products import add_product, scatter
+from scenarist.workers.linear.products import scatter
 from scenarist.workers.nonlinear.blocks import Blocks, Direction
 from scenarist.workers.nonlinear.direct import FIRST_SHIFT, MOST_SHIFT
 from scenarist.workers.nonlinear.newton import PROXIMAL_DUAL, assemble, slopes
@@ -30,7 +30,7 @@ class Inertia(NamedTuple):
 def bend(blocks: Blocks, terms: Terms, own: bool, link: Floats | None = None) -> Bend:
     """Finds a direction u with Ju = 0: each block's `own`, or the one that follows the first stage's."""
     form, (point, _, _, live, _), step = blocks.form, blocks.iterate, blocks.direction
-    if own and blocks.solver.shifts.any():
+    if own and (blocks.solver is not blocks.direct or blocks.direct.shifts.any()):
         u = _lowest_eigenvector(blocks)
         size = np.maximum(np.abs(step.v).max(axis=1), np.abs(point.v * u).max(axis=1)).clip(min=1)
         u *= (size * np.where((u * blocks.rhs[:, : form.n]).sum(axis=1) < 0, -1, 1))[:, None]
@@ -55,7 +55,7 @@ def _curvature(blocks: Blocks, u: Floats) -> Floats:
     span = slice(form.size, form.hessian_span.stop - len(form.coupling[0]))
     rows, columns = form.kkt.rows[span], form.kkt.columns[span]
     off = matrix[:, span] * u.take(rows, 1) * u.take(columns, 1) * (2 - (rows == columns))
-    return off.sum(axis=1) + (blocks.solver.diagonal[:, : form.n] * u**2).sum(axis=1)  # type: ignore[no-any-return]
+    return off.sum(axis=1) + (blocks.solver.diagonal[:, : form.n] * u**2).sum(axis=1)
 
 
 def _lowest_eigenvector(blocks: Blocks) -> Floats:
@@ -90,7 +90,10 @@ def inertia(blocks: Blocks, binding: Flags, below: Inertia | None) -> Inertia:
     blocks.iterate = kept._replace(z=np.zeros(kept.z.shape), held=binding)
     matrix = assemble(blocks, terms, FLAT, PROXIMAL_DUAL, below and below.schur)
     blocks.iterate = kept
-    span, margin = slice(form.size, form.hessian_span.stop - len(form.coupling[0])), np.zeros((len(matrix), form.size))
+    span, margin = (
+        slice(form.size, form.hessian_span.stop - len(form.coupling[0])),
+        np.zeros((len(matrix), form.size)),
+    )
     for ends in form.kkt:
         scatter(margin, ends[span], FLAT * np.abs(matrix[:, span]))
     matrix[:, : form.size] += margin

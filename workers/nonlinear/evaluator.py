@@ -8,7 +8,6 @@ from scenarist.problems.arrays import Floats
 from scenarist.problems.nonlinear.model import Function, NonlinearModel
 
 
-
 class Batched:
     """A CasADi function on arrays with a row per block. Failures inside it give NaN."""
 

@@ -60,7 +60,9 @@ class Form:
         self.members, self.partners = np.concatenate([self.a, self.b]), np.concatenate([self.b, self.a])
         self.member_of, self.member_sign = self.side_of[self.members], self.sign[self.members]
         # A side that is paired with itself lies on the diagonal, where it counts twice.
-        self.pair_curvature = self.sign[self.a] * self.sign[self.b] * (1 + (self.side_of[self.a] == self.side_of[self.b]))
+        self.pair_curvature = (
+            self.sign[self.a] * self.sign[self.b] * (1 + (self.side_of[self.a] == self.side_of[self.b]))
+        )
 
     def _patterns(self) -> None:
         """Off the diagonal, the Hessian's entries are the model's, the pairs' and the coupling's; the

@@ -26,7 +26,9 @@ class Krylov:
 
     def first_solve(self, matrix: Floats, rhs: Floats, mu: float) -> tuple[Floats, Floats]:
         form, (rows, columns) = self._form, self._form.kkt
-        half = sparse.csr_array((np.where(rows == columns, 0.5, 1.0) * matrix[0], (rows, columns)), (form.size,) * 2)
+        half = sparse.csr_array(
+            (np.where(rows == columns, 0.5, 1.0) * matrix[0], (rows, columns)), (form.size,) * 2
+        )
         whole = sparse.csr_array(half + half.T)
         hessian, self._J = whole[: form.n, : form.n], whole[form.n :, : form.n]
         self._Jt, self.diagonal = sparse.csr_array(self._J.T), matrix[:, : form.size].copy()

@@ -1,7 +1,7 @@
 """The Newton step of a batch, in two halves: `condense` onto the first stage, then `expand` from its step.
 
-    [ H + Σ  J' ] [Δv]     [ ∇cost + J'y + μ∇barrier ]
-    [ J      0  ] [Δy] = − [ c                       ]        Σ = z/d on each side's variable
+[ H + Σ  J' ] [Δv]     [ ∇cost + J'y + μ∇barrier ]
+[ J      0  ] [Δy] = − [ c                       ]        Σ = z/d on each side's variable
 """
 
 import numpy as np
@@ -17,7 +17,9 @@ PROXIMAL_PRIMAL, PROXIMAL_DUAL = 1e-10, 1e-12
 MOST_ESTIMATED = 1e3
 
 
-def assemble(blocks: Blocks, terms: Terms, diagonal: Floats | float, dual: float, below: Floats | None) -> Floats:
+def assemble(
+    blocks: Blocks, terms: Terms, diagonal: Floats | float, dual: float, below: Floats | None
+) -> Floats:
     """The KKT matrices, with `diagonal` added to the Hessian and `dual` taken from the zero block."""
     form, linear, (point, _, z, _, _) = blocks.form, blocks.linear(terms), blocks.iterate
     model, main = form.model, np.zeros((len(z), form.size))
@@ -25,12 +27,18 @@ def assemble(blocks: Blocks, terms: Terms, diagonal: Floats | float, dual: float
     main[:, : form.n] += diagonal
     main[:, : form.linked], main[:, form.n :] = 0.0, -dual
     sigma = 0.0 if terms.softness else form.scales.objective
-    (hessian,) = form.evaluator.second(point.v[:, : model.n], blocks.xi, sigma, linear.y[:, : model.m] * form.scales.rows)
+    (hessian,) = form.evaluator.second(
+        point.v[:, : model.n], blocks.xi, sigma, linear.y[:, : model.m] * form.scales.rows
+    )
     if not np.isfinite(hessian).all():  # at a cusp; the search and the shifts must do without
         hessian = np.nan_to_num(hessian, posinf=0.0, neginf=0.0)
-    weights = linear.y[:, model.m :] if terms.relaxation else np.full((len(z), 1), terms.penalty * bool(sigma))
+    weights = (
+        linear.y[:, model.m :] if terms.relaxation else np.full((len(z), 1), terms.penalty * bool(sigma))
+    )
     coupling = np.zeros((len(z), 0)) if below is None else below[form.coupling][None]
-    return _masked(blocks, np.hstack([main, hessian, weights * form.pair_curvature, coupling, linear.jacobian]))
+    return _masked(
+        blocks, np.hstack([main, hessian, weights * form.pair_curvature, coupling, linear.jacobian])
+    )
 
 
 def _masked(blocks: Blocks, matrix: Floats) -> Floats:
@@ -52,7 +60,11 @@ def _right_side(blocks: Blocks, primal: Floats, c: Floats, below: Condensed | No
 
 def barrier_force(blocks: Blocks, terms: Terms) -> Floats:
     form, force = blocks.form, blocks.linear(terms).force.copy()
-    scatter(force, form.side_of, (form.damping - 1 / blocks.iterate.point.d) * blocks.iterate.live * (terms.mu * form.sign))
+    scatter(
+        force,
+        form.side_of,
+        (form.damping - 1 / blocks.iterate.point.d) * blocks.iterate.live * (terms.mu * form.sign),
+    )
     return force
 
 
@@ -100,7 +112,12 @@ def expand(blocks: Blocks, terms: Terms, path: Path, link: Floats | None = None)
 
 
 def slopes(blocks: Blocks, terms: Terms, direction: Direction, path: Path) -> Trial:
-    form, linear, total, (point, _, z, live, _) = blocks.form, blocks.linear(terms), blocks.total, blocks.iterate
+    form, linear, total, (point, _, z, live, _) = (
+        blocks.form,
+        blocks.linear(terms),
+        blocks.total,
+        blocks.iterate,
+    )
     change, jacobian = np.zeros(linear.c.shape), linear.jacobian
     if blocks.fixed() is not None:
         jacobian = np.where(np.isfinite(jacobian), jacobian, 0.0)
@@ -118,7 +135,9 @@ def slopes(blocks: Blocks, terms: Terms, direction: Direction, path: Path) -> Tr
     )
 
 
-def condense_correction(blocks: Blocks, terms: Terms, alpha: float, below: Condensed | None = None) -> Condensed:
+def condense_correction(
+    blocks: Blocks, terms: Terms, alpha: float, below: Condensed | None = None
+) -> Condensed:
     """A second-order correction: the same matrix, aimed at what the last trial point left of c."""
     assert blocks.last_trial
     blocks.uncorrected = blocks.uncorrected or blocks.direction
@@ -138,7 +157,9 @@ def condense_estimate(blocks: Blocks, terms: Terms, below: Condensed | None = No
     matrix = np.zeros((len(linear.c), len(form.kkt.rows)))
     matrix[:, form.linked : form.n], matrix[:, form.hessian_span.stop :] = 1.0, linear.jacobian
     if below:
-        matrix[:, form.hessian_span.stop - len(form.coupling[0]) : form.hessian_span.stop] = below.schur[form.coupling]
+        matrix[:, form.hessian_span.stop - len(form.coupling[0]) : form.hessian_span.stop] = below.schur[
+            form.coupling
+        ]
     blocks.rhs = _right_side(blocks, blocks.dual_residual(terms, None), np.zeros(linear.c.shape), below)
     blocks.solver = blocks.krylov or blocks.direct
     return _condensed(blocks, *blocks.solver.first_solve(_masked(blocks, matrix), blocks.rhs, terms.mu))

@@ -13,7 +13,7 @@ from scenarist.workers.nonlinear.form import Form
 
 Apply = Callable[[Floats, Floats], tuple[Floats, Floats]]
 LEAST_DIAGONAL, RANK_SLACK, PAIR_DOMINANCE = 1e-8, 1e-10, 0.9
-MOST_DENSE_EQUATIONS = 100
+MOST_DENSE_EQUATIONS, DENSE_ROW = 100, 15
 
 
 def projection(form: Form, H: Sparse, J: Sparse) -> Apply:
@@ -43,12 +43,17 @@ def cholesky(form: Form, H: Sparse, J: Sparse) -> Apply:
     lift = sparse.eye_array(len(inequalities)) + through  # the relaxation's slacks depend on other slacks
     Z = sparse.vstack([sparse.eye_array(n), lift @ own], format="csr")
     Zt = sparse.csr_array(Z.T)
-    inner = _with_equations(IncompleteCholesky(Zt @ H @ Z), J[equations][:, :n])
+    long = np.diff(Z.indptr) > DENSE_ROW * np.sqrt(
+        n
+    )  # such a row would fill the matrix, so only its diagonal counts
+    short = sparse.diags_array(1.0 - long) @ Z
+    condensed = short.T @ H @ short + sparse.diags_array(Zt.power(2) @ (H.diagonal() * long))
+    inner = _with_equations(IncompleteCholesky(condensed), J[equations][:, :n])
 
     def apply(r: Floats, b: Floats) -> tuple[Floats, Floats]:
         u, w = np.append(np.zeros(n), -(lift @ b[inequalities])), np.zeros(form.m)
-        condensed, w[equations] = inner(Zt @ (r - H @ u), b[equations])
-        u += Z @ condensed
+        own, w[equations] = inner(Zt @ (r - H @ u), b[equations])
+        u += Z @ own
         w[inequalities] = lift.T @ (H @ u - r)[n:]
         return u, w
 
@@ -61,7 +66,11 @@ def _with_equations(factor: IncompleteCholesky, A: Sparse) -> Apply:
     solved = np.array([factor.solve(row) for row in A.toarray()]).reshape(A.shape)
     complement = A @ solved.T
     size = np.sqrt(complement.diagonal().clip(min=1e-300))
-    inverse = linalg.pinvh(complement / size / size[:, None], check_finite=False) / size / size[:, None] if len(size) else complement
+    inverse = (
+        linalg.pinvh(complement / size / size[:, None], check_finite=False) / size / size[:, None]
+        if len(size)
+        else complement
+    )
 
     def apply(r: Floats, b: Floats) -> tuple[Floats, Floats]:
         u = factor.solve(r)
@@ -74,7 +83,10 @@ def _with_equations(factor: IncompleteCholesky, A: Sparse) -> Apply:
 def _factorised(G: Sparse, J: Sparse) -> Apply:
     n, size = G.shape[0], sum(J.shape)
     upper, J, everything = sparse.triu(G, format="coo"), sparse.coo_array(J), np.arange(size)
-    rows, columns = np.concatenate([everything, upper.row, n + J.row]), np.concatenate([everything, upper.col, J.col])
+    rows, columns = (
+        np.concatenate([everything, upper.row, n + J.row]),
+        np.concatenate([everything, upper.col, J.col]),
+    )
     values = np.concatenate([np.zeros(size), upper.data, J.data])[None]
     ldl = Ldl(size, *analyse(size, rows, columns, 0), 1)
     ldl.factorise(values)

@@ -5,7 +5,7 @@ Sums are weighted by probability. A field named most_… or least_… is an extr
 
 from collections.abc import Sequence
 from enum import Enum
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -87,18 +87,21 @@ class Step(NamedTuple):
 
 
 def merged(replies: Sequence[Reply]) -> Reply:
+    return cast(Reply, _merged(replies))
+
+
+def _merged(replies: Sequence[Any]) -> Any:
     first: Any = replies[0]
     if len(replies) == 1 or first is None:
-        return replies[0]
+        return first
     if isinstance(first, list):
-        return [merged(own) for own in zip(*replies, strict=True)]  # type: ignore[return-value]
-    if not isinstance(first, tuple):
-        return sum(replies[1:], first)  # type: ignore[no-any-return]
-    fields = zip(first._fields, zip(*replies, strict=True), strict=True)  # type: ignore[attr-defined]
-    return type(first)(*(_merged_field(name, values) for name, values in fields))  # type: ignore[return-value]
+        return [_merged(own) for own in zip(*replies, strict=True)]
+    if not hasattr(first, "_fields"):
+        return sum(replies[1:], first)
+    return type(first)(*map(_merged_field, first._fields, zip(*replies, strict=True)))
 
 
 def _merged_field(name: str, values: Sequence[Any]) -> Any:
     if name.startswith(("most_", "least_")):
         return float(np.max(values) if name.startswith("most_") else np.min(values))
-    return merged(values)
+    return _merged(values)

@@ -36,7 +36,10 @@ class Slopes(NamedTuple):
 def inside(x: Floats, lower: Floats, upper: Floats, push: float = BOUND_PUSH) -> Floats:
     """The nearest point that keeps a margin from its bounds (Wächter and Biegler, 2006, section 3.6)."""
     width = upper - lower
-    margins = [np.minimum(push * np.maximum(np.abs(np.where(np.isinf(end), 0, end)), 1), min(push, 0.25) * width) for end in (lower, upper)]
+    margins = [
+        np.minimum(push * np.maximum(np.abs(np.where(np.isinf(end), 0, end)), 1), min(push, 0.25) * width)
+        for end in (lower, upper)
+    ]
     return np.minimum(np.maximum(x, lower + margins[0]), upper - margins[1])
 
 

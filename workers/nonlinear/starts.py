@@ -30,18 +30,23 @@ def start_at(blocks: Blocks, terms: Terms, x: Floats, push: float) -> int:
 def undefined_blocks(blocks: Blocks, terms: Terms) -> Flags:
     linear = blocks.linear(terms)
     total = blocks.iterate.point.f + linear.c.sum(axis=1) + blocks.free_part(linear.force).sum(axis=1)
-    return ~np.isfinite(total)  # type: ignore[no-any-return]
+    return ~np.isfinite(total)
 
 
 def place(blocks: Blocks, terms: Terms, x: Floats, held: Flags, push: float) -> None:
     """Inside the bounds by `push`, but on the sides `held`. Slacks follow their rows."""
     form, n = blocks.form, blocks.form.model.n
-    v = on_sides(blocks, np.hstack([inside(x, form.lower[:n], form.upper[:n], push), np.zeros((len(x), form.n - n))]), held)
+    v = on_sides(
+        blocks,
+        np.hstack([inside(x, form.lower[:n], form.upper[:n], push), np.zeros((len(x), form.n - n))]),
+        held,
+    )
     y, none = np.zeros((len(x), form.m)), np.zeros(held.shape)
     blocks.iterate = Iterate(blocks.point_at(v, none), y, none, none, held)
     fixed = blocks.fixed()
-    live = (form.original | bool(terms.relaxation)) & (True if fixed is None else ~fixed.take(form.side_of, 1))
-    live = none + live
+    live = none + (form.original | bool(terms.relaxation))
+    if fixed is not None:
+        live[fixed.take(form.side_of, 1)] = 0.0
     v[:, n:] = 0.0
     rows = blocks.constraints(blocks.iterate.point, terms).take(form.slack_rows, 1)
     v[:, n:] = inside(rows, form.lower[n:], form.upper[n:], push)

@@ -14,7 +14,7 @@ MULTIPLIER_SPREAD = 1e10  # z stays within this factor of μ/d
 
 def longest_step(values: Floats, changes: Floats, reach: float) -> Floats:
     """For each block, the longest step up to one that uses at most the share `reach` of any value."""
-    return reach / -(changes / values).min(axis=1, initial=-reach)  # type: ignore[no-any-return]
+    return reach / -(changes / values).min(axis=1, initial=-reach)
 
 
 def sums_at(blocks: Blocks, terms: Terms, point: Point, c: Floats, z: Floats | None) -> Trial:
@@ -54,7 +54,11 @@ def try_steps(blocks: Blocks, terms: Terms, alphas: list[float], path: Path) -> 
     trials = []
     for alpha in alphas:
         point = _point(blocks, alpha, path)
-        z = blocks.iterate.z + _lengths(blocks, alpha, path) * blocks.direction.z if path is Path.COMMON else None
+        z = (
+            blocks.iterate.z + _lengths(blocks, alpha, path) * blocks.direction.z
+            if path is Path.COMMON
+            else None
+        )
         trials.append(sums_at(blocks, terms, point, blocks.constraints(point, terms), z))
     return trials
 
