@@ -11,7 +11,7 @@ test: $(VENV)/.installed-dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist loadfile
 
 test-public: $(VENV)/.installed-dev
-	$(BIN)/pytest -q -m "long or not long" tests/test_public_set.py
+	$(BIN)/pytest -q -m "long or not long" tests/test_public_set.py tests/test_public_nonlinear.py
 
 benchmark: $(VENV)/.installed
 	$(BIN)/pip install --quiet --editable ".[benchmark]"

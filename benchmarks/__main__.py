@@ -8,7 +8,16 @@ os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_N
 
 
 def main() -> None:
-    from benchmarks import comparisons, complementarity, measure, modelling, sampling, scaling, scaling_model
+    from benchmarks import (
+        comparisons,
+        complementarity,
+        measure,
+        modelling,
+        nonlinear,
+        sampling,
+        scaling,
+        scaling_model,
+    )
 
     parts = {
         "quadratic": comparisons.quadratic,
@@ -28,6 +37,11 @@ def main() -> None:
         "rounds": complementarity.rounds,
         "subsets": complementarity.subsets,
         "market": complementarity.market,
+        "interior": nonlinear.default,
+        "presets": nonlinear.presets,
+        "starts": nonlinear.starts,
+        "qpcc": nonlinear.generated,
+        "obstacle": nonlinear.preconditioners,
     }
     if unknown := set(sys.argv[1:]) - parts.keys():
         sys.exit(f"unknown part {unknown.pop()}; the parts are {', '.join(parts)}")

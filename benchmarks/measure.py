@@ -80,7 +80,7 @@ def machine() -> str:
     names = [line for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
     processor = names[0].split(":")[1].strip() if names else platform.processor()
     libraries = ", ".join(
-        f"{name} {version(name)}" for name in ("highspy", "piqp", "clarabel", "numba", "ray")
+        f"{name} {version(name)}" for name in ("highspy", "piqp", "clarabel", "numba", "ray", "casadi")
     )
     return f"{processor}, {os.cpu_count()} logical cores; Python {platform.python_version()}, {libraries}"
 

@@ -156,6 +156,27 @@ def test_points_that_cannot_be_evaluated_are_avoided(objective, start, optimum):
     assert solved(sc.MPCC(x, objective, start=start)).x == pytest.approx([optimum], abs=1e-7)
 
 
+@pytest.mark.parametrize(
+    ("objective", "optimum"),
+    [
+        (ca.fabs(x - 1) + ca.fabs(x + y), 0),
+        (ca.fmax(ca.fmax(x**2 + y**4, (2 - x) ** 2 + (2 - y) ** 2), 2 * ca.exp(y - x)), 1.9522245),  # CB2
+        (x**2 + y**2 - ca.fabs(x), -0.25),  # the start is a kink at which both sides fall
+        (ca.fabs(ca.fabs(x) - 2) + y**2 - ca.fmin(y, 0.25), 0.0625 - 0.25),
+    ],
+)
+def test_optima_on_kinks(objective, optimum):
+    assert solved(sc.MPCC(xy, objective)).objective == pytest.approx(optimum, abs=1e-7)
+
+
+def test_a_least_absolute_deviations_fit_agrees_with_cvxpy():
+    rng, v, u = np.random.default_rng(0), ca.SX.sym("v", 5), cp.Variable(5)
+    A, b = rng.normal(size=(60, 5)), rng.normal(size=60)
+    expected = cp.Problem(cp.Minimize(cp.norm1(A @ u - b)), [cp.norm_inf(u) <= 0.1]).solve()
+    result = solved(sc.MPCC(v, ca.norm_1(A @ v - b), ca.mmax(ca.fabs(v)), upper=0.1))
+    assert (result.objective, len(result.x)) == (pytest.approx(expected), 5)
+
+
 def test_an_infinite_slope_at_the_bound():
     result = solved(sc.MPCC(xy, ca.sqrt(x) + (y - 1) ** 2, x_lower=0, start=1))
     assert result.objective == pytest.approx(0, abs=1e-5)

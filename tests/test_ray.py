@@ -19,6 +19,7 @@ from test_cli import SLOW
 
 import scenarist as sc
 from scenarist.problems.lcp.generators import planted_lcp
+from scenarist.problems.nonlinear.generators import planted_qpcc
 from scenarist.problems.twostage.generators import planted_qp
 from scenarist.workers.pool import elastic
 from scenarist.workers.pool.relay import _loopback_only
@@ -202,3 +203,10 @@ def test_a_model_file_and_its_helpers_need_not_exist_on_the_workers(tmp_path):
     done = run_cli("solve", tmp_path / "model.py", "--workers", 2, "--tol", 0.05, "--json")
     assert done.returncode == 0 and "building" in done.stderr
     assert json.loads(done.stdout)["x"]["player1.x"] == pytest.approx(1 + stats.gamma(2).ppf(0.75), abs=0.2)
+
+
+def test_multistart_gives_one_answer_on_any_pool():
+    problem = planted_qpcc(3, 12, seed=2).problem()
+    here, there = (sc.solve(problem, starts=9, workers=workers) for workers in (0, 2))
+    assert trace(here) == trace(there)
+    assert [entry.solves for entry in here.history] == [entry.solves for entry in there.history]

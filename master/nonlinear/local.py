@@ -11,6 +11,7 @@ from scenarist.master.nonlinear.system import System
 from scenarist.master.nonlinear.verdict import examine
 from scenarist.master.progress import Progress, Stop
 from scenarist.problems.arrays import Floats
+from scenarist.problems.nonlinear.problem import MPCC
 from scenarist.workers.nonlinear.blocks import Blocks
 from scenarist.workers.nonlinear.evaluator import Evaluator
 from scenarist.workers.nonlinear.form import Form, Layout
@@ -18,29 +19,63 @@ from scenarist.workers.nonlinear.scaling import Scales, jolted, slopes
 from scenarist.workers.nonlinear.starts import start_at
 
 NO_SCENARIO = np.zeros((1, 0))
+ON_KINK = "The point could not be shown to be stationary, because of abs, min or max."
 UNDEFINED = "The functions or their derivatives are not finite at the start, nor at points around it."
 
 
-def solve_locally(
-    evaluator: Evaluator, start: Floats, progress: Progress, sense: float, opening: Opening | None = None
-) -> Outcome:
-    """`sense` is −1 if the user maximises. Given an `opening`, one recipe is tried, and not for long."""
-    paired = len(evaluator.model.pairs.signs) > 0
-    first, *others = recipes_for(progress.options, paired)
-    with np.errstate(all="ignore"):
-        scales = slopes(evaluator, start, NO_SCENARIO).scales()
-    progress.unit = sense / scales.objective
+class LocalSolver:
+    def __init__(self, problem: MPCC) -> None:
+        self.model, self._kinks, self.sense = (
+            problem._model,
+            problem._kinks,
+            -1.0 if problem.maximize else 1.0,
+        )
+        self._evaluator = Evaluator(self.model)
 
-    def run(recipe: Recipe, last: bool) -> Outcome:
-        system = System(root_of(evaluator, scales, recipe))
-        pairs, terms = first_terms(recipe, paired)
-        if start_at(system.root, terms, jolted(start, recipe.opening.jolt), recipe.opening.push):
-            return undefined(system, progress)
-        return attempt(system, Log(progress, system, last), recipe, pairs, terms)
+    def solve(self, start: Floats, progress: Progress, opening: Opening | None = None) -> Outcome:
+        """Given an `opening`, there is no fallback. Kinks are ignored at first, as pairs are harder."""
+        kinks, brief = self._kinks, opening is not None
+        plain = self._solve(self._evaluator, start, progress, opening, brief or kinks is not None)
+        tried = self._unless_on_kink(plain, progress.tol)
+        if kinks is None or tried.final:
+            return tried
+        extended = kinks.extended(plain.x if plain.final else start)
+        smooth = self._solve(Evaluator(kinks.smooth), extended, progress, opening, brief)
+        outcomes = [tried, smooth._replace(x=smooth.x[: self.model.n])]
+        if not (smooth.final or plain.final or brief):
+            outcomes.append(
+                self._unless_on_kink(self._solve(self._evaluator, start, progress, None, False), progress.tol)
+            )
+        return conclusion(outcomes)
 
-    if opening:
-        return in_turn([first._replace(opening=opening)], lambda recipe, _: run(recipe, False))
-    return in_turn([first, *others], run)
+    def _unless_on_kink(self, outcome: Outcome, tol: float) -> Outcome:
+        """There the derivatives of one side prove nothing."""
+        if not (self._kinks and outcome.verdict.stationarity != "none" and self._kinks.near(outcome.x, tol)):
+            return outcome
+        outcome = outcome._replace(verdict=outcome.verdict._replace(stationarity="none", second_order=None))
+        return (
+            outcome._replace(stop=Stop("stalled", ON_KINK), final=False)
+            if outcome.stop.status == "solved"
+            else outcome
+        )
+
+    def _solve(
+        self, evaluator: Evaluator, start: Floats, progress: Progress, opening: Opening | None, brief: bool
+    ) -> Outcome:
+        paired = len(evaluator.model.pairs.signs) > 0
+        first, *others = recipes_for(progress.options, paired)
+        with np.errstate(all="ignore"):
+            scales = slopes(evaluator, start, NO_SCENARIO).scales()
+        progress.unit = self.sense / scales.objective
+
+        def run(recipe: Recipe, last: bool) -> Outcome:
+            system = System(root_of(evaluator, scales, recipe))
+            pairs, terms = first_terms(recipe, paired)
+            if start_at(system.root, terms, jolted(start, recipe.opening.jolt), recipe.opening.push):
+                return undefined(system, progress)
+            return attempt(system, Log(progress, system, last and not brief), recipe, pairs, terms)
+
+        return in_turn([first._replace(opening=opening or first.opening), *others * (not brief)], run)
 
 
 def in_turn(recipes: list[Recipe], run: Callable[[Recipe, bool], Outcome]) -> Outcome:

@@ -84,7 +84,7 @@ class InteriorPoint:
         return errors
 
     def _diverged(self, errors: Errors) -> NoReturn:
-        """Far out, rounding hides any violation. So unboundedness also needs a point that is truly feasible."""
+        """Far out, rounding hides any violation. So unboundedness also needs a truly feasible point."""
         feasible = max(errors.most_primal / errors.most_size, errors.most_overlap) <= self.tol
         if feasible and self.log.best == math.inf:
             self.system.each(blocks.recall, FIRST)

@@ -8,13 +8,12 @@ import time
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from scenarist.master.nonlinear.attempt import Outcome
-from scenarist.master.nonlinear.local import conclusion, solve_locally
+from scenarist.master.nonlinear.local import LocalSolver, conclusion
 from scenarist.master.nonlinear.recipe import Opening
 from scenarist.master.options import Options
 from scenarist.master.pooling import pool_for_run
@@ -22,7 +21,6 @@ from scenarist.master.progress import Progress, Stop
 from scenarist.master.result import Iteration
 from scenarist.problems.arrays import Floats
 from scenarist.problems.nonlinear.model import NonlinearModel
-from scenarist.workers.nonlinear.evaluator import Evaluator
 
 SAME_OPTIMUM = 100  # times the tolerance
 ROUNDS = 5
@@ -55,40 +53,35 @@ def random_opening(rng: np.random.Generator) -> Opening:
 class Starts:
     """A shard that takes its place in each wave of starts."""
 
-    model: NonlinearModel
+    solver: LocalSolver
     options: Options
-    sense: float
     place: int = 0
 
     def split(self, parts: int) -> Sequence["Starts"]:
         return [replace(self, place=place) for place in range(parts)]
-
-    @cached_property
-    def _evaluator(self) -> Evaluator:
-        return Evaluator(self.model)
 
     def run(self, due: range, best: Floats | None, seconds: float) -> list[Run]:
         if self.place >= len(due):
             return []
         rng, start, opening = (
             np.random.default_rng([self.options.seed, due[self.place]]),
-            self.model.start,
+            self.solver.model.start,
             None,
         )
         if due[self.place]:
             start, opening = (
-                random_start(self.model, rng) if best is None else hop(best, rng),
+                random_start(self.solver.model, rng) if best is None else hop(best, rng),
                 random_opening(rng),
             )
         progress = Progress(replace(self.options, time_limit=seconds), 1.0, time.monotonic())
-        return [(solve_locally(self._evaluator, start, progress, self.sense, opening), progress.history)]
+        return [(self.solver.solve(start, progress, opening), progress.history)]
 
 
 class Multistart:
     """The history has a row for each start, with its iterations as `solves`."""
 
-    def __init__(self, model: NonlinearModel, progress: Progress, sense: float) -> None:
-        self._model, self._progress, self._sense = model, progress, sense
+    def __init__(self, solver: LocalSolver, progress: Progress) -> None:
+        self._solver, self._progress = solver, progress
         self._count = progress.options.starts or 1
         self.outcomes: list[Outcome] = []
 
@@ -102,15 +95,13 @@ class Multistart:
             stop = Stop("time_limit" if isinstance(error, TimeoutError) else "interrupted")
         stop.message = f"The run stopped within start {max(len(self.outcomes), 1)} of {self._count}."
         if not self.outcomes:  # with no time, this only examines the given start
-            self.outcomes = [
-                Starts(self._model, self._progress.options, self._sense).run(range(1), None, 0.0)[0][0]
-            ]
+            self.outcomes = [Starts(self._solver, self._progress.options).run(range(1), None, 0.0)[0][0]]
         return self._best()._replace(stop=stop)
 
     def _run_rounds(self) -> None:
         count, outcomes, half = self._count, self.outcomes, (self._count + 1) // 2
-        with closing(pool_for_run(self._progress, half, lambda: self._model.derivatives)) as pool:
-            pool.load(Starts(self._model, self._progress.options, self._sense))
+        with closing(pool_for_run(self._progress, half, lambda: None)) as pool:
+            pool.load(Starts(self._solver, self._progress.options))
             for end in sorted({half + (count - half) * done // ROUNDS for done in range(ROUNDS + 1)}):
                 best = self._best().x if outcomes and self._best().verdict.feasible else None
                 while len(outcomes) < end:
@@ -125,7 +116,7 @@ class Multistart:
         self.outcomes.append(outcome)
         verdict, work = outcome.verdict, sum(entry.work for entry in history)
         facts: dict[str, Any] = {
-            "objective": self._sense * verdict.objective + 0.0,
+            "objective": self._solver.sense * verdict.objective + 0.0,
             "residual": verdict.residual,
         }
         if self._progress.record(phase="start", solves=len(history), work=work, **facts):

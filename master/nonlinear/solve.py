@@ -6,29 +6,27 @@ from dataclasses import replace
 from typing import Any
 
 from scenarist.master.nonlinear.attempt import Outcome
-from scenarist.master.nonlinear.local import solve_locally
+from scenarist.master.nonlinear.local import LocalSolver
 from scenarist.master.nonlinear.multistart import Multistart, distinct_optima
 from scenarist.master.nonlinear.result import NonlinearResult
 from scenarist.master.options import EXACT_TOL, Options
 from scenarist.master.progress import MESSAGES, Callback, Progress
 from scenarist.master.result import Certificate
 from scenarist.problems.nonlinear.problem import MPCC
-from scenarist.workers.nonlinear.evaluator import Evaluator
 
 
 def solve_mpcc(problem: MPCC, options: Options, callback: Callback | None) -> NonlinearResult:
     options.check_for_nonlinear()
     options.refuse("a deterministic problem", "samples", "sampling", "confidence", "subset")
     started, options = time.monotonic(), replace(options, tol=options.tol or EXACT_TOL)
-    model, sense = problem._model, -1.0 if problem.maximize else 1.0
-    progress = Progress(options, sense, started, callback)
+    solver = LocalSolver(problem)
+    progress = Progress(options, solver.sense, started, callback)
     if (options.starts or 1) == 1:
-        outcomes = [solve_locally(Evaluator(model), model.start, progress, sense)]
-        best = outcomes[0]
+        outcomes = [best := solver.solve(solver.model.start, progress)]
     else:
-        search = Multistart(model, progress, sense)
+        search = Multistart(solver, progress)
         best, outcomes = search.run(), search.outcomes
-    optima = distinct_optima(outcomes, progress.tol, sense)
+    optima = distinct_optima(outcomes, progress.tol, solver.sense)
     return result_of(problem, best, progress, scenarios=0, local_optima=optima, _outcomes=None)
 
 

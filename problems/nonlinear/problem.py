@@ -1,12 +1,14 @@
 """The deterministic nonlinear program or MPCC as users see it."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from scenarist.problems.errors import InputError
 from scenarist.problems.twostage.problem import names_of
 
 if TYPE_CHECKING:
+    from scenarist.problems.nonlinear.kinks import Kinks
     from scenarist.problems.nonlinear.model import NonlinearModel
 
 
@@ -55,6 +57,12 @@ class MPCC:
         """The model may have further variables and rows after the named ones."""
         self._model, self._name, self.maximize = model, name, maximize
         self.x_names, self.constraint_names = tuple(x_names), tuple(rows)
+
+    @cached_property
+    def _kinks(self) -> "Kinks | None":
+        from scenarist.problems.nonlinear.kinks import kinks_of
+
+        return kinks_of(self._model)
 
     def __repr__(self) -> str:
         sizes = f"{len(self.x_names)} variables, {len(self.constraint_names)} constraints"
