@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from scenarist.problems.lcp.problem import StochasticLCP
     from scenarist.problems.markets.market import Market
     from scenarist.problems.nonlinear.problem import MPCC
+    from scenarist.problems.smpcc.problem import StochasticMPCC
     from scenarist.problems.twostage.problem import TwoStageQP
     from scenarist.workers.pool.base import PoolError
 
@@ -29,6 +30,7 @@ __all__ = [
     "PoolError",
     "Result",
     "StochasticLCP",
+    "StochasticMPCC",
     "TwoStageQP",
     "evaluate",
     "from_cvxpy",
@@ -51,6 +53,7 @@ _MODULES = {
     "PoolError": "workers.pool.base",
     "Result": "master.result",
     "StochasticLCP": "problems.lcp.problem",
+    "StochasticMPCC": "problems.smpcc.problem",
     "TwoStageQP": "problems.twostage.problem",
     "evaluate": "api",
     "from_cvxpy": "api",

@@ -21,6 +21,7 @@ from scenarist.problems.lcp.problem import StochasticLCP
 from scenarist.problems.markets.market import Market, read_market
 from scenarist.problems.nonlinear.problem import MPCC
 from scenarist.problems.script import run_script
+from scenarist.problems.smpcc.problem import StochasticMPCC
 from scenarist.problems.smps.assemble import read_smps
 from scenarist.problems.smps.locate import locate
 from scenarist.problems.tables.reading import read_table
@@ -29,7 +30,7 @@ from scenarist.problems.twostage.decision import checked_decision
 from scenarist.problems.twostage.problem import TwoStageQP
 from scenarist.workers.pool.remote import one_pool
 
-Problem = TwoStageQP | NashGame | StochasticLCP | Market | MPCC
+Problem = TwoStageQP | NashGame | StochasticLCP | Market | MPCC | StochasticMPCC
 
 
 def read(path: str | PathLike[str]) -> Problem:
@@ -131,6 +132,10 @@ def solve(
         from scenarist.master.nonlinear.solve import solve_mpcc
 
         return solve_mpcc(problem, options, callback)
+    if isinstance(problem, StochasticMPCC):
+        from scenarist.master.smpcc.solve import solve_smpcc
+
+        return solve_smpcc(problem, options, callback)
     if isinstance(problem, Market):
         return solve_market(problem, options, callback)
     if isinstance(problem, StochasticLCP):
@@ -190,8 +195,10 @@ def evaluate(
 def _checked(problem: object) -> TwoStageQP:
     if isinstance(problem, NashGame | StochasticLCP | Market):
         raise InputError("problem: an equilibrium has no one objective to evaluate; solve it instead")
-    if isinstance(problem, MPCC):
-        raise InputError("problem: a deterministic problem has no scenarios to evaluate; solve it instead")
+    if isinstance(problem, MPCC | StochasticMPCC):
+        raise InputError(
+            "problem: a nonlinear problem cannot be evaluated; solve it with x fixed by its bounds"
+        )
     if not isinstance(problem, TwoStageQP):
         raise InputError(f"problem: is {_unusable(problem)}")
     return problem
@@ -200,4 +207,4 @@ def _checked(problem: object) -> TwoStageQP:
 def _unusable(problem: object) -> str:
     if type(problem).__module__.startswith("cvxpy"):
         return "a CVXPY model of one scenario; pass it through scenarist.from_cvxpy"
-    return f"a {type(problem).__name__}; expected a TwoStageQP, NashGame, StochasticLCP, Market or MPCC"
+    return f"a {type(problem).__name__}; expected a TwoStageQP, NashGame, StochasticLCP, Market, MPCC or StochasticMPCC"

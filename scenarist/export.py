@@ -11,6 +11,7 @@ from scenarist.problems.ampl.stubs import is_nl
 from scenarist.problems.errors import InputError
 from scenarist.problems.games.game import NashGame
 from scenarist.problems.nonlinear.problem import MPCC
+from scenarist.problems.smpcc.problem import StochasticMPCC
 from scenarist.problems.smps.locate import locate
 from scenarist.problems.smps.writer import extensive_lines, smps_files
 from scenarist.problems.text import write_files
@@ -24,7 +25,7 @@ def convert(source: Path, target: Path, options: Options) -> list[Path]:
     if isinstance(problem, NashGame) and problem._symmetric:
         problem = problem._potential.problem
     if not isinstance(problem, TwoStageQP):
-        kind = "a nonlinear" if isinstance(problem, MPCC) else "an equilibrium"
+        kind = "a nonlinear" if isinstance(problem, MPCC | StochasticMPCC) else "an equilibrium"
         raise InputError(f"{source}: is {kind} problem, which SMPS and MPS cannot express")
     extensive = target.suffix.lower() == ".mps"
     model = problem._model

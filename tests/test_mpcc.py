@@ -9,7 +9,6 @@ import pytest
 from test_nonlinear import solved, x, xy, y
 
 import scenarist as sc
-from scenarist.master.nonlinear.branches import search_branches
 from scenarist.master.nonlinear.local import NO_SCENARIO, root_of
 from scenarist.master.nonlinear.recipe import RECIPES
 from scenarist.master.nonlinear.system import System
@@ -17,6 +16,7 @@ from scenarist.master.nonlinear.verdict import examine
 from scenarist.master.options import PRESETS
 from scenarist.problems.nonlinear.generators import planted_qpcc
 from scenarist.workers.nonlinear import active_set, starts
+from scenarist.workers.nonlinear.branches import search_branches
 from scenarist.workers.nonlinear.evaluator import Evaluator
 from scenarist.workers.nonlinear.replies import Terms
 from scenarist.workers.nonlinear.scaling import slopes

@@ -4,6 +4,8 @@ import math
 from contextlib import suppress
 from typing import NamedTuple
 
+import numpy as np
+
 from scenarist.master.nonlinear.log import BEST, Failure, Log
 from scenarist.master.nonlinear.loop import InteriorPoint, Overlap
 from scenarist.master.nonlinear.pairs import TREATMENTS, Unpaired
@@ -12,6 +14,7 @@ from scenarist.master.nonlinear.system import System
 from scenarist.master.nonlinear.verdict import Verdict, examine
 from scenarist.master.progress import Stop
 from scenarist.problems.arrays import Flags, Floats
+from scenarist.problems.nonlinear.model import NonlinearModel
 from scenarist.workers.nonlinear import active_set, blocks
 from scenarist.workers.nonlinear.replies import Terms
 
@@ -31,6 +34,12 @@ class Outcome(NamedTuple):
         if self.verdict.feasible:
             return (0 if self.stop.status in ("solved", "unbounded") else 1), self.verdict.objective
         return 2, math.inf if math.isnan(self.verdict.violation) else self.verdict.violation
+
+
+def unexamined(stop: Stop, model: NonlinearModel, x: Floats) -> Outcome:
+    return Outcome(
+        stop, Verdict(math.nan, math.inf, False, math.inf, "none"), x.copy(), np.zeros(model.m), True
+    )
 
 
 def first_terms(recipe: Recipe, paired: bool) -> tuple[Unpaired, Terms]:
@@ -56,6 +65,10 @@ def attempt(system: System, log: Log, recipe: Recipe, pairs: Unpaired, terms: Te
         verdict, stop = None, stopped
     except KeyboardInterrupt:
         verdict, stop = None, Stop("interrupted")
+        if system.leaves:  # they may be halfway through an order
+            return unexamined(stop, system.root.form.model, system.x)
+    if verdict is None and system.sampling:
+        return unexamined(stop, system.root.form.model, system.x)._replace(final=final)
     if verdict is None:
         if log.best < math.inf and stop.status != "unbounded":
             system.each(blocks.recall, BEST)
@@ -79,7 +92,7 @@ def _descend_branches(system: System, log: Log, recipe: Recipe, verdict: Verdict
     for _ in range(MOST_BRANCHES):
         if not verdict.descends or system.leaves:
             break
-        from scenarist.master.nonlinear.branches import search_branches
+        from scenarist.workers.nonlinear.branches import search_branches
 
         branches = search_branches(system.root, log.progress.tol)
         if branches.held is None:

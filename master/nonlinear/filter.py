@@ -33,6 +33,8 @@ class Filter(Search):
 
     def advance(self, system: System, terms: Terms, step: Step) -> float:
         self._first_violation = self._first_violation or max(step.here.violation, 1.0)
+        if system.leaves and not self.accepts(step.here, terms):  # leaves have moved since the last step
+            self.reset()
         self._by_filter, longest = False, step.least_limit
         for alpha, trial in halvings(
             system, terms, Path.LINE, longest, min(self._shortest(step, terms), longest)

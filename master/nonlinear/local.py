@@ -4,11 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from scenarist.master.nonlinear.attempt import Outcome, attempt, first_terms
+from scenarist.master.nonlinear.attempt import Outcome, attempt, first_terms, unexamined
 from scenarist.master.nonlinear.log import Log
 from scenarist.master.nonlinear.recipe import Opening, Recipe, recipes_for
 from scenarist.master.nonlinear.system import System
-from scenarist.master.nonlinear.verdict import examine
 from scenarist.master.progress import Progress, Stop
 from scenarist.problems.arrays import Floats
 from scenarist.problems.nonlinear.problem import MPCC
@@ -25,11 +24,8 @@ UNDEFINED = "The functions or their derivatives are not finite at the start, nor
 
 class LocalSolver:
     def __init__(self, problem: MPCC) -> None:
-        self.model, self._kinks, self.sense = (
-            problem._model,
-            problem._kinks,
-            -1.0 if problem.maximize else 1.0,
-        )
+        self.model, self._kinks = problem._model, problem._kinks
+        self.sense = -1.0 if problem.maximize else 1.0
         self._evaluator = Evaluator(self.model)
 
     def solve(self, start: Floats, progress: Progress, opening: Opening | None = None) -> Outcome:
@@ -71,9 +67,9 @@ class LocalSolver:
         def run(recipe: Recipe, last: bool) -> Outcome:
             system = System(root_of(evaluator, scales, recipe))
             pairs, terms = first_terms(recipe, paired)
-            if start_at(system.root, terms, jolted(start, recipe.opening.jolt), recipe.opening.push):
-                return undefined(system, progress)
-            return attempt(system, Log(progress, system, last and not brief), recipe, pairs, terms)
+            if len(start_at(system.root, terms, jolted(start, recipe.opening.jolt), recipe.opening.push)):
+                return unexamined(Stop("stalled", UNDEFINED), evaluator.model, start)
+            return attempt(system, Log(progress, last and not brief), recipe, pairs, terms)
 
         return in_turn([first._replace(opening=opening or first.opening), *others * (not brief)], run)
 
@@ -86,11 +82,6 @@ def in_turn(recipes: list[Recipe], run: Callable[[Recipe, bool], Outcome]) -> Ou
     return conclusion(outcomes)
 
 
-def undefined(system: System, progress: Progress) -> Outcome:
-    verdict = examine(system, progress.tol)
-    return Outcome(Stop("stalled", UNDEFINED), verdict, system.x, np.zeros(system.root.form.model.m), True)
-
-
 def conclusion(outcomes: list[Outcome]) -> Outcome:
     best, last = min(outcomes, key=Outcome.rank), outcomes[-1]
     if last.final and best.stop.status != "solved":
@@ -99,11 +90,15 @@ def conclusion(outcomes: list[Outcome]) -> Outcome:
     return min(infeasible, key=Outcome.rank) if infeasible and not best.verdict.feasible else best
 
 
-def root_of(evaluator: Evaluator, scales: Scales, recipe: Recipe, coupled: int = 0) -> Blocks:
+def form_of(evaluator: Evaluator, scales: Scales, recipe: Recipe, coupled: int = 0) -> Form:
     scales = scales if recipe.opening.scales_rows else scales._replace(rows=np.maximum(scales.rows, 1))
-    form = Form(
+    return Form(
         evaluator, scales, Layout(recipe.complementarity == "relaxation", recipe.step == "dense", coupled)
     )
+
+
+def root_of(evaluator: Evaluator, scales: Scales, recipe: Recipe) -> Blocks:
+    form = form_of(evaluator, scales, recipe)
     root = Blocks(form, NO_SCENARIO, np.ones(1))
     if recipe.step.startswith("cg-"):
         from scenarist.workers.nonlinear.krylov import Krylov

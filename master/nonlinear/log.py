@@ -20,14 +20,14 @@ class Failure(Exception):
 class Log:
     """A recipe that is not the `last` is given up once it makes no headway."""
 
-    def __init__(self, progress: Progress, system: System, last: bool) -> None:
-        self.progress, self._system = progress, system
+    def __init__(self, progress: Progress, last: bool) -> None:
+        self.progress = progress
         unlimited = last and progress.options.max_iterations is not None
         self._end = len(progress.history) + (math.inf if unlimited else MOST_ITERATIONS)
         self._patience, self._since_headway = math.inf if last else PATIENCE, 0
         self._marks = dict.fromkeys(("objective", "violation", "mu"), math.inf)
         self.best = math.inf  # the least scaled objective at an iterate that seemed feasible
-        self.work = 0
+        self.work = self.moving = 0  # CG iterations since the last record; scenarios that take steps
 
     def record(self, phase: str, objective: float, residual: float, mu: float) -> None:
         progress = self.progress
@@ -36,7 +36,9 @@ class Log:
         progress.seconds_left()
         work, self.work = self.work, 0
         objective = objective * progress.unit + 0.0
-        if progress.record(phase=phase, work=work, objective=objective, residual=residual, barrier=mu):
+        if progress.record(
+            phase=phase, work=work, solves=self.moving, objective=objective, residual=residual, barrier=mu
+        ):
             raise Stop("interrupted")
         self._since_headway += 1
         if len(progress.history) >= self._end:
@@ -44,11 +46,11 @@ class Log:
         if self._since_headway > self._patience:
             raise Failure(Stop("stalled", "The iterates make no headway."))
 
-    def offer(self, objective: float, violation: float, mu: float) -> None:
+    def offer(self, system: System, objective: float, violation: float, mu: float) -> None:
         """Headway is a halved violation or μ, or a lower objective at a nearly feasible point."""
-        if violation <= self.progress.tol and objective < self.best:
+        if violation <= self.progress.tol and objective < self.best and not system.sampling:
             self.best = objective
-            self._system.each(blocks.save, BEST)
+            system.each(blocks.save, BEST)
         marks = {"violation": max(violation, self.progress.tol) / 2, "mu": mu / 2}
         if violation <= NEARLY_FEASIBLE:
             marks["objective"] = objective - 1e-5 * abs(objective)

@@ -56,6 +56,9 @@ class InteriorPoint:
             centred = bool(self.idle) or is_centred(errors, self.terms.mu)
             if verdict := self._stationary_point(errors):
                 return verdict
+            if centred and self.system.sampling:
+                self._enlarge(errors)
+                continue
             self._update_terms(errors)
             step = self.system.newton_step(self.terms, self.search.path)
             self.log.work += step.work
@@ -68,14 +71,15 @@ class InteriorPoint:
 
     def _measure(self) -> Errors:
         for _ in range(MOST_RETREATS):
-            errors = self.system.upward(blocks.measure, self.terms)
+            errors = self.system.recentred(self.terms)
             if math.isfinite(errors.most_dual + errors.most_primal + errors.objective):
                 break
             self.system.each(trials.retreat)
         else:
             raise Failure(Stop("stalled", "The derivatives are not finite near the last point."))
         violation = max(errors.most_primal, errors.most_overlap)
-        self.log.offer(errors.objective, violation, self.terms.mu)
+        self.log.moving = self.system.leaves.moving if self.system.leaves else 0
+        self.log.offer(self.system, errors.objective, violation, self.terms.mu)
         self.log.record(
             "interior", errors.objective, max(errors.of_barrier_problem(0), violation), self.terms.mu
         )
@@ -88,10 +92,8 @@ class InteriorPoint:
         feasible = max(errors.most_primal / errors.most_size, errors.most_overlap) <= self.tol
         if feasible and self.log.best == math.inf:
             self.system.each(blocks.recall, FIRST)
-            first, step = (
-                self.system.upward(blocks.measure, self.terms),
-                self.system.newton_step(self.terms, Path.LINE),
-            )
+            first = self.system.upward(blocks.measure, self.terms)
+            step = self.system.newton_step(self.terms, Path.LINE)
             self.search.reset()
             if step.here.violation > self.tol:
                 self._restore(first, step, self.tol / step.here.violation)
@@ -103,7 +105,7 @@ class InteriorPoint:
 
     def _stationary_point(self, errors: Errors) -> Verdict | None:
         error, stuck = errors.of_barrier_problem(0.0), self.idle >= MOST_IDLE
-        if error > self.check_at and not stuck:
+        if self.system.sampling or (error > self.check_at and not stuck):
             return None
         if overlaps(errors, self.terms) and not stuck:
             if self.terms.penalty >= MOST_PENALTY:
@@ -139,6 +141,15 @@ class InteriorPoint:
             self.terms = terms
             self.search.reset()
 
+    def _enlarge(self, errors: Errors | None) -> None:
+        """Given the `errors` of a solved sample, μ falls first. Otherwise the sample has failed to descend."""
+        if errors:
+            self._update_terms(errors)
+        self.system.enlarge(self.terms)
+        self.system.each(blocks.save, FIRST)
+        self.search.reset()
+        self.idle = self.crawling = 0
+
     @property
     def _escapes(self) -> bool:
         return self.recipe.escapes or self.recipe.acceptance == "curvilinear"
@@ -149,17 +160,17 @@ class InteriorPoint:
 
     def _left_saddle(self) -> None:
         self.search.reset()
-        self.idle, self.saddle, self.check_at = (
-            0,
-            None,
-            min(FIRST_CHECK, max(self.check_at, 11 * self.terms.mu)),
-        )
+        self.idle, self.saddle = 0, None
+        self.check_at = min(FIRST_CHECK, max(self.check_at, 11 * self.terms.mu))
 
     def _search(self, step: Step, errors: Errors) -> None:
         if not math.isfinite(sum(step.slope) + step.least_limit):
             raise Failure(Stop("stalled", "The Newton system cannot be solved."))
         negligible, infeasible = step.most_change <= NEGLIGIBLE_CHANGE, errors.most_primal > self.tol
-        if self.crawling >= MOST_CRAWLING:
+        if self.system.sampling:
+            if self.search.advance(self.system, self.terms, step) < CRAWL:
+                self._enlarge(None)
+        elif self.crawling >= MOST_CRAWLING:
             self.crawling = 0
             if not leap(self.system, self.log, self.search, self.terms, step) and infeasible:
                 self._restore(errors, step, 0.1)

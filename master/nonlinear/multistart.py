@@ -8,12 +8,12 @@ import time
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from scenarist.master.nonlinear.attempt import Outcome
-from scenarist.master.nonlinear.local import LocalSolver, conclusion
+from scenarist.master.nonlinear.local import conclusion
 from scenarist.master.nonlinear.recipe import Opening
 from scenarist.master.options import Options
 from scenarist.master.pooling import pool_for_run
@@ -25,6 +25,13 @@ from scenarist.problems.nonlinear.model import NonlinearModel
 SAME_OPTIMUM = 100  # times the tolerance
 ROUNDS = 5
 Run = tuple[Outcome, list[Iteration]]
+
+
+class Solver(Protocol):
+    model: NonlinearModel  # of the variables that a start sets
+    sense: float
+
+    def solve(self, start: Floats, progress: Progress, opening: Opening | None = None) -> Outcome: ...
 
 
 def random_start(model: NonlinearModel, rng: np.random.Generator) -> Floats:
@@ -53,7 +60,7 @@ def random_opening(rng: np.random.Generator) -> Opening:
 class Starts:
     """A shard that takes its place in each wave of starts."""
 
-    solver: LocalSolver
+    solver: Solver
     options: Options
     place: int = 0
 
@@ -73,14 +80,16 @@ class Starts:
                 random_start(self.solver.model, rng) if best is None else hop(best, rng),
                 random_opening(rng),
             )
-        progress = Progress(replace(self.options, time_limit=seconds), 1.0, time.monotonic())
+        progress = Progress(
+            replace(self.options, time_limit=seconds, workers=0, address=None), 1.0, time.monotonic()
+        )
         return [(self.solver.solve(start, progress, opening), progress.history)]
 
 
 class Multistart:
     """The history has a row for each start, with its iterations as `solves`."""
 
-    def __init__(self, solver: LocalSolver, progress: Progress) -> None:
+    def __init__(self, solver: Solver, progress: Progress) -> None:
         self._solver, self._progress = solver, progress
         self._count = progress.options.starts or 1
         self.outcomes: list[Outcome] = []

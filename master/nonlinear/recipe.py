@@ -26,6 +26,7 @@ class Recipe(NamedTuple):
     barrier: str
     escapes: bool = False  # whether it leaves saddles along negative curvature
     opening: Opening = Opening()
+    own_steps: bool = True  # whether scenarios have their own step lengths, and catch up alone
 
 
 RECIPES = {
@@ -41,7 +42,7 @@ RECIPES = {
 }
 FALLBACKS = (
     Recipe("relaxation", "sparse", "filter", "superlinear", True, Opening(0.01, scales_rows=False)),
-    Recipe("penalty", "sparse", "lagrangian", "adaptive", True, Opening(0.01, penalty=10.0)),
+    Recipe("penalty", "sparse", "lagrangian", "adaptive", True, Opening(0.01, penalty=10.0), False),
     Recipe("penalty", "sparse", "filter", "superlinear", True, Opening(mu=1.0, jolt=0.5)),
 )
 

@@ -7,12 +7,13 @@ from typing import Any
 
 from scenarist.master.nonlinear.attempt import Outcome
 from scenarist.master.nonlinear.local import LocalSolver
-from scenarist.master.nonlinear.multistart import Multistart, distinct_optima
+from scenarist.master.nonlinear.multistart import Multistart, Solver, distinct_optima
 from scenarist.master.nonlinear.result import NonlinearResult
 from scenarist.master.options import EXACT_TOL, Options
 from scenarist.master.progress import MESSAGES, Callback, Progress
 from scenarist.master.result import Certificate
 from scenarist.problems.nonlinear.problem import MPCC
+from scenarist.problems.smpcc.problem import StochasticMPCC
 
 
 def solve_mpcc(problem: MPCC, options: Options, callback: Callback | None) -> NonlinearResult:
@@ -21,16 +22,23 @@ def solve_mpcc(problem: MPCC, options: Options, callback: Callback | None) -> No
     started, options = time.monotonic(), replace(options, tol=options.tol or EXACT_TOL)
     solver = LocalSolver(problem)
     progress = Progress(options, solver.sense, started, callback)
-    if (options.starts or 1) == 1:
+    best, optima = best_of_starts(solver, progress)
+    return result_of(problem, best, progress, scenarios=0, local_optima=optima, _outcomes=None)
+
+
+def best_of_starts(solver: Solver, progress: Progress) -> tuple[Outcome, tuple[tuple[float, int], ...]]:
+    """And the distinct optima."""
+    if (progress.options.starts or 1) == 1:
         outcomes = [best := solver.solve(solver.model.start, progress)]
     else:
         search = Multistart(solver, progress)
         best, outcomes = search.run(), search.outcomes
-    optima = distinct_optima(outcomes, progress.tol, solver.sense)
-    return result_of(problem, best, progress, scenarios=0, local_optima=optima, _outcomes=None)
+    return best, distinct_optima(outcomes, progress.tol, solver.sense)
 
 
-def result_of(problem: MPCC, outcome: Outcome, progress: Progress, **facts: Any) -> NonlinearResult:
+def result_of(
+    problem: MPCC | StochasticMPCC, outcome: Outcome, progress: Progress, **facts: Any
+) -> NonlinearResult:
     stop, verdict, sense = outcome.stop, outcome.verdict, -1.0 if problem.maximize else 1.0
     value = -math.inf if stop.status == "unbounded" else verdict.objective if verdict.feasible else math.inf
     lower, upper = sorted((-sense * math.inf, sense * value + 0.0))

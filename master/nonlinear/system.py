@@ -8,16 +8,32 @@ from typing import Any, Protocol, TypeVar
 
 from scenarist.problems.arrays import Floats
 from scenarist.workers.nonlinear import curvature, newton
-from scenarist.workers.nonlinear.blocks import Blocks
+from scenarist.workers.nonlinear.blocks import Blocks, measure
 from scenarist.workers.nonlinear.curvature import Bend
-from scenarist.workers.nonlinear.replies import Path, Step, Terms, merged
+from scenarist.workers.nonlinear.replies import Errors, Path, Step, Terms, merged
 
 Reply = TypeVar("Reply")
+NEARLY_ALL = 0.9
 
 
 class Leaves(Protocol):
+    own_steps: bool  # whether a leaf near a bound takes a shorter step than the others
+    moving: int
+
+    @property
+    def sampling(self) -> bool:
+        """Whether some leaves stand still, and are left out of the sums."""
+
     def apply(self, operation: Callable[..., Reply], *arguments: Any) -> Reply:
         """The merged replies of all batches."""
+
+    def defer(self, operation: Callable[..., object], *arguments: Any) -> None:
+        """Sends an operation that has no reply along with the next one."""
+
+    def recentred(self, terms: Terms) -> Errors:
+        """The errors, once the leaves that are behind have taken a few steps alone."""
+
+    def enlarge(self, terms: Terms, x: Floats, whole: bool) -> None: ...
 
 
 class System:
@@ -28,9 +44,35 @@ class System:
     def x(self) -> Floats:
         return self.root.iterate.point.v[0, : self.root.form.model.n]
 
+    @property
+    def link(self) -> Floats:
+        return self.x[: self.root.form.layout.coupled]
+
+    @property
+    def sampling(self) -> bool:
+        return self.leaves is not None and self.leaves.sampling
+
+    def enlarge(self, terms: Terms, whole: bool = False) -> bool:
+        """Lets more leaves move. False if all did."""
+        if self.leaves is None or not self.leaves.sampling:
+            return False
+        self.leaves.enlarge(terms, self.link, whole)
+        return True
+
     def each(self, operation: Callable[..., Reply], *arguments: Any) -> Reply:
-        own = operation(self.root, *arguments)
-        return merged([own, self.leaves.apply(operation, *arguments)]) if self.leaves else own
+        return self._with_leaves(operation(self.root, *arguments), operation, *arguments)
+
+    def _with_leaves(self, own: Reply, operation: Callable[..., Reply], *arguments: Any) -> Reply:
+        if self.leaves and own is None:
+            self.leaves.defer(operation, *arguments)
+        elif self.leaves:
+            return merged([own, self.leaves.apply(operation, *arguments)])
+        return own
+
+    def recentred(self, terms: Terms) -> Errors:
+        below = self.leaves.recentred(terms) if self.leaves else None
+        own = measure(self.root, terms, below)
+        return merged([own, below]) if below else own
 
     def upward(self, operation: Callable[..., Reply], *arguments: Any) -> Reply:
         """The root is also given the leaves' reply."""
@@ -46,18 +88,30 @@ class System:
     def expand(self, operation: Callable[..., Reply], *arguments: Any) -> Reply:
         """After `condense`. The leaves are also given the root's step in the variables that they share."""
         link, own = self.root.solution[0, : self.root.form.layout.coupled], operation(self.root, *arguments)
-        return merged([own, self.leaves.apply(operation, *arguments, link)]) if self.leaves else own
+        return self._with_leaves(own, operation, *arguments, link)
 
     def newton_step(self, terms: Terms, path: Path) -> Step:
         self.condense(newton.condense, terms)
-        return self.expand(newton.expand, terms, path)
+        return self._step(terms, path)
 
     def corrected_step(self, terms: Terms, alpha: float) -> Step:
         self.condense(newton.condense_correction, terms, alpha)
-        return self.expand(newton.expand, terms, Path.LINE)
+        return self._step(terms, Path.LINE)
+
+    def _step(self, terms: Terms, path: Path) -> Step:
+        step = self.expand(newton.expand, terms, path)
+        if self.leaves and self.leaves.own_steps and not terms.softness:
+            return step._replace(least_limit=self._common_length(step))
+        return step
+
+    def _common_length(self, step: Step) -> float:
+        """Where most leaves can take a full step, the few that cannot are left to catch up."""
+        return min(
+            float(self.root.direction.limit[0]), step.mean_limit if step.mean_limit < NEARLY_ALL else 1.0
+        )
 
     def estimate_multipliers(self, terms: Terms) -> None:
-        if self.root.form.m or self.leaves:
+        if self.root.form.m and not self.leaves:
             self.condense(newton.condense_estimate, terms)
             self.expand(newton.adopt_estimate)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from scenarist.problems.arrays import Floats, even_edges
 from scenarist.problems.lcp.model import LcpModel, Units
-from scenarist.workers.lcp import subsets
+from scenarist.workers import subsets
 from scenarist.workers.lcp.blocks import Blocks, Posed, State
 
 NUMBERS_PER_CHUNK, LONGEST_CHUNK = 2**16, 1024

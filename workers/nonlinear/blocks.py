@@ -3,11 +3,11 @@
 Every array has a row per block, and none is changed once it is part of an iterate.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from scenarist.problems.arrays import Flags, Floats
+from scenarist.problems.arrays import Flags, Floats, Ints
 from scenarist.workers.linear.products import add_product, scatter
 from scenarist.workers.nonlinear.direct import Direct
 from scenarist.workers.nonlinear.form import Form
@@ -33,6 +33,23 @@ class Iterate(NamedTuple):
     z: Floats
     live: Floats  # one where a side has a barrier, else zero
     held: Flags  # the sides on which v is fixed
+
+    def arrays(self) -> list[Any]:
+        return [*self.point, *self[1:]]
+
+    @classmethod
+    def of(cls, arrays: list[Any]) -> "Iterate":
+        return cls(Point(*arrays[:4]), *arrays[4:])
+
+    def part(self, which: Ints) -> "Iterate":
+        return self.of([array[which] for array in self.arrays()])
+
+    def replaced(self, parts: list[tuple[Ints, "Iterate"]]) -> "Iterate":
+        arrays = [array.copy() for array in self.arrays()]
+        for which, part in parts:
+            for array, own in zip(arrays, part.arrays(), strict=True):
+                array[which] = own
+        return self.of(arrays)
 
 
 class Linear(NamedTuple):
@@ -73,6 +90,13 @@ class Blocks:
         self._derivatives: tuple[Point, list[Floats]] | None = None
         self._linear: tuple[Iterate, tuple[float, ...], Linear] | None = None
         self._fixed: tuple[Flags, Flags | None] | None = None
+
+    def part(self, which: Ints) -> "Blocks":
+        part = Blocks(self.form, self.xi[which], self.weights[which])
+        part.iterate = self.iterate.part(which)
+        part._derivatives = part.iterate.point, [own[which] for own in self.derivatives()]
+        part.direct.last = self.direct.last[which]
+        return part
 
     def total(self, values: Floats) -> float:
         return float(self.weights.dot(values).sum())

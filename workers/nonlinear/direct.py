@@ -27,7 +27,7 @@ class Direct:
 
     def __init__(self, form: Form, count: int) -> None:
         self._form = form
-        self.shifts, self._last, self._slacks = np.zeros((3, count))
+        self.shifts, self.last, self._slacks = np.zeros((3, count))
 
     @cached_property
     def ldl(self) -> Ldl:
@@ -68,7 +68,7 @@ class Direct:
                     break
                 self._slacks[which] = slack
         if self.shifts.any():
-            self._last = np.where(self.shifts > 0, self.shifts, self._last)
+            self.last = np.where(self.shifts > 0, self.shifts, self.last)
         return x, left
 
     def solve(self, rhs: Floats, link: Floats | float = 0.0) -> tuple[Floats, Floats]:
@@ -80,5 +80,5 @@ class Direct:
             deficient = (self.ldl.negatives[which] < self._form.m) & (self._slacks[which] == 0)
             self._slacks[which[deficient]] = slack
             rest = which[~deficient]
-            self.shifts[rest] = next_shifts(self.shifts[rest], self._last[rest])
+            self.shifts[rest] = next_shifts(self.shifts[rest], self.last[rest])
             self.factorise(which)

@@ -91,20 +91,28 @@ def _solution(blocks: Blocks, link: Floats | None) -> Floats:
     return blocks.solution if link is None else blocks.solver.solve(blocks.rhs, link)[0]
 
 
-def expand(blocks: Blocks, terms: Terms, path: Path, link: Floats | None = None) -> Step:
-    form, (point, _, z, live, _), solution = blocks.form, blocks.iterate, _solution(blocks, link)
+def set_direction(blocks: Blocks, terms: Terms, solution: Floats, path: Path) -> None:
+    form, (point, _, z, live, _) = blocks.form, blocks.iterate
     dv = np.ascontiguousarray(solution[:, : form.n])
     dd = dv.take(form.side_of, 1) * form.sign * live
     dz, reach = (terms.mu * live - z * dd) / point.d - z, max(0.99, 1 - terms.mu)
     limit, dual_limit = longest_step(point.d, dd, reach), longest_step(z + (1 - live), dz, reach)
     if path is Path.COMMON:
         limit = np.minimum(limit, dual_limit)
-    blocks.direction = Direction(dv, dd, solution[:, form.n :], dz, limit, dual_limit)
-    blocks.last_trial = None
+    blocks.direction, blocks.last_trial = (
+        Direction(dv, dd, solution[:, form.n :], dz, limit, dual_limit),
+        None,
+    )
+
+
+def expand(blocks: Blocks, terms: Terms, path: Path, link: Floats | None = None) -> Step:
+    set_direction(blocks, terms, _solution(blocks, link), path)
+    (point, _, z, _, _), dv, limit = blocks.iterate, blocks.direction.v, blocks.direction.limit
     return Step(
         sums_at(blocks, terms, point, blocks.linear(terms).c, z if path is Path.COMMON else None),
         slopes(blocks, terms, blocks.direction, path),
         float(limit.min()),
+        blocks.total(limit) if blocks.form.linked else 0.0,
         largest(dv / (1 + np.abs(point.v))),
         float(blocks.solver.shifts.max()),
         blocks.solver.work,

@@ -81,6 +81,7 @@ class Step(NamedTuple):
     here: Trial
     slope: Trial
     least_limit: float  # the longest step within the bounds
+    mean_limit: float  # of the leaves, each on its own
     most_change: float  # relative
     most_shift: float  # added to a Hessian for the sake of its inertia
     work: int  # iterations of conjugate gradients

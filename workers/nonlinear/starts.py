@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from scenarist.problems.arrays import Flags, Floats
+from scenarist.problems.arrays import Flags, Floats, Ints
 from scenarist.workers.linear.products import scatter
 from scenarist.workers.nonlinear.blocks import Blocks, Iterate
 from scenarist.workers.nonlinear.replies import Terms
@@ -11,8 +11,8 @@ from scenarist.workers.nonlinear.scaling import inside
 RETRIES = 40
 
 
-def start_at(blocks: Blocks, terms: Terms, x: Floats, push: float) -> int:
-    """Blocks that cannot be evaluated at `x` look around it. Returns how many found nothing."""
+def start_at(blocks: Blocks, terms: Terms, x: Floats, push: float) -> Ints:
+    """Blocks that cannot be evaluated at `x` look around it. Returns those that find nothing."""
     form, count = blocks.form, len(blocks.weights)
     n, rng = form.model.n, None
     x = given = inside(np.broadcast_to(x, (count, n)), form.lower[:n], form.upper[:n], push)
@@ -24,7 +24,7 @@ def start_at(blocks: Blocks, terms: Terms, x: Floats, push: float) -> int:
         noise = rng.normal(size=n) * 1e-2 * 1.3**retry
         noise = (noise, np.abs(noise), -np.abs(noise))[(retry + 1) % 3] * (np.arange(n) >= form.linked)
         x = np.where(undefined[:, None], given + noise * (1 + np.abs(given)), x)
-    return int(undefined.sum())
+    return np.flatnonzero(undefined)
 
 
 def undefined_blocks(blocks: Blocks, terms: Terms) -> Flags:
@@ -54,6 +54,15 @@ def place(blocks: Blocks, terms: Terms, x: Floats, held: Flags, push: float) -> 
         products = blocks.pair_products((v.take(form.side_of, 1) - form.bound) * form.sign)
         v[:, form.n - form.relaxation_slacks :] = np.minimum(products - terms.relaxation, -push)
     blocks.iterate = Iterate(blocks.point_at(on_sides(blocks, v, held), live), y, live, live, held)
+
+
+def move_link(blocks: Blocks, terms: Terms, x: Floats, which: Ints) -> None:
+    """Starts these blocks afresh, from their own variables as they are and the first stage at x."""
+    part = blocks.part(which)
+    start = part.iterate.point.v[:, : blocks.form.model.n].copy()
+    start[:, : len(x)] = x
+    start_at(part, terms, start, np.sqrt(terms.mu))
+    blocks.iterate = blocks.iterate.replaced([(which, part.iterate)])
 
 
 def on_sides(blocks: Blocks, v: Floats, held: Flags) -> Floats:

@@ -36,7 +36,7 @@ def _lengths(blocks: Blocks, alpha: float, path: Path) -> Floats:
     return np.minimum(alpha, (blocks.bend if path is Path.CURVE else blocks.direction).limit)[:, None]
 
 
-def _point(blocks: Blocks, alpha: float, path: Path) -> Point:
+def trial_point(blocks: Blocks, alpha: float, path: Path) -> Point:
     if blocks.last_trial is None or blocks.last_trial[0] != alpha:
         start, lengths, linked = blocks.iterate.point, _lengths(blocks, alpha, path), blocks.form.linked
         parts = [(blocks.direction, 2), (blocks.bend, 1)] if path is Path.CURVE else [(blocks.direction, 1)]
@@ -53,7 +53,7 @@ def _point(blocks: Blocks, alpha: float, path: Path) -> Point:
 def try_steps(blocks: Blocks, terms: Terms, alphas: list[float], path: Path) -> list[Trial]:
     trials = []
     for alpha in alphas:
-        point = _point(blocks, alpha, path)
+        point = trial_point(blocks, alpha, path)
         z = (
             blocks.iterate.z + _lengths(blocks, alpha, path) * blocks.direction.z
             if path is Path.COMMON
@@ -64,7 +64,11 @@ def try_steps(blocks: Blocks, terms: Terms, alphas: list[float], path: Path) -> 
 
 
 def advance(blocks: Blocks, terms: Terms, alpha: float, path: Path) -> None:
-    point, direction, (_, y, z, live, held) = _point(blocks, alpha, path), blocks.direction, blocks.iterate
+    point, direction, (_, y, z, live, held) = (
+        trial_point(blocks, alpha, path),
+        blocks.direction,
+        blocks.iterate,
+    )
     lengths, centre = _lengths(blocks, alpha, path), terms.mu * live / point.d
     z = z + (lengths if path is Path.COMMON else direction.dual_limit[:, None]) * direction.z
     z = np.minimum(np.maximum(z, centre / MULTIPLIER_SPREAD), centre * MULTIPLIER_SPREAD)

@@ -1,0 +1,92 @@
+"""What a fixed decision leads to: each scenario's recourse, and an interval for its expected cost."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from scenarist.master.nonlinear.attempt import Outcome
+from scenarist.master.options import Options
+from scenarist.master.progress import Progress, Stop
+from scenarist.master.sampling.intervals import Estimate
+from scenarist.master.smpcc.leaves import ScenarioLeaves
+from scenarist.master.smpcc.solver import ScenarioSolver
+from scenarist.problems.arrays import Floats, even_edges
+from scenarist.problems.errors import InputError
+from scenarist.problems.scenarios import Sample, Table
+from scenarist.problems.smpcc.model import StochasticModel
+from scenarist.workers.smpcc.shard import Chunk
+
+BATCHES, LEAST_FRESH, FRESH_STREAM = 32, 4096, (8,)
+ROWS_AT_ONCE = 4096
+
+
+def _solve_at(model: StochasticModel, options: Options, collect: Callable[[ScenarioLeaves], None]) -> Outcome:
+    progress = Progress(replace(options, subset="all", max_iterations=None), 1.0, time.monotonic())
+    return ScenarioSolver(model, 1.0).solve(model.first.start, progress, None, collect)
+
+
+def fresh_cost(model: StochasticModel, x: Floats, progress: Progress) -> tuple[Estimate | Stop, int]:
+    """On a sample independent of the one that chose x, and its size. Each scenario's recourse is a local
+    optimum, so this can only overstate the cost."""
+    assert isinstance(model.scenarios, Sample)
+    size = BATCHES * 2 ** math.ceil(math.log2(max(len(model.scenarios), LEAST_FRESH) / BATCHES))
+    fresh, sums = replace(model.scenarios, size=size, stream=FRESH_STREAM, batches=BATCHES), list[Floats]()
+    left = max(progress.deadline - time.monotonic(), 0.0)
+    outcome = _solve_at(
+        model.at(x, fresh),
+        replace(progress.options, time_limit=None if left == math.inf else left),
+        lambda leaves: sums.extend(leaves.replies(Chunk.costs, (even_edges(size, BATCHES),))),
+    )
+    if outcome.stop.status != "solved":
+        return outcome.stop, size
+    return Estimate.of(BATCHES * np.sum(sums, axis=0), (1 - progress.options.confidence) / 2), size
+
+
+@dataclass(frozen=True)
+class RecourseAt:
+    """The run's own y stay on the workers, so these are found again. Where a scenario has several local
+    optima, this may be another."""
+
+    model: StochasticModel
+    x: Floats
+    names: tuple[str, ...]
+    sense: float
+    options: Options
+
+    def recourse(self, k: int) -> Floats:
+        self.model.scenarios.check_index(k)
+        return self._solutions(k, k + 1)[0, 1:]
+
+    def headers(self) -> list[str]:
+        return ["scenario", "probability", "objective", *self.names]
+
+    def rows(self) -> Iterator[list[str | float]]:
+        scenarios = self.model.scenarios
+        for start in range(0, len(scenarios), ROWS_AT_ONCE):
+            stop = min(start + ROWS_AT_ONCE, len(scenarios))
+            both = zip(
+                scenarios.block(start, stop)[1].tolist(), self._solutions(start, stop).tolist(), strict=True
+            )
+            for k, (probability, own) in enumerate(both, start):
+                yield [scenarios.name(k), probability, *own]
+
+    def _solutions(self, start: int, stop: int) -> Floats:
+        """Each scenario's objective and y."""
+        table = Table(self.model.scenarios.block(start, stop)[0], np.full(stop - start, 1 / (stop - start)))
+        options, found = replace(self.options, workers=0, address=None, time_limit=None), list[Floats]()
+        outcome = _solve_at(
+            self.model.at(self.x, table),
+            options,
+            lambda leaves: found.extend(leaves.replies(Chunk.solutions, ())),
+        )
+        if outcome.stop.status == "interrupted":
+            raise KeyboardInterrupt
+        if not found:
+            where = self.model.scenarios.label(start) + " or one after it" * (stop > start + 1)
+            raise InputError(f"no recourse was found for {where} at this decision. {outcome.stop.message}")
+        return (
+            np.vstack(found)[:, : 1 + len(self.names)] * np.append(self.sense, np.ones(len(self.names))) + 0.0
+        )

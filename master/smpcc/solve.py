@@ -1,0 +1,78 @@
+"""Solves a stochastic MPCC: picks the scenarios, and prices a sampled decision on fresh ones."""
+
+import math
+import time
+from dataclasses import replace
+
+from scenarist.master.nonlinear.recipe import recipes_for
+from scenarist.master.nonlinear.result import NonlinearResult
+from scenarist.master.nonlinear.solve import best_of_starts, result_of
+from scenarist.master.options import EXACT_TOL, Options
+from scenarist.master.progress import Callback, Progress, Stop
+from scenarist.master.sampling.intervals import Estimate
+from scenarist.master.scenario_choice import chosen_scenarios
+from scenarist.master.smpcc.pricing import RecourseAt, fresh_cost
+from scenarist.master.smpcc.solver import ScenarioSolver
+from scenarist.problems.errors import InputError
+from scenarist.problems.scenarios import Sample, is_enumerated
+from scenarist.problems.smpcc.problem import StochasticMPCC
+from scenarist.workers.pool.remote import one_pool
+
+SAMPLES = 4096
+
+
+def solve_smpcc(problem: StochasticMPCC, options: Options, callback: Callback | None) -> NonlinearResult:
+    options.check_for_nonlinear()
+    if (step := recipes_for(options, True)[0].step).startswith("cg-"):
+        raise InputError(f"step: {step} gives no Schur complements; for scenarios use sparse or dense")
+    started, model, sense = time.monotonic(), problem._model, -1.0 if problem.maximize else 1.0
+    samples = options.samples or (None if is_enumerated(model.scenarios) else SAMPLES)
+    options = replace(options, tol=options.tol or EXACT_TOL, samples=samples)
+    model = replace(model, scenarios=chosen_scenarios(model.scenarios, options))
+    progress = Progress(options, sense, started, callback)
+    with one_pool():
+        best, optima = best_of_starts(ScenarioSolver(model, sense), progress)
+        outcomes = RecourseAt(model, best.x, problem.y_names, sense, options)
+        result = result_of(
+            problem, best, progress, scenarios=len(model.scenarios), local_optima=optima, _outcomes=outcomes
+        )
+        if not isinstance(model.scenarios, Sample):
+            return result
+        about = f" This concerns a sample of {samples:,} scenarios (seed {options.seed})."
+        result = replace(result, sampling=model.scenarios.scheme, message=result.message + about)
+        if result.status == "solved":
+            result = _priced(result, *fresh_cost(model, best.x, progress), sense)
+    return replace(
+        _unbounded(result) if result.interval is None else result, seconds=time.monotonic() - started
+    )
+
+
+def _unbounded(result: NonlinearResult) -> NonlinearResult:
+    """A sample's own objective bounds nothing."""
+    return replace(result, lower_bound=-math.inf, upper_bound=math.inf)
+
+
+def _priced(result: NonlinearResult, cost: Estimate | Stop, size: int, sense: float) -> NonlinearResult:
+    if isinstance(cost, Stop):
+        limited = cost.status in ("time_limit", "interrupted")
+        reason = (
+            "the run ended first"
+            if limited
+            else f"some of {size:,} fresh ones had no recourse that could be found"
+        )
+        message = f"{result.message} The decision has no interval, since {reason}."
+        return replace(result, message=message, status=cost.status if limited else result.status)
+    low, high = sorted((sense * cost.lower, sense * cost.upper))
+    message = (
+        f"{result.message} The interval is for this decision's objective, from {size:,} fresh ones. It gives "
+        f"{'an upper' if sense > 0 else 'a lower'} bound only: another decision may do better."
+    )
+    return replace(
+        result,
+        certificate="statistical",
+        message=message,
+        objective=sense * cost.mean + 0.0,
+        interval=(low, high),
+        lower_bound=-math.inf if sense > 0 else low,
+        upper_bound=high if sense > 0 else math.inf,
+    )

@@ -1,0 +1,107 @@
+"""A local solve of a stochastic MPCC: the first stage is the root, and the scenarios are its leaves."""
+
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+
+import numpy as np
+
+from scenarist.master.nonlinear.attempt import Outcome, attempt, first_terms, unexamined
+from scenarist.master.nonlinear.local import NO_SCENARIO, UNDEFINED, form_of, in_turn
+from scenarist.master.nonlinear.log import Log
+from scenarist.master.nonlinear.recipe import Opening, Recipe, recipes_for
+from scenarist.master.nonlinear.system import System
+from scenarist.master.pooling import pool_for_run
+from scenarist.master.progress import Progress, Stop
+from scenarist.master.smpcc.leaves import ScenarioLeaves
+from scenarist.problems.arrays import Floats, even_edges
+from scenarist.problems.smpcc.model import StochasticModel
+from scenarist.workers.nonlinear.blocks import Blocks
+from scenarist.workers.nonlinear.evaluator import Evaluator
+from scenarist.workers.nonlinear.scaling import Scales, inside, jolted, slopes
+from scenarist.workers.nonlinear.starts import start_at
+from scenarist.workers.pool.elastic import ElasticPool
+from scenarist.workers.smpcc.shard import BlockShard, Chunk, chunk_edges
+
+SCALING_SCENARIOS = 16
+SECONDS_PER_ENTRY = 3e-6  # of the blocks' KKT matrices, over a typical run
+
+
+class ScenarioSolver:
+    def __init__(self, stochastic: StochasticModel, sense: float) -> None:
+        self._stochastic, self.model, self.sense = stochastic, stochastic.first, sense
+        self._first, self._second = Evaluator(stochastic.first), Evaluator(stochastic.second)
+
+    def solve(
+        self,
+        start: Floats,
+        progress: Progress,
+        opening: Opening | None = None,
+        when_solved: Callable[[ScenarioLeaves], None] | None = None,
+    ) -> Outcome:
+        """Given an `opening`, there is no fallback."""
+        first, *others = recipes_for(progress.options, self._stochastic.paired)
+        recipes = [first._replace(opening=opening)] if opening else [first, *others]
+        with np.errstate(all="ignore"):
+            scales = self._scales(start)
+        progress.unit = self.sense / scales[1].objective
+        pools: list[ElasticPool] = []
+
+        def run(recipe: Recipe, last: bool) -> Outcome:
+            root = Blocks(
+                form_of(self._first, scales[0], recipe, self._second.model.linked), NO_SCENARIO, np.ones(1)
+            )
+            form, scenarios = form_of(self._second, scales[1], recipe), self._stochastic.scenarios
+            shard = BlockShard(form, scenarios, chunk_edges(form, len(scenarios)), len(scenarios))
+            if not pools:
+                pools.append(
+                    stack.enter_context(
+                        closing(pool_for_run(progress, len(shard.edges) - 1, lambda: form.tree))
+                    )
+                )
+                pools[0].expect(SECONDS_PER_ENTRY * len(scenarios) * len(form.kkt.rows))
+            rule = progress.options.subset if recipe is recipes[0] else "all"
+            leaves = ScenarioLeaves(pools[0], shard, progress, rule, recipe.own_steps)
+            outcome = self._attempt(
+                System(root, leaves), leaves, start, recipe, Log(progress, last and not opening)
+            )
+            if when_solved and outcome.stop.status == "solved":
+                when_solved(leaves)
+            return outcome
+
+        try:
+            with ExitStack() as stack:
+                return in_turn(recipes, run)
+        except (Stop, TimeoutError):
+            return unexamined(Stop("time_limit"), self.model, start)
+        except KeyboardInterrupt:
+            return unexamined(Stop("interrupted"), self.model, start)
+
+    def _attempt(
+        self, system: System, leaves: ScenarioLeaves, start: Floats, recipe: Recipe, log: Log
+    ) -> Outcome:
+        (pairs, terms), (push, jolt) = (
+            first_terms(recipe, self._stochastic.paired),
+            (recipe.opening.push, recipe.opening.jolt),
+        )
+        if len(start_at(system.root, terms, jolted(start, jolt), push)):
+            return unexamined(Stop("stalled", UNDEFINED), self.model, start)
+        both = np.append(system.link, jolted(self._second.model.start[len(system.link) :], jolt))
+        for failed in leaves.replies(Chunk.begin, (terms, both, push)):
+            if failed:
+                stop = Stop("stalled", f"In {self._stochastic.scenarios.label(failed[0])}: {UNDEFINED}")
+                return unexamined(stop, self.model, start)._replace(final=False)
+        leaves.draw(terms, system.link)
+        return attempt(system, log, recipe, pairs, terms)
+
+    def _scales(self, start: Floats) -> tuple[Scales, Scales]:
+        """From a few scenarios, so that all blocks share them."""
+        scenarios, first, second = self._stochastic.scenarios, self.model, self._second.model
+        xi = np.hstack(
+            [
+                scenarios.block(k, k + 1)[0]
+                for k in even_edges(len(scenarios), SCALING_SCENARIOS)[:-1].tolist()
+            ]
+        )
+        x = inside(start, first.lower[: first.n], first.upper[: first.n])[: second.linked]
+        later = slopes(self._second, np.append(x, second.start[len(x) :]), xi.T).scales()
+        return slopes(self._first, start, NO_SCENARIO).scales()._replace(objective=later.objective), later

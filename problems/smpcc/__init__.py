@@ -1,0 +1,1 @@
+"""Two-stage stochastic MPCCs and nonlinear programs."""

@@ -1,0 +1,1 @@
+"""Shards of scenario KKT blocks."""

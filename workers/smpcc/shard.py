@@ -1,0 +1,108 @@
+"""A shard of scenario blocks, in chunks that do not depend on the pool."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from scenarist.problems.arrays import Floats, Ints, even_edges
+from scenarist.problems.scenarios import Scenarios
+from scenarist.workers import subsets
+from scenarist.workers.nonlinear.blocks import Blocks
+from scenarist.workers.nonlinear.form import Form
+from scenarist.workers.nonlinear.replies import Terms
+from scenarist.workers.nonlinear.starts import move_link, start_at
+from scenarist.workers.smpcc.recentring import block_errors, equilibrate
+
+CHUNK_ENTRIES, LEAST_CHUNK_ENTRIES, MOST_CHUNKS, PARALLEL_CHUNKS = 2**18, 2**16, 256, 8
+LEAST_WEIGHT = 1e-9  # relative to an equal share; a scenario that costs nothing must still be feasible
+Order = tuple[Callable[..., Any], tuple[Any, ...]]
+
+
+def chunk_edges(form: Form, scenarios: int) -> Ints:
+    """Large enough to hide Python's overhead, and small enough to stay in the cache."""
+    entries = scenarios * len(form.kkt.rows)
+    count = max(-(-entries // CHUNK_ENTRIES), min(entries // LEAST_CHUNK_ENTRIES, PARALLEL_CHUNKS))
+    return even_edges(scenarios, min(count + count % 2 * (count > 1), MOST_CHUNKS))
+
+
+class Chunk:
+    """`moving` is the whole chunk, or under KKT sampling a part of it with weights that stand for the whole."""
+
+    def __init__(self, form: Form, scenarios: Scenarios, start: int, stop: int, total: int) -> None:
+        xi, self.probabilities = scenarios.block(start, stop)
+        self.start, self._chosen = start, np.arange(stop - start)
+        weights = np.maximum(self.probabilities, LEAST_WEIGHT / total)
+        self.moving = self.whole = Blocks(form, np.ascontiguousarray(xi.T), weights)
+
+    def sample(
+        self, terms: Terms, x: Floats, rule: str, share: float, seed: Sequence[int], seconds: float
+    ) -> int:
+        """Those that have stood still catch up with x. Returns how many move from now on."""
+        whole = self.whole
+        if self.moving is not whole:
+            whole.iterate = whole.iterate.replaced([(self._chosen, self.moving.iterate)])
+            move_link(whole, terms, x, np.delete(np.arange(len(whole.weights)), self._chosen))
+        self.moving = whole
+        if share < 1:
+            residuals = np.minimum(block_errors(whole, terms), 1e100)
+            chances = subsets.chances(rule, share, whole.weights, residuals)
+            self._chosen = np.flatnonzero(subsets.draw(chances, np.random.default_rng([*seed, self.start])))
+            self.moving = whole.part(self._chosen)
+            weights = self.moving.weights / chances[self._chosen]
+            self.moving.weights = weights * (whole.weights.sum() / weights.sum())
+        equilibrate(self.moving, terms, seconds)
+        return len(self.moving.weights)
+
+    def begin(self, terms: Terms, start: Floats, push: float) -> list[int]:
+        """Returns the first scenario that cannot be evaluated, if there is one."""
+        return (self.start + start_at(self.whole, terms, start, push)[:1]).tolist()
+
+    def solutions(self) -> Floats:
+        """Each scenario's objective and y. Only for a user who asks to see them."""
+        point, form = self.whole.iterate.point, self.whole.form
+        return np.column_stack([point.f / form.scales.objective, point.v[:, form.linked : form.model.n]])
+
+    def costs(self, edges: Ints) -> Floats:
+        """The sums of probability × objective between these scenario numbers."""
+        whole = self.whole
+        batch = np.searchsorted(edges, self.start + np.arange(len(whole.weights)), side="right") - 1
+        return (
+            np.bincount(batch, self.probabilities * whole.iterate.point.f, len(edges) - 1)
+            / whole.form.scales.objective
+        )
+
+
+@dataclass
+class BlockShard:
+    form: Form
+    scenarios: Scenarios
+    edges: Ints
+    total: int  # of scenarios, on all shards
+    chunks: list[Chunk] = field(default_factory=list)
+
+    def split(self, parts: int) -> Sequence["BlockShard"]:
+        shards = []
+        for first, last in pairwise(even_edges(len(self.edges) - 1, parts)):
+            edges = self.edges[first : last + 1]
+            scenarios = self.scenarios.restricted(int(edges[0]), int(edges[-1]))
+            shards.append(replace(self, scenarios=scenarios, edges=edges, chunks=self.chunks[first:last]))
+        return shards
+
+    def run(self, waiting: list[Order], order: Order, on_chunks: bool) -> list[Any]:
+        """Each chunk's reply to `order`, after the orders that need none. An order is a function of the moving
+        blocks, but the last is one of the chunk itself if `on_chunks`."""
+        if not self.chunks:
+            self.chunks = [
+                Chunk(self.form, self.scenarios, start, stop, self.total)
+                for start, stop in pairwise(self.edges.tolist())
+            ]
+        replies = []
+        with np.errstate(all="ignore"):
+            for chunk in self.chunks:
+                for operation, arguments in waiting:
+                    operation(chunk.moving, *arguments)
+                replies.append(order[0](chunk if on_chunks else chunk.moving, *order[1]))
+        return replies
