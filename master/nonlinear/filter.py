@@ -2,7 +2,7 @@
 
 import math
 
-from scenarist.master.nonlinear.searches import Search, at_most, barrier_value, halvings
+from scenarist.master.nonlinear.searches import NOISE, Search, at_most, barrier_value, halvings
 from scenarist.master.nonlinear.system import System
 from scenarist.workers.nonlinear import newton, trials
 from scenarist.workers.nonlinear.replies import Path, Step, Terms, Trial
@@ -18,6 +18,7 @@ class Filter(Search):
         self._corners: list[tuple[float, float]] = []  # (violation, barrier value)
         self._first_violation: float | None = None
         self._blocked = self._resets = 0
+        self._priced = False
         self._by_filter = False  # whether the last trial point failed on the filter alone
 
     def reset(self) -> None:
@@ -33,8 +34,10 @@ class Filter(Search):
 
     def advance(self, system: System, terms: Terms, step: Step) -> float:
         self._first_violation = self._first_violation or max(step.here.violation, 1.0)
-        if system.leaves and not self.accepts(step.here, terms):  # leaves have moved since the last step
-            self.reset()
+        if system.leaves:  # they may have moved alone, to a point that the filter bars
+            here = barrier_value(step.here, terms.mu)
+            self._corners = [own for own in self._corners if step.here.violation < own[0] or here < own[1]]
+        self._priced = system.leaves is not None and step.here.violation <= 1e-4 * self._first_violation
         self._by_filter, longest = False, step.least_limit
         for alpha, trial in halvings(
             system, terms, Path.LINE, longest, min(self._shortest(step, terms), longest)
@@ -49,7 +52,7 @@ class Filter(Search):
                 if self._blocked >= BLOCKED_ITERATIONS and self._resets < MOST_RESETS:
                     self._blocked, self._resets = 0, self._resets + 1
                     self.reset()
-                system.each(trials.advance, terms, length, Path.LINE)
+                system.each(trials.advance, length)
                 return length
         return 0.0
 
@@ -88,6 +91,8 @@ class Filter(Search):
             falls = at_most(value, here + ARMIJO * alpha * barrier_value(step.slope, terms.mu))
         else:
             nearer = trial.violation < (1 - VIOLATION_MARGIN) * step.here.violation
+            if self._priced:  # catching up removes violation at no merit of the step, so it must not buy much
+                nearer &= value - here <= 10 * (abs(step.here.pull) + abs(step.here.push)) + NOISE * abs(here)
             falls = nearer or at_most(value, here - VALUE_MARGIN * step.here.violation)
         falls &= value - here <= MOST_RISE * max(abs(here), 10) and trial.violation <= 1e4 * (
             self._first_violation or 1.0

@@ -21,7 +21,7 @@ from scenarist.workers.nonlinear.replies import Errors, Path, Step, Terms
 FIRST_CHECK, LAST_CHECK = 1e-5, 1e-16  # errors at which to try to finish
 EARLY_ACCURACY = 1e-2  # of the tolerance, while the barrier could still do better
 DIVERGED, FIRST = 1e15, "first"
-CRAWL, MOST_CRAWLING = 1e-2, 5
+CRAWL, MOST_CRAWLING, MOST_OWN_STEPS = 1e-2, 5, 15
 MOST_RETREATS, MOST_IDLE, NEGLIGIBLE_CHANGE = 30, 6, 1e-14
 SEARCHES: dict[str, type[Search]] = {
     "filter": Filter,
@@ -46,6 +46,8 @@ class InteriorPoint:
         self.tol, self.check_at = log.progress.tol, min(FIRST_CHECK, 10 * terms.mu)
         self.idle = 0  # iterations in a row with no real step
         self.crawling = 0  # iterations in a row with a very short one
+        self.age = 0  # iterations on this barrier problem
+        self.decrement = 0.0
         self.saddle: Verdict | None = None
 
     def run(self) -> Verdict:
@@ -61,7 +63,7 @@ class InteriorPoint:
                 continue
             self._update_terms(errors)
             step = self.system.newton_step(self.terms, self.search.path)
-            self.log.work += step.work
+            self.log.work, self.decrement = self.log.work + step.work, self.system.first_stage_decrement()
             if self._wants_curvature(step, centred):
                 if curvilinear(self.system, self.terms, step):
                     self._left_saddle()
@@ -114,6 +116,9 @@ class InteriorPoint:
         late = stuck or error <= EARLY_ACCURACY * self.tol
         accuracy = self.tol * (1 if late else EARLY_ACCURACY)
         verdict = finish(self.system, self.log, self.terms, errors, accuracy)
+        if verdict and verdict.descends and self.system.leaves and not late:
+            self.system.each(blocks.recall, INTERIOR)
+            verdict = None
         if verdict is None and late:
             if self.terms.penalty or self.terms.relaxation:
                 raise Overlap
@@ -134,12 +139,16 @@ class InteriorPoint:
         if terms.penalty > self.terms.penalty:
             self.system.each(starts.raise_penalty, terms.penalty - self.terms.penalty)
         else:
-            floor = min(self.check_at / 11, terms.mu)
+            # Over many scenarios the cost is flat in x, so a small gradient does not mean that x is near.
+            floor = min(max(self.check_at / 11, self.decrement / 10), terms.mu)
             mu = max(superlinear(terms.mu), floor) if self.idle else self.rule.next(terms.mu, errors, floor)
             terms = self.pairs.at(terms, mu)
         if terms != self.terms:
-            self.terms = terms
+            self.terms, self.age = terms, 0
             self.search.reset()
+        self.age += 1
+        if self.system.leaves:  # only with one step length for all is the search sure to converge
+            self.system.leaves.own_steps = self.recipe.own_steps and self.age <= MOST_OWN_STEPS
 
     def _enlarge(self, errors: Errors | None) -> None:
         """Given the `errors` of a solved sample, μ falls first. Otherwise the sample has failed to descend."""

@@ -31,7 +31,7 @@ def backtrack(
     """Moves by the first step length that is enough, and returns it; or returns zero."""
     for alpha, trial in halvings(system, terms, path, longest, SHORTEST * longest):
         if enough(alpha, trial):
-            system.each(trials.advance, terms, alpha, path)
+            system.each(trials.advance, alpha)
             return alpha
     return 0.0
 

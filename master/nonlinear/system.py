@@ -110,6 +110,11 @@ class System:
             float(self.root.direction.limit[0]), step.mean_limit if step.mean_limit < NEARLY_ALL else 1.0
         )
 
+    def first_stage_decrement(self) -> float:
+        """After a step: the fall that it promised through x, once the leaves are accounted for."""
+        shared = slice(self.root.form.layout.coupled)
+        return abs(float(self.root.rhs[0, shared] @ self.root.solution[0, shared]))
+
     def estimate_multipliers(self, terms: Terms) -> None:
         if self.root.form.m and not self.leaves:
             self.condense(newton.condense_estimate, terms)

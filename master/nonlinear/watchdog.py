@@ -22,7 +22,7 @@ def leap(system: System, log: Log, search: Search, terms: Terms, step: Step) -> 
         ):
             break
         alpha, trial = found
-        system.each(trials.advance, terms, alpha, search.path)
+        system.each(trials.advance, alpha)
         lower = barrier_value(trial, terms.mu) < barrier_value(start, terms.mu)
         if trial.violation <= (1.0 if lower else REDUCTION) * start.violation and search.accepts(
             trial, terms

@@ -1,6 +1,5 @@
 """The scenario blocks as the loop sees them: a pool that answers with sums."""
 
-import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -52,7 +51,7 @@ class ScenarioLeaves:
 
     def recentred(self, terms: Terms) -> Errors:
         return (
-            self.apply(recentre_and_measure, terms, self._seconds())
+            self.apply(recentre_and_measure, terms)
             if self.own_steps
             else self.apply(measure, terms)
         )
@@ -61,12 +60,9 @@ class ScenarioLeaves:
         """Chooses the scenarios that move, and brings each to its own equilibrium at x."""
         seed, self._draws = (self._progress.options.seed, self._draws), self._draws + 1
         self.moving = sum(
-            self.replies(Chunk.sample, (terms, x, self._rule, self._share, seed, self._seconds()))
+            self.replies(Chunk.sample, (terms, x, self._rule, self._share, seed))
         )
 
     def enlarge(self, terms: Terms, x: Floats, whole: bool) -> None:
         self._share = 1.0 if whole or terms.mu < SAMPLED_MU else min(self._share * GROWTH, 1.0)
         self.draw(terms, x)
-
-    def _seconds(self) -> float:
-        return self._progress.deadline - time.monotonic()

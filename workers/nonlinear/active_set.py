@@ -11,7 +11,7 @@ from scenarist.workers.nonlinear.replies import Terms
 from scenarist.workers.nonlinear.starts import on_sides, place
 
 NO_BARRIER = Terms(0.0)
-WRONG_SIGN = 1e-9
+WRONG_SIGN, MOST_RELEASES = 1e-9, 2
 
 
 class Review(NamedTuple):
@@ -42,7 +42,7 @@ def guess(blocks: Blocks, forget: bool) -> None:
     """After a Newton step with no barrier. That step takes an active side's distance to zero and leaves an
     inactive one's as it is, whatever their units (El-Bakry, Tapia and Zhang, 1994)."""
     form, (point, y, _, live, held) = blocks.form, blocks.iterate
-    blocks.released = np.zeros(held.shape, bool)
+    blocks.releases = np.zeros(held.shape, np.int8)
     near = (blocks.direction.d < -point.d / 2) & form.original
     a, b, d = near.take(form.a, 1), near.take(form.b, 1), point.d * live
     first = np.where(a != b, a, d.take(form.a, 1) <= d.take(form.b, 1))
@@ -62,19 +62,19 @@ def _move(blocks: Blocks, v: Floats, y: Floats, held: Flags) -> None:
 
 
 def review(blocks: Blocks, below: Review | None = None) -> Review:
-    """Releases sides whose multipliers have the wrong sign, once each, but keeps one of every pair."""
+    """Releases sides whose multipliers have the wrong sign, a few times each at most, but keeps one of every pair."""
     form, held, linear = blocks.form, blocks.iterate.held, blocks.linear(NO_BARRIER)
     force = linear.force.copy()
     if below:
         force[:, : len(below.link)] += below.link
     multipliers = force.take(form.side_of, 1) * form.sign
-    wrong = held & ~blocks.released & (multipliers < -WRONG_SIGN)
+    wrong = held & (blocks.releases < MOST_RELEASES) & (multipliers < -WRONG_SIGN)
     if wrong.any():
         wrong &= ~_marked(blocks, ~held.take(form.partners, 1))
         yields = multipliers.take(form.a, 1) > multipliers.take(form.b, 1)
         both = wrong.take(form.a, 1) & wrong.take(form.b, 1)
         wrong &= ~_marked(blocks, np.hstack([both & yields, both & ~yields]))
-        blocks.released |= wrong
+        blocks.releases += wrong
         blocks.iterate = blocks.iterate._replace(held=held & ~wrong)
     error = float(np.maximum(largest(blocks.free_part(force)[:, form.linked :]), largest(linear.c)))
     link = np.zeros(len(below.link)) if below else blocks.weights.dot(force[:, : form.linked])
@@ -87,6 +87,12 @@ def take_full_step(blocks: Blocks, link: Floats | None = None) -> int:
     step = blocks.solution if link is None else blocks.direct.solve(blocks.rhs, link)[0]
     v = point.v + step[:, : form.n]
     crossed = (distances(blocks, v) < 0) & form.original & ~held
+    if form.linked:
+        # Holding both sides of a pair would pin x, and among many scenarios most crossings are only in passing.
+        left = _marked(blocks, (crossed & (blocks.releases == 0)).take(form.partners, 1)) & held
+        left &= ~_marked(blocks, ~(held | crossed).take(form.partners, 1))
+        blocks.releases += left
+        held = held & ~left
     _move(blocks, v, y + step[:, form.n :], held | crossed)
     return int(crossed.sum())
 

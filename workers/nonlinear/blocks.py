@@ -3,6 +3,7 @@
 Every array has a row per block, and none is changed once it is part of an iterate.
 """
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -74,7 +75,7 @@ class Blocks:
     direction: Direction
     bend: Direction  # of negative curvature
     matrix: Floats  # the values of the KKT matrices
-    released: Flags  # the sides that the active-set phase has let go
+    releases: Any  # how often the active-set phase has let each side go
     conditions: "Conditions"  # at the last check
     rhs: Floats
     solution: Floats  # with the first stage at rest
@@ -86,16 +87,18 @@ class Blocks:
         self.krylov: Krylov | None = None
         self.saved: dict[str, Iterate] = {}
         self.uncorrected: Direction | None = None
-        self.last_trial: tuple[float, Point] | None = None
+        self.trials: dict[float, Iterate] = {}  # those last tried, by step length
+        self.catch_up: Callable[[Blocks, Terms], Iterate] | None = None  # for those whose step is cut short
         self._derivatives: tuple[Point, list[Floats]] | None = None
         self._linear: tuple[Iterate, tuple[float, ...], Linear] | None = None
         self._fixed: tuple[Flags, Flags | None] | None = None
 
-    def part(self, which: Ints) -> "Blocks":
+    def part(self, which: Ints, iterate: Iterate | None = None) -> "Blocks":
+        """Some of the blocks, at the present iterate or at another."""
         part = Blocks(self.form, self.xi[which], self.weights[which])
-        part.iterate = self.iterate.part(which)
-        part._derivatives = part.iterate.point, [own[which] for own in self.derivatives()]
-        part.direct.last = self.direct.last[which]
+        part.iterate, part.direct.last = (iterate or self.iterate).part(which), self.direct.last[which]
+        if iterate is None:
+            part._derivatives = part.iterate.point, [own[which] for own in self.derivatives()]
         return part
 
     def total(self, values: Floats) -> float:

@@ -44,7 +44,7 @@ def bend(blocks: Blocks, terms: Terms, own: bool, link: Floats | None = None) ->
     root = np.sqrt(np.maximum(du**2 - 4 * room * step.d, 0))
     crosses = (step.d < 0) | ((du < 0) & (du**2 > 4 * room * step.d))
     limit = 1 / np.where(crosses, (root - du) / (2 * room), 0).max(axis=1, initial=1)
-    blocks.bend, blocks.last_trial = Direction(u, du, step.y, step.z, limit, step.dual_limit), None
+    blocks.bend = Direction(u, du, step.y, step.z, limit, step.dual_limit)
     curvature = blocks.total(_curvature(blocks, u)) if own or link is not None else 0.0
     return Bend(curvature, slopes(blocks, terms, blocks.bend, Path.CURVE), float(limit.min()))
 

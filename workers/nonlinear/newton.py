@@ -99,10 +99,7 @@ def set_direction(blocks: Blocks, terms: Terms, solution: Floats, path: Path) ->
     limit, dual_limit = longest_step(point.d, dd, reach), longest_step(z + (1 - live), dz, reach)
     if path is Path.COMMON:
         limit = np.minimum(limit, dual_limit)
-    blocks.direction, blocks.last_trial = (
-        Direction(dv, dd, solution[:, form.n :], dz, limit, dual_limit),
-        None,
-    )
+    blocks.direction = Direction(dv, dd, solution[:, form.n :], dz, limit, dual_limit)
 
 
 def expand(blocks: Blocks, terms: Terms, path: Path, link: Floats | None = None) -> Step:
@@ -147,16 +144,15 @@ def condense_correction(
     blocks: Blocks, terms: Terms, alpha: float, below: Condensed | None = None
 ) -> Condensed:
     """A second-order correction: the same matrix, aimed at what the last trial point left of c."""
-    assert blocks.last_trial
     blocks.uncorrected = blocks.uncorrected or blocks.direction
-    c = blocks.constraints(blocks.last_trial[1], terms)
+    c = blocks.constraints(blocks.trials[alpha].point, terms)
     c -= np.minimum(alpha, blocks.direction.limit)[:, None] * blocks.rhs[:, blocks.form.n :]
     blocks.rhs = _right_side(blocks, barrier_force(blocks, terms), c, below)
     return _condensed(blocks, *blocks.solver.solve(blocks.rhs))
 
 
 def drop_correction(blocks: Blocks) -> None:
-    blocks.direction, blocks.last_trial = blocks.uncorrected or blocks.direction, None
+    blocks.direction = blocks.uncorrected or blocks.direction
 
 
 def condense_estimate(blocks: Blocks, terms: Terms, below: Condensed | None = None) -> Condensed:

@@ -5,7 +5,7 @@ A block never steps beyond its own limit, so that one near a bound does not hold
 
 import numpy as np
 
-from scenarist.problems.arrays import Floats
+from scenarist.problems.arrays import Floats, Ints
 from scenarist.workers.nonlinear.blocks import Blocks, Iterate, Point
 from scenarist.workers.nonlinear.replies import Path, Terms, Trial
 
@@ -37,45 +37,52 @@ def _lengths(blocks: Blocks, alpha: float, path: Path) -> Floats:
 
 
 def trial_point(blocks: Blocks, alpha: float, path: Path) -> Point:
-    if blocks.last_trial is None or blocks.last_trial[0] != alpha:
-        start, lengths, linked = blocks.iterate.point, _lengths(blocks, alpha, path), blocks.form.linked
-        parts = [(blocks.direction, 2), (blocks.bend, 1)] if path is Path.CURVE else [(blocks.direction, 1)]
-        v, d = start.v, start.d
-        for direction, power in parts:
-            moved = v + lengths**power * direction.v
-            if linked:
-                moved[:, :linked] = v[:, :linked] + alpha**power * direction.v[:, :linked]
-            v, d = moved, d + lengths**power * direction.d
-        blocks.last_trial = alpha, blocks.point_at(v, blocks.iterate.live, d)
-    return blocks.last_trial[1]
+    start, lengths, linked = blocks.iterate.point, _lengths(blocks, alpha, path), blocks.form.linked
+    parts = [(blocks.direction, 2), (blocks.bend, 1)] if path is Path.CURVE else [(blocks.direction, 1)]
+    v, d = start.v, start.d
+    for direction, power in parts:
+        moved = v + lengths**power * direction.v
+        if linked:
+            moved[:, :linked] = v[:, :linked] + alpha**power * direction.v[:, :linked]
+        v, d = moved, d + lengths**power * direction.d
+    return blocks.point_at(v, blocks.iterate.live, d)
 
 
-def try_steps(blocks: Blocks, terms: Terms, alphas: list[float], path: Path) -> list[Trial]:
-    trials = []
-    for alpha in alphas:
-        point = trial_point(blocks, alpha, path)
-        z = (
-            blocks.iterate.z + _lengths(blocks, alpha, path) * blocks.direction.z
-            if path is Path.COMMON
-            else None
-        )
-        trials.append(sums_at(blocks, terms, point, blocks.constraints(point, terms), z))
-    return trials
-
-
-def advance(blocks: Blocks, terms: Terms, alpha: float, path: Path) -> None:
-    point, direction, (_, y, z, live, held) = (
-        trial_point(blocks, alpha, path),
-        blocks.direction,
-        blocks.iterate,
-    )
+def iterate_at(blocks: Blocks, terms: Terms, point: Point, alpha: float, path: Path) -> Iterate:
+    """The multipliers that go with a trial point."""
+    direction, (_, y, z, live, held) = blocks.direction, blocks.iterate
     lengths, centre = _lengths(blocks, alpha, path), terms.mu * live / point.d
     z = z + (lengths if path is Path.COMMON else direction.dual_limit[:, None]) * direction.z
     z = np.minimum(np.maximum(z, centre / MULTIPLIER_SPREAD), centre * MULTIPLIER_SPREAD)
     if not terms.softness:
         y = y + (lengths**2 if path is Path.CURVE else lengths) * direction.y
-    blocks.saved["previous"] = blocks.iterate
-    blocks.iterate, blocks.last_trial = Iterate(point, y, z, live, held), None
+    return Iterate(point, y, z, live, held)
+
+
+def try_steps(blocks: Blocks, terms: Terms, alphas: list[float], path: Path) -> list[Trial]:
+    """Blocks that fall short catch up first. Otherwise the search would judge a point that is never kept."""
+    blocks.trials, sums = {}, []
+    for alpha in alphas:
+        found = iterate_at(blocks, terms, trial_point(blocks, alpha, path), alpha, path)
+        short = np.flatnonzero(blocks.direction.limit < alpha) if blocks.catch_up and path is not Path.CURVE else ()
+        if blocks.catch_up and len(short):
+            found = found.replaced([(short, blocks.catch_up(blocks.part(short, found), terms))])
+        blocks.trials[alpha], c = found, blocks.constraints(found.point, terms)
+        sums.append(sums_at(blocks, terms, found.point, c, found.z if path is Path.COMMON else None))
+        if len(short) and _stranded(blocks, terms, c, short):
+            sums[-1] = sums[-1]._replace(violation=np.inf)
+    return sums
+
+
+def _stranded(blocks: Blocks, terms: Terms, c: Floats, short: Ints) -> bool:
+    """Whether one of these blocks is left less feasible than it was. It may be that no y suits this x."""
+    before, now = (np.abs(own[short]).max(axis=1, initial=0) for own in (blocks.linear(terms).c, c))
+    return bool((now > np.maximum(before, 10 * terms.mu)).any())
+
+
+def advance(blocks: Blocks, alpha: float) -> None:
+    """To one of the points last tried."""
+    blocks.saved["previous"], blocks.iterate, blocks.trials = blocks.iterate, blocks.trials[alpha], {}
 
 
 def retreat(blocks: Blocks) -> None:

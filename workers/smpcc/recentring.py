@@ -1,11 +1,9 @@
 """Newton steps that a worker takes on some of its blocks alone, with the first stage at rest.
 
-Each block has its own step length, by backtracking on its ℓ1 merit function.
+Each block has its own step length, which must lower its barrier function or its violation.
 """
 
 import os
-import time
-
 import numpy as np
 
 from scenarist.problems.arrays import Floats, Ints
@@ -15,72 +13,86 @@ from scenarist.workers.nonlinear.replies import TYPICAL_MULTIPLIER, Errors, Path
 
 P = lambda k, d: float(os.environ.get(k, d))
 
+MOST_GROWTH = 30.0  # of the multipliers, which run away if no y suits x
 CENTRED = 5.0  # times μ
 BEHIND = P("BEHIND", 3.0)  # a block whose error is this many times the mean holds the others up
-STEPS_BETWEEN, STEPS_AT_START, HALVINGS = int(P("STEPS", 8)), 40, 6
+STEPS_BETWEEN, STEPS_AT_START, HALVINGS = int(P("STEPS", 8)), int(P("START", 20)), int(P("HALV", 6))
+
+
+def _multipliers(blocks: Blocks) -> Floats:
+    """Their mean size in each block, or one."""
+    _, y, z, _, _ = blocks.iterate
+    return np.maximum((np.abs(y).sum(axis=1) + z.sum(axis=1)) / max(y.shape[1] + z.shape[1], 1), 1)
 
 
 def block_errors(blocks: Blocks, terms: Terms) -> Floats:
     """Of each block's own barrier problem."""
-    (point, y, z, live, _), form = blocks.iterate, blocks.form
-    multipliers = (np.abs(y).sum(axis=1) + z.sum(axis=1)) / max(form.m + len(form.sign), 1)
+    (point, _, z, live, _), form = blocks.iterate, blocks.form
     dual = np.hstack([blocks.dual_residual(terms, None)[:, form.linked :], point.d * z - terms.mu * live])
-    dual /= np.maximum(multipliers / TYPICAL_MULTIPLIER, 1)[:, None]
+    dual /= np.maximum(_multipliers(blocks) / TYPICAL_MULTIPLIER, 1)[:, None]
     errors = np.abs(np.hstack([blocks.linear(terms).c, dual])).max(axis=1)
     return np.where(np.isnan(errors), np.inf, errors)
 
 
-def recentre_and_measure(blocks: Blocks, terms: Terms, seconds: float, below: None = None) -> Errors:
+def catch_up(blocks: Blocks, terms: Terms) -> Iterate:
+    """For blocks whose step was cut short."""
+    return recentred(blocks, terms, CENTRED * terms.mu, STEPS_BETWEEN)
+
+
+def recentre_and_measure(blocks: Blocks, terms: Terms) -> Errors:
     errors = block_errors(blocks, terms)
-    mean = float(np.average(np.minimum(errors, 1e100), weights=blocks.weights))
-    goal = max(CENTRED * terms.mu, min(mean, float(np.median(errors)) * BEHIND))
-    behind = np.flatnonzero(errors > max(CENTRED * terms.mu, BEHIND * goal))
-    recentre(blocks, terms, behind, errors, goal, STEPS_BETWEEN, seconds)
+    goal = max(CENTRED * terms.mu, float(np.median(errors)) * BEHIND)
+    _recentre(blocks, terms, np.flatnonzero(errors > goal * BEHIND), goal, STEPS_BETWEEN)
     return measure(blocks, terms)
 
 
-def equilibrate(blocks: Blocks, terms: Terms, seconds: float) -> None:
+def equilibrate(blocks: Blocks, terms: Terms) -> None:
     """Solves each block's own barrier problem."""
-    errors, goal = block_errors(blocks, terms), CENTRED * terms.mu
-    recentre(blocks, terms, np.flatnonzero(errors > goal), errors, goal, STEPS_AT_START, seconds)
+    goal = CENTRED * terms.mu
+    _recentre(blocks, terms, np.flatnonzero(block_errors(blocks, terms) > goal), goal, STEPS_AT_START)
 
 
-def recentre(
-    blocks: Blocks, terms: Terms, which: Ints, errors: Floats, goal: float, steps: int, seconds: float
-) -> None:
+def _recentre(blocks: Blocks, terms: Terms, which: Ints, goal: float, steps: int) -> None:
+    if len(which):
+        blocks.iterate = blocks.iterate.replaced([(which, recentred(blocks.part(which), terms, goal, steps))])
+
+
+def recentred(blocks: Blocks, terms: Terms, goal: float, steps: int) -> Iterate:
     """A block that does not come nearer, perhaps because no y suits this x, stays as it was."""
-    part, results, deadline = blocks.part(which), list[tuple[Ints, Iterate]](), time.monotonic() + seconds
-    for left in reversed(range(steps if len(which) else 0)):
-        _step(part, terms)
-        now = block_errors(part, terms)
-        ended = (now <= goal) | (now == np.inf) | (not left or time.monotonic() > deadline)
-        if len(better := np.flatnonzero(ended & (now < errors[which]))):
-            results.append((which[better], part.iterate.part(better)))
+    first, before, multipliers = blocks.iterate, block_errors(blocks, terms), _multipliers(blocks)
+    which, results = np.arange(len(before)), list[tuple[Ints, Iterate]]()
+    for left in reversed(range(steps)):
+        if os.environ.get("TRACE"): print("   local", len(which), np.median(block_errors(blocks, terms)))
+        _step(blocks, terms)
+        now = block_errors(blocks, terms)
+        ended = (now <= goal) | (now == np.inf) | (not left)
+        nearer = (now < before[which]) & (_multipliers(blocks) <= MOST_GROWTH * multipliers[which])
+        if len(better := np.flatnonzero(ended & (nearer | (now <= goal)))):
+            results.append((which[better], blocks.iterate.part(better)))
         if ended.all():
             break
         if ended.any():
-            part, which = part.part(np.flatnonzero(~ended)), which[~ended]
-    if results:
-        blocks.iterate = blocks.iterate.replaced(results)
+            blocks, which = blocks.part(np.flatnonzero(~ended)), which[~ended]
+    return first.replaced(results)
 
 
 def _step(blocks: Blocks, terms: Terms) -> None:
     newton.condense(blocks, terms)
     newton.set_direction(blocks, terms, blocks.solution, Path.LINE)
-    weight = 1.1 * np.abs(blocks.iterate.y + blocks.direction.y).max(axis=1, initial=0)
-    here = _merit(blocks, terms, blocks.iterate.point, weight)
-    for _ in range(HALVINGS):
-        falls = _merit(
-            blocks, terms, trials.trial_point(blocks, 1.0, Path.LINE), weight
-        ) <= here + 1e-13 * np.abs(here)
-        if falls.all():
+    value, violation = _measures(blocks, terms, blocks.iterate.point)
+    for left in reversed(range(HALVINGS)):
+        point = trials.trial_point(blocks, 1.0, Path.LINE)
+        new_value, new_violation = _measures(blocks, terms, point)
+        lower = (new_value <= value + 1e-13 * np.abs(value)) & (new_violation <= 10 * np.maximum(violation, 1))
+        falls = lower | ((new_violation < violation) & (violation > terms.mu * 1e-3) & np.isfinite(new_value))
+        if falls.all() or not left:
             break
-        limit = blocks.direction.limit * np.where(falls, 1, 0.5)
-        blocks.direction, blocks.last_trial = blocks.direction._replace(limit=limit), None
-    trials.advance(blocks, terms, 1.0, Path.LINE)
+        blocks.direction = blocks.direction._replace(limit=blocks.direction.limit * np.where(falls, 1, 0.5))
+    blocks.iterate = trials.iterate_at(blocks, terms, point, 1.0, Path.LINE)
 
 
-def _merit(blocks: Blocks, terms: Terms, point: Point, weight: Floats) -> Floats:
+def _measures(blocks: Blocks, terms: Terms, point: Point) -> tuple[Floats, Floats]:
+    """The barrier function and the violation."""
     barrier = (blocks.form.damping * blocks.iterate.live * point.d - np.log(point.d)).sum(axis=1)
     cost = point.f + terms.penalty * blocks.pair_products(point.d).sum(axis=1)
-    return cost + terms.mu * barrier + weight * np.abs(blocks.constraints(point, terms)).sum(axis=1)
+    return cost + terms.mu * barrier, np.abs(blocks.constraints(point, terms)).sum(axis=1)

@@ -14,7 +14,7 @@ from scenarist.workers.nonlinear.blocks import Blocks
 from scenarist.workers.nonlinear.form import Form
 from scenarist.workers.nonlinear.replies import Terms
 from scenarist.workers.nonlinear.starts import move_link, start_at
-from scenarist.workers.smpcc.recentring import block_errors, equilibrate
+from scenarist.workers.smpcc.recentring import block_errors, catch_up, equilibrate
 
 CHUNK_ENTRIES, LEAST_CHUNK_ENTRIES, MOST_CHUNKS, PARALLEL_CHUNKS = 2**18, 2**16, 256, 8
 LEAST_WEIGHT = 1e-9  # relative to an equal share; a scenario that costs nothing must still be feasible
@@ -38,7 +38,7 @@ class Chunk:
         self.moving = self.whole = Blocks(form, np.ascontiguousarray(xi.T), weights)
 
     def sample(
-        self, terms: Terms, x: Floats, rule: str, share: float, seed: Sequence[int], seconds: float
+        self, terms: Terms, x: Floats, rule: str, share: float, seed: Sequence[int]
     ) -> int:
         """Those that have stood still catch up with x. Returns how many move from now on."""
         whole = self.whole
@@ -53,7 +53,8 @@ class Chunk:
             self.moving = whole.part(self._chosen)
             weights = self.moving.weights / chances[self._chosen]
             self.moving.weights = weights * (whole.weights.sum() / weights.sum())
-        equilibrate(self.moving, terms, seconds)
+        self.moving.catch_up = catch_up
+        equilibrate(self.moving, terms)
         return len(self.moving.weights)
 
     def begin(self, terms: Terms, start: Floats, push: float) -> list[int]:
