@@ -39,9 +39,10 @@ def _converge(system: System, log: Log, accuracy: float, ceiling: float) -> Verd
             break
         if done:
             log.record("active set", review.objective, error, 0.0)
+        if __import__('os').environ.get('TRACE'): print('   fin',error,crossed,review.released,system.link)
         falling = 0 < error <= previous / 2
         slow += not falling
-        ended = done == MOST_STEPS or (not falling and (slow > 2 or not crossed + review.released))
+        ended = done == MOST_STEPS or (not falling and (slow > (4 if system.leaves else 2) or not crossed + review.released))
         if ended or error <= EXACT * tol:
             if review.objective <= ceiling and (verdict := examine(system, tol)).residual <= accuracy:
                 return verdict

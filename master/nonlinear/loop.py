@@ -7,7 +7,7 @@ from scenarist.master.nonlinear.barrier import BARRIER_RULES, is_centred, superl
 from scenarist.master.nonlinear.filter import Filter
 from scenarist.master.nonlinear.finish import INTERIOR, finish
 from scenarist.master.nonlinear.log import Failure, Log
-from scenarist.master.nonlinear.pairs import MOST_PENALTY, Unpaired, overlaps
+from scenarist.master.nonlinear.pairs import MOST_PENALTY, Unpaired, ahead_of_overlap, overlaps
 from scenarist.master.nonlinear.recipe import Recipe
 from scenarist.master.nonlinear.restoration import restore
 from scenarist.master.nonlinear.searches import Centrality, Lagrangian, Luksan, Search, backtrack, curvilinear
@@ -18,6 +18,7 @@ from scenarist.master.progress import Stop
 from scenarist.workers.nonlinear import blocks, starts, trials
 from scenarist.workers.nonlinear.replies import Errors, Path, Step, Terms
 
+from scenarist.workers.smpcc.recentring import P
 FIRST_CHECK, LAST_CHECK = 1e-5, 1e-16  # errors at which to try to finish
 EARLY_ACCURACY = 1e-2  # of the tolerance, while the barrier could still do better
 DIVERGED, FIRST = 1e15, "first"
@@ -43,7 +44,9 @@ class InteriorPoint:
     def __init__(self, system: System, log: Log, recipe: Recipe, pairs: Unpaired, terms: Terms) -> None:
         self.system, self.log, self.recipe, self.pairs, self.terms = system, log, recipe, pairs, terms
         self.search, self.rule = SEARCHES[recipe.acceptance](), BARRIER_RULES[recipe.barrier]()
-        self.tol, self.check_at = log.progress.tol, min(FIRST_CHECK, 10 * terms.mu)
+        # K scenarios put kinks about 1/K apart in x, and the finish needs to be among the right ones.
+        self.first_check = min(FIRST_CHECK, P("FC", 0.01) / system.leaves.count) if system.leaves else FIRST_CHECK
+        self.tol, self.check_at = log.progress.tol, min(self.first_check, 10 * terms.mu)
         self.idle = 0  # iterations in a row with no real step
         self.crawling = 0  # iterations in a row with a very short one
         self.age = 0  # iterations on this barrier problem
@@ -136,13 +139,15 @@ class InteriorPoint:
 
     def _update_terms(self, errors: Errors) -> None:
         terms = self.pairs.tightened(self.terms, errors)
-        if terms.penalty > self.terms.penalty:
-            self.system.each(starts.raise_penalty, terms.penalty - self.terms.penalty)
-        else:
+        if terms == self.terms:
             # Over many scenarios the cost is flat in x, so a small gradient does not mean that x is near.
             floor = min(max(self.check_at / 11, self.decrement / 10), terms.mu)
             mu = max(superlinear(terms.mu), floor) if self.idle else self.rule.next(terms.mu, errors, floor)
             terms = self.pairs.at(terms, mu)
+            if self.system.leaves and mu < self.terms.mu:
+                terms = ahead_of_overlap(terms, errors)
+        if terms.penalty > self.terms.penalty:
+            self.system.each(starts.raise_penalty, terms.penalty - self.terms.penalty)
         if terms != self.terms:
             self.terms, self.age = terms, 0
             self.search.reset()
@@ -170,7 +175,7 @@ class InteriorPoint:
     def _left_saddle(self) -> None:
         self.search.reset()
         self.idle, self.saddle = 0, None
-        self.check_at = min(FIRST_CHECK, max(self.check_at, 11 * self.terms.mu))
+        self.check_at = min(self.first_check, max(self.check_at, 11 * self.terms.mu))
 
     def _search(self, step: Step, errors: Errors) -> None:
         if not math.isfinite(sum(step.slope) + step.least_limit):

@@ -5,13 +5,21 @@ from collections import deque
 from scenarist.master.nonlinear.barrier import is_centred
 from scenarist.workers.nonlinear.replies import Errors, Terms
 
-GROWTH, MOST_PENALTY = 10.0, 1e10
+GROWTH, MOST_AHEAD, MOST_PENALTY = 10.0, 1e7, 1e10
 MEMORY, FALLING = 5, 0.9  # products are stuck if they are above this share of the last so many
 
 
 def overlaps(errors: Errors, terms: Terms) -> bool:
     """Whether both members of some pair are larger than the barrier explains; it gives them about √μ."""
     return bool(terms.penalty and errors.most_overlap > terms.mu**0.4)
+
+
+def ahead_of_overlap(terms: Terms, errors: Errors) -> Terms:
+    """Among many scenarios some pair always overlaps, by about 1/ρ. Raising ρ whenever μ falls saves
+    solving each barrier problem twice."""
+    from scenarist.workers.smpcc.recentring import P
+    growth = min(max(errors.most_overlap / terms.mu**P("EX", 0.75), 1.0), P("GG", 30))
+    return terms._replace(penalty=min(terms.penalty * growth, max(MOST_AHEAD, terms.penalty)))
 
 
 class Unpaired:

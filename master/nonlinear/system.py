@@ -18,6 +18,7 @@ NEARLY_ALL = 0.9
 
 class Leaves(Protocol):
     own_steps: bool  # whether a leaf near a bound takes a shorter step than the others
+    count: int
     moving: int
 
     @property

@@ -23,7 +23,7 @@ class ScenarioLeaves:
         self, pool: ElasticPool, shard: BlockShard, progress: Progress, rule: str, own_steps: bool
     ) -> None:
         self._pool, self._progress, self._rule, self.own_steps = pool, progress, rule, own_steps
-        self._total, self._waiting = shard.total, list[Order]()
+        self.count, self._waiting = shard.total, list[Order]()
         self._share = 1.0 if rule == "all" else min(max(FIRST_SHARE, LEAST_SAMPLE / shard.total), 1.0)
         self._draws, self.moving, self.trips = 0, shard.total, 0
         pool.load(shard)

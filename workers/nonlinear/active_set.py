@@ -11,7 +11,7 @@ from scenarist.workers.nonlinear.replies import Terms
 from scenarist.workers.nonlinear.starts import on_sides, place
 
 NO_BARRIER = Terms(0.0)
-WRONG_SIGN, MOST_RELEASES = 1e-9, 2
+WRONG_SIGN, MOST_RELEASES, CLEARLY = 1e-9, 3, 0.9
 
 
 class Review(NamedTuple):
@@ -50,6 +50,9 @@ def guess(blocks: Blocks, forget: bool) -> None:
     needed = held | _marked(blocks, np.hstack([first, ~first]) & ~settled)
     taken = np.zeros(point.v.shape)
     scatter(taken, form.side_of, needed.astype(float))
+    if form.linked:  # a pair at zero on both sides pins x, so that takes clear evidence
+        unclear = (blocks.direction.d > -CLEARLY * point.d).take(form.members, 1)
+        near &= ~_marked(blocks, unclear | np.roll(unclear, len(form.a), 1))
     y = y * (not forget)
     y[:, form.model.m :] = 0.0
     _move(blocks, point.v.copy(), y, needed | (near & (taken.take(form.side_of, 1) == 0)))
