@@ -8,16 +8,7 @@ os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_N
 
 
 def main() -> None:
-    from benchmarks import (
-        comparisons,
-        complementarity,
-        measure,
-        modelling,
-        nonlinear,
-        sampling,
-        scaling,
-        scaling_model,
-    )
+    from benchmarks import comparisons, complementarity, measure, modelling, nonlinear, sampling, scaling, scaling_model, smpcc
 
     parts = {
         "quadratic": comparisons.quadratic,
@@ -42,6 +33,10 @@ def main() -> None:
         "starts": nonlinear.starts,
         "qpcc": nonlinear.generated,
         "obstacle": nonlinear.preconditioners,
+        "blocks": smpcc.scaling,
+        "blocks-ipopt": smpcc.against_ipopt,
+        "blocks-workers": smpcc.workers,
+        "blocks-sampling": smpcc.sampling,
     }
     if unknown := set(sys.argv[1:]) - parts.keys():
         sys.exit(f"unknown part {unknown.pop()}; the parts are {', '.join(parts)}")

@@ -57,7 +57,7 @@ class Options:
     epsilon: float = 1e-3  # the first round's accuracy, relative to the objective
     epsilon_decay: float = 5.0  # ε is divided by this after every round
     beta: float = 4.0  # a sampled cut is lowered by this many standard errors
-    subset: str = "all"  # which scenarios a round of splitting solves
+    subset: str = "all"  # which scenarios a round of splitting solves, or an interior-point step moves
     complementarity: str | None = None  # this and the next three replace one part of an interior preset
     step: str | None = None
     acceptance: str | None = None

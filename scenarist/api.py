@@ -120,8 +120,8 @@ def solve(
     inexact, epsilon, epsilon_decay: whether subproblems may stop early, within a relative error that
         starts at `epsilon` and is divided by `epsilon_decay` after each round.
     beta: the standard errors by which cut sampling lowers each cut.
-    subset: which scenarios a round of splitting solves: "all", "monte-carlo", "residual-sorted" or
-        "residual-weighted".
+    subset: which scenarios a round of splitting solves, or which move in early interior-point iterations:
+        "all", "monte-carlo", "residual-sorted" or "residual-weighted".
     complementarity, step, acceptance, barrier: replace one part of an interior-point preset.
     starts: solve a nonlinear problem from its own start and from seeded random ones, this many in all.
     """
@@ -196,9 +196,7 @@ def _checked(problem: object) -> TwoStageQP:
     if isinstance(problem, NashGame | StochasticLCP | Market):
         raise InputError("problem: an equilibrium has no one objective to evaluate; solve it instead")
     if isinstance(problem, MPCC | StochasticMPCC):
-        raise InputError(
-            "problem: a nonlinear problem cannot be evaluated; solve it with x fixed by its bounds"
-        )
+        raise InputError("problem: is nonlinear; to evaluate x, fix it by its bounds and solve")
     if not isinstance(problem, TwoStageQP):
         raise InputError(f"problem: is {_unusable(problem)}")
     return problem

@@ -85,7 +85,7 @@ def solve(
         float, typer.Option(help="Standard errors by which sampled cuts are lowered.")
     ] = Options.beta,
     subset: Annotated[
-        str, typer.Option(help=f"What splitting solves each round: {', '.join(SUBSETS)}.")
+        str, typer.Option(help=f"Which scenarios early rounds solve: {', '.join(SUBSETS)}.")
     ] = Options.subset,
     complementarity: Annotated[str | None, _part("How pairs are treated", "complementarity")] = None,
     step: Annotated[str | None, _part("How Newton systems are solved", "step")] = None,

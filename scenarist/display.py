@@ -89,6 +89,9 @@ def result_text(result: Result) -> str:
         facts["objective"] = f"{result.objective:.10g}" + " (estimated)" * bool(result.interval)
     if result.residual is not None:
         facts["residual"] = f"{result.residual:.1e}"
+        if result.interval:
+            level = _percent(result.options.confidence)
+            facts["interval"] = f"{_range(result.interval)} holds this decision's objective, at {level}"
     elif result.interval:
         facts["interval"] = (
             f"{_range(result.interval)} holds the optimum, at {_percent(result.options.confidence)}"

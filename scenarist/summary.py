@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,13 +15,19 @@ from scenarist.problems.lcp.problem import StochasticLCP
 from scenarist.problems.markets.market import Market
 from scenarist.problems.nonlinear.problem import MPCC
 from scenarist.problems.scenarios import Scenarios
+from scenarist.problems.smpcc.problem import StochasticMPCC
+
+if TYPE_CHECKING:
+    from scenarist.problems.nonlinear.model import NonlinearModel
 
 
 def summarise(problem: Problem) -> dict[str, Any]:
     if isinstance(problem, StochasticLCP | Market):
         return _complementarity_facts(problem)
     if isinstance(problem, MPCC):
-        return _nonlinear_facts(problem)
+        return _nonlinear_facts(problem, problem._model)
+    if isinstance(problem, StochasticMPCC):
+        return _scenario_block_facts(problem)
     if isinstance(problem, NashGame):
         return summarise(problem._potential.problem) | {"sense": "equilibrium"}
     model = problem._model
@@ -64,14 +70,28 @@ def _complementarity_facts(problem: StochasticLCP | Market) -> dict[str, Any]:
     } | _randomness(data, model.scenarios, numbers)
 
 
-def _nonlinear_facts(problem: MPCC) -> dict[str, Any]:
-    model = problem._model
-    sizes = {"rows": len(problem.constraint_names), "variables": len(problem.x_names)}
-    sizes |= {"nonzeros": model.values.jac_sparsity(1, 0).nnz(), "pairs": len(model.pairs.signs)}
+def _nonlinear_sizes(model: "NonlinearModel", variables: int) -> dict[str, int]:
+    sizes = {"rows": model.m, "variables": variables, "nonzeros": model.values.jac_sparsity(1, 0).nnz()}
+    return sizes | {"pairs": len(model.pairs.signs)}
+
+
+def _nonlinear_facts(problem: MPCC | StochasticMPCC, first: "NonlinearModel") -> dict[str, Any]:
+    sense = "maximize" if problem.maximize else "minimize"
     return {
         "name": problem._name,
-        "sense": "maximize" if problem.maximize else "minimize",
-        "first_stage": sizes,
+        "sense": sense,
+        "first_stage": _nonlinear_sizes(first, len(problem.x_names)),
+    }
+
+
+def _scenario_block_facts(problem: StochasticMPCC) -> dict[str, Any]:
+    model = problem._model
+    return _nonlinear_facts(problem, model.first) | {
+        "second_stage": _nonlinear_sizes(model.second, len(problem.y_names)),
+        "random": {"xi": model.scenarios.width} if model.scenarios.width else {},
+        "factors": dict(Counter(factor.name for factor in model.scenarios.factors)),
+        "scenarios": model.scenarios.count,
+        "magnitudes": None,
     }
 
 

@@ -20,6 +20,7 @@ from test_cli import SLOW
 import scenarist as sc
 from scenarist.problems.lcp.generators import planted_lcp
 from scenarist.problems.nonlinear.generators import planted_qpcc
+from scenarist.problems.smpcc.generators import planted_sqpcc
 from scenarist.problems.twostage.generators import planted_qp
 from scenarist.workers.pool import elastic
 from scenarist.workers.pool.relay import _loopback_only
@@ -210,3 +211,17 @@ def test_multistart_gives_one_answer_on_any_pool():
     here, there = (sc.solve(problem, starts=9, workers=workers) for workers in (0, 2))
     assert trace(here) == trace(there)
     assert [entry.solves for entry in here.history] == [entry.solves for entry in there.history]
+
+
+@pytest.mark.parametrize("subset", ["all", "residual-weighted"])
+def test_scenario_blocks_give_one_answer_on_any_pool_or_after_moving(monkeypatch, subset):
+    problem = planted_sqpcc(3000).problem()
+    here = sc.solve(problem, workers=0, subset=subset)
+
+    def move(entry):
+        if entry.iteration == 2:
+            monkeypatch.setattr(elastic, "SECONDS_WORTH_RAY", 0)
+
+    there = sc.solve(problem, subset=subset, **({"workers": 2} if subset == "all" else {"callback": move}))
+    assert trace(here) == trace(there)
+    assert [entry.objective for entry in here.history] == [entry.objective for entry in there.history]

@@ -8,7 +8,7 @@ from scenarist.master.nonlinear.verdict import Verdict, examine
 from scenarist.workers.nonlinear import active_set, blocks, newton
 from scenarist.workers.nonlinear.replies import Errors, Path, Terms
 
-MOST_STEPS, EXACT = 10, 1e-5  # the last is relative to the tolerance
+MOST_STEPS, MOST_SLOW, EXACT = 10, 2, 1e-5  # the last is relative to the tolerance
 NEARLY_NO_BARRIER = 1e-100
 INTERIOR = "interior"
 
@@ -39,10 +39,11 @@ def _converge(system: System, log: Log, accuracy: float, ceiling: float) -> Verd
             break
         if done:
             log.record("active set", review.objective, error, 0.0)
-        if __import__('os').environ.get('TRACE'): print('   fin',error,crossed,review.released,system.link)
         falling = 0 < error <= previous / 2
         slow += not falling
-        ended = done == MOST_STEPS or (not falling and (slow > (4 if system.leaves else 2) or not crossed + review.released))
+        ended = done == MOST_STEPS or (
+            not falling and (slow > MOST_SLOW * (2 if system.leaves else 1) or not crossed + review.released)
+        )
         if ended or error <= EXACT * tol:
             if review.objective <= ceiling and (verdict := examine(system, tol)).residual <= accuracy:
                 return verdict

@@ -12,13 +12,12 @@ from scenarist.master.nonlinear.recipe import Recipe
 from scenarist.master.nonlinear.restoration import restore
 from scenarist.master.nonlinear.searches import Centrality, Lagrangian, Luksan, Search, backtrack, curvilinear
 from scenarist.master.nonlinear.system import System
-from scenarist.master.nonlinear.verdict import Verdict, examine, with_curvature
+from scenarist.master.nonlinear.verdict import Verdict, examine, with_branches, with_curvature
 from scenarist.master.nonlinear.watchdog import leap
 from scenarist.master.progress import Stop
 from scenarist.workers.nonlinear import blocks, starts, trials
 from scenarist.workers.nonlinear.replies import Errors, Path, Step, Terms
 
-from scenarist.workers.smpcc.recentring import P
 FIRST_CHECK, LAST_CHECK = 1e-5, 1e-16  # errors at which to try to finish
 EARLY_ACCURACY = 1e-2  # of the tolerance, while the barrier could still do better
 DIVERGED, FIRST = 1e15, "first"
@@ -45,7 +44,7 @@ class InteriorPoint:
         self.system, self.log, self.recipe, self.pairs, self.terms = system, log, recipe, pairs, terms
         self.search, self.rule = SEARCHES[recipe.acceptance](), BARRIER_RULES[recipe.barrier]()
         # K scenarios put kinks about 1/K apart in x, and the finish needs to be among the right ones.
-        self.first_check = min(FIRST_CHECK, P("FC", 0.01) / system.leaves.count) if system.leaves else FIRST_CHECK
+        self.first_check = min(FIRST_CHECK, 0.01 / system.leaves.count) if system.leaves else FIRST_CHECK
         self.tol, self.check_at = log.progress.tol, min(self.first_check, 10 * terms.mu)
         self.idle = 0  # iterations in a row with no real step
         self.crawling = 0  # iterations in a row with a very short one
@@ -119,9 +118,11 @@ class InteriorPoint:
         late = stuck or error <= EARLY_ACCURACY * self.tol
         accuracy = self.tol * (1 if late else EARLY_ACCURACY)
         verdict = finish(self.system, self.log, self.terms, errors, accuracy)
-        if verdict and verdict.descends and self.system.leaves and not late:
-            self.system.each(blocks.recall, INTERIOR)
-            verdict = None
+        if verdict and self.system.leaves:
+            verdict = with_branches(self.system, verdict, self.tol, self.log.progress.seconds_left())
+            if verdict.descends and not late:
+                self.system.each(blocks.recall, INTERIOR)
+                verdict = None
         if verdict is None and late:
             if self.terms.penalty or self.terms.relaxation:
                 raise Overlap
@@ -156,7 +157,7 @@ class InteriorPoint:
             self.system.leaves.own_steps = self.recipe.own_steps and self.age <= MOST_OWN_STEPS
 
     def _enlarge(self, errors: Errors | None) -> None:
-        """Given the `errors` of a solved sample, μ falls first. Otherwise the sample has failed to descend."""
+        """Given the `errors` of a solved sample, μ falls first. Otherwise the sample failed to descend."""
         if errors:
             self._update_terms(errors)
         self.system.enlarge(self.terms)

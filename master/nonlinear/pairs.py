@@ -17,8 +17,7 @@ def overlaps(errors: Errors, terms: Terms) -> bool:
 def ahead_of_overlap(terms: Terms, errors: Errors) -> Terms:
     """Among many scenarios some pair always overlaps, by about 1/ρ. Raising ρ whenever μ falls saves
     solving each barrier problem twice."""
-    from scenarist.workers.smpcc.recentring import P
-    growth = min(max(errors.most_overlap / terms.mu**P("EX", 0.75), 1.0), P("GG", 30))
+    growth = min(max(errors.most_overlap / terms.mu**0.75, 1.0), 30)
     return terms._replace(penalty=min(terms.penalty * growth, max(MOST_AHEAD, terms.penalty)))
 
 

@@ -53,3 +53,17 @@ def with_curvature(system: System, verdict: Verdict) -> Verdict:
         return verdict._replace(second_order=True)
     refuted = system.upward(conditions.check_curvature, True).indefinite
     return verdict._replace(second_order=False if refuted else None)
+
+
+def with_branches(system: System, verdict: Verdict, tol: float, seconds: float) -> Verdict:
+    """After `examine`. Tries to rule out descent block by block, where the multipliers at hand do not."""
+    if not verdict.descends:
+        return verdict
+    from scenarist.workers.nonlinear.branches import search_blocks
+
+    doubts = system.each(search_blocks, tol, seconds)
+    return (
+        verdict
+        if doubts.may_descend
+        else verdict._replace(stationarity="M" if doubts.not_strong else "strong", descends=False)
+    )

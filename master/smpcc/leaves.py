@@ -8,12 +8,12 @@ from scenarist.problems.arrays import Floats
 from scenarist.workers.nonlinear.blocks import measure
 from scenarist.workers.nonlinear.replies import Errors, Terms, merged
 from scenarist.workers.pool.elastic import ElasticPool
-from scenarist.workers.smpcc.recentring import P, recentre_and_measure
+from scenarist.workers.smpcc.recentring import recentre_and_measure
 from scenarist.workers.smpcc.shard import BlockShard, Chunk, Order
 
 Reply = TypeVar("Reply")
-FIRST_SHARE, GROWTH, LEAST_SAMPLE = 1 / P("FS", 16), P("GR", 4), 64
-SAMPLED_MU = P("SMU", 1e-3)  # below this, every scenario moves
+FIRST_SHARE, GROWTH, LEAST_SAMPLE = 1 / 16, 1.5, 64
+SAMPLED_MU = 1e-2  # below this, every scenario moves
 
 
 class ScenarioLeaves:
@@ -50,18 +50,12 @@ class ScenarioLeaves:
         ]
 
     def recentred(self, terms: Terms) -> Errors:
-        return (
-            self.apply(recentre_and_measure, terms)
-            if self.own_steps
-            else self.apply(measure, terms)
-        )
+        return self.apply(recentre_and_measure, terms) if self.own_steps else self.apply(measure, terms)
 
     def draw(self, terms: Terms, x: Floats) -> None:
         """Chooses the scenarios that move, and brings each to its own equilibrium at x."""
         seed, self._draws = (self._progress.options.seed, self._draws), self._draws + 1
-        self.moving = sum(
-            self.replies(Chunk.sample, (terms, x, self._rule, self._share, seed))
-        )
+        self.moving = sum(self.replies(Chunk.sample, (terms, x, self._rule, self._share, seed)))
 
     def enlarge(self, terms: Terms, x: Floats, whole: bool) -> None:
         self._share = 1.0 if whole or terms.mu < SAMPLED_MU else min(self._share * GROWTH, 1.0)

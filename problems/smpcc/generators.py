@@ -67,7 +67,7 @@ def planted_sqpcc(
 
 def stackelberg(scenarios: int, followers: int = 4, seed: int = 0) -> StochasticMPCC:
     """A leader commits its output; then Cournot followers with capacities and rising marginal costs choose
-    theirs, under isoelastic demand of random level and random costs (after Murphy, Sherali and Soyster, 1982)."""
+    theirs. Their costs and the level of an isoelastic demand are random."""
     rng, x, y = np.random.default_rng(seed), casadi.SX.sym("x"), casadi.SX.sym("y", followers)
     rent, xi = casadi.SX.sym("rent", followers), casadi.SX.sym("xi", 1 + followers)
     total = x + casadi.sum1(y)

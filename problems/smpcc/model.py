@@ -43,7 +43,7 @@ class OneScenario(NamedTuple):
 
 
 def staged(given: OneScenario, scenarios: Scenarios) -> tuple[StochasticModel, Ints]:
-    """Constraints and pairs in x alone go to the first stage. Also returns the numbers of those constraints."""
+    """Constraints and pairs in x alone go to the first stage. Also returns those constraints' numbers."""
     x, y, xi, objective, constraints, members, start = given
     n, later, none = x.column.numel(), casadi.vertcat(y.column, xi), type(xi).sym("xi", 0)
     late_rows = _involve(constraints.column, later)

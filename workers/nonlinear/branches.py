@@ -1,18 +1,20 @@
-"""Looks through the branches of the biactive pairs for a descent direction (Nurkanović and Leyffer, 2025).
+"""Looks through the branches of the biactive pairs for a descent direction, with an LP and then a MILP.
 
 Multipliers need not be unique, so a point can be strongly stationary though those at hand do not show it. And
 a point with no descent on any branch (B-stationary) is M-stationary at least (Flegel and Kanzow, 2005).
 """
 
+import time
 from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, sparse
 
-from scenarist.problems.arrays import Flags, Floats
+from scenarist.problems.arrays import Flags, Floats, Sparse
 from scenarist.workers.nonlinear.blocks import Blocks
 
 MOST_NODES = 2000
+Rows = tuple[Sparse, float, float]
 
 
 class Branches(NamedTuple):
@@ -21,55 +23,90 @@ class Branches(NamedTuple):
     decided: bool = True
 
 
+class Doubts(NamedTuple):
+    """Counts of blocks."""
+
+    not_strong: int
+    may_descend: int
+
+
+class Cone(NamedTuple):
+    """Of one block's steps, in its variables and then its rows. Each entry is at most one in size."""
+
+    jacobian: Floats
+    cost: Floats
+    lower: Floats
+    upper: Floats
+    zero: Flags  # which members of each pair are
+
+
 def search_branches(root: Blocks, tol: float) -> Branches:
-    """After a check. The unknowns are the steps of all quantities, each at most one in size."""
-    form, model, found = root.form, root.form.model, root.conditions
-    pattern, members, signs = model.derivatives.jacobian, model.pairs.quantities, model.pairs.signs
-    J = sparse.csr_array((np.nan_to_num(found.jacobian[0]), pattern), (model.m, model.n))
+    """After a check."""
+    return _search(root, _cone(root, 0, root.conditions.pinned()), tol)
+
+
+def search_blocks(blocks: Blocks, tol: float, seconds: float) -> Doubts:
+    """After a check. Each block pays for a step in x at the price that the multipliers give. The prices add
+    up to zero, so if no block gains, neither does the whole."""
+    pinned, seen, deadline = blocks.conditions.pinned(), dict[bytes, Branches](), time.monotonic() + seconds
+    for k in np.flatnonzero(blocks.conditions.doubtful).tolist():
+        cone = _cone(blocks, k, pinned)
+        if (key := b"".join(np.round(own * 1.0, 10).tobytes() for own in cone)) not in seen:
+            seen[key] = _search(blocks, cone, tol)
+        if seen[key].held is not None or not seen[key].decided or time.monotonic() > deadline:
+            return Doubts(1, 1)
+    return Doubts(sum(not own.strong for own in seen.values()), 0)
+
+
+def _cone(blocks: Blocks, k: int, pinned: Flags) -> Cone:
+    found = blocks.conditions
+    cost, near = np.pad(np.nan_to_num(found.gradient[k]), (0, blocks.form.model.m)), 100 * found.near[k]
+    cost[: found.prices.shape[1]] += found.prices[k]
+    return Cone(
+        np.nan_to_num(found.jacobian[k]),
+        cost / found.scale[k, blocks.form.linked :].max(),
+        np.where(pinned[k] | (found.above[k] <= near), 0.0, -1.0),
+        np.where(pinned[k] | (found.below[k] <= near), 0.0, 1.0),
+        found.zero[k].reshape(2, -1).T,
+    )
+
+
+def _search(blocks: Blocks, cone: Cone, tol: float) -> Branches:
+    form, model, (members, signs) = blocks.form, blocks.form.model, blocks.form.model.pairs
+    J = sparse.csr_array((cone.jacobian, model.derivatives.jacobian), (model.m, model.n))
     J = sparse.diags_array(1 / np.maximum(abs(J).sum(axis=1), 1e-300)) @ J
-    pinned, zero = found.pinned()[0], found.zero[0].reshape(2, -1).T
-    near = found.near[0] * 100
-    lower = np.where(pinned | (found.above[0] <= near), 0.0, -1.0)
-    upper = np.where(pinned | (found.below[0] <= near), 0.0, 1.0)
-    size, biactive = len(lower), np.flatnonzero(zero.all(axis=1))
-    cost = np.append(np.nan_to_num(found.gradient[0]), np.zeros(model.m))
-    cost /= found.scale[0].max()
-    rows = sparse.hstack([J, -sparse.eye_array(model.m)])
-    least = -10 * tol * max(np.abs(cost).sum(), 1)
-    if _solve(cost, [(rows, 0.0, 0.0)], lower, upper, 0)[1] >= least:
+    rows, least = sparse.hstack([J, -sparse.eye_array(model.m)]), -10 * tol * max(np.abs(cone.cost).sum(), 1)
+    if _solve(cone, [(rows, 0.0, 0.0)], 0)[1] >= least:
         return Branches(True, None)
     # With a binary b for each biactive pair, its first member opens by at most b and its second by 1 − b.
-    count = len(biactive)
-    opening = [
+    size, biactive = len(cone.cost), np.flatnonzero(cone.zero.all(axis=1))
+    count, choices = len(biactive), sparse.eye_array(len(biactive))
+    first, second = (
         sparse.csr_array((signs[biactive, i], (np.arange(count), members[biactive, i])), (count, size))
         for i in range(2)
-    ]
-    choices = sparse.eye_array(count)
+    )
     constraints = [
         (sparse.hstack([rows, sparse.csr_array((model.m, count))]), 0.0, 0.0),
-        (sparse.hstack([opening[0], -choices]), -np.inf, 0.0),
-        (sparse.hstack([opening[1], choices]), -np.inf, 1.0),
+        (sparse.hstack([first, -choices]), -np.inf, 0.0),
+        (sparse.hstack([second, choices]), -np.inf, 1.0),
     ]
-    lower, upper = np.pad(lower, (0, count)), np.pad(upper, (0, count), constant_values=1)
-    step, bound = _solve(np.pad(cost, (0, count)), constraints, lower, upper, count)
-    if step is None or step[:size] @ cost >= least:
+    step, bound = _solve(cone, constraints, count)
+    if step is None or step[:size] @ cone.cost >= least:
         return Branches(False, None, bound >= least)
-    first_held = zero[:, 0].copy()
+    first_held, held = cone.zero[:, 0].copy(), np.zeros((1, len(form.sign)), bool)
     first_held[biactive] = step[size:] < 0.5
-    held = np.zeros(root.iterate.held.shape, bool)
     held[0, np.where(first_held, form.a, form.b)] = True
     return Branches(False, held)
 
 
-def _solve(
-    cost: Floats, constraints: list[tuple[object, float, float]], lower: Floats, upper: Floats, binaries: int
-) -> tuple[Floats | None, float]:
+def _solve(cone: Cone, constraints: list[Rows], binaries: int) -> tuple[Floats | None, float]:
     """The best step found, and a bound on the least slope."""
+    more = (0, binaries)
     result = optimize.milp(
-        cost,
+        np.pad(cone.cost, more),
         constraints=[optimize.LinearConstraint(*own) for own in constraints],
-        integrality=np.arange(len(cost)) >= len(cost) - binaries,
-        bounds=optimize.Bounds(lower, upper),
+        integrality=np.pad(np.zeros(len(cone.cost)), more, constant_values=1),
+        bounds=optimize.Bounds(np.pad(cone.lower, more), np.pad(cone.upper, more, constant_values=1)),
         options={"node_limit": MOST_NODES, "mip_rel_gap": 0.5},
     )
     bound = result.get("mip_dual_bound") if binaries else result.fun

@@ -94,8 +94,10 @@ class Conditions:
             axis=1, keepdims=True, where=np.isfinite(self.gradient), initial=0
         )
         self._link = self._blocks.weights.dot(np.hstack([force[:, : model.linked], terms[:, : model.linked]]))
+        self.prices = -force[:, : model.linked]  # what the other blocks add to the gradient in x
         if self._below:
             pull, sizes = self._below.link.reshape(2, -1)
+            self.prices = pull[None]
             force[:, : len(pull)] += pull
             terms[:, : len(pull)] += sizes
             steepest, self._link = np.maximum(steepest, sizes.max()), np.zeros(len(self._below.link))
@@ -144,6 +146,7 @@ class Conditions:
     def _classes(self) -> tuple[int, int, int, int]:
         count = len(self._members) // 2
         biactive = self.zero[:, :count] & self.zero[:, count:]
+        self.doubtful = np.zeros(len(biactive), bool)  # the blocks whose multipliers are not strong
         if not biactive.any():
             return 0, 0, 0, 0
         signed = (
@@ -153,6 +156,7 @@ class Conditions:
         signs = np.sign(signed) * (np.abs(signed) > self._tol)
         a, b = signs[:, :count][biactive], signs[:, count:][biactive]
         negative = (a < 0) | (b < 0)
+        self.doubtful[np.nonzero(biactive)[0][negative]] = True
         return len(a), int(negative.sum()), int((negative & (a * b != 0)).sum()), int((a * b < 0).sum())
 
     def binding(self, weakly: bool) -> Flags:

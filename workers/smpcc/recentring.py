@@ -3,7 +3,6 @@
 Each block has its own step length, which must lower its barrier function or its violation.
 """
 
-import os
 import numpy as np
 
 from scenarist.problems.arrays import Floats, Ints
@@ -11,12 +10,10 @@ from scenarist.workers.nonlinear import newton, trials
 from scenarist.workers.nonlinear.blocks import Blocks, Iterate, Point, measure
 from scenarist.workers.nonlinear.replies import TYPICAL_MULTIPLIER, Errors, Path, Terms
 
-P = lambda k, d: float(os.environ.get(k, d))
-
 MOST_GROWTH = 30.0  # of the multipliers, which run away if no y suits x
 CENTRED = 5.0  # times μ
-BEHIND = P("BEHIND", 3.0)  # a block whose error is this many times the mean holds the others up
-STEPS_BETWEEN, STEPS_AT_START, HALVINGS = int(P("STEPS", 8)), int(P("START", 20)), int(P("HALV", 6))
+BEHIND = 3.0  # a block whose error is this many times the mean holds the others up
+STEPS_BETWEEN, STEPS_AT_START, HALVINGS = 8, 20, 6
 
 
 def _multipliers(blocks: Blocks) -> Floats:
@@ -62,7 +59,6 @@ def recentred(blocks: Blocks, terms: Terms, goal: float, steps: int) -> Iterate:
     first, before, multipliers = blocks.iterate, block_errors(blocks, terms), _multipliers(blocks)
     which, results = np.arange(len(before)), list[tuple[Ints, Iterate]]()
     for left in reversed(range(steps)):
-        if os.environ.get("TRACE"): print("   local", len(which), np.median(block_errors(blocks, terms)))
         _step(blocks, terms)
         now = block_errors(blocks, terms)
         ended = (now <= goal) | (now == np.inf) | (not left)
@@ -83,7 +79,9 @@ def _step(blocks: Blocks, terms: Terms) -> None:
     for left in reversed(range(HALVINGS)):
         point = trials.trial_point(blocks, 1.0, Path.LINE)
         new_value, new_violation = _measures(blocks, terms, point)
-        lower = (new_value <= value + 1e-13 * np.abs(value)) & (new_violation <= 10 * np.maximum(violation, 1))
+        lower = (new_value <= value + 1e-13 * np.abs(value)) & (
+            new_violation <= 10 * np.maximum(violation, 1)
+        )
         falls = lower | ((new_violation < violation) & (violation > terms.mu * 1e-3) & np.isfinite(new_value))
         if falls.all() or not left:
             break

@@ -29,7 +29,7 @@ def chunk_edges(form: Form, scenarios: int) -> Ints:
 
 
 class Chunk:
-    """`moving` is the whole chunk, or under KKT sampling a part of it with weights that stand for the whole."""
+    """`moving` is the whole chunk, or under KKT sampling a part with weights that stand for the whole."""
 
     def __init__(self, form: Form, scenarios: Scenarios, start: int, stop: int, total: int) -> None:
         xi, self.probabilities = scenarios.block(start, stop)
@@ -37,9 +37,7 @@ class Chunk:
         weights = np.maximum(self.probabilities, LEAST_WEIGHT / total)
         self.moving = self.whole = Blocks(form, np.ascontiguousarray(xi.T), weights)
 
-    def sample(
-        self, terms: Terms, x: Floats, rule: str, share: float, seed: Sequence[int]
-    ) -> int:
+    def sample(self, terms: Terms, x: Floats, rule: str, share: float, seed: Sequence[int]) -> int:
         """Those that have stood still catch up with x. Returns how many move from now on."""
         whole = self.whole
         if self.moving is not whole:
@@ -93,8 +91,8 @@ class BlockShard:
         return shards
 
     def run(self, waiting: list[Order], order: Order, on_chunks: bool) -> list[Any]:
-        """Each chunk's reply to `order`, after the orders that need none. An order is a function of the moving
-        blocks, but the last is one of the chunk itself if `on_chunks`."""
+        """Each chunk's reply to `order`, after the orders that need none. An order is a function of the
+        moving blocks, but the last is one of the chunk itself if `on_chunks`."""
         if not self.chunks:
             self.chunks = [
                 Chunk(self.form, self.scenarios, start, stop, self.total)
