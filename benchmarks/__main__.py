@@ -8,7 +8,17 @@ os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_N
 
 
 def main() -> None:
-    from benchmarks import comparisons, complementarity, measure, modelling, nonlinear, sampling, scaling, scaling_model, smpcc
+    from benchmarks import (
+        comparisons,
+        complementarity,
+        measure,
+        modelling,
+        nonlinear,
+        sampling,
+        scaling,
+        scaling_model,
+        smpcc,
+    )
 
     parts = {
         "quadratic": comparisons.quadratic,

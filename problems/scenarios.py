@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from numbers import Integral
@@ -50,6 +50,14 @@ class Scenarios(ABC):
     def name(self, index: int) -> str | int:
         """What stands for a scenario in an exported table."""
         return index
+
+    def rows(self, figures: Callable[[int, int], Floats], at_once: int) -> Iterator[list[str | float]]:
+        """Each scenario's name and probability, and its row of figures(start, stop)."""
+        for start in range(0, len(self), at_once):
+            stop = min(start + at_once, len(self))
+            both = zip(self.block(start, stop)[1].tolist(), figures(start, stop).tolist(), strict=True)
+            for k, (probability, own) in enumerate(both, start):
+                yield [self.name(k), probability, *own]
 
     def check_index(self, k: int) -> None:
         if not isinstance(k, Integral) or not 0 <= k < len(self):

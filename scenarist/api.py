@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
@@ -205,4 +205,5 @@ def _checked(problem: object) -> TwoStageQP:
 def _unusable(problem: object) -> str:
     if type(problem).__module__.startswith("cvxpy"):
         return "a CVXPY model of one scenario; pass it through scenarist.from_cvxpy"
-    return f"a {type(problem).__name__}; expected a TwoStageQP, NashGame, StochasticLCP, Market, MPCC or StochasticMPCC"
+    kinds = ", ".join(kind.__name__ for kind in get_args(Problem))
+    return f"a {type(problem).__name__}; expected one of {kinds}"

@@ -225,6 +225,11 @@ def test_unbounded_problems(problem):
     assert (result.status, result.objective) == ("unbounded", None)
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1e-9, 1e-11])
+def test_a_variable_in_huge_units_is_not_taken_for_stationary(unit):
+    assert solved(sc.MPCC(xy, (unit * x - 1) ** 2 + (y - 1) ** 2, start=[0, 1])).objective < 1e-9
+
+
 def test_large_numbers_are_not_taken_for_unboundedness():
     assert solved(sc.MPCC(x, (x - 1) ** 2 - 1e18)).x == pytest.approx([1])
     assert solved(sc.MPCC(x, -x, x_upper=1e12)).x == [1e12]

@@ -31,14 +31,7 @@ class LcpOutcomes:
         return ["scenario", "probability", *self.names]
 
     def rows(self) -> Iterator[list[str | float]]:
-        scenarios = self.model.scenarios
-        for start in range(0, len(scenarios), ROWS_AT_ONCE):
-            stop = min(start + ROWS_AT_ONCE, len(scenarios))
-            both = zip(
-                scenarios.block(start, stop)[1].tolist(), self._solutions(start, stop).tolist(), strict=True
-            )
-            for k, (probability, z) in enumerate(both, start):
-                yield [scenarios.name(k), probability, *z]
+        return self.model.scenarios.rows(self._solutions, ROWS_AT_ONCE)
 
     def _solutions(self, start: int, stop: int) -> Floats:
         if self.kept is not None:

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from scenarist.master.nonlinear.log import BEST, Failure, Log
-from scenarist.master.nonlinear.loop import InteriorPoint, Overlap
+from scenarist.master.nonlinear.loop import InteriorPoint
 from scenarist.master.nonlinear.pairs import TREATMENTS, Unpaired
 from scenarist.master.nonlinear.recipe import Recipe
+from scenarist.master.nonlinear.stopping import Overlap
 from scenarist.master.nonlinear.system import System
 from scenarist.master.nonlinear.verdict import Verdict, examine
 from scenarist.master.progress import Stop

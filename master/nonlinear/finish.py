@@ -6,23 +6,19 @@ from scenarist.master.nonlinear.log import Log
 from scenarist.master.nonlinear.system import System
 from scenarist.master.nonlinear.verdict import Verdict, examine
 from scenarist.workers.nonlinear import active_set, blocks, newton
-from scenarist.workers.nonlinear.replies import Errors, Path, Terms
 
 MOST_STEPS, MOST_SLOW, EXACT = 10, 2, 1e-5  # the last is relative to the tolerance
-NEARLY_NO_BARRIER = 1e-100
 INTERIOR = "interior"
 
 
-def finish(system: System, log: Log, terms: Terms, errors: Errors, accuracy: float) -> Verdict | None:
-    """A point whose residual is within `accuracy`; or None, with the iterate as it was."""
+def finish(system: System, log: Log, accuracy: float, ceiling: float, drifted: bool) -> Verdict | None:
+    """After a Newton step with no barrier: a point within `accuracy`, or None with the iterate as it was.
+
+    A wrong guess can end at another stationary point, so the objective must not pass `ceiling`. With no
+    strict interior the multipliers have `drifted` far out; a second try then finds the least ones that fit.
+    """
     system.each(blocks.save, INTERIOR)
-    system.newton_step(terms._replace(mu=NEARLY_NO_BARRIER), Path.LINE)
-    # A wrong guess can end at another stationary point, which must not pass for this one if it is worse.
-    gap = errors.products + terms.penalty * errors.pair_products
-    gap += (terms.relaxation + errors.most_primal) * errors.multipliers
-    ceiling = errors.objective + 10 * gap + log.progress.tol * max(abs(errors.objective), 1)
-    # With no strict interior the multipliers drift far out. Found afresh, they are the least that fit.
-    for forget in (False, True)[: 1 + (errors.unit > 1)]:
+    for forget in (False, True)[: 1 + drifted]:
         system.each(active_set.guess, forget)
         if verdict := _converge(system, log, accuracy, ceiling):
             return verdict
@@ -32,6 +28,7 @@ def finish(system: System, log: Log, terms: Terms, errors: Errors, accuracy: flo
 
 def _converge(system: System, log: Log, accuracy: float, ceiling: float) -> Verdict | None:
     tol, previous, crossed, slow = log.progress.tol, math.inf, 0, 0
+    most_slow = MOST_SLOW * (2 if system.leaves else 1)
     for done in range(MOST_STEPS + 1):
         review = system.upward(active_set.review)
         error = review.most_error
@@ -41,9 +38,7 @@ def _converge(system: System, log: Log, accuracy: float, ceiling: float) -> Verd
             log.record("active set", review.objective, error, 0.0)
         falling = 0 < error <= previous / 2
         slow += not falling
-        ended = done == MOST_STEPS or (
-            not falling and (slow > MOST_SLOW * (2 if system.leaves else 1) or not crossed + review.released)
-        )
+        ended = done == MOST_STEPS or (not falling and (slow > most_slow or not crossed + review.released))
         if ended or error <= EXACT * tol:
             if review.objective <= ceiling and (verdict := examine(system, tol)).residual <= accuracy:
                 return verdict

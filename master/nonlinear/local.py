@@ -10,6 +10,7 @@ from scenarist.master.nonlinear.recipe import Opening, Recipe, recipes_for
 from scenarist.master.nonlinear.system import System
 from scenarist.master.progress import Progress, Stop
 from scenarist.problems.arrays import Floats
+from scenarist.problems.errors import InputError
 from scenarist.problems.nonlinear.problem import MPCC
 from scenarist.workers.nonlinear.blocks import Blocks
 from scenarist.workers.nonlinear.evaluator import Evaluator
@@ -18,6 +19,7 @@ from scenarist.workers.nonlinear.scaling import Scales, jolted, slopes
 from scenarist.workers.nonlinear.starts import start_at
 
 NO_SCENARIO = np.zeros((1, 0))
+LARGEST_DENSE = 10_000
 ON_KINK = "The point could not be shown to be stationary, because of abs, min or max."
 UNDEFINED = "The functions or their derivatives are not finite at the start, nor at points around it."
 
@@ -92,9 +94,12 @@ def conclusion(outcomes: list[Outcome]) -> Outcome:
 
 def form_of(evaluator: Evaluator, scales: Scales, recipe: Recipe, coupled: int = 0) -> Form:
     scales = scales if recipe.opening.scales_rows else scales._replace(rows=np.maximum(scales.rows, 1))
-    return Form(
+    form = Form(
         evaluator, scales, Layout(recipe.complementarity == "relaxation", recipe.step == "dense", coupled)
     )
+    if form.layout.dense and form.size > LARGEST_DENSE:
+        raise InputError(f"step: dense takes KKT matrices of up to {LARGEST_DENSE:,} rows, not {form.size:,}")
+    return form
 
 
 def root_of(evaluator: Evaluator, scales: Scales, recipe: Recipe) -> Blocks:

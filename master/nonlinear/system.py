@@ -34,7 +34,8 @@ class Leaves(Protocol):
     def recentred(self, terms: Terms) -> Errors:
         """The errors, once the leaves that are behind have taken a few steps alone."""
 
-    def enlarge(self, terms: Terms, x: Floats, whole: bool) -> None: ...
+    def enlarge(self, terms: Terms, x: Floats) -> None:
+        """Lets more leaves move, from their own equilibria at x."""
 
 
 class System:
@@ -53,12 +54,9 @@ class System:
     def sampling(self) -> bool:
         return self.leaves is not None and self.leaves.sampling
 
-    def enlarge(self, terms: Terms, whole: bool = False) -> bool:
-        """Lets more leaves move. False if all did."""
-        if self.leaves is None or not self.leaves.sampling:
-            return False
-        self.leaves.enlarge(terms, self.link, whole)
-        return True
+    def enlarge(self, terms: Terms) -> None:
+        assert self.leaves
+        self.leaves.enlarge(terms, self.link)
 
     def each(self, operation: Callable[..., Reply], *arguments: Any) -> Reply:
         return self._with_leaves(operation(self.root, *arguments), operation, *arguments)

@@ -25,7 +25,7 @@ class ScenarioLeaves:
         self._pool, self._progress, self._rule, self.own_steps = pool, progress, rule, own_steps
         self.count, self._waiting = shard.total, list[Order]()
         self._share = 1.0 if rule == "all" else min(max(FIRST_SHARE, LEAST_SAMPLE / shard.total), 1.0)
-        self._draws, self.moving, self.trips = 0, shard.total, 0
+        self._draws, self.moving = 0, shard.total
         pool.load(shard)
 
     @property
@@ -42,7 +42,7 @@ class ScenarioLeaves:
         self, operation: Callable[..., Reply], arguments: tuple[Any, ...], on_chunks: bool = True
     ) -> list[Reply]:
         """In chunk order."""
-        waiting, self._waiting, self.trips = self._waiting, [], self.trips + 1
+        waiting, self._waiting = self._waiting, []
         return [
             reply
             for own in self._pool.call("run", waiting, (operation, arguments), on_chunks)
@@ -57,6 +57,6 @@ class ScenarioLeaves:
         seed, self._draws = (self._progress.options.seed, self._draws), self._draws + 1
         self.moving = sum(self.replies(Chunk.sample, (terms, x, self._rule, self._share, seed)))
 
-    def enlarge(self, terms: Terms, x: Floats, whole: bool) -> None:
-        self._share = 1.0 if whole or terms.mu < SAMPLED_MU else min(self._share * GROWTH, 1.0)
+    def enlarge(self, terms: Terms, x: Floats) -> None:
+        self._share = 1.0 if terms.mu < SAMPLED_MU else min(self._share * GROWTH, 1.0)
         self.draw(terms, x)

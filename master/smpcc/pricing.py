@@ -64,14 +64,7 @@ class RecourseAt:
         return ["scenario", "probability", "objective", *self.names]
 
     def rows(self) -> Iterator[list[str | float]]:
-        scenarios = self.model.scenarios
-        for start in range(0, len(scenarios), ROWS_AT_ONCE):
-            stop = min(start + ROWS_AT_ONCE, len(scenarios))
-            both = zip(
-                scenarios.block(start, stop)[1].tolist(), self._solutions(start, stop).tolist(), strict=True
-            )
-            for k, (probability, own) in enumerate(both, start):
-                yield [scenarios.name(k), probability, *own]
+        return self.model.scenarios.rows(self._solutions, ROWS_AT_ONCE)
 
     def _solutions(self, start: int, stop: int) -> Floats:
         """Each scenario's objective and y."""

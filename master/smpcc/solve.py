@@ -27,7 +27,7 @@ def solve_smpcc(problem: StochasticMPCC, options: Options, callback: Callback | 
         raise InputError(f"step: {step} gives no Schur complements; for scenarios use sparse or dense")
     started, model, sense = time.monotonic(), problem._model, -1.0 if problem.maximize else 1.0
     samples = options.samples or (None if is_enumerated(model.scenarios) else SAMPLES)
-    options = replace(options, tol=options.tol or EXACT_TOL, samples=samples)
+    asked, options = options.samples, replace(options, tol=options.tol or EXACT_TOL, samples=samples)
     model = replace(model, scenarios=chosen_scenarios(model.scenarios, options))
     progress = Progress(options, sense, started, callback)
     with one_pool():
@@ -41,7 +41,7 @@ def solve_smpcc(problem: StochasticMPCC, options: Options, callback: Callback | 
         about = f" This concerns a sample of {samples:,} scenarios (seed {options.seed})."
         result = replace(result, sampling=model.scenarios.scheme, message=result.message + about)
         if result.status == "solved":
-            result = _priced(result, *fresh_cost(model, best.x, progress), sense)
+            result = _priced(result, *fresh_cost(model, best.x, progress), sense, bool(asked))
     return replace(
         _unbounded(result) if result.interval is None else result, seconds=time.monotonic() - started
     )
@@ -52,7 +52,10 @@ def _unbounded(result: NonlinearResult) -> NonlinearResult:
     return replace(result, lower_bound=-math.inf, upper_bound=math.inf)
 
 
-def _priced(result: NonlinearResult, cost: Estimate | Stop, size: int, sense: float) -> NonlinearResult:
+def _priced(
+    result: NonlinearResult, cost: Estimate | Stop, size: int, sense: float, asked: bool
+) -> NonlinearResult:
+    """Without an interval, the run counts as solved only if the user `asked` for a sample."""
     if isinstance(cost, Stop):
         limited = cost.status in ("time_limit", "interrupted")
         reason = (
@@ -61,7 +64,9 @@ def _priced(result: NonlinearResult, cost: Estimate | Stop, size: int, sense: fl
             else f"some of {size:,} fresh ones had no recourse that could be found"
         )
         message = f"{result.message} The decision has no interval, since {reason}."
-        return replace(result, message=message, status=cost.status if limited else result.status)
+        return replace(
+            result, message=message, status=cost.status if limited else "solved" if asked else "stalled"
+        )
     low, high = sorted((sense * cost.lower, sense * cost.upper))
     message = (
         f"{result.message} The interval is for this decision's objective, from {size:,} fresh ones. It gives "

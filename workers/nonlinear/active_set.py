@@ -65,7 +65,7 @@ def _move(blocks: Blocks, v: Floats, y: Floats, held: Flags) -> None:
 
 
 def review(blocks: Blocks, below: Review | None = None) -> Review:
-    """Releases sides whose multipliers have the wrong sign, a few times each at most, but keeps one of every pair."""
+    """Releases sides whose multipliers have the wrong sign, each only so often. Every pair keeps one."""
     form, held, linear = blocks.form, blocks.iterate.held, blocks.linear(NO_BARRIER)
     force = linear.force.copy()
     if below:
@@ -91,7 +91,7 @@ def take_full_step(blocks: Blocks, link: Floats | None = None) -> int:
     v = point.v + step[:, : form.n]
     crossed = (distances(blocks, v) < 0) & form.original & ~held
     if form.linked:
-        # Holding both sides of a pair would pin x, and among many scenarios most crossings are only in passing.
+        # Holding both sides of a pair would pin x, and most crossings are only in passing.
         left = _marked(blocks, (crossed & (blocks.releases == 0)).take(form.partners, 1)) & held
         left &= ~_marked(blocks, ~(held | crossed).take(form.partners, 1))
         blocks.releases += left

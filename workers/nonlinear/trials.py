@@ -64,9 +64,7 @@ def try_steps(blocks: Blocks, terms: Terms, alphas: list[float], path: Path) -> 
     blocks.trials, sums = {}, []
     for alpha in alphas:
         found = iterate_at(blocks, terms, trial_point(blocks, alpha, path), alpha, path)
-        short = (
-            np.flatnonzero(blocks.direction.limit < alpha * (path is not Path.CURVE))
-        )
+        short = np.flatnonzero(blocks.direction.limit < alpha * (path is not Path.CURVE))
         if blocks.catch_up and len(short):
             found = found.replaced([(short, blocks.catch_up(blocks.part(short, found), terms))])
         blocks.trials[alpha], c = found, blocks.constraints(found.point, terms)

@@ -1,0 +1,65 @@
+"""Moves along a Newton step by the chosen search, and recovers when that fails or crawls."""
+
+import math
+
+from scenarist.master.nonlinear.filter import Filter
+from scenarist.master.nonlinear.log import Failure, Log
+from scenarist.master.nonlinear.restoration import restore
+from scenarist.master.nonlinear.searches import Centrality, Lagrangian, Luksan, Search, backtrack
+from scenarist.master.nonlinear.system import System
+from scenarist.master.nonlinear.watchdog import leap
+from scenarist.master.progress import Stop
+from scenarist.workers.nonlinear.replies import Errors, Step, Terms
+
+CRAWL, MOST_CRAWLING = 1e-2, 5
+NEGLIGIBLE_CHANGE, MOST_IDLE = 1e-14, 6
+AFTER_FAILURE, AFTER_CRAWLING = 0.9, 0.1  # the share of the violation that restoration may leave
+SEARCHES: dict[str, type[Search]] = {
+    "filter": Filter,
+    "lagrangian": Lagrangian,
+    "curvilinear": Lagrangian,
+    "luksan": Luksan,
+    "centrality": Centrality,
+}
+
+
+class Mover:
+    def __init__(self, system: System, log: Log, acceptance: str) -> None:
+        self._system, self._log, self.search = system, log, SEARCHES[acceptance]()
+        self.idle = 0  # iterations in a row with no real step
+        self._crawling = 0  # iterations in a row with a very short one
+
+    @property
+    def stuck(self) -> bool:
+        return self.idle >= MOST_IDLE
+
+    def restart(self) -> None:
+        self.search.reset()
+        self.idle = self._crawling = 0
+
+    def move(self, terms: Terms, errors: Errors, step: Step) -> bool:
+        """False if only a sample of the scenarios moves, and it fails to descend."""
+        system, tol = self._system, self._log.progress.tol
+        if not math.isfinite(sum(step.slope) + step.least_limit):
+            raise Failure(Stop("stalled", "The Newton system cannot be solved."))
+        if system.sampling:
+            return self.search.advance(system, terms, step) >= CRAWL
+        negligible, infeasible = step.most_change <= NEGLIGIBLE_CHANGE, errors.most_primal > tol
+        if self._crawling >= MOST_CRAWLING:
+            self._crawling = 0
+            if not leap(system, self._log, self.search, terms, step) and infeasible:
+                self.restore(terms, errors, step, AFTER_CRAWLING)
+        elif not negligible and (alpha := self.search.advance(system, terms, step)):
+            self.idle = (self.idle + 1) * (alpha * step.most_change <= NEGLIGIBLE_CHANGE)
+            self._crawling = (self._crawling + 1) * (alpha < CRAWL * max(step.least_limit, CRAWL))
+        elif infeasible or (not negligible and errors.most_primal > tol / 100):
+            self.restore(terms, errors, step, AFTER_FAILURE)
+        else:  # rounding hides any progress, so trust the step
+            self.idle, most = self.idle + 1, 10 * step.here.violation + tol
+            self.search.reset()
+            backtrack(system, terms, self.search.path, step.least_limit, lambda _, at: at.violation <= most)
+        return True
+
+    def restore(self, terms: Terms, errors: Errors, step: Step, share: float) -> None:
+        self._crawling = 0
+        restore(self._system, self._log, self.search, terms, errors, step.here, share)
