@@ -7,7 +7,8 @@ from scenarist.master.progress import Progress, Stop
 from scenarist.workers.nonlinear import blocks
 
 BEST = "best"
-MOST_ITERATIONS, PATIENCE, NEARLY_FEASIBLE = 3000, 100, 1e-4
+RESTORING = 0.2  # of an iteration; proving infeasibility takes many that show no headway
+MOST_ITERATIONS, PATIENCE, NEARLY_FEASIBLE = 3000, 150, 1e-4
 
 
 class Failure(Exception):
@@ -18,13 +19,13 @@ class Failure(Exception):
 
 
 class Log:
-    """A recipe that is not the `last` is given up once it makes no headway."""
+    """A recipe is given up once it makes no headway; the `last` later, or never under a user's limit."""
 
     def __init__(self, progress: Progress, last: bool) -> None:
         self.progress = progress
         unlimited = last and progress.options.max_iterations is not None
         self._end = len(progress.history) + (math.inf if unlimited else MOST_ITERATIONS)
-        self._patience, self._since_headway = math.inf if last else PATIENCE, 0
+        self._patience, self._since_headway = math.inf if unlimited else PATIENCE * (5 if last else 1), 0.0
         self._marks = dict.fromkeys(("objective", "violation", "mu"), math.inf)
         self.best = math.inf  # the least scaled objective at an iterate that seemed feasible
         self.work = self.moving = 0  # CG iterations since the last record; scenarios that take steps
@@ -40,7 +41,7 @@ class Log:
             phase=phase, work=work, solves=self.moving, objective=objective, residual=residual, barrier=mu
         ):
             raise Stop("interrupted")
-        self._since_headway += 1
+        self._since_headway += RESTORING if phase == "restoration" else 1
         if len(progress.history) >= self._end:
             raise Failure(Stop("iteration_limit"))
         if self._since_headway > self._patience:

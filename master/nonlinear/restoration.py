@@ -12,11 +12,9 @@ from scenarist.workers.nonlinear import blocks, starts
 from scenarist.workers.nonlinear.replies import Errors, Path, Step, Terms, Trial
 
 MULTIPLIER = 100.0  # the largest |c|/δ at the start
-LEAST_MU = 1e-7
+LEAST_MU, WORTHWHILE = 1e-7, 1e-3  # the second is the share of ‖c‖² that a step along a curve must remove
 WINDOW, STAGNANT = 8, 1.01  # ‖c‖² varies by less than this factor over so many iterations
-LOCALLY_INFEASIBLE = (
-    "The constraints' violation has a local minimum above zero here. A feasible point may exist elsewhere."
-)
+LOCALLY_INFEASIBLE = "The problem is locally infeasible. A feasible point may exist elsewhere."
 
 
 def restore(
@@ -90,7 +88,7 @@ def _descend(system: System, terms: Terms, step: Step, path: Path) -> tuple[floa
         return (
             at_most(merit(trial), limit)
             if power == 1
-            else merit(trial) < min(limit, here - 1e-10 * abs(here))
+            else merit(trial) < min(limit, here - WORTHWHILE * step.here.squares / terms.softness)
         )
 
     alpha = backtrack(system, terms, path, longest, enough)

@@ -8,7 +8,7 @@ import numpy as np
 from scenarist.problems.arrays import Ints
 from scenarist.workers.compiled import kernel
 
-FREE_WORK = 200  # multiplications that cost as much as setting up one more front
+FREE_WORK = 200.0  # multiplications that cost as much as setting up one more front
 
 
 class Tree(NamedTuple):
