@@ -91,7 +91,6 @@ def _scenario_block_facts(problem: StochasticMPCC) -> dict[str, Any]:
         "random": {"xi": model.scenarios.width} if model.scenarios.width else {},
         "factors": dict(Counter(factor.name for factor in model.scenarios.factors)),
         "scenarios": model.scenarios.count,
-        "magnitudes": None,
     }
 
 
@@ -127,8 +126,11 @@ def summary_text(facts: dict[str, Any]) -> str:
         or "nothing",
         "factors": ", ".join(f"{number} {law}" for law, number in facts["factors"].items()) or "none",
         "scenarios": "infinitely many" if count is None else _count_text(count),
-        "magnitudes": "{:.3g} to {:.3g}".format(*facts["magnitudes"]) if facts["magnitudes"] else "none",
     }
+    if "magnitudes" in facts:
+        lines["magnitudes"] = (
+            "{:.3g} to {:.3g}".format(*facts["magnitudes"]) if facts["magnitudes"] else "none"
+        )
     return "\n".join(f"{name:14}{value}" for name, value in lines.items())
 
 
