@@ -53,7 +53,7 @@ class Iteration:
     residual: float | None = None  # of a complementarity or nonlinear problem, which has no bounds
     objective: float | None = None  # at an interior-point iterate, which need not be feasible
     barrier: float | None = None  # its μ
-    phase: str | None = None  # "interior", "restoration" or "active set"
+    phase: str | None = None  # "interior", "restoration", "active set" or, in a multistart, "start"
 
 
 @dataclass(frozen=True)

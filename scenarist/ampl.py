@@ -3,13 +3,11 @@
 import os
 import re
 import shlex
-import sys
 from pathlib import Path
 from typing import Any
 
 from scenarist.master.options import PARTS
 from scenarist.problems.errors import InputError
-from scenarist.workers.pool.base import PoolError
 
 KEYWORDS: dict[str, type] = {
     "method": str,
@@ -39,23 +37,18 @@ def is_call(arguments: list[str]) -> bool:
     return "-AMPL" in arguments or arguments in (["-v"], ["--version"], ["-="])
 
 
-def answer(arguments: list[str]) -> int:
-    """The exit code. It is zero whenever there is a .sol file, since callers read the outcome from that."""
+def answer(arguments: list[str]) -> None:
+    """It is no error if a problem is not solved, since callers read the outcome from the .sol file."""
     from importlib.metadata import version
 
     banner = f"Scenarist {version('scenarist')}"
     if "-AMPL" not in arguments:
         print("\n".join(KEYWORDS) if arguments == ["-="] else banner)
-        return 0
-    try:
-        words = [word for word in arguments if word not in ("-AMPL", "-s")]
-        if not words:
-            raise InputError("expected scenarist STUB -AMPL [keyword=value ...]")
-        _solve(Path(words[0]), _options(words[1:]), banner)
-    except (InputError, PoolError) as error:
-        print(f"error: {error}", file=sys.stderr)
-        return 2 if isinstance(error, InputError) else 1
-    return 0
+        return
+    words = [word for word in arguments if word not in ("-AMPL", "-s")]
+    if not words:
+        raise InputError("expected scenarist STUB -AMPL [keyword=value ...]")
+    _solve(Path(words[0]), _options(words[1:]), banner)
 
 
 def _options(given: list[str]) -> dict[str, Any]:

@@ -55,10 +55,10 @@ def _plain_messages() -> Iterator[None]:
             yield
         except (InputError, PoolError) as error:
             print(f"error: {error}", file=sys.stderr)
-            raise typer.Exit(BAD_INPUT if isinstance(error, InputError) else NOT_SOLVED) from None
+            raise SystemExit(BAD_INPUT if isinstance(error, InputError) else NOT_SOLVED) from None
         except KeyboardInterrupt:
             print("Interrupted before there was a result.", file=sys.stderr)
-            raise typer.Exit(NOT_SOLVED) from None
+            raise SystemExit(NOT_SOLVED) from None
 
 
 @app.command()
@@ -222,5 +222,6 @@ def main() -> None:
             stream.reconfigure(errors="backslashreplace")  # names need not fit the terminal's encoding
     if ampl.is_call(sys.argv[1:]):
         with _plain_messages():
-            sys.exit(ampl.answer(sys.argv[1:]))
+            ampl.answer(sys.argv[1:])
+        sys.exit(0)
     app(prog_name="scenarist")

@@ -10,13 +10,14 @@ from scenarist.workers.nonlinear.replies import Path, Step, Terms, Trial
 VIOLATION_MARGIN, VALUE_MARGIN, ARMIJO = 1e-5, 1e-8, 1e-8
 VIOLATION_POWER, VALUE_POWER = 1.1, 2.3
 MOST_CORRECTIONS, MOST_RISE = 4, 1e5
+SMALL_VIOLATION, MOST_VIOLATION = 1e-4, 1e4  # relative to the first
 BLOCKED_ITERATIONS, MOST_RESETS = 5, 5
 
 
 class Filter(Search):
     def __init__(self) -> None:
         self._corners: list[tuple[float, float]] = []  # (violation, barrier value)
-        self._first_violation: float | None = None
+        self._first_violation = 0.0  # at least one, from the first step on
         self._blocked = self._resets = 0
         self._priced = False
         self._by_filter = False  # whether the last trial point failed on the filter alone
@@ -37,7 +38,7 @@ class Filter(Search):
         if system.leaves:  # they may have moved alone, to a point that the filter bars
             here = barrier_value(step.here, terms.mu)
             self._corners = [own for own in self._corners if step.here.violation < own[0] or here < own[1]]
-        self._priced = system.leaves is not None and step.here.violation <= 1e-4 * self._first_violation
+        self._priced = bool(system.leaves) and step.here.violation <= SMALL_VIOLATION * self._first_violation
         self._by_filter, longest = False, step.least_limit
         for alpha, trial in halvings(
             system, terms, Path.LINE, longest, min(self._shortest(step, terms), longest)
@@ -73,7 +74,7 @@ class Filter(Search):
     def _switch_length(self, step: Step, terms: Terms) -> float:
         """Beyond this length, the step promises more for the objective than the violation is worth."""
         fall, violation = -barrier_value(step.slope, terms.mu), step.here.violation
-        if not fall > 0 or violation > 1e-4 * (self._first_violation or 1.0):
+        if not fall > 0 or violation > SMALL_VIOLATION * self._first_violation:
             return math.inf
         return float(violation**VIOLATION_POWER / min(max(fall, 1e-100), 1e100) ** VALUE_POWER)
 
@@ -94,9 +95,8 @@ class Filter(Search):
             if self._priced:  # catching up removes violation at no merit of the step, so it must not buy much
                 nearer &= value - here <= 10 * (abs(step.here.pull) + abs(step.here.push)) + NOISE * abs(here)
             falls = nearer or at_most(value, here - VALUE_MARGIN * step.here.violation)
-        falls &= value - here <= MOST_RISE * max(abs(here), 10) and trial.violation <= 1e4 * (
-            self._first_violation or 1.0
-        )
+        falls &= value - here <= MOST_RISE * max(abs(here), 10)
+        falls &= trial.violation <= MOST_VIOLATION * self._first_violation
         if falls and self.accepts(trial, terms):
             return True
         self._by_filter = falls

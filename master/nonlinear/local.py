@@ -61,7 +61,7 @@ class LocalSolver:
         self, evaluator: Evaluator, start: Floats, progress: Progress, opening: Opening | None, brief: bool
     ) -> Outcome:
         paired = len(evaluator.model.pairs.signs) > 0
-        first, *others = recipes_for(progress.options, paired)
+        recipes = recipes_for(progress.options, paired, opening)
         with np.errstate(all="ignore"):
             scales = slopes(evaluator, start, NO_SCENARIO).scales()
         progress.unit = self.sense / scales.objective
@@ -73,7 +73,7 @@ class LocalSolver:
                 return unexamined(Stop("stalled", UNDEFINED), evaluator.model, start)
             return attempt(system, Log(progress, last and not brief), recipe, pairs, terms)
 
-        return in_turn([first._replace(opening=opening or first.opening), *others * (not brief)], run)
+        return in_turn(recipes[:1] if brief else recipes, run)
 
 
 def in_turn(recipes: list[Recipe], run: Callable[[Recipe, bool], Outcome]) -> Outcome:

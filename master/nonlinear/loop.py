@@ -17,9 +17,8 @@ from scenarist.workers.nonlinear import blocks, starts, trials
 from scenarist.workers.nonlinear.replies import Errors, Step, Terms
 
 DIVERGED, MOST_RETREATS = 1e15, 30
-MOST_OWN_STEPS = (
-    15  # on one barrier problem; only with one step length for all is the search sure to converge
-)
+# On one barrier problem. Only with one step length for all is the search sure to converge.
+MOST_OWN_STEPS = 15
 FIRST = "first"
 UNBOUNDED = "The objective improves without limit, as far as the iterates could follow it."
 

@@ -70,16 +70,11 @@ class Starts:
     def run(self, due: range, best: Floats | None, seconds: float) -> list[Run]:
         if self.place >= len(due):
             return []
-        rng, start, opening = (
-            np.random.default_rng([self.options.seed, due[self.place]]),
-            self.solver.model.start,
-            None,
-        )
-        if due[self.place]:
-            start, opening = (
-                random_start(self.solver.model, rng) if best is None else hop(best, rng),
-                random_opening(rng),
-            )
+        number, start, opening = due[self.place], self.solver.model.start, None
+        if number:
+            rng = np.random.default_rng([self.options.seed, number])
+            start = random_start(self.solver.model, rng) if best is None else hop(best, rng)
+            opening = random_opening(rng)
         progress = Progress(
             replace(self.options, time_limit=seconds, workers=0, address=None), 1.0, time.monotonic()
         )
@@ -112,7 +107,8 @@ class Multistart:
         with closing(pool_for_run(self._progress, half, lambda: None)) as pool:
             pool.load(Starts(self._solver, self._progress.options))
             for end in sorted({half + (count - half) * done // ROUNDS for done in range(ROUNDS + 1)}):
-                best = self._best().x if outcomes and self._best().verdict.feasible else None
+                leader = self._best() if outcomes else None
+                best = leader.x if leader and leader.verdict.feasible else None
                 while len(outcomes) < end:
                     pool.expect(pool.busy / max(len(outcomes), 1) * (count - len(outcomes)))
                     for reply in pool.call(

@@ -47,9 +47,11 @@ FALLBACKS = (
 )
 
 
-def recipes_for(options: Options, paired: bool) -> list[Recipe]:
-    """In the order in which to try them. A method or a part that the user names is never replaced."""
+def recipes_for(options: Options, paired: bool, opening: Opening | None = None) -> list[Recipe]:
+    """In the order in which to try them. A named method or part, or an `opening`, has no fallback."""
     chosen = {part: getattr(options, part) for part in PARTS if getattr(options, part)}
     first = RECIPES["interior" if options.method == "auto" else options.method]._replace(**chosen)
+    if opening:
+        return [first._replace(opening=opening)]
     first = first._replace(opening=PAIRED) if paired else first
     return [first, *FALLBACKS] if options.method == "auto" and not chosen else [first]

@@ -69,13 +69,8 @@ def _descend(system: System, terms: Terms, step: Step, path: Path) -> tuple[floa
     def merit(trial: Trial) -> float:
         return trial.squares / (2 * terms.softness) + terms.mu * trial.barrier
 
-    here, slope, longest, power, found = (
-        merit(step.here),
-        min(merit(step.slope), 0.0),
-        step.least_limit,
-        1,
-        [],
-    )
+    here, slope = merit(step.here), min(merit(step.slope), 0.0)
+    longest, power, found = step.least_limit, 1, []
     if path is Path.CURVE:
         bend = system.bend(terms)
         if not bend.curvature < -1e-10 * here:

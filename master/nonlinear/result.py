@@ -18,9 +18,8 @@ class NonlinearResult(Result):
     second_order: bool | None  # whether the necessary conditions hold; None if that is not known
     multipliers: Floats = field(repr=False)  # the change in the objective per unit of each constraint's bound
     constraint_names: tuple[str, ...] = field(repr=False)
-    local_optima: tuple[
-        tuple[float, int], ...
-    ] = ()  # objectives, best first, and the starts that reached each
+    # The objectives, best first, each with the number of starts that reached it.
+    local_optima: tuple[tuple[float, int], ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         own = {

@@ -138,7 +138,7 @@ class Centrality(Merit):
         return max(self.base_slope(step, mu) / distance if distance > 0 else 0.0, -1.0) + self.MARGIN
 
 
-def curvilinear(system: System, terms: Terms, step: Step, weight: float = 1.0) -> float:
+def curvilinear(system: System, terms: Terms, step: Step) -> float:
     """Searches the augmented Lagrangian along v + α²Δv + αu (Shanbhag, 2005, section 3.2.5).
 
     If it returns zero, the factorisation has changed and the step must be found again.
@@ -146,7 +146,7 @@ def curvilinear(system: System, terms: Terms, step: Step, weight: float = 1.0) -
     bend, merit, mu = system.bend(terms), Lagrangian(), terms.mu
     if not bend.curvature < 0:
         return 0.0
-    merit.weight = min(max(weight, merit.needed_weight(step, mu)), MOST_WEIGHT)
+    merit.weight = min(max(1.0, merit.needed_weight(step, mu)), MOST_WEIGHT)
     here, first = merit.value(step.here, mu, 0.0), min(merit.base(bend.slope, mu, 0.0), 0.0)
     second = bend.curvature / 2 + min(merit.slope(step, mu), 0.0)
 

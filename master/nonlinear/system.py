@@ -116,8 +116,7 @@ class System:
 
     def estimate_multipliers(self, terms: Terms) -> None:
         if self.root.form.m and not self.leaves:
-            self.condense(newton.condense_estimate, terms)
-            self.expand(newton.adopt_estimate)
+            newton.estimate_multipliers(self.root, terms)
 
     def bend(self, terms: Terms) -> Bend:
         """Negative curvature within the leaves if there is any, or else through the root."""

@@ -20,20 +20,10 @@ class Verdict(NamedTuple):
 def examine(system: System, tol: float) -> Verdict:
     """The first-order conditions."""
     report = system.upward(conditions.check, tol)
-    size = max(abs(report.objective), min(1.0, 1 / system.root.form.scales.objective))
+    size = max(abs(report.objective), system.root.form.scales.objective_unit)
     errors = report.most_infeasibility, report.most_stationarity, report.gap / size
     residual = max(errors) if sum(errors) + abs(report.objective) < float("inf") else float("inf")
-    stationarity: Stationarity = (
-        "none"
-        if residual > tol
-        else "weak"
-        if report.not_c
-        else "C"
-        if report.not_m
-        else "M"
-        if report.not_strong
-        else "strong"
-    )
+    stationarity: Stationarity = "none" if residual > tol else _class_of(report)
     feasible = report.most_infeasibility <= tol and abs(report.objective) < float("inf")
     return Verdict(
         report.objective,
@@ -44,6 +34,14 @@ def examine(system: System, tol: float) -> Verdict:
         None,
         stationarity != "strong",
     )
+
+
+def _class_of(report: conditions.Report) -> Stationarity:
+    if report.not_c:
+        return "weak"
+    if report.not_m:
+        return "C"
+    return "M" if report.not_strong else "strong"
 
 
 def with_curvature(system: System, verdict: Verdict) -> Verdict:

@@ -39,8 +39,7 @@ class ScenarioSolver:
         when_solved: Callable[[ScenarioLeaves], None] | None = None,
     ) -> Outcome:
         """Given an `opening`, there is no fallback."""
-        first, *others = recipes_for(progress.options, self._stochastic.paired)
-        recipes = [first._replace(opening=opening)] if opening else [first, *others]
+        recipes = recipes_for(progress.options, self._stochastic.paired, opening)
         with np.errstate(all="ignore"):
             scales = self._scales(start)
         progress.unit = self.sense / scales[1].objective
@@ -79,10 +78,8 @@ class ScenarioSolver:
     def _attempt(
         self, system: System, leaves: ScenarioLeaves, start: Floats, recipe: Recipe, log: Log
     ) -> Outcome:
-        (pairs, terms), (push, jolt) = (
-            first_terms(recipe, self._stochastic.paired),
-            (recipe.opening.push, recipe.opening.jolt),
-        )
+        pairs, terms = first_terms(recipe, self._stochastic.paired)
+        push, jolt = recipe.opening.push, recipe.opening.jolt
         if len(start_at(system.root, terms, jolted(start, jolt), push)):
             return unexamined(Stop("stalled", UNDEFINED), self.model, start)
         both = np.append(system.link, jolted(self._second.model.start[len(system.link) :], jolt))

@@ -69,13 +69,10 @@ def bounded(expressions: Expression, lower: Any, upper: Any, prefix: str) -> Bou
     return Bounded(expressions, least, most)
 
 
-def rows(expressions: Expression, lower: Any, upper: Any, prefix: str = "") -> Bounded:
+def rows(expressions: Expression, lower: Any, upper: Any) -> Bounded:
     if expressions.numel() and lower is None and upper is None:
-        raise InputError(
-            f"{prefix}constraints: give {prefix}lower, {prefix}upper or both; "
-            f"{prefix}upper=0 means that they are at most zero"
-        )
-    return bounded(expressions, lower, upper, prefix)
+        raise InputError("constraints: give lower, upper or both; upper=0 means that they are at most zero")
+    return bounded(expressions, lower, upper, "")
 
 
 def scalar(name: str, given: Any, known: Expression, where: str = "among the variables") -> Expression:

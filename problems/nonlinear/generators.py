@@ -31,13 +31,13 @@ class Qpcc(NamedTuple):
         z = np.append(self.x, self.y)
         return float(z @ self.P @ z / 2 + self.c @ self.x + self.d @ self.y)
 
-    def problem(self, start: Floats | None = None) -> MPCC:
+    def problem(self) -> MPCC:
         x, y = casadi.SX.sym("x", len(self.c)), casadi.SX.sym("y", len(self.d))
         z, matrix = casadi.vertcat(x, y), casadi.DM
         objective = casadi.bilin(matrix(self.P), z, z) / 2 + casadi.dot(matrix(np.append(self.c, self.d)), z)
         w = matrix(np.hstack([self.N, self.M])) @ z + self.q
         rows = matrix(self.G) @ x if len(self.a) else None
-        return MPCC(z, objective, rows, upper=self.a, complements=(y, w), start=start)
+        return MPCC(z, objective, rows, upper=self.a, complements=(y, w))
 
 
 def definite(rng: np.random.Generator, size: int, condition: float) -> Floats:

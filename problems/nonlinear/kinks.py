@@ -68,11 +68,8 @@ def _replayed(
     work: dict[int, Expression] = {}
     parts, rows, differences = [], [], []
     for i in range(function.n_instructions()):
-        code, sources, target = (
-            function.instruction_id(i),
-            function.instruction_input(i),
-            function.instruction_output(i),
-        )
+        code = function.instruction_id(i)
+        sources, target = function.instruction_input(i), function.instruction_output(i)
         if code == casadi.OP_OUTPUT:
             outputs[target[0]][target[1]] = work[sources[0]]
         elif code == casadi.OP_INPUT:

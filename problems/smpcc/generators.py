@@ -17,8 +17,8 @@ class PlantedSqpcc(NamedTuple):
     x: Floats
     y: Floats
 
-    def problem(self, **others: object) -> StochasticMPCC:
-        return StochasticMPCC.quadratic(**self.data, **others)
+    def problem(self) -> StochasticMPCC:
+        return StochasticMPCC.quadratic(**self.data)
 
     def cost(self, x: Floats, y: Floats) -> float:
         own = self.data

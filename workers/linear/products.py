@@ -1,6 +1,8 @@
 """Sums over sparse patterns, for a batch with a row per block."""
 
-from scenarist.problems.arrays import Floats, Ints
+import numpy as np
+
+from scenarist.problems.arrays import Flags, Floats, Ints
 from scenarist.workers.compiled import kernel
 
 
@@ -18,3 +20,10 @@ def add_product(out: Floats, targets: Ints, values: Floats, x: Floats, sources: 
     for block in range(len(out)):
         for entry in range(len(targets)):
             out[block, targets[entry]] += values[block, entry] * x[block, sources[entry]]
+
+
+def marked(width: int, targets: Ints, flags: Flags) -> Flags:
+    """Which of `width` columns are the target of a flag that is set."""
+    counts = np.zeros((len(flags), width))
+    scatter(counts, targets, flags.astype(float))
+    return counts > 0

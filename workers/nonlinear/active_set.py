@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from scenarist.problems.arrays import Flags, Floats
-from scenarist.workers.linear.products import scatter
+from scenarist.workers.linear.products import marked
 from scenarist.workers.nonlinear.blocks import Blocks, Iterate, largest
+from scenarist.workers.nonlinear.newton import solution_for
 from scenarist.workers.nonlinear.replies import Terms
 from scenarist.workers.nonlinear.starts import on_sides, place
 
@@ -21,21 +22,15 @@ class Review(NamedTuple):
     most_error: float
 
 
-def distances(blocks: Blocks, v: Floats) -> Floats:
-    return (v.take(blocks.form.side_of, 1) - blocks.form.bound) * blocks.form.sign
-
-
 def nearer_members(blocks: Blocks) -> Flags:
     """One side of each pair."""
-    form, d = blocks.form, distances(blocks, blocks.iterate.point.v)
+    form, d = blocks.form, blocks.form.distances(blocks.iterate.point.v)
     first = d.take(form.a, 1) <= d.take(form.b, 1)
     return _marked(blocks, np.hstack([first, ~first]))
 
 
 def _marked(blocks: Blocks, members: Flags) -> Flags:
-    counts = np.zeros(blocks.iterate.z.shape)
-    scatter(counts, blocks.form.members, members.astype(float))
-    return counts > 0
+    return marked(len(blocks.form.side_of), blocks.form.members, members)
 
 
 def guess(blocks: Blocks, forget: bool) -> None:
@@ -48,14 +43,13 @@ def guess(blocks: Blocks, forget: bool) -> None:
     first = np.where(a != b, a, d.take(form.a, 1) <= d.take(form.b, 1))
     settled = np.tile(held.take(form.a, 1) | held.take(form.b, 1), 2)
     needed = held | _marked(blocks, np.hstack([first, ~first]) & ~settled)
-    taken = np.zeros(point.v.shape)
-    scatter(taken, form.side_of, needed.astype(float))
+    taken = marked(form.n, form.side_of, needed)
     if form.linked:  # a pair at zero on both sides pins x, so that takes clear evidence
         unclear = (blocks.direction.d > -CLEARLY * point.d).take(form.members, 1)
         near &= ~_marked(blocks, unclear | np.roll(unclear, len(form.a), 1))
     y = y * (not forget)
     y[:, form.model.m :] = 0.0
-    _move(blocks, point.v.copy(), y, needed | (near & (taken.take(form.side_of, 1) == 0)))
+    _move(blocks, point.v.copy(), y, needed | (near & ~taken.take(form.side_of, 1)))
 
 
 def _move(blocks: Blocks, v: Floats, y: Floats, held: Flags) -> None:
@@ -87,9 +81,9 @@ def review(blocks: Blocks, below: Review | None = None) -> Review:
 def take_full_step(blocks: Blocks, link: Floats | None = None) -> int:
     """Sides that the step crosses are held from now on. Returns how many."""
     form, (point, y, _, _, held) = blocks.form, blocks.iterate
-    step = blocks.solution if link is None else blocks.direct.solve(blocks.rhs, link)[0]
+    step = solution_for(blocks, link)
     v = point.v + step[:, : form.n]
-    crossed = (distances(blocks, v) < 0) & form.original & ~held
+    crossed = (form.distances(v) < 0) & form.original & ~held
     if form.linked:
         # Holding both sides of a pair would pin x, and most crossings are only in passing.
         left = _marked(blocks, (crossed & (blocks.releases == 0)).take(form.partners, 1)) & held

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from scenarist.problems.arrays import Flags, Floats, Ints
-from scenarist.workers.linear.products import add_product, scatter
+from scenarist.workers.linear.products import add_product, marked, scatter
 from scenarist.workers.nonlinear.direct import Direct
 from scenarist.workers.nonlinear.form import Form
 from scenarist.workers.nonlinear.replies import Errors, Terms
@@ -107,7 +107,7 @@ class Blocks:
     def point_at(self, v: Floats, live: Floats, expected: Floats | None = None) -> Point:
         """`expected` are the distances by another route, which is the more accurate one near a bound."""
         form = self.form
-        d = (v.take(form.side_of, 1) - form.bound) * form.sign
+        d = form.distances(v)
         if expected is not None:
             d = np.where(expected < ROUNDED * np.abs(form.bound), expected, d)
         f, g = form.evaluator.values(v[:, : form.model.n], self.xi)
@@ -137,9 +137,8 @@ class Blocks:
         """The variables that may not move, if there are any."""
         form, held = self.form, self.iterate.held
         if self._fixed is None or self._fixed[0] is not held:
-            counts = np.zeros((len(held), form.n)) + form.constant
-            scatter(counts, form.side_of, held.astype(float))
-            self._fixed = held, counts > 0 if counts.any() else None
+            fixed = marked(form.n, form.side_of, held) | form.constant
+            self._fixed = held, fixed if fixed.any() else None
         return self._fixed[1]
 
     def linear(self, terms: Terms) -> Linear:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scenarist.problems.arrays import Flags, Floats
-from scenarist.workers.linear.products import add_product, scatter
+from scenarist.workers.linear.products import add_product, marked
 from scenarist.workers.nonlinear import curvature
 from scenarist.workers.nonlinear.blocks import Blocks, largest
 
@@ -21,8 +21,7 @@ class Report(NamedTuple):
     objective: float
     gap: float  # Σ |multiplier| × distance from its bound
     link: Floats  # ∇f + J'y in the first-stage variables, then the sizes of its terms
-    biactive: int  # pairs with both members at zero, and among them those whose multipliers ...
-    not_strong: int  # ... are not both nonnegative,
+    not_strong: int  # pairs with both members at zero whose multipliers are not both nonnegative,
     not_m: int  # ... are neither that nor have product zero,
     not_c: int  # ... have a negative product
     most_violation: float  # in the user's units
@@ -38,7 +37,7 @@ class Conditions:
         form, self._model = blocks.form, blocks.form.model
         self.x = blocks.iterate.point.v[:, : self._model.n]
         f, g = form.evaluator.values(self.x, blocks.xi)
-        self._f, self._unit = f[:, 0], min(1.0, 1 / form.scales.objective)
+        self._f, self._unit = f[:, 0], form.scales.objective_unit
         self._size = np.maximum(np.abs(f + (below.objective if below else 0.0)), self._unit)
         self._movable = (self._model.lower < self._model.upper)[: self._model.n]
         gradient, jacobian = blocks.derivatives()
@@ -69,9 +68,7 @@ class Conditions:
         self._paired = self._marked(self.zero)
 
     def _marked(self, members: Flags) -> Flags:
-        counts = np.zeros(self.above.shape)
-        scatter(counts, self._members, members.astype(float))
-        return counts > 0
+        return marked(self.above.shape[1], self._members, members)
 
     def _gap(self, multipliers: Floats, span: slice) -> Floats:
         """What each multiplier adds to the duality gap. That of a member at zero may have either sign."""
@@ -143,12 +140,12 @@ class Conditions:
             largest(self._errors),
         )
 
-    def _classes(self) -> tuple[int, int, int, int]:
+    def _classes(self) -> tuple[int, int, int]:
         count = len(self._members) // 2
         biactive = self.zero[:, :count] & self.zero[:, count:]
         self.doubtful = np.zeros(len(biactive), bool)  # the blocks whose multipliers are not strong
         if not biactive.any():
-            return 0, 0, 0, 0
+            return 0, 0, 0
         signed = (
             np.where(self.pinned(), 0.0, self.relative).take(self._members, 1)
             * self._model.pairs.signs.T.ravel()
@@ -157,7 +154,7 @@ class Conditions:
         a, b = signs[:, :count][biactive], signs[:, count:][biactive]
         negative = (a < 0) | (b < 0)
         self.doubtful[np.nonzero(biactive)[0][negative]] = True
-        return len(a), int(negative.sum()), int((negative & (a * b != 0)).sum()), int((a * b < 0).sum())
+        return int(negative.sum()), int((negative & (a * b != 0)).sum()), int((a * b < 0).sum())
 
     def binding(self, weakly: bool) -> Flags:
         """The sides that hold a multiplier or are pinned; if `weakly`, also the others that are active."""

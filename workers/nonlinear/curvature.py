@@ -52,7 +52,7 @@ def bend(blocks: Blocks, terms: Terms, own: bool, link: Floats | None = None) ->
 def _curvature(blocks: Blocks, u: Floats) -> Floats:
     """u'Hu, without the shifts, or the Schur complement that the blocks below account for."""
     form, matrix = blocks.form, blocks.matrix
-    span = slice(form.size, form.hessian_span.stop - len(form.coupling[0]))
+    span = form.own_hessian
     rows, columns = form.kkt.rows[span], form.kkt.columns[span]
     off = matrix[:, span] * u.take(rows, 1) * u.take(columns, 1) * (2 - (rows == columns))
     return off.sum(axis=1) + (blocks.solver.diagonal[:, : form.n] * u**2).sum(axis=1)
@@ -90,10 +90,7 @@ def inertia(blocks: Blocks, binding: Flags, below: Inertia | None) -> Inertia:
     blocks.iterate = kept._replace(z=np.zeros(kept.z.shape), held=binding)
     matrix = assemble(blocks, terms, FLAT, PROXIMAL_DUAL, below and below.schur)
     blocks.iterate = kept
-    span, margin = (
-        slice(form.size, form.hessian_span.stop - len(form.coupling[0])),
-        np.zeros((len(matrix), form.size)),
-    )
+    span, margin = form.own_hessian, np.zeros((len(matrix), form.size))
     for ends in form.kkt:
         scatter(margin, ends[span], FLAT * np.abs(matrix[:, span]))
     matrix[:, : form.size] += margin

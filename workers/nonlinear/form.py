@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scenarist.problems.arrays import Ints
+from scenarist.problems.arrays import Floats, Ints
 from scenarist.problems.nonlinear.model import Pattern
 from scenarist.workers.linear.tree import Sizes, Tree, analyse
 from scenarist.workers.nonlinear.evaluator import Evaluator
@@ -84,7 +84,11 @@ class Form:
             self.coupling,
             (self.n + self.jacobian.rows, self.jacobian.columns),
         )
-        self.hessian_span = slice(self.size, len(self.kkt.rows) - len(self.jacobian.rows))
+        self.jacobian_start = len(self.kkt.rows) - len(self.jacobian.rows)
+        self.own_hessian = slice(self.size, self.jacobian_start - len(self.coupling[0]))
+
+    def distances(self, v: Floats) -> Floats:
+        return (v.take(self.side_of, 1) - self.bound) * self.sign
 
     @cached_property
     def tree(self) -> tuple[Tree, Sizes]:

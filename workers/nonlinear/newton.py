@@ -87,7 +87,7 @@ def _condensed(blocks: Blocks, solution: Floats, left: Floats) -> Condensed:
     return Condensed(schur, blocks.weights.dot(left))
 
 
-def _solution(blocks: Blocks, link: Floats | None) -> Floats:
+def solution_for(blocks: Blocks, link: Floats | None) -> Floats:
     return blocks.solution if link is None else blocks.solver.solve(blocks.rhs, link)[0]
 
 
@@ -103,7 +103,7 @@ def set_direction(blocks: Blocks, terms: Terms, solution: Floats, path: Path) ->
 
 
 def expand(blocks: Blocks, terms: Terms, path: Path, link: Floats | None = None) -> Step:
-    set_direction(blocks, terms, _solution(blocks, link), path)
+    set_direction(blocks, terms, solution_for(blocks, link), path)
     (point, _, z, _, _), dv, limit = blocks.iterate, blocks.direction.v, blocks.direction.limit
     return Step(
         sums_at(blocks, terms, point, blocks.linear(terms).c, z if path is Path.COMMON else None),
@@ -117,12 +117,8 @@ def expand(blocks: Blocks, terms: Terms, path: Path, link: Floats | None = None)
 
 
 def slopes(blocks: Blocks, terms: Terms, direction: Direction, path: Path) -> Trial:
-    form, linear, total, (point, _, z, live, _) = (
-        blocks.form,
-        blocks.linear(terms),
-        blocks.total,
-        blocks.iterate,
-    )
+    form, linear, total = blocks.form, blocks.linear(terms), blocks.total
+    point, _, z, live, _ = blocks.iterate
     change, jacobian = np.zeros(linear.c.shape), linear.jacobian
     if blocks.fixed() is not None:
         jacobian = np.where(np.isfinite(jacobian), jacobian, 0.0)
@@ -155,21 +151,13 @@ def drop_correction(blocks: Blocks) -> None:
     blocks.direction = blocks.uncorrected or blocks.direction
 
 
-def condense_estimate(blocks: Blocks, terms: Terms, below: Condensed | None = None) -> Condensed:
-    """For the multipliers that fit the dual conditions best in least squares."""
+def estimate_multipliers(blocks: Blocks, terms: Terms) -> None:
+    """Those that fit the dual conditions best in least squares, for a block with no others above or below."""
     form, linear = blocks.form, blocks.linear(terms)
     matrix = np.zeros((len(linear.c), len(form.kkt.rows)))
-    matrix[:, form.linked : form.n], matrix[:, form.hessian_span.stop :] = 1.0, linear.jacobian
-    if below:
-        matrix[:, form.hessian_span.stop - len(form.coupling[0]) : form.hessian_span.stop] = below.schur[
-            form.coupling
-        ]
-    blocks.rhs = _right_side(blocks, blocks.dual_residual(terms, None), np.zeros(linear.c.shape), below)
-    blocks.solver = blocks.krylov or blocks.direct
-    return _condensed(blocks, *blocks.solver.first_solve(_masked(blocks, matrix), blocks.rhs, terms.mu))
-
-
-def adopt_estimate(blocks: Blocks, link: Floats | None = None) -> None:
-    y = blocks.iterate.y + _solution(blocks, link)[:, blocks.form.n :]
+    matrix[:, : form.n], matrix[:, form.jacobian_start :] = 1.0, linear.jacobian
+    rhs = _right_side(blocks, blocks.dual_residual(terms, None), np.zeros(linear.c.shape), None)
+    solution, _ = (blocks.krylov or blocks.direct).first_solve(_masked(blocks, matrix), rhs, terms.mu)
+    y = blocks.iterate.y + solution[:, form.n :]
     moderate = np.abs(y).max(axis=1, initial=0, keepdims=True) <= MOST_ESTIMATED
     blocks.iterate = blocks.iterate._replace(y=np.where(moderate, y, 0.0))

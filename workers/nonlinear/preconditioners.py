@@ -43,9 +43,8 @@ def cholesky(form: Form, H: Sparse, J: Sparse) -> Apply:
     lift = sparse.eye_array(len(inequalities)) + through  # the relaxation's slacks depend on other slacks
     Z = sparse.vstack([sparse.eye_array(n), lift @ own], format="csr")
     Zt = sparse.csr_array(Z.T)
-    long = np.diff(Z.indptr) > DENSE_ROW * np.sqrt(
-        n
-    )  # such a row would fill the matrix, so only its diagonal counts
+    # A long row would fill the matrix, so only its diagonal counts.
+    long = np.diff(Z.indptr) > DENSE_ROW * np.sqrt(n)
     short = sparse.diags_array(1.0 - long) @ Z
     condensed = short.T @ H @ short + sparse.diags_array(Zt.power(2) @ (H.diagonal() * long))
     inner = _with_equations(IncompleteCholesky(condensed), J[equations][:, :n])
@@ -83,10 +82,8 @@ def _with_equations(factor: IncompleteCholesky, A: Sparse) -> Apply:
 def _factorised(G: Sparse, J: Sparse) -> Apply:
     n, size = G.shape[0], sum(J.shape)
     upper, J, everything = sparse.triu(G, format="coo"), sparse.coo_array(J), np.arange(size)
-    rows, columns = (
-        np.concatenate([everything, upper.row, n + J.row]),
-        np.concatenate([everything, upper.col, J.col]),
-    )
+    rows = np.concatenate([everything, upper.row, n + J.row])
+    columns = np.concatenate([everything, upper.col, J.col])
     values = np.concatenate([np.zeros(size), upper.data, J.data])[None]
     ldl = Ldl(size, *analyse(size, rows, columns, 0), 1)
     ldl.factorise(values)

@@ -16,6 +16,11 @@ class Scales(NamedTuple):
     objective: float
     rows: Floats
 
+    @property
+    def objective_unit(self) -> float:
+        """In the user's units. Errors in an objective smaller than this are taken relative to it."""
+        return min(1.0, 1 / self.objective)
+
 
 class Slopes(NamedTuple):
     """The largest derivatives of the objective and then of each row: at the start, and there or nearby."""
@@ -23,13 +28,10 @@ class Slopes(NamedTuple):
     at_start: Floats
     nearby: Floats
 
-    def factors(self) -> Floats:
+    def scales(self) -> Scales:
         """A gradient can vanish at one point by chance, so scaling up needs it to be small at both."""
         up = SMALLEST / np.where(self.nearby > 0, self.nearby, SMALLEST)
-        return np.where(up > 1, up, np.clip(LARGEST / np.maximum(self.at_start, 1), LEAST_FACTOR, 1))
-
-    def scales(self) -> Scales:
-        factors = self.factors()
+        factors = np.where(up > 1, up, np.clip(LARGEST / np.maximum(self.at_start, 1), LEAST_FACTOR, 1))
         return Scales(float(factors[0]), factors[1:])
 
 

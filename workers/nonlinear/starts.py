@@ -51,7 +51,7 @@ def place(blocks: Blocks, terms: Terms, x: Floats, held: Flags, push: float) -> 
     rows = blocks.constraints(blocks.iterate.point, terms).take(form.slack_rows, 1)
     v[:, n:] = inside(rows, form.lower[n:], form.upper[n:], push)
     if terms.relaxation:  # its rows depend on the other slacks
-        products = blocks.pair_products((v.take(form.side_of, 1) - form.bound) * form.sign)
+        products = blocks.pair_products(form.distances(v))
         v[:, form.n - form.relaxation_slacks :] = np.minimum(products - terms.relaxation, -push)
     blocks.iterate = Iterate(blocks.point_at(on_sides(blocks, v, held), live), y, live, live, held)
 

@@ -12,7 +12,7 @@ from scenarist.workers.nonlinear.replies import TYPICAL_MULTIPLIER, Errors, Path
 
 MOST_GROWTH = 30.0  # of the multipliers, which run away if no y suits x
 CENTRED = 5.0  # times μ
-BEHIND = 3.0  # a block whose error is this many times the mean holds the others up
+BEHIND = 3.0  # a block whose error is this many times the median holds the others up
 STEPS_BETWEEN, STEPS_AT_START, HALVINGS = 8, 20, 6
 
 
