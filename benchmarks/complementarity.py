@@ -1,6 +1,5 @@
 """Stochastic LCPs: rounds, what subsets save, and the market against one extensive spot solve."""
 
-import itertools
 import time
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ import scenarist as sc
 from benchmarks.measure import duration, median, one_core, row, solved
 from scenarist.master.options import SUBSETS
 from scenarist.problems.lcp.generators import planted_lcp
+from scenarist.problems.markets.generators import network_market
 
 EXAMPLES = Path(__file__).resolve().parents[1] / "examples" / "markets"
 PLANTED: dict[str, dict[str, Any]] = {
@@ -22,19 +22,6 @@ PLANTED: dict[str, dict[str, Any]] = {
     "M semidefinite, not symmetric": {"rank": 5},
     "M symmetric, of half rank": {"rank": 10, "skew": 0},
 }
-
-
-def noisy_market(n: int, samples: int, capacity: float = 1.0) -> sc.Market:
-    """The thesis's complete network, with demand varying by 20% and capacities by 30%."""
-    nodes = {j: {"intercept": {"normal": [40, 8]}, "slope": 10} for j in range(n)}
-    firms = {
-        i: {"node": i, "cost": 10 + i, "capacity": {"normal": [capacity, 0.3 * capacity]}} for i in range(n)
-    }
-    lines = [
-        {"from": i, "to": j, "capacity": {"normal": [0.1, 0.03]}}
-        for i, j in itertools.combinations(range(n), 2)
-    ]
-    return sc.Market(nodes, firms, lines, samples=samples)
 
 
 def two_node_market(n: int) -> sc.Market:
@@ -48,7 +35,9 @@ def rounds() -> None:
     families: dict[str, list[Any]] = {
         "Settings S1 to S4": [sc.read(EXAMPLES / f"s{k}.toml") for k in range(1, 5)],
         "Two nodes, 2 to 40 firms": [two_node_market(n) for n in (2, 5, 10, 20, 40)],
-        "3 to 8 nodes with noise": [noisy_market(n, 250, capacity) for n in (3, 5, 8) for capacity in (1, 3)],
+        "3 to 8 nodes with noise": [
+            network_market(250, n, capacity) for n in (3, 5, 8) for capacity in (1, 3)
+        ],
     }
     for name, kind in PLANTED.items():
         families[name] = [planted_lcp(1000, 20, 6, seed=seed, **kind).problem for seed in range(10)]
@@ -60,9 +49,9 @@ def rounds() -> None:
 def subsets() -> None:
     row("Problems", "Rounds of plain splitting", *SUBSETS[1:], header=True)
     families: dict[str, list[Any]] = {
-        "3 nodes, 90 to 250 scenarios": [noisy_market(3, count) for count in range(90, 251, 20)],
-        "The same, with capacity 3": [noisy_market(3, count, 3) for count in range(90, 251, 20)],
-        "6 nodes, 2,000 scenarios": [noisy_market(6, 2000)],
+        "3 nodes, 90 to 250 scenarios": [network_market(count, 3) for count in range(90, 251, 20)],
+        "The same, with capacity 3": [network_market(count, 3, 3) for count in range(90, 251, 20)],
+        "6 nodes, 2,000 scenarios": [network_market(2000, 6)],
         "Two nodes, 2 to 10 firms": [two_node_market(n) for n in (2, 5, 10)],
         "Planted, 1,000 scenarios": [planted_lcp(1000, seed=seed).problem for seed in range(5)],
     }
@@ -117,7 +106,7 @@ def _spot_solvers(market: sc.Market, result: sc.Result) -> dict[str, Any]:
 
 
 def market() -> None:
-    six, times = noisy_market(6, 10_000), {}
+    six, times = network_market(10_000, 6), {}
     solved(six, samples=10)
     with one_core():
         ours, larger = (

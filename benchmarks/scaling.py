@@ -16,7 +16,7 @@ from unittest.mock import patch
 import scenarist as sc
 from benchmarks.measure import DATA, Case, check_equal, duration, one_core, row, solved, warm_kernels
 from scenarist.workers.pool import elastic
-from scenarist.workers.pool.remote import open_pool
+from scenarist.workers.pool.opening import open_pool
 
 
 def workers() -> None:

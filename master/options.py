@@ -1,6 +1,7 @@
 """The options of a run: each declared once, and checked before any work starts."""
 
 import math
+import os
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
@@ -52,6 +53,7 @@ class Options:
     address: str | None = None
     time_limit: float | None = None  # seconds
     max_iterations: int | None = None
+    checkpoint: str | None = None  # a folder
     cuts: str | int = "auto"  # cuts per iteration: one, one per scenario, or this many groups
     inexact: bool = True
     epsilon: float = 1e-3  # the first round's accuracy, relative to the objective
@@ -91,6 +93,9 @@ class Options:
         for name, (holds, expected) in ranges.items():
             value = getattr(self, name)
             self._require(name, _is_real(value) and holds(value), f"a number {expected}")
+        if isinstance(self.checkpoint, os.PathLike):
+            object.__setattr__(self, "checkpoint", os.fspath(self.checkpoint))
+        self._require("checkpoint", isinstance(self.checkpoint, str) and self.checkpoint != "", "a folder")
         self._require("address", isinstance(self.address, str), "the address of a Ray cluster")
         self._require(
             "cuts", self.cuts in CUTS or _is_whole(self.cuts, 1), f"{', '.join(CUTS)} or a number of groups"

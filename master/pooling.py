@@ -20,7 +20,8 @@ def pool_for_run(progress: Progress, most_workers: int, compile_kernels: Callabl
 
 def gather(pool: ElasticPool, progress: Progress, method: str, *arguments: Any) -> list[Any]:
     """The shards' lists, joined. The method takes the seconds left last, and returns None if they run out."""
-    replies = pool.call(method, *arguments, progress.seconds_left())
+    progress.seconds_left()
+    replies = pool.call(method, *arguments, deadline=progress.deadline)
     if any(reply is None for reply in replies):
         raise Stop("time_limit")
     return [item for reply in replies for item in reply]

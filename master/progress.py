@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from scenarist.master.checkpoints.keeper import Keeper
+from scenarist.master.checkpoints.state import Kept, Later, State, storable
 from scenarist.master.options import EXACT_TOL, Options
 from scenarist.master.result import Iteration, Status
 from scenarist.problems.arrays import Floats
@@ -21,8 +23,11 @@ MESSAGES = {
 }
 
 
+@storable
 class Stop(Exception):
     """Ends a run, from however deep within it."""
+
+    _fields = ("status", "message")
 
     def __init__(self, status: Status, message: str = "") -> None:
         super().__init__(message)
@@ -33,6 +38,7 @@ class Stop(Exception):
         return Stop, (self.status, self.message)
 
 
+@storable
 class Findings(NamedTuple):
     """What samples have shown about a decision."""
 
@@ -43,6 +49,7 @@ class Findings(NamedTuple):
     caveats: str
 
 
+@storable
 class Incumbent(NamedTuple):
     value: float  # an upper bound on the cost of x
     x: Floats | None
@@ -57,8 +64,16 @@ class Progress:
     """Values are those of the scaled minimisation; `unit` (negative when maximising) gives the user's."""
 
     def __init__(
-        self, options: Options, unit: float, started: float, callback: Callback | None = None
+        self,
+        options: Options,
+        unit: float,
+        started: float,
+        callback: Callback | None = None,
+        keeper: Keeper | None = None,
     ) -> None:
+        self.keeper = keeper or Keeper()
+        self.saved: State | None = None  # of the loop, if the run is resumed
+        self._loop: Kept | None = None
         self.options, self.unit, self.started, self.callback = options, unit, started, callback
         self.tol = options.tol or EXACT_TOL
         self.deadline = started + (math.inf if options.time_limit is None else options.time_limit)
@@ -73,10 +88,27 @@ class Progress:
 
     def child(self, tol: float, share: float = 1.0, max_iterations: int | None = None) -> "Progress":
         """For a run within this one, which may take a share of the time left. It reports scaled values."""
-        child = Progress(replace(self.options, tol=tol, max_iterations=max_iterations), 1.0, self.started)
+        options = replace(self.options, tol=tol, max_iterations=max_iterations)
+        child = Progress(options, 1.0, self.started, keeper=self.keeper.inner())
         child.deadline, child._floor = time.monotonic() + share * self.seconds_left(), self._floor
         child._absolute = INNER_ACCURACY * self._absolute
         return child
+
+    def resume(self, *problem: object) -> None:
+        """Takes up the checkpoint, if there is one. These data tell the run's problem from any other."""
+        if state := self.keeper.claim(self.unit, *problem):
+            self.lower, self.best, self.history = state["lower"], state["best"], state["history"]
+            self.saved = state["loop"]
+
+    def follow(self, loop: Kept) -> State | None:
+        """This loop's state goes into checkpoints from now on. Returns the state that it is to resume."""
+        saved, self.saved, self._loop = self.saved, None, loop
+        return saved
+
+    @property
+    def seconds(self) -> float:
+        """Over all the sittings of a resumed run."""
+        return time.monotonic() - self.started + self.keeper.earlier_seconds
 
     def size(self, value: float) -> float:
         return max(abs(value), self._floor)
@@ -117,23 +149,34 @@ class Progress:
         epsilon: float = 0.0,
         error: float = 0.0,
         estimates: tuple[float, float] | None = None,
+        resumable: bool = True,
         **facts: Any,
     ) -> bool:
-        """Add an iteration to the history. Returns whether the callback asks to stop."""
-        seconds, unit = time.monotonic() - self.started, abs(self.unit)
+        """Add an iteration to the history. Returns whether the callback asks to stop.
+
+        It is `resumable` if the loop could go on from the state that it has now.
+        """
+        seconds, unit = self.seconds, abs(self.unit)
         if estimates:
             facts["estimates"] = tuple(self.unit * end for end in estimates[:: 1 if self.unit > 0 else -1])
         entry = Iteration(
             len(self.history) + 1, *self.bounds(), self.gap, seconds, epsilon * unit, error * unit, **facts
         )
         self.history.append(entry)
+        if resumable and self.keeper.active:
+            history = Later(lambda: self.history[: entry.iteration])
+            self.keeper.mark({"lower": self.lower, "best": self.best, "history": history, "loop": self._loop})
+        self.keeper.save_if_due()
         return self.callback is not None and self.callback(entry) is True
 
     def end_iteration(self, cancelled: bool) -> None:
         self.stop_if_closed()
         if cancelled:
             raise Stop("interrupted")
-        if len(self.history) == self.options.max_iterations:
+        self.stop_if_at_limit()
+
+    def stop_if_at_limit(self) -> None:
+        if len(self.history) >= (self.options.max_iterations or math.inf):
             raise Stop("iteration_limit")
 
     def stop_if_closed(self) -> None:

@@ -7,6 +7,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, Protocol
 
+from scenarist.master.checkpoints.state import storable
 from scenarist.master.options import Options
 from scenarist.problems.arrays import Floats
 from scenarist.problems.errors import InputError
@@ -31,6 +32,7 @@ class Outcomes(Protocol):
     def rows(self) -> Iterator[Sequence[str | float]]: ...
 
 
+@storable
 @dataclass(frozen=True)
 class Iteration:
     """The state of a run after one round of subproblems, or after one look at fresh samples."""
@@ -108,7 +110,11 @@ class Result:
 
     def _decided(self) -> Outcomes:
         if self._outcomes is None:
-            raise self._undecided() if self.x is None else InputError("the problem has no scenarios")
+            if self.x is None:
+                raise self._undecided()
+            if self.scenarios:
+                raise InputError("a job's result has no scenarios with it; evaluate its decision instead")
+            raise InputError("the problem has no scenarios")
         return self._outcomes
 
     def _undecided(self) -> InputError:

@@ -11,10 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scenarist.problems.arrays import Floats, Ints, as_floats
+from scenarist.problems.digest import rounded
 from scenarist.problems.errors import InputError
 
 SamplerFunction = Callable[[np.random.Generator, int], Any]
 NUMBERS_PER_PAGE = 2**14
+_TAIL = 10.0 ** np.arange(-6, -2)
+_PROBED_LEVELS = np.concatenate([_TAIL, (np.arange(64) + 0.41) / 64, 1 - _TAIL])
 
 
 class Support(NamedTuple):
@@ -67,6 +70,9 @@ class LawFactor:
     def mean(self) -> Floats:
         mean = float(self.law.mean())
         return np.array([mean if np.isfinite(mean) else float(self.law.median())])
+
+    def essence(self) -> object:
+        return rounded(self.law.ppf(_PROBED_LEVELS))
 
     @cached_property
     def family(self) -> Hashable:
@@ -170,6 +176,10 @@ class SamplerFactor:
         """An estimate."""
         return np.asarray(self.draws(np.random.SeedSequence(0), 0, 2**20 // (self.width + 64)).mean(axis=1))
 
+    def essence(self) -> object:
+        """A function can only be known by its draws."""
+        return rounded(self.draws(np.random.SeedSequence(0), 0, 2**22 // (self.width + 64)))
+
     def draws(self, seed: np.random.SeedSequence, start: int, stop: int) -> Floats:
         """Draws start … stop − 1. They come in pages of fixed length, so that none depends on the range."""
         length, pages = min(max(NUMBERS_PER_PAGE // self.width, 16), 1024), []
@@ -190,7 +200,7 @@ class SamplerFactor:
 def _drawn(function: SamplerFunction, place: str, rng: np.random.Generator, size: int) -> Floats:
     try:
         returned = function(rng, size)
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         raise InputError(f"{place}: the sampler, called as f(rng, {size}), raised {error!r}") from error
     drawn = as_floats(f"{place}: the sampler's draws", returned)
     if drawn.shape[:1] != (size,) or drawn.size == 0:

@@ -10,6 +10,7 @@ from numbers import Integral
 import numpy as np
 
 from scenarist.problems.arrays import Floats, even_edges
+from scenarist.problems.digest import rounded
 from scenarist.problems.errors import InputError
 from scenarist.problems.factors import Factor, FiniteFactor, LawFactor, SamplerFactor, branch
 from scenarist.problems.sampling.designs import levels
@@ -175,9 +176,26 @@ class Sample(Scenarios):
         if self.tilt:
             points, ratios = self.tilt.apply(points)
             weights *= ratios
-        return outcomes(
-            self.parts, points, lambda i, part: part.draws(branch(seed, 1, i), start, stop)
-        ), weights
+        try:
+            xi = outcomes(self.parts, points, lambda i, part: part.draws(branch(seed, 1, i), start, stop))
+        except MemoryError:
+            raise
+        except Exception as error:  # in the user's law or sampler, which makes many scenarios in one call
+            cause = error if isinstance(error, InputError) else f"a law raised {error!r}"
+            where = f"scenario {start}" + f" or one of the next {stop - start - 1:,}" * (stop > start + 1)
+            raise InputError(f"{cause}, in drawing {where}") from error
+        return xi, weights
+
+    def essence(self) -> object:
+        """Which sample of its law this is. The first draws vouch for the way in which all are made."""
+        first = self.block(0, min(self.size, 16))
+        return (
+            self.size,
+            self.batches,
+            f"{self.seed} {self.stream} {self.scheme}",
+            self.tilt and rounded(self.tilt.effects),
+            rounded(np.vstack(first)),
+        )
 
 
 def outcomes(

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from scenarist.api import evaluate, from_cvxpy, read, read_scenarios, solve
+    from scenarist.jobs.client import Job, Jobs
     from scenarist.master.result import Iteration, Result
     from scenarist.master.sampling.evaluation import Evaluation
     from scenarist.problems.errors import InputError, InputWarning
@@ -24,6 +25,8 @@ __all__ = [
     "InputError",
     "InputWarning",
     "Iteration",
+    "Job",
+    "Jobs",
     "Joint",
     "Market",
     "NashGame",
@@ -46,6 +49,8 @@ _MODULES = {
     "InputError": "problems.errors",
     "InputWarning": "problems.errors",
     "Iteration": "master.result",
+    "Job": "jobs.client",
+    "Jobs": "jobs.client",
     "Joint": "problems.laws",
     "MPCC": "problems.nonlinear.problem",
     "Market": "problems.markets.market",

@@ -7,9 +7,11 @@ from typing import Any, get_args
 
 import numpy as np
 
+from scenarist.master.checkpoints.keeper import Keeper, keeper_for
 from scenarist.master.games.solve import solve_game
 from scenarist.master.markets.solve import solve_market
 from scenarist.master.options import QUANTILES, Options
+from scenarist.master.progress import Callback
 from scenarist.master.result import Iteration, Result
 from scenarist.master.sampling.evaluation import Evaluation
 from scenarist.master.twostage.solve import solve_two_stage
@@ -28,7 +30,7 @@ from scenarist.problems.tables.reading import read_table
 from scenarist.problems.tables.table import ScenarioTable
 from scenarist.problems.twostage.decision import checked_decision
 from scenarist.problems.twostage.problem import TwoStageQP
-from scenarist.workers.pool.remote import one_pool
+from scenarist.workers.pool.opening import one_pool
 
 Problem = TwoStageQP | NashGame | StochasticLCP | Market | MPCC | StochasticMPCC
 
@@ -80,8 +82,9 @@ def solve(
     address: str | None = None,
     time_limit: float | None = None,
     max_iterations: int | None = None,
-    *,
+    checkpoint: str | PathLike[str] | None = None,
     callback: Callable[[Iteration], object] | None = None,
+    *,
     abs_tol: float | None = None,
     confidence: float = Options.confidence,
     sampling: str = Options.sampling,
@@ -115,6 +118,7 @@ def solve(
     workers: 0 for this process, or the number of Ray workers.
     address: a running Ray cluster.
     time_limit, max_iterations: stop early with the best point and bounds so far.
+    checkpoint: a folder in which the run is saved as it goes, and from which the same call resumes.
     callback: called with each `Iteration`; returning True stops the run.
     cuts: "single", "multi", a number of scenario groups, or "auto".
     inexact, epsilon, epsilon_decay: whether subproblems may stop early, within a relative error that
@@ -128,23 +132,29 @@ def solve(
     options = Options.among(locals())
     if callback is not None and not callable(callback):
         raise InputError(f"callback: expected a function, got {callback!r}")
+    checked_problem(problem)
+    with keeper_for(options) as keeper:
+        return _solved(problem, options, callback, keeper)
+
+
+def _solved(problem: Problem, options: Options, callback: Callback | None, keeper: Keeper) -> Result:
     if isinstance(problem, MPCC):
         from scenarist.master.nonlinear.solve import solve_mpcc
 
-        return solve_mpcc(problem, options, callback)
+        return solve_mpcc(problem, options, callback, keeper)
     if isinstance(problem, StochasticMPCC):
         from scenarist.master.smpcc.solve import solve_smpcc
 
-        return solve_smpcc(problem, options, callback)
+        return solve_smpcc(problem, options, callback, keeper)
     if isinstance(problem, Market):
-        return solve_market(problem, options, callback)
+        return solve_market(problem, options, callback, keeper)
     if isinstance(problem, StochasticLCP):
         from scenarist.master.lcp.solve import solve_lcp
 
-        return solve_lcp(problem._model, (problem.x_names, problem.z_names), options, callback)[0]
+        return solve_lcp(problem._model, (problem.x_names, problem.z_names), options, callback, keeper)[0]
     if isinstance(problem, NashGame):
-        return solve_game(problem, options, callback)
-    result = solve_two_stage(_checked(problem), options, callback)
+        return solve_game(problem, options, callback, keeper)
+    result = solve_two_stage(problem, options, callback, keeper)
     problem._publish(result.x)
     return result
 
@@ -192,13 +202,18 @@ def evaluate(
         return evaluate_two_stage(problem, decision, options, levels, bool(vss), bool(evpi))
 
 
-def _checked(problem: object) -> TwoStageQP:
+def checked_problem(problem: object) -> Problem:
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem: is {_unusable(problem)}")
+    return problem
+
+
+def _checked(given: object) -> TwoStageQP:
+    problem = checked_problem(given)
     if isinstance(problem, NashGame | StochasticLCP | Market):
         raise InputError("problem: an equilibrium has no one objective to evaluate; solve it instead")
     if isinstance(problem, MPCC | StochasticMPCC):
         raise InputError("problem: is nonlinear; to evaluate x, fix it by its bounds and solve")
-    if not isinstance(problem, TwoStageQP):
-        raise InputError(f"problem: is {_unusable(problem)}")
     return problem
 
 

@@ -6,12 +6,14 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import count
 
 from scenarist.master.games.result import GameResult
 from scenarist.master.markets.solve import MarketResult
 from scenarist.master.nonlinear.result import NonlinearResult
 from scenarist.master.result import Iteration, Result
 from scenarist.master.sampling.evaluation import Evaluation
+from scenarist.messages import printable
 
 HEADER = f"{'iteration':>9}  {'lower bound':>17}  {'upper bound':>17}  {'gap':>8}  {'seconds':>8}"
 RESIDUAL_HEADER = f"{'iteration':>9}  {'residual':>8}  {'solves':>10}  {'seconds':>8}"
@@ -30,8 +32,9 @@ LIVE_ROWS, SHOWN_VARIABLES, SHOWN_ROWS, SHOWN_OPTIMA = 10, 20, 40, 5
 def progress_display() -> Iterator[Callable[[Iteration], None]]:
     """A callback that reports on standard error: in place on a terminal, otherwise line by line."""
     if not sys.stderr.isatty():
+        seen = count()
         yield lambda entry: print(
-            *[_header(entry)] * (entry.iteration == 1), _row(entry), sep="\n", file=sys.stderr, flush=True
+            *[_header(entry)] * (next(seen) == 0), _row(entry), sep="\n", file=sys.stderr, flush=True
         )
         return
     from rich.console import Console, Group
@@ -129,7 +132,7 @@ def _local_facts(result: NonlinearResult) -> dict[str, str]:
     facts = {"violation": f"{result.violation:.1e}", "stationarity": result.stationarity}
     facts["second order"] = SECOND_ORDER[result.second_order]
     if (result.options.starts or 1) > 1 and result.local_optima:
-        shown = [f"{value:.8g} ({count}×)" for value, count in result.local_optima[:SHOWN_OPTIMA]]
+        shown = [f"{value:.8g} ({times}×)" for value, times in result.local_optima[:SHOWN_OPTIMA]]
         facts["local optima"] = ", ".join(shown) + ", …" * (len(result.local_optima) > SHOWN_OPTIMA)
     return facts
 
@@ -174,8 +177,8 @@ def _table(title: str, rows: list[dict[str, str | float]]) -> str:
     return "\n".join([title, *lines, *more])
 
 
-def _scenarios(count: int, sampling: str | None) -> str:
-    return f"{count:,} scenarios" + (f" by {sampling} sampling" if sampling else "")
+def _scenarios(number: int, sampling: str | None) -> str:
+    return f"{number:,} scenarios" + (f" by {sampling} sampling" if sampling else "")
 
 
 def _range(interval: tuple[float, float]) -> str:
@@ -184,7 +187,3 @@ def _range(interval: tuple[float, float]) -> str:
 
 def _percent(share: float) -> str:
     return f"{100 * share:.4g}%"
-
-
-def printable(name: str) -> str:
-    return name if name.isprintable() else repr(name)

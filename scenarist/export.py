@@ -1,11 +1,16 @@
-"""Writing problems to files, without ever overwriting the input."""
+"""Writing problems and results, without ever overwriting the input."""
 
+import json
 import os
+import sys
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from scenarist.api import read
+from scenarist.display import result_text
 from scenarist.master.options import Options
+from scenarist.master.result import Result
 from scenarist.master.scenario_choice import chosen_scenarios
 from scenarist.problems.ampl.stubs import is_nl
 from scenarist.problems.errors import InputError
@@ -47,14 +52,29 @@ def convert(source: Path, target: Path, options: Options) -> list[Path]:
     return list(files)
 
 
-def check_destination(path: Path, source: Path, other_input: Path | None = None) -> None:
+def deliver(result: Result, as_json: bool, output: Path | None, outcomes: Path | None = None) -> None:
+    table = output if output and output.suffix.lower() == ".csv" else None
+    report(result.to_dict(), None if as_json else result_text(result), None if table else output)
+    for target, write in ((table, result.to_csv), (outcomes, result.outcomes_to_csv)):
+        if target and result.x is None:
+            print(f"warning: there is no decision, so {target} was not written", file=sys.stderr)
+        elif target:
+            write(target)
+
+
+def report(record: dict[str, Any], text: str | None, output: Path | None) -> None:
+    encoded = json.dumps(record, allow_nan=False)
+    print(encoded if text is None else text, flush=True)
+    if output:
+        write_files({output: [encoded]})
+
+
+def check_destination(path: Path, source: Path | None = None, other_input: Path | None = None) -> None:
     if path.is_dir():
         raise InputError(f"{path}: is a folder; name a file")
-    inputs = (
-        source,
-        *(() if source.suffix.lower() in (".py", ".toml") or is_nl(source) else locate(source)),
-        other_input or source,
-    )
+    inputs = [file for file in (source, other_input) if file]
+    if source and source.suffix.lower() not in (".py", ".toml") and not is_nl(source):
+        inputs += locate(source)
     if path.exists() and any(path.samefile(file) for file in inputs if file.exists()):
         raise InputError(f"{path}: is one of the input files; choose another name")
     folder = next(parent for parent in path.absolute().parents if parent.exists())

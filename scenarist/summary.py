@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from scenarist.api import Problem
-from scenarist.display import printable
+from scenarist.messages import printable
 from scenarist.problems.affine import AffineData
 from scenarist.problems.arrays import Floats
 from scenarist.problems.games.game import NashGame

@@ -23,8 +23,8 @@ from scenarist.problems.nonlinear.generators import planted_qpcc
 from scenarist.problems.smpcc.generators import planted_sqpcc
 from scenarist.problems.twostage.generators import planted_qp
 from scenarist.workers.pool import elastic
+from scenarist.workers.pool.opening import open_pool
 from scenarist.workers.pool.relay import _loopback_only
-from scenarist.workers.pool.remote import open_pool
 
 
 def alive(processes, seconds=20):

@@ -364,8 +364,8 @@ def test_limits_and_starts():
 def test_replies_do_not_grow_with_a_chunk_and_trips_are_few(monkeypatch):
     call, sizes = LocalPool.call, []
 
-    def counted(pool, *arguments):
-        replies = call(pool, *arguments)
+    def counted(pool, *arguments, **keywords):
+        replies = call(pool, *arguments, **keywords)
         sizes.append(max(len(pickle.dumps(reply)) for reply in replies[0]))
         return replies
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from scenarist.master.checkpoints.keeper import Keeper
 from scenarist.master.games.result import GameResult, Player
 from scenarist.master.options import COMPLEMENTARITY, EXACT_TOL, Options
 from scenarist.master.progress import Callback, Progress, Stop
@@ -20,7 +21,7 @@ from scenarist.problems.games.game import NashGame
 from scenarist.problems.scenarios import is_enumerated
 from scenarist.problems.twostage.problem import TwoStageQP
 from scenarist.problems.twostage.scaling import scale
-from scenarist.workers.pool.remote import one_pool
+from scenarist.workers.pool.opening import one_pool
 
 # A player's gain is judged against its own cost, or this share of all the costs if that is more. The
 # potential's gap bounds every gain, so it is closed that much further.
@@ -29,7 +30,7 @@ RESPONSE_ACCURACY = 0.1
 CONDITIONS_TOL = 1e-10  # the residual is also a breach of constraints, which must pass as feasible
 
 
-def solve_game(game: NashGame, options: Options, callback: Callback | None) -> GameResult:
+def solve_game(game: NashGame, options: Options, callback: Callback | None, keeper: Keeper) -> GameResult:
     if options.cvar_weight:
         raise InputError(
             "cvar_weight: a game's players are risk neutral; the CVaR of their sum is no one's aim"
@@ -38,12 +39,13 @@ def solve_game(game: NashGame, options: Options, callback: Callback | None) -> G
     by_potential = game._symmetric and options.method not in COMPLEMENTARITY and options.subset == "all"
     statistical = by_potential and is_statistical(potential._model, options)
     options = options if statistical else replace(options, tol=options.tol or EXACT_TOL)
+    keeper.claim("game", potential._model, game._potential.jacobian)
     with one_pool():
         closer = options if statistical else _closer(options, SMALLEST_SHARE / 2)
         found = (
-            solve_two_stage(potential, closer, callback)
+            solve_two_stage(potential, closer, callback, keeper.inner())
             if by_potential
-            else _by_conditions(game, closer, callback)
+            else _by_conditions(game, closer, callback, keeper.inner())
         )
         result = replace(GameResult(**vars(found)), options=found.options if statistical else options)
         if found.x is not None:
@@ -51,13 +53,13 @@ def solve_game(game: NashGame, options: Options, callback: Callback | None) -> G
             players = (Player(x, own.x_names) for x, own in zip(parts, game.players, strict=True))
             result = replace(result, players=tuple(players))
             if found.status == "solved" or (found.status == "stalled" and (found.residual or 0) <= EXACT_TOL):
-                result = _verified(game, result, statistical, started)
+                result = _verified(game, result, statistical, Progress(options, 1.0, started, keeper=keeper))
     for i, player in enumerate(game.players):
         player._publish(result.players[i].x if result.players else None)
-    return replace(result, seconds=time.monotonic() - started)
+    return replace(result, seconds=time.monotonic() - started + keeper.earlier_seconds)
 
 
-def _by_conditions(game: NashGame, options: Options, callback: Callback | None) -> Result:
+def _by_conditions(game: NashGame, options: Options, callback: Callback | None, keeper: Keeper) -> Result:
     from scenarist.master.lcp.solve import solve_lcp
 
     joint = game._potential.problem
@@ -69,7 +71,7 @@ def _by_conditions(game: NashGame, options: Options, callback: Callback | None) 
         )
     options = replace(options, tol=min(options.tol or 1, CONDITIONS_TOL))
     found = solve_lcp(
-        optimality_conditions(joint._model, game._potential.jacobian), ((), ()), options, callback
+        optimality_conditions(joint._model, game._potential.jacobian), ((), ()), options, callback, keeper
     )[0]
     if found.x is None:
         return replace(found, x_names=joint.x_names)
@@ -84,7 +86,7 @@ def _closer(options: Options, factor: float) -> Options:
     return replace(options, tol=factor * options.tol, abs_tol=options.abs_tol and factor * options.abs_tol)
 
 
-def _verified(game: NashGame, result: GameResult, statistical: bool, started: float) -> GameResult:
+def _verified(game: NashGame, result: GameResult, statistical: bool, clock: Progress) -> GameResult:
     options, decisions = result.options, [player.x for player in result.players]
     sample = None
     if options.samples and not statistical:
@@ -95,7 +97,6 @@ def _verified(game: NashGame, result: GameResult, statistical: bool, started: fl
     ]
     unchecked = replace(result, certificate="statistical" if statistical else "feasible")
     try:
-        clock = Progress(options, 1.0, started)
         players = tuple(_respond(own, x, options, clock) for own, x in zip(problems, decisions, strict=True))
     except Stop as stop:
         return replace(
@@ -110,7 +111,7 @@ def _verified(game: NashGame, result: GameResult, statistical: bool, started: fl
     least = SMALLEST_SHARE * max(sum(abs(player.cost or 0) for player in players), abs(result.objective or 0))
     for i, (problem, player) in enumerate(zip(problems, players, strict=True)):
         unit = scale(problem._model).objective_unit
-        if (player.gain or 0) > unit * Progress(options, unit, started).tolerance(
+        if (player.gain or 0) > unit * Progress(options, unit, clock.started).tolerance(
             max(abs(player.cost or 0), least) / unit
         ):
             message = (
@@ -136,7 +137,9 @@ def _respond(problem: TwoStageQP, x: Floats, options: Options, clock: Progress) 
     present, left = cost(x), clock.seconds_left()
     if not math.isfinite(present):
         raise Stop("stalled", "A player's decision has no optimal recourse in some scenario.")
-    best = solve_two_stage(problem, replace(own, time_limit=left if left < math.inf else None), None)
+    best = solve_two_stage(
+        problem, replace(own, time_limit=left if left < math.inf else None), None, clock.keeper.inner()
+    )
     if best.x is None or best.status not in ("solved", "stalled"):
         raise Stop(best.status if best.status in ("time_limit", "interrupted") else "stalled", best.message)
     least = min(sign * best.lower_bound, sign * best.upper_bound) if exact else cost(best.x)

@@ -3,16 +3,18 @@
 import math
 from dataclasses import dataclass
 from functools import reduce
+from typing import NoReturn
 
 import numpy as np
 from scipy import sparse
 
+from scenarist.master.checkpoints.state import Kept, Later, State, storable
 from scenarist.master.pooling import gather
 from scenarist.master.progress import Progress, Stop
 from scenarist.problems.arrays import Floats
 from scenarist.problems.lcp.model import LcpModel, Units
 from scenarist.problems.program import Program
-from scenarist.workers.lcp.shard import LcpShard, Order, Sums
+from scenarist.workers.lcp.shard import LcpMemory, LcpShard, Order, Sums
 from scenarist.workers.pool.elastic import ElasticPool
 from scenarist.workers.solvers.continuous import solve_continuous
 
@@ -22,8 +24,13 @@ DIVERGED = 1e12
 PATIENCE = 300  # rounds in which the least residual must halve
 
 
+storable(Sums)
+storable(LcpMemory)
+
+
+@storable
 @dataclass(frozen=True)
-class Point:
+class LcpPoint:
     f: Floats
     equation: Floats  # Bf − E[Wz + b]
     sums: Sums
@@ -37,16 +44,45 @@ def natural(f: Floats, equation: Floats, lower: Floats, upper: Floats) -> Floats
     return np.asarray(np.clip(equation, f - upper, f - lower))
 
 
-class LcpRounds:
+class Method(Kept):
+    def first_order(self, f: Floats) -> Order:
+        raise NotImplementedError
+
+    def next_order(self, point: LcpPoint) -> Order:
+        raise NotImplementedError
+
+
+class LcpRounds(Kept):
+    KEPT = ("best", "last", "_mark", "_method")
+
     def __init__(self, model: LcpModel, units: Units, pool: ElasticPool, progress: Progress) -> None:
         self.model, self._units, self._pool, self._progress = model, units, pool, progress
-        self.best: Point | None = None  # among complete rounds
-        self.last: Point | None = None
+        self.best: LcpPoint | None = None  # among complete rounds
+        self.last: LcpPoint | None = None
         self._mark, self._diagnosed = (math.inf, 0), set[int]()
-        pool.load(LcpShard.whole(model, units, MOST_GROUPS))
 
-    def evaluate(self, order: Order) -> Point:
-        """Raises Stop if the point is a solution, or if the run cannot go on."""
+    def run(self, method: Method) -> NoReturn:
+        """Raises Stop at a solution, or if the run cannot go on."""
+        self._method, shard = method, LcpShard.whole(self.model, self._units, MOST_GROUPS)
+        if saved := self._progress.follow(self):
+            self.restore(saved)
+            shard.remember(saved["scenarios"])
+        self._pool.load(shard)
+        if self.last:
+            point = self._judged(self.last, False)
+        else:
+            point = self._evaluate(method.first_order(np.clip(0.0, self.model.lower, self.model.upper)))
+        while True:
+            point = self._evaluate(method.next_order(point))
+
+    def state(self) -> State:
+        return super().state() | {"scenarios": Later(self._memory)}
+
+    def _memory(self) -> LcpMemory:
+        chunks = [chunk for reply in self._pool.call("memory", rested=False) for chunk in reply]
+        return LcpMemory(*map(np.concatenate, zip(*chunks, strict=True)))
+
+    def _evaluate(self, order: Order) -> LcpPoint:
         model, units, progress, f = self.model, self._units, self._progress, order.f
         sums = reduce(Sums.plus, gather(self._pool, progress, "evaluate", order))
         equation = model.B @ f - sums.load
@@ -56,12 +92,16 @@ class LcpRounds:
             float(np.abs(own).max(initial=most))
             for own, most in ((scaled, sums.residual), (user, sums.user_residual))
         )
-        point = self.last = Point(f, equation, sums, sums.failed is None and order.share >= 1, *residuals)
+        point = self.last = LcpPoint(f, equation, sums, sums.failed is None and order.share >= 1, *residuals)
         solved = point.complete and self.within_tolerance(point)
         if point.complete and (solved or self.best is None or point.residual < self.best.residual):
             self.best = point
         cancelled = progress.record(residual=point.user_residual, solves=sums.solves, work=sums.work)
-        if solved:
+        return self._judged(point, cancelled)
+
+    def _judged(self, point: LcpPoint, cancelled: bool) -> LcpPoint:
+        progress, sums, f = self._progress, point.sums, point.f
+        if point.complete and self.within_tolerance(point):
             raise Stop(
                 "solved", "The natural residual of every scenario and of the first stage is within tolerance."
             )
@@ -75,7 +115,7 @@ class LcpRounds:
             raise self.stalled()
         return point
 
-    def within_tolerance(self, point: Point) -> bool:
+    def within_tolerance(self, point: LcpPoint) -> bool:
         """In both units, so that neither tiny data nor huge data make the test empty."""
         tol, absolute = self._progress.tol, self._progress.options.abs_tol or 0.0
         relative = point.residual <= tol and (point.user_residual <= tol or point.residual <= ROUNDING_FLOOR)

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from scenarist.master.checkpoints.keeper import Keeper
 from scenarist.master.lcp.newton import Newton
 from scenarist.master.lcp.outcomes import LcpOutcomes
 from scenarist.master.lcp.rounds import MOST_GROUPS, LcpRounds
@@ -32,16 +33,19 @@ def solve_lcp(
     names: tuple[tuple[str, ...], tuple[str, ...]],
     options: Options,
     callback: Callback | None,
+    keeper: Keeper,
     statistics: Statistics | None = None,
 ) -> tuple[Result, Floats | None]:
     """`names` are those of f and of z. If solved, also returns the expectation of statistics(ξ, z)."""
     options.check_for_complementarity()
     started, options = time.monotonic(), replace(options, tol=options.tol or RESIDUAL_TOL)
     method = "splitting" if options.method == "splitting" or options.subset != "all" else "newton"
+    law = model.scenarios if options.samples else None
     model, units = scale_lcp(replace(model, scenarios=chosen_scenarios(model.scenarios, options)))
-    progress, rounds, kept, means = Progress(options, 1.0, started, callback), None, None, None
+    progress, rounds, kept, means = Progress(options, 1.0, started, callback, keeper), None, None, None
+    progress.resume("complementarity", model, units, law)
     try:
-        with closing(_open_pool(model, progress)) as pool:
+        with closing(_open_pool(model, progress)) as pool, keeper.with_workers():
             rounds = LcpRounds(model, units, pool, progress)
             stop = _run(method, rounds, options)
             if stop.status == "solved" and statistics:
@@ -68,7 +72,7 @@ def solve_lcp(
         method=method,
         sampling=getattr(model.scenarios, "scheme", None),
         scenarios=len(model.scenarios),
-        seconds=time.monotonic() - started,
+        seconds=progress.seconds,
         x_names=names[0],
         options=options,
         history=progress.history,
@@ -86,9 +90,7 @@ def _open_pool(model: LcpModel, progress: Progress) -> ElasticPool:
 
 
 def _run(method: str, rounds: LcpRounds, options: Options) -> Stop:
-    start = np.clip(0.0, rounds.model.lower, rounds.model.upper)
     try:
-        (Newton(rounds) if method == "newton" else Splitting(rounds, options)).run(start)
+        rounds.run(Newton(rounds) if method == "newton" else Splitting(rounds, options))
     except Stop as stop:
         return stop
-    raise AssertionError("a method ends by raising Stop")

@@ -5,12 +5,11 @@ Each scenario solves its LCP with M + δI and q + Nf − δz, where z is its las
 """
 
 import math
-from itertools import count
 
 import numpy as np
 
 from scenarist.master.lcp.box import box_step
-from scenarist.master.lcp.rounds import LcpRounds, Point, natural
+from scenarist.master.lcp.rounds import LcpPoint, LcpRounds, Method, natural
 from scenarist.master.options import Options
 from scenarist.problems.arrays import Floats
 from scenarist.workers.lcp.shard import Order
@@ -22,44 +21,47 @@ SHARE = 0.125  # of the scenarios, in a round that solves a subset
 NOISE = 0.1  # the standard error allowed in a sampled round, relative to the residual
 
 
-class Splitting:
+class Splitting(Method):
+    KEPT = ("_theta", "_delta", "_extrapolating", "_patience", "_least", "_idle", "_share", "_load", "_count")
+
     def __init__(self, rounds: LcpRounds, options: Options) -> None:
         self._rounds, self._model, self._options = rounds, rounds.model, options
         curvature = np.linalg.eigvalsh(self._model.B + self._model.B.T).min(initial=np.inf) / 2
         self._theta, self._delta = max(0.5 - float(curvature), LEAST_THETA), FIRST_DELTA
         self._extrapolating, self._patience = False, FIRST_PATIENCE
         self._least, self._idle = math.inf, 0
+        self._share, self._count = 1.0 if options.subset == "all" else SHARE, 0
+        self._load: Floats | None = None  # of the round before
 
-    def run(self, f: Floats) -> None:
-        """Runs until it raises Stop."""
-        model, options = self._model, self._options
-        share, load = 1.0 if options.subset == "all" else SHARE, None
-        for iteration in count():
-            order = Order(
-                f, self._delta, True, subset=options.subset, share=share, seed=(options.seed, iteration)
-            )
-            point = self._rounds.evaluate(order)
-            if point.sums.failed is not None:
-                self._tighten()
-                continue
-            self._safeguard(point)
-            equation = point.equation - (
-                point.sums.load - load if self._extrapolating and load is not None else 0
-            )
-            step = box_step(
-                model.B + self._theta * np.eye(len(f)), equation, model.lower - f, model.upper - f
-            )
-            if step is None:
-                self._tighten()
-                continue
-            f, load = np.clip(f + step, model.lower, model.upper), point.sums.load
-            share = share if options.subset == "all" else self._next_share(point)
+    def first_order(self, f: Floats) -> Order:
+        return self._order(f)
 
-    def _size(self, point: Point) -> float:
+    def next_order(self, point: LcpPoint) -> Order:
+        step = self._step(point) if point.sums.failed is None else None
+        if step is None:
+            self._tighten()
+            return self._order(point.f)
+        self._load = point.sums.load
+        if self._options.subset != "all":
+            self._share = self._next_share(point)
+        return self._order(np.clip(point.f + step, self._model.lower, self._model.upper))
+
+    def _order(self, f: Floats) -> Order:
+        seed, self._count = (self._options.seed, self._count), self._count + 1
+        return Order(f, self._delta, True, subset=self._options.subset, share=self._share, seed=seed)
+
+    def _step(self, point: LcpPoint) -> Floats | None:
+        self._safeguard(point)
+        model, f, equation = self._model, point.f, point.equation
+        if self._extrapolating and self._load is not None:
+            equation = equation - (point.sums.load - self._load)
+        return box_step(model.B + self._theta * np.eye(len(f)), equation, model.lower - f, model.upper - f)
+
+    def _size(self, point: LcpPoint) -> float:
         first = natural(point.f, point.equation, self._model.lower, self._model.upper)
         return math.sqrt(float(first @ first) + self._delta**2 * point.sums.movement)
 
-    def _safeguard(self, point: Point) -> None:
+    def _safeguard(self, point: LcpPoint) -> None:
         """The thesis's iteration can cycle or diverge. With large enough θ and δ, and 2z′ − z in place of z′,
         it is that of Chambolle and Pock (2011), which converges if W = N' and M and B are monotone."""
         size = self._size(point)
@@ -74,7 +76,7 @@ class Splitting:
         if self._delta > LARGEST_WEIGHT:
             raise self._rounds.stalled()
 
-    def _next_share(self, point: Point) -> float:
+    def _next_share(self, point: LcpPoint) -> float:
         """A full round follows once noise begins to hide the residual, and only a full round can end the run.
 
         Extrapolation would double the noise.

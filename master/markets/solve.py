@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from scenarist.master.checkpoints.keeper import Keeper
 from scenarist.master.options import Options
 from scenarist.master.progress import Callback
 from scenarist.master.result import Result
@@ -23,12 +24,14 @@ class MarketResult(Result):
         return super().to_dict() | {"split": self.split, "tables": self.tables}
 
 
-def solve_market(market: Market, options: Options, callback: Callback | None) -> MarketResult:
+def solve_market(market: Market, options: Options, callback: Callback | None, keeper: Keeper) -> MarketResult:
     from scenarist.master.lcp.solve import solve_lcp
 
     accounts = Accounts.of(market._description, market._conditions.line_prices)
     options = replace(options, samples=options.samples or market._samples)
-    found, means = solve_lcp(market._model, (market.x_names, market.z_names), options, callback, accounts)
+    found, means = solve_lcp(
+        market._model, (market.x_names, market.z_names), options, callback, keeper, accounts
+    )
     x = None if found.x is None else market._conditions.positions @ found.x
     tables = (
         {}

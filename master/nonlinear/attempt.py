@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from scenarist.master.checkpoints.state import Kept, State, storable
 from scenarist.master.nonlinear.log import BEST, Failure, Log
 from scenarist.master.nonlinear.loop import InteriorPoint
 from scenarist.master.nonlinear.pairs import TREATMENTS, Unpaired
@@ -23,6 +24,7 @@ BRANCH_MU, MOST_BRANCHES = 1e-6, 50
 STATIONARY = "stationary"
 
 
+@storable
 class Outcome(NamedTuple):
     stop: Stop
     verdict: Verdict
@@ -48,67 +50,94 @@ def first_terms(recipe: Recipe, paired: bool) -> tuple[Unpaired, Terms]:
     return pairs, pairs.first(recipe.opening.mu, recipe.opening.penalty)
 
 
-def attempt(system: System, log: Log, recipe: Recipe, pairs: Unpaired, terms: Terms) -> Outcome:
-    """The blocks are at their start."""
-    verdict, final = None, True
-    try:
-        system.estimate_multipliers(terms)
+class Attempt(Kept):
+    KEPT = ("_system", "_log", "_overlapped", "_stationary", "_descents")
+
+    def __init__(self, system: System, log: Log, recipe: Recipe, pairs: Unpaired, terms: Terms) -> None:
+        self._system, self._log, self._recipe, self._pairs, self._terms = system, log, recipe, pairs, terms
+        self._overlapped = False  # whether the pairs had to be settled by the nearest branch
+        self._stationary: Verdict | None = None  # the point from which other branches are being tried
+        self._descents = 0
+        self._saved_loop: State | None = None
+
+    def state(self) -> State:
+        return super().state() | {"loop": self._loop}
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        self._saved_loop = state["loop"]
+
+    def run(self) -> Outcome:
+        """The blocks are at their start, unless they have been restored."""
+        system, log, verdict, final = self._system, self._log, None, True
         try:
-            verdict = InteriorPoint(system, log, recipe, pairs, terms).run()
-        except Overlap:
-            verdict = _on_branch(system, log, recipe, None)
-        verdict = _descend_branches(system, log, recipe, verdict)
-        stop = _conclusion(verdict)
-        final = stop.status == "solved"
-    except Failure as failure:
-        verdict, stop, final = None, failure.stop, False
-    except Stop as stopped:
-        verdict, stop = None, stopped
-    except KeyboardInterrupt:
-        verdict, stop = None, Stop("interrupted")
-        if system.leaves:  # they may be halfway through an order
-            return unexamined(stop, system.root.form.model, system.x)
-    if verdict is None and system.sampling:
-        return unexamined(stop, system.root.form.model, system.x)._replace(final=final)
-    if verdict is None:
-        if log.best < math.inf and stop.status != "unbounded":
-            system.each(blocks.recall, BEST)
-        verdict = examine(system, log.progress.tol)
-        if verdict.feasible and stop.status == "infeasible":
-            stop = Stop("stalled", "The iterates left the feasible set and did not find it again.")
-    return Outcome(stop, verdict, system.x.copy(), system.root.conditions.y[0], final)
+            verdict = self._descend_branches(self._stationary or self._first_stationary())
+            stop = _conclusion(verdict)
+            final = stop.status == "solved"
+        except Failure as failure:
+            verdict, stop, final = None, failure.stop, False
+        except Stop as stopped:
+            verdict, stop = None, stopped
+        except KeyboardInterrupt:
+            verdict, stop = None, Stop("interrupted")
+            if system.leaves:  # they may be halfway through an order
+                return unexamined(stop, system.root.form.model, system.x)
+        if verdict is None and system.sampling:
+            return unexamined(stop, system.root.form.model, system.x)._replace(final=final)
+        if verdict is None:
+            if log.best < math.inf and stop.status != "unbounded":
+                system.each(blocks.recall, BEST)
+            verdict = examine(system, log.progress.tol)
+            if verdict.feasible and stop.status == "infeasible":
+                stop = Stop("stalled", "The iterates left the feasible set and did not find it again.")
+        return Outcome(stop, verdict, system.x.copy(), system.root.conditions.y[0], final)
 
+    def _first_stationary(self) -> Verdict:
+        if not self._saved_loop:
+            self._system.estimate_multipliers(self._terms)
+        if not self._overlapped:
+            try:
+                return self._run_loop(self._pairs, self._terms)
+            except Overlap:
+                self._overlapped = True
+        return self._on_branch(None)
 
-def _on_branch(system: System, log: Log, recipe: Recipe, held: Flags | None) -> Verdict:
-    system.each(active_set.enter_branch, BRANCH_MU, held)
-    try:
-        return InteriorPoint(system, log, recipe, Unpaired(), Terms(BRANCH_MU)).run()
-    except Failure as failure:
-        if failure.stop.status == "infeasible":
-            raise Failure(Stop("stalled", "The nearest branch of the pairs is infeasible.")) from None
-        raise
+    def _run_loop(self, pairs: Unpaired, terms: Terms) -> Verdict:
+        saved, self._saved_loop = self._saved_loop, None
+        self._loop = InteriorPoint(self._system, self._log, self._recipe, pairs, terms)
+        return self._loop.run(saved)
 
+    def _on_branch(self, held: Flags | None) -> Verdict:
+        if not self._saved_loop:
+            self._system.each(active_set.enter_branch, BRANCH_MU, held)
+        try:
+            return self._run_loop(Unpaired(), Terms(BRANCH_MU))
+        except Failure as failure:
+            if failure.stop.status == "infeasible":
+                raise Failure(Stop("stalled", "The nearest branch of the pairs is infeasible.")) from None
+            raise
 
-def _descend_branches(system: System, log: Log, recipe: Recipe, verdict: Verdict) -> Verdict:
-    for _ in range(MOST_BRANCHES):
-        if not verdict.descends or system.leaves:
+    def _descend_branches(self, verdict: Verdict) -> Verdict:
+        system, tol, held = self._system, self._log.progress.tol, None
+        while verdict.descends and not system.leaves and self._descents < MOST_BRANCHES:
+            if not self._saved_loop:
+                from scenarist.workers.nonlinear.branches import search_branches
+
+                branches = search_branches(system.root, tol)
+                if (held := branches.held) is None:
+                    best = "strong" if branches.strong else "M" if branches.decided else verdict.stationarity
+                    return verdict._replace(stationarity=best, descends=not branches.decided)
+                system.each(blocks.save, STATIONARY)
+            self._stationary = verdict
+            with suppress(Failure):
+                better = self._on_branch(held)
+                if better.objective < verdict.objective - 1e-12 * abs(verdict.objective):
+                    verdict, self._descents = better, self._descents + 1
+                    continue
+            system.each(blocks.recall, STATIONARY)
+            examine(system, tol)
             break
-        from scenarist.workers.nonlinear.branches import search_branches
-
-        branches = search_branches(system.root, log.progress.tol)
-        if branches.held is None:
-            best = "strong" if branches.strong else "M" if branches.decided else verdict.stationarity
-            return verdict._replace(stationarity=best, descends=not branches.decided)
-        system.each(blocks.save, STATIONARY)
-        with suppress(Failure):
-            better = _on_branch(system, log, recipe, branches.held)
-            if better.objective < verdict.objective - 1e-12 * abs(verdict.objective):
-                verdict = better
-                continue
-        system.each(blocks.recall, STATIONARY)
-        examine(system, log.progress.tol)
-        break
-    return verdict
+        return verdict
 
 
 def _conclusion(verdict: Verdict) -> Stop:

@@ -3,16 +3,17 @@
 from collections import deque
 from collections.abc import Callable
 from functools import partial
-from typing import Protocol
 
+from scenarist.master.checkpoints.state import Kept
 from scenarist.workers.nonlinear.replies import Errors
 
 CENTRED = 10.0  # a barrier problem counts as solved once its error is within this multiple of μ
 THESIS_SWITCH = 1e-4
 
 
-class BarrierRule(Protocol):
-    def next(self, mu: float, errors: Errors, floor: float) -> float: ...
+class BarrierRule(Kept):
+    def next(self, mu: float, errors: Errors, floor: float) -> float:
+        raise NotImplementedError
 
 
 def is_centred(errors: Errors, mu: float) -> bool:
@@ -29,7 +30,7 @@ def thesis(factor: float, mu: float) -> float:
     return mu / (factor if mu > THESIS_SWITCH else 1.2)
 
 
-class Monotone:
+class Monotone(BarrierRule):
     def __init__(self, lowered: Callable[[float], float]) -> None:
         self._lowered = lowered
 
@@ -39,12 +40,14 @@ class Monotone:
         return mu
 
 
-class Adaptive:
+class Adaptive(BarrierRule):
     """μ follows the spread of the products (Vanderbei and Shanno, 1999; Lukšan, Matonoha and Vlček, 2010).
 
     That alone need not converge, so μ stays put whenever the error stops falling, until its barrier problem
     is solved (Nocedal, Wächter and Waltz, 2009).
     """
+
+    KEPT = ("_errors", "_free")
 
     def __init__(self) -> None:
         self._errors: deque[float] = deque(maxlen=4)
@@ -66,7 +69,7 @@ class Adaptive:
         return max(min(share * mean, 1e3), min(mean, 1e-2 * error, mu), floor)
 
 
-class QuasiCentral:
+class QuasiCentral(BarrierRule):
     """μ ← σD near the quasi-central path (Argáez, 1997). D ignores the dual residual and vanishes on the
     path, so that residual is tested too, and μ falls by σ at most."""
 

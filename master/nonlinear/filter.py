@@ -15,6 +15,8 @@ BLOCKED_ITERATIONS, MOST_RESETS = 5, 5
 
 
 class Filter(Search):
+    KEPT = ("_corners", "_first_violation", "_blocked", "_resets")
+
     def __init__(self) -> None:
         self._corners: list[tuple[float, float]] = []  # (violation, barrier value)
         self._first_violation = 0.0  # at least one, from the first step on

@@ -2,6 +2,7 @@
 
 import math
 
+from scenarist.master.checkpoints.state import Kept, storable
 from scenarist.master.nonlinear.log import Log
 from scenarist.master.nonlinear.system import System
 from scenarist.master.nonlinear.verdict import Verdict, examine
@@ -11,39 +12,62 @@ MOST_STEPS, MOST_SLOW, EXACT = 10, 2, 1e-5  # the last is relative to the tolera
 INTERIOR = "interior"
 
 
-def finish(system: System, log: Log, accuracy: float, ceiling: float, drifted: bool) -> Verdict | None:
-    """After a Newton step with no barrier: a point within `accuracy`, or None with the iterate as it was.
-
-    A wrong guess can end at another stationary point, so the objective must not pass `ceiling`. With no
-    strict interior the multipliers have `drifted` far out; a second try then finds the least ones that fit.
-    """
-    system.each(blocks.save, INTERIOR)
-    for forget in (False, True)[: 1 + drifted]:
-        system.each(active_set.guess, forget)
-        if verdict := _converge(system, log, accuracy, ceiling):
-            return verdict
-        system.each(blocks.recall, INTERIOR)
-    return None
+storable(active_set.Review)
 
 
-def _converge(system: System, log: Log, accuracy: float, ceiling: float) -> Verdict | None:
-    tol, previous, crossed, slow = log.progress.tol, math.inf, 0, 0
-    most_slow = MOST_SLOW * (2 if system.leaves else 1)
-    for done in range(MOST_STEPS + 1):
-        review = system.upward(active_set.review)
-        error = review.most_error
-        if not math.isfinite(error + review.objective):
-            break
-        if done:
-            log.record("active set", review.objective, error, 0.0)
-        falling = 0 < error <= previous / 2
-        slow += not falling
-        ended = done == MOST_STEPS or (not falling and (slow > most_slow or not crossed + review.released))
-        if ended or error <= EXACT * tol:
-            if review.objective <= ceiling and (verdict := examine(system, tol)).residual <= accuracy:
-                return verdict
-            if ended:
+class Finish(Kept):
+    KEPT = ("_review", "_forget", "_steps", "_previous", "_crossed", "_slow")
+
+    def __init__(self, system: System, log: Log) -> None:
+        self._system, self._log = system, log
+        self._review: active_set.Review | None = None  # of the present point, while it is under way
+        self._forget, self._steps, self._previous, self._crossed, self._slow = False, 0, math.inf, 0, 0
+
+    @property
+    def under_way(self) -> bool:
+        return self._review is not None
+
+    def run(self, accuracy: float, ceiling: float, drifted: bool) -> Verdict | None:
+        """After a Newton step with no barrier: a point within `accuracy`, or None with the iterate as it was.
+
+        A wrong guess can end at another stationary point, so the objective must not pass `ceiling`. With no
+        strict interior the multipliers have `drifted` far out; a second try then finds the least that fit.
+        """
+        system = self._system
+        if not self.under_way:
+            system.each(blocks.save, INTERIOR)
+            system.each(active_set.note_approach)
+            self._guess(False)
+        while not (verdict := self._converge(accuracy, ceiling)):
+            system.each(blocks.recall, INTERIOR)
+            if self._forget or not drifted:
                 break
-        system.condense(newton.condense, active_set.NO_BARRIER)
-        previous, crossed = error, system.expand(active_set.take_full_step)
-    return None
+            self._guess(True)
+        self._review = None
+        return verdict
+
+    def _guess(self, forget: bool) -> None:
+        self._system.each(active_set.guess, forget)
+        self._forget, self._steps, self._previous, self._crossed, self._slow = forget, 0, math.inf, 0, 0
+        self._review = self._system.upward(active_set.review)
+
+    def _converge(self, accuracy: float, ceiling: float) -> Verdict | None:
+        system, tol, review = self._system, self._log.progress.tol, self._review
+        most_slow = MOST_SLOW * (2 if system.leaves else 1)
+        while review and math.isfinite((error := review.most_error) + review.objective):
+            falling = 0 < error <= self._previous / 2
+            self._slow += not falling
+            changing = self._slow <= most_slow and self._crossed + review.released > 0
+            ended = self._steps == MOST_STEPS or not (falling or changing)
+            if ended or error <= EXACT * tol:
+                if review.objective <= ceiling and (verdict := examine(system, tol)).residual <= accuracy:
+                    return verdict
+                if ended:
+                    break
+            system.condense(newton.condense, active_set.NO_BARRIER)
+            self._previous, self._crossed = error, system.expand(active_set.take_full_step)
+            self._steps, review = self._steps + 1, system.upward(active_set.review)
+            self._review = review
+            if math.isfinite(review.most_error + review.objective):
+                self._log.record("active set", review.objective, review.most_error, 0.0, system)
+        return None

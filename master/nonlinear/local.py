@@ -1,10 +1,11 @@
 """A local solve of a deterministic problem: each recipe in turn, until one succeeds."""
 
-from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from scenarist.master.nonlinear.attempt import Outcome, attempt, first_terms, unexamined
+from scenarist.master.nonlinear.attempt import Attempt, Outcome, first_terms, unexamined
+from scenarist.master.nonlinear.attempts import Attempts, conclusion
 from scenarist.master.nonlinear.log import Log
 from scenarist.master.nonlinear.recipe import Opening, Recipe, recipes_for
 from scenarist.master.nonlinear.system import System
@@ -33,17 +34,16 @@ class LocalSolver:
     def solve(self, start: Floats, progress: Progress, opening: Opening | None = None) -> Outcome:
         """Given an `opening`, there is no fallback. Kinks are ignored at first, as pairs are harder."""
         kinks, brief = self._kinks, opening is not None
-        plain = self._solve(self._evaluator, start, progress, opening, brief or kinks is not None)
+        solve = partial(self._solve, progress, Attempts(progress), opening)
+        plain = solve(self._evaluator, start, brief or kinks is not None)
         tried = self._unless_on_kink(plain, progress.tol)
         if kinks is None or tried.final:
             return tried
         extended = kinks.extended(plain.x if plain.final else start)
-        smooth = self._solve(Evaluator(kinks.smooth), extended, progress, opening, brief)
+        smooth = solve(Evaluator(kinks.smooth), extended, brief)
         outcomes = [tried, smooth._replace(x=smooth.x[: self.model.n])]
         if not (smooth.final or plain.final or brief):
-            outcomes.append(
-                self._unless_on_kink(self._solve(self._evaluator, start, progress, None, False), progress.tol)
-            )
+            outcomes.append(self._unless_on_kink(solve(self._evaluator, start, False), progress.tol))
         return conclusion(outcomes)
 
     def _unless_on_kink(self, outcome: Outcome, tol: float) -> Outcome:
@@ -58,7 +58,13 @@ class LocalSolver:
         )
 
     def _solve(
-        self, evaluator: Evaluator, start: Floats, progress: Progress, opening: Opening | None, brief: bool
+        self,
+        progress: Progress,
+        attempts: Attempts,
+        opening: Opening | None,
+        evaluator: Evaluator,
+        start: Floats,
+        brief: bool,
     ) -> Outcome:
         paired = len(evaluator.model.pairs.signs) > 0
         recipes = recipes_for(progress.options, paired, opening)
@@ -69,27 +75,12 @@ class LocalSolver:
         def run(recipe: Recipe, last: bool) -> Outcome:
             system = System(root_of(evaluator, scales, recipe))
             pairs, terms = first_terms(recipe, paired)
-            if len(start_at(system.root, terms, jolted(start, recipe.opening.jolt), recipe.opening.push)):
+            x, push = jolted(start, recipe.opening.jolt), recipe.opening.push
+            if not attempts.resuming and len(start_at(system.root, terms, x, push)):
                 return unexamined(Stop("stalled", UNDEFINED), evaluator.model, start)
-            return attempt(system, Log(progress, last and not brief), recipe, pairs, terms)
+            return attempts.make(Attempt(system, Log(progress, last and not brief), recipe, pairs, terms))
 
-        return in_turn(recipes[:1] if brief else recipes, run)
-
-
-def in_turn(recipes: list[Recipe], run: Callable[[Recipe, bool], Outcome]) -> Outcome:
-    outcomes: list[Outcome] = []
-    with np.errstate(all="ignore"):
-        while len(outcomes) < len(recipes) and not (outcomes and outcomes[-1].final):
-            outcomes.append(run(recipes[len(outcomes)], len(outcomes) + 1 == len(recipes)))
-    return conclusion(outcomes)
-
-
-def conclusion(outcomes: list[Outcome]) -> Outcome:
-    best, last = min(outcomes, key=Outcome.rank), outcomes[-1]
-    if last.final and best.stop.status != "solved":
-        return best._replace(stop=last.stop)
-    infeasible = [own for own in outcomes if own.stop.status == "infeasible"]
-    return min(infeasible, key=Outcome.rank) if infeasible and not best.verdict.feasible else best
+        return attempts.in_turn(recipes[:1] if brief else recipes, run)
 
 
 def form_of(evaluator: Evaluator, scales: Scales, recipe: Recipe, coupled: int = 0) -> Form:

@@ -2,6 +2,7 @@
 
 import math
 
+from scenarist.master.checkpoints.state import Kept, State
 from scenarist.master.nonlinear.system import System
 from scenarist.master.progress import Progress, Stop
 from scenarist.workers.nonlinear import blocks
@@ -18,31 +19,38 @@ class Failure(Exception):
         self.stop = stop
 
 
-class Log:
+class Log(Kept):
     """A recipe is given up once it makes no headway; the `last` later, or never under a user's limit."""
+
+    KEPT = ("_began", "_since_headway", "_marks", "best", "moving")
 
     def __init__(self, progress: Progress, last: bool) -> None:
         self.progress = progress
         unlimited = last and progress.options.max_iterations is not None
-        self._end = len(progress.history) + (math.inf if unlimited else MOST_ITERATIONS)
+        self._began, self._most = len(progress.history), math.inf if unlimited else MOST_ITERATIONS
         self._patience, self._since_headway = math.inf if unlimited else PATIENCE * (5 if last else 1), 0.0
         self._marks = dict.fromkeys(("objective", "violation", "mu"), math.inf)
         self.best = math.inf  # the least scaled objective at an iterate that seemed feasible
         self.work = self.moving = 0  # CG iterations since the last record; scenarios that take steps
 
-    def record(self, phase: str, objective: float, residual: float, mu: float) -> None:
+    def record(
+        self, phase: str, objective: float, residual: float, mu: float, at_rest: System | None
+    ) -> None:
+        """Given the system `at_rest`, the run can be resumed from this iteration."""
         progress = self.progress
-        if len(progress.history) == progress.options.max_iterations:
-            raise Stop("iteration_limit")
+        progress.stop_if_at_limit()
         progress.seconds_left()
         work, self.work = self.work, 0
-        objective = objective * progress.unit + 0.0
-        if progress.record(
-            phase=phase, work=work, solves=self.moving, objective=objective, residual=residual, barrier=mu
-        ):
-            raise Stop("interrupted")
         self._since_headway += RESTORING if phase == "restoration" else 1
-        if len(progress.history) >= self._end:
+        if at_rest and at_rest.leaves:
+            at_rest.leaves.rest()
+        facts: State = {"objective": objective * progress.unit + 0.0, "residual": residual, "barrier": mu}
+        if progress.record(resumable=bool(at_rest), phase=phase, work=work, solves=self.moving, **facts):
+            raise Stop("interrupted")
+        self.check_headway()
+
+    def check_headway(self) -> None:
+        if len(self.progress.history) - self._began >= self._most:
             raise Failure(Stop("iteration_limit"))
         if self._since_headway > self._patience:
             raise Failure(Stop("stalled", "The iterates make no headway."))

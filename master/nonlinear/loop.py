@@ -3,6 +3,7 @@
 import math
 from typing import NoReturn
 
+from scenarist.master.checkpoints.state import Kept, State
 from scenarist.master.nonlinear.barrier import BARRIER_RULES, is_centred, superlinear
 from scenarist.master.nonlinear.log import Failure, Log
 from scenarist.master.nonlinear.mover import Mover
@@ -23,7 +24,9 @@ FIRST = "first"
 UNBOUNDED = "The objective improves without limit, as far as the iterates could follow it."
 
 
-class InteriorPoint:
+class InteriorPoint(Kept):
+    KEPT = ("terms", "errors", "pairs", "rule", "mover", "stopping", "age", "decrement")
+
     def __init__(self, system: System, log: Log, recipe: Recipe, pairs: Unpaired, terms: Terms) -> None:
         self.system, self.log, self.recipe, self.pairs, self.terms = system, log, recipe, pairs, terms
         self.rule, self.mover = BARRIER_RULES[recipe.barrier](), Mover(system, log, recipe.acceptance)
@@ -32,11 +35,13 @@ class InteriorPoint:
         self.age = 0  # iterations on this barrier problem
         self.decrement = 0.0  # the fall that the last step promised through the first stage
 
-    def run(self) -> Verdict:
+    def run(self, saved: State | None = None) -> Verdict:
         """Returns at a stationary point. Raises Failure, Overlap or Stop otherwise."""
-        self.system.each(blocks.save, FIRST)
+        measured = self._resume(saved)
         while True:
-            errors = self._measure()
+            errors, measured = self.errors if measured else self._measure(), False
+            if errors.most_size > DIVERGED or errors.objective < -(DIVERGED**6):
+                self._diverged(errors)
             centred = bool(self.mover.idle) or is_centred(errors, self.terms.mu)
             if verdict := self.stopping.verdict(self.terms, errors, self.mover.stuck):
                 return verdict
@@ -54,9 +59,21 @@ class InteriorPoint:
             if not self.mover.move(self.terms, errors, step):
                 self._enlarge_sample()
 
+    def _resume(self, saved: State | None) -> bool:
+        """Whether the present point has been measured and recorded."""
+        if saved is None:
+            self.system.each(blocks.save, FIRST)
+            return False
+        self.restore(saved)
+        self.log.check_headway()
+        if not self.mover.restoration.under_way:
+            return True
+        self.mover.restoration.go_on()
+        return False
+
     def _measure(self) -> Errors:
         for _ in range(MOST_RETREATS):
-            errors = self.system.recentred(self.terms)
+            errors = self.errors = self.system.recentred(self.terms)
             if math.isfinite(errors.most_dual + errors.most_primal + errors.objective):
                 break
             self.system.each(trials.retreat)
@@ -65,9 +82,9 @@ class InteriorPoint:
         violation, mu = max(errors.most_primal, errors.most_overlap), self.terms.mu
         self.log.moving = self.system.leaves.moving if self.system.leaves else 0
         self.log.offer(self.system, errors.objective, violation, mu)
-        self.log.record("interior", errors.objective, max(errors.of_barrier_problem(0), violation), mu)
-        if errors.most_size > DIVERGED or errors.objective < -(DIVERGED**6):
-            self._diverged(errors)
+        self.log.record(
+            "interior", errors.objective, max(errors.of_barrier_problem(0), violation), mu, self.system
+        )
         return errors
 
     def _update_terms(self, errors: Errors) -> None:
@@ -115,7 +132,7 @@ class InteriorPoint:
             self.mover.restart()
             first, step = self.system.upward(blocks.measure, self.terms), self._newton_step()
             if step.here.violation > tol:
-                self.mover.restore(self.terms, first, step, tol / step.here.violation)
+                self.mover.recover(self.terms, first, step, tol / step.here.violation)
         if feasible and errors.objective < -math.sqrt(DIVERGED):
             raise Stop("unbounded", UNBOUNDED)
         raise Failure(Stop("stalled", "The iterates grow without limit."))

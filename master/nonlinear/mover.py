@@ -2,9 +2,10 @@
 
 import math
 
+from scenarist.master.checkpoints.state import Kept
 from scenarist.master.nonlinear.filter import Filter
 from scenarist.master.nonlinear.log import Failure, Log
-from scenarist.master.nonlinear.restoration import restore
+from scenarist.master.nonlinear.restoration import Restoration
 from scenarist.master.nonlinear.searches import Centrality, Lagrangian, Luksan, Search, backtrack
 from scenarist.master.nonlinear.system import System
 from scenarist.master.nonlinear.watchdog import leap
@@ -23,9 +24,12 @@ SEARCHES: dict[str, type[Search]] = {
 }
 
 
-class Mover:
+class Mover(Kept):
+    KEPT = ("search", "restoration", "idle", "_crawling")
+
     def __init__(self, system: System, log: Log, acceptance: str) -> None:
         self._system, self._log, self.search = system, log, SEARCHES[acceptance]()
+        self.restoration = Restoration(system, log, self.search)
         self.idle = 0  # iterations in a row with no real step
         self._crawling = 0  # iterations in a row with a very short one
 
@@ -48,18 +52,18 @@ class Mover:
         if self._crawling >= MOST_CRAWLING:
             self._crawling = 0
             if not leap(system, self._log, self.search, terms, step) and infeasible:
-                self.restore(terms, errors, step, AFTER_CRAWLING)
+                self.recover(terms, errors, step, AFTER_CRAWLING)
         elif not negligible and (alpha := self.search.advance(system, terms, step)):
             self.idle = (self.idle + 1) * (alpha * step.most_change <= NEGLIGIBLE_CHANGE)
             self._crawling = (self._crawling + 1) * (alpha < CRAWL * max(step.least_limit, CRAWL))
         elif infeasible or (not negligible and errors.most_primal > tol / 100):
-            self.restore(terms, errors, step, AFTER_FAILURE)
+            self.recover(terms, errors, step, AFTER_FAILURE)
         else:  # rounding hides any progress, so trust the step
             self.idle, most = self.idle + 1, 10 * step.here.violation + tol
             self.search.reset()
             backtrack(system, terms, self.search.path, step.least_limit, lambda _, at: at.violation <= most)
         return True
 
-    def restore(self, terms: Terms, errors: Errors, step: Step, share: float) -> None:
+    def recover(self, terms: Terms, errors: Errors, step: Step, share: float) -> None:
         self._crawling = 0
-        restore(self._system, self._log, self.search, terms, errors, step.here, share)
+        self.restoration.run(terms, errors, step.here, share)

@@ -5,15 +5,17 @@ basin hopping. Rounds do not depend on the pool, so neither does the answer.
 """
 
 import time
-from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
 from typing import Any, Protocol
 
 import numpy as np
 
+from scenarist.master.checkpoints.state import Kept
 from scenarist.master.nonlinear.attempt import Outcome
-from scenarist.master.nonlinear.local import conclusion
+from scenarist.master.nonlinear.attempts import conclusion
 from scenarist.master.nonlinear.recipe import Opening
 from scenarist.master.options import Options
 from scenarist.master.pooling import pool_for_run
@@ -21,6 +23,7 @@ from scenarist.master.progress import Progress, Stop
 from scenarist.master.result import Iteration
 from scenarist.problems.arrays import Floats
 from scenarist.problems.nonlinear.model import NonlinearModel
+from scenarist.workers.pool.elastic import ElasticPool
 
 SAME_OPTIMUM = 100  # times the tolerance
 ROUNDS = 5
@@ -56,66 +59,63 @@ def random_opening(rng: np.random.Generator) -> Opening:
     return Opening(push=mu**0.5, mu=mu, penalty=10 ** rng.uniform(-2, 1))
 
 
-@dataclass
-class Starts:
-    """A shard that takes its place in each wave of starts."""
-
-    solver: Solver
-    options: Options
-    place: int = 0
-
-    def split(self, parts: int) -> Sequence["Starts"]:
-        return [replace(self, place=place) for place in range(parts)]
-
-    def run(self, due: range, best: Floats | None, seconds: float) -> list[Run]:
-        if self.place >= len(due):
-            return []
-        number, start, opening = due[self.place], self.solver.model.start, None
-        if number:
-            rng = np.random.default_rng([self.options.seed, number])
-            start = random_start(self.solver.model, rng) if best is None else hop(best, rng)
-            opening = random_opening(rng)
-        progress = Progress(
-            replace(self.options, time_limit=seconds, workers=0, address=None), 1.0, time.monotonic()
-        )
-        return [(self.solver.solve(start, progress, opening), progress.history)]
+def run_start(solver: Solver, options: Options, number: int, best: Floats | None, seconds: float) -> Run:
+    start, opening = solver.model.start, None
+    if number:
+        rng = np.random.default_rng([options.seed, number])
+        start = random_start(solver.model, rng) if best is None else hop(best, rng)
+        opening = random_opening(rng)
+    progress = Progress(replace(options, time_limit=seconds, workers=0, address=None), 1.0, time.monotonic())
+    return solver.solve(start, progress, opening), progress.history
 
 
-class Multistart:
+class Multistart(Kept):
     """The history has a row for each start, with its iterations as `solves`."""
+
+    KEPT = ("outcomes",)
 
     def __init__(self, solver: Solver, progress: Progress) -> None:
         self._solver, self._progress = solver, progress
         self._count = progress.options.starts or 1
         self.outcomes: list[Outcome] = []
+        if saved := progress.follow(self):
+            self.restore(saved)
 
     def run(self) -> Outcome:
         try:
             self._run_rounds()
-            return self._best()
+            return _best(self.outcomes)
         except Stop as stopped:
             stop = stopped
         except (TimeoutError, KeyboardInterrupt) as error:
             stop = Stop("time_limit" if isinstance(error, TimeoutError) else "interrupted")
         stop.message = f"The run stopped within start {max(len(self.outcomes), 1)} of {self._count}."
         if not self.outcomes:  # with no time, this only examines the given start
-            self.outcomes = [Starts(self._solver, self._progress.options).run(range(1), None, 0.0)[0][0]]
-        return self._best()._replace(stop=stop)
+            self.outcomes = [run_start(self._solver, self._progress.options, 0, None, 0.0)[0]]
+        return _best(self.outcomes)._replace(stop=stop)
 
     def _run_rounds(self) -> None:
         count, outcomes, half = self._count, self.outcomes, (self._count + 1) // 2
+        ends = sorted({half + (count - half) * done // ROUNDS for done in range(ROUNDS + 1)})
         with closing(pool_for_run(self._progress, half, lambda: None)) as pool:
-            pool.load(Starts(self._solver, self._progress.options))
-            for end in sorted({half + (count - half) * done // ROUNDS for done in range(ROUNDS + 1)}):
-                leader = self._best() if outcomes else None
-                best = leader.x if leader and leader.verdict.feasible else None
-                while len(outcomes) < end:
-                    pool.expect(pool.busy / max(len(outcomes), 1) * (count - len(outcomes)))
-                    for reply in pool.call(
-                        "run", range(len(outcomes), end), best, self._progress.seconds_left()
-                    ):
-                        for run in reply:
-                            self._record(*run)
+            pool.share([self._solver])
+            for first, end in pairwise([0, *ends]):
+                pool.expect(pool.busy / max(len(outcomes), 1) * (count - len(outcomes)))
+                leader = _best(outcomes[:first]) if first else None
+                self._run_round(pool, end, leader.x if leader and leader.verdict.feasible else None)
+
+    def _run_round(self, pool: ElasticPool, end: int, best: Floats | None) -> None:
+        """Starts are recorded in their own order, whichever ends first."""
+        first, early, options = len(self.outcomes), dict[int, Run](), self._progress.options
+        tasks = [partial(run_start, self._solver, options, number, best) for number in range(first, end)]
+        for place, run in pool.each(tasks, self._progress.deadline):
+            if isinstance(run, Exception):
+                raise run
+            early[first + place] = run
+            while len(self.outcomes) in early:
+                self._record(*early.pop(len(self.outcomes)))
+            if len(self.outcomes) < self._count:
+                self._progress.seconds_left()
 
     def _record(self, outcome: Outcome, history: list[Iteration]) -> None:
         self.outcomes.append(outcome)
@@ -124,13 +124,17 @@ class Multistart:
             "objective": self._solver.sense * verdict.objective + 0.0,
             "residual": verdict.residual,
         }
-        if self._progress.record(phase="start", solves=len(history), work=work, **facts):
+        cut_short = outcome.stop.status in ("time_limit", "interrupted")
+        if self._progress.record(
+            resumable=not cut_short, phase="start", solves=len(history), work=work, **facts
+        ):
             raise Stop("interrupted")
-        if outcome.stop.status in ("time_limit", "interrupted"):
+        if cut_short:
             raise Stop(outcome.stop.status)
 
-    def _best(self) -> Outcome:
-        return conclusion([outcome._replace(final=False) for outcome in self.outcomes])
+
+def _best(outcomes: list[Outcome]) -> Outcome:
+    return conclusion([outcome._replace(final=False) for outcome in outcomes])
 
 
 def distinct_optima(outcomes: list[Outcome], tol: float, sense: float) -> tuple[tuple[float, int], ...]:

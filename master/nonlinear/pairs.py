@@ -2,6 +2,7 @@
 
 from collections import deque
 
+from scenarist.master.checkpoints.state import Kept
 from scenarist.master.nonlinear.barrier import is_centred
 from scenarist.workers.nonlinear.replies import Errors, Terms
 
@@ -21,7 +22,7 @@ def ahead_of_overlap(terms: Terms, errors: Errors) -> Terms:
     return terms._replace(penalty=min(terms.penalty * growth, max(MOST_AHEAD, terms.penalty)))
 
 
-class Unpaired:
+class Unpaired(Kept):
     """For a problem with no pairs, or with one side of each fixed."""
 
     def first(self, mu: float, penalty: float) -> Terms:
@@ -52,6 +53,8 @@ class Penalty(Unpaired):
     than μ explains, and either the barrier problem is solved or the products have stopped falling (Leyffer,
     López-Calva and Nocedal, 2006).
     """
+
+    KEPT = ("_products",)
 
     def __init__(self) -> None:
         self._products: deque[float] = deque(maxlen=MEMORY)

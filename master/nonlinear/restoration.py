@@ -3,6 +3,7 @@
 import math
 from collections import deque
 
+from scenarist.master.checkpoints.state import Kept
 from scenarist.master.nonlinear.barrier import is_centred, superlinear
 from scenarist.master.nonlinear.log import Failure, Log
 from scenarist.master.nonlinear.searches import ARMIJO, Search, at_most, backtrack
@@ -17,37 +18,65 @@ WINDOW, STAGNANT = 8, 1.01  # ‖c‖² varies by less than this factor over so 
 LOCALLY_INFEASIBLE = "The problem is locally infeasible. A feasible point may exist elsewhere."
 
 
-def restore(
-    system: System, log: Log, search: Search, outer: Terms, errors: Errors, start: Trial, share: float
-) -> None:
-    """Returns at a point that `search` accepts, with at most this share of the violation at `start`."""
-    search.forbid(start, outer)
-    mu = max(outer.mu, min(errors.most_primal, 1.0))
-    terms = outer._replace(mu=mu, softness=errors.most_primal / MULTIPLIER, damping=math.sqrt(mu))
-    system.each(starts.recentre, mu, False)
-    squares: deque[float] = deque(maxlen=WINDOW)
-    stuck = False
-    while True:
-        errors = system.upward(blocks.measure, terms)
-        log.record("restoration", errors.objective, math.sqrt(errors.squares), terms.mu)
+class Restoration(Kept):
+    KEPT = ("_errors", "_outer", "_terms", "_start", "_share", "_squares", "_stuck")
+
+    def __init__(self, system: System, log: Log, search: Search) -> None:
+        self._system, self._log, self._search = system, log, search
+        self._errors: Errors | None = None  # at the present point, while it is under way
+        self._outer = self._terms = Terms(0.0)
+        self._start: Trial | None = None
+        self._squares: deque[float] = deque(maxlen=WINDOW)
+        self._share, self._stuck = 0.0, False
+
+    @property
+    def under_way(self) -> bool:
+        return self._errors is not None
+
+    def run(self, outer: Terms, errors: Errors, start: Trial, share: float) -> None:
+        """Returns at a point that the search accepts, with at most this share of the violation at `start`."""
+        self._search.forbid(start, outer)
+        mu = max(outer.mu, min(errors.most_primal, 1.0))
+        self._terms = outer._replace(mu=mu, softness=errors.most_primal / MULTIPLIER, damping=math.sqrt(mu))
+        self._outer, self._start, self._share, self._stuck = outer, start, share, False
+        self._squares.clear()
+        self._system.each(starts.recentre, mu, False)
+        self._measure()
+        self.go_on()
+
+    def go_on(self) -> None:
+        while not self._step():
+            self._measure()
+        self._errors = None
+        self._system.each(starts.recentre, self._outer.mu, True)
+
+    def _measure(self) -> None:
+        errors = self._errors = self._system.upward(blocks.measure, self._terms)
+        self._log.record(
+            "restoration", errors.objective, math.sqrt(errors.squares), self._terms.mu, self._system
+        )
+
+    def _step(self) -> bool:
+        """Whether it was the last."""
+        errors, terms, start, squares = self._errors, self._terms, self._start, self._squares
+        assert errors and start
         squares.append(errors.squares)
         stagnant = len(squares) == WINDOW and max(squares) < STAGNANT * min(squares)
-        centred = stuck or stagnant or is_centred(errors, terms.mu)
+        centred = self._stuck or stagnant or is_centred(errors, terms.mu)
         settled = centred and terms.mu <= LEAST_MU
         if centred:
             terms = terms._replace(mu=min(max(superlinear(terms.mu), LEAST_MU), terms.mu))
             squares.clear()
-        step, alpha, trial = _iterate(system, terms, centred, settled)
-        stuck = not alpha or (step.most_change < 1e-10 and not step.most_shift)
-        terms = terms._replace(damping=_next_damping(terms.damping, alpha / step.least_limit))
-        if alpha and trial.violation <= share * start.violation and search.accepts(trial, outer):
-            break
-        if settled and not alpha:
-            if trial.violation > max(log.progress.tol, 1e-3 * start.violation):
-                raise Failure(Stop("infeasible", LOCALLY_INFEASIBLE))
-            search.reset()
-            break
-    system.each(starts.recentre, outer.mu, True)
+        step, alpha, trial = _iterate(self._system, terms, centred, settled)
+        self._stuck = not alpha or (step.most_change < 1e-10 and not step.most_shift)
+        self._terms = terms._replace(damping=_next_damping(terms.damping, alpha / step.least_limit))
+        if alpha or not settled:
+            nearer = bool(alpha) and trial.violation <= self._share * start.violation
+            return nearer and self._search.accepts(trial, self._outer)
+        if trial.violation > max(self._log.progress.tol, 1e-3 * start.violation):
+            raise Failure(Stop("infeasible", LOCALLY_INFEASIBLE))
+        self._search.reset()
+        return True
 
 
 def _next_damping(damping: float, share_taken: float) -> float:

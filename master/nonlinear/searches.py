@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 
+from scenarist.master.checkpoints.state import Kept
 from scenarist.master.nonlinear.system import System
 from scenarist.workers.nonlinear import trials
 from scenarist.workers.nonlinear.replies import Path, Step, Terms, Trial
@@ -44,7 +45,7 @@ def at_most(value: float, limit: float) -> bool:
     return value <= limit + NOISE * abs(limit)
 
 
-class Search:
+class Search(Kept):
     path = Path.LINE
 
     def advance(self, system: System, terms: Terms, step: Step) -> float:
@@ -66,6 +67,7 @@ class Merit(Search):
     """base + weight × penalty, where the weight rises until the step descends."""
 
     LEAST_WEIGHT = 1e-2
+    KEPT = ("weight",)
 
     def __init__(self) -> None:
         self.weight = self.LEAST_WEIGHT

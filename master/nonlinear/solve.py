@@ -5,6 +5,7 @@ import time
 from dataclasses import replace
 from typing import Any
 
+from scenarist.master.checkpoints.keeper import Keeper
 from scenarist.master.nonlinear.attempt import Outcome
 from scenarist.master.nonlinear.local import LocalSolver
 from scenarist.master.nonlinear.multistart import Multistart, Solver, distinct_optima
@@ -16,12 +17,13 @@ from scenarist.problems.nonlinear.problem import MPCC
 from scenarist.problems.smpcc.problem import StochasticMPCC
 
 
-def solve_mpcc(problem: MPCC, options: Options, callback: Callback | None) -> NonlinearResult:
+def solve_mpcc(problem: MPCC, options: Options, callback: Callback | None, keeper: Keeper) -> NonlinearResult:
     options.check_for_nonlinear()
     options.refuse("a deterministic problem", "samples", "sampling", "confidence", "subset")
     started, options = time.monotonic(), replace(options, tol=options.tol or EXACT_TOL)
     solver = LocalSolver(problem)
-    progress = Progress(options, solver.sense, started, callback)
+    progress = Progress(options, solver.sense, started, callback, keeper)
+    progress.resume("MPCC", problem._model)
     best, optima = best_of_starts(solver, progress)
     return result_of(problem, best, progress, scenarios=0, local_optima=optima, _outcomes=None)
 
@@ -59,7 +61,7 @@ def result_of(
         "residual": verdict.residual,
         "method": "interior" if progress.options.method == "auto" else progress.options.method,
         "sampling": None,
-        "seconds": time.monotonic() - progress.started,
+        "seconds": progress.seconds,
         "x_names": problem.x_names,
         "options": progress.options,
         "history": progress.history,

@@ -1,6 +1,7 @@
 """When the loop tries to finish, and which points it may stop at."""
 
-from scenarist.master.nonlinear.finish import INTERIOR, finish
+from scenarist.master.checkpoints.state import Kept
+from scenarist.master.nonlinear.finish import INTERIOR, Finish
 from scenarist.master.nonlinear.log import Failure, Log
 from scenarist.master.nonlinear.pairs import MOST_PENALTY, overlaps
 from scenarist.master.nonlinear.system import System
@@ -19,9 +20,12 @@ class Overlap(Exception):
     """The barrier problems are solved, but the active set is not clear enough to finish."""
 
 
-class Stopping:
+class Stopping(Kept):
+    KEPT = ("_check_at", "at_saddle", "_finish")
+
     def __init__(self, system: System, log: Log, mu: float, escapes: bool) -> None:
         self._system, self._log, self._tol, self._escapes = system, log, log.progress.tol, escapes
+        self._finish = Finish(system, log)
         # K scenarios put kinks about 1/K apart in x, and the finish needs to be among the right ones.
         self._first_check = min(FIRST_CHECK, 0.01 / system.leaves.count) if system.leaves else FIRST_CHECK
         self._check_at, self.at_saddle = min(self._first_check, 10 * mu), False
@@ -37,15 +41,7 @@ class Stopping:
     def verdict(self, terms: Terms, errors: Errors, stuck: bool) -> Verdict | None:
         """None if the loop is to go on."""
         error = errors.of_barrier_problem(0.0)
-        if self._system.sampling or (error > self._check_at and not stuck):
-            return None
-        if overlaps(errors, terms) and not stuck:
-            if terms.penalty >= MOST_PENALTY:
-                raise Failure(Stop("infeasible", OVERLAPPING))
-            return None
-        # A small gradient can come from a variable's units, but the fall that Newton's step promises cannot.
-        promised = -self._system.newton_step(terms._replace(mu=NEARLY_NO_BARRIER), Path.LINE).slope.cost
-        if promised > 100 * self._uncertainty(terms, errors) and not stuck:
+        if not (self._finish.under_way or self._nearly_done(terms, errors, stuck)):
             return None
         found = self._first_order(terms, errors, late=stuck or error <= EARLY_ACCURACY * self._tol)
         self._check_at = min(self._check_at, max(error, terms.mu)) / 100
@@ -59,6 +55,17 @@ class Stopping:
             raise Failure(Stop("stalled", "No step improves the point, which is not stationary."))
         return None
 
+    def _nearly_done(self, terms: Terms, errors: Errors, stuck: bool) -> bool:
+        if self._system.sampling or (errors.of_barrier_problem(0.0) > self._check_at and not stuck):
+            return False
+        if overlaps(errors, terms) and not stuck:
+            if terms.penalty >= MOST_PENALTY:
+                raise Failure(Stop("infeasible", OVERLAPPING))
+            return False
+        # A small gradient can come from a variable's units, but the fall that Newton's step promises cannot.
+        promised = -self._system.newton_step(terms._replace(mu=NEARLY_NO_BARRIER), Path.LINE).slope.cost
+        return stuck or not promised > 100 * self._uncertainty(terms, errors)
+
     def _uncertainty(self, terms: Terms, errors: Errors) -> float:
         """How far the objective at the solution that the iterates approach may be from that here."""
         gap = errors.products + terms.penalty * errors.pair_products
@@ -67,8 +74,8 @@ class Stopping:
 
     def _first_order(self, terms: Terms, errors: Errors, late: bool) -> Verdict | None:
         system, accuracy = self._system, self._tol * (1 if late else EARLY_ACCURACY)
-        found = finish(
-            system, self._log, accuracy, errors.objective + self._uncertainty(terms, errors), errors.unit > 1
+        found = self._finish.run(
+            accuracy, errors.objective + self._uncertainty(terms, errors), errors.unit > 1
         )
         if found and system.leaves:
             found = with_branches(system, found, self._tol, self._log.progress.seconds_left())

@@ -6,14 +6,19 @@ A deterministic problem is a root alone. An operation is a function of a batch o
 from collections.abc import Callable
 from typing import Any, Protocol, TypeVar
 
+from scenarist.master.checkpoints.state import Kept, State, storable
 from scenarist.problems.arrays import Floats
 from scenarist.workers.nonlinear import curvature, newton
-from scenarist.workers.nonlinear.blocks import Blocks, measure
+from scenarist.workers.nonlinear.blocks import Blocks, Iterate, Point, measure
 from scenarist.workers.nonlinear.curvature import Bend
-from scenarist.workers.nonlinear.replies import Errors, Path, Step, Terms, merged
+from scenarist.workers.nonlinear.memory import BlockMemory, memory_of, remember
+from scenarist.workers.nonlinear.replies import Errors, Path, Step, Terms, Trial, merged
 
 Reply = TypeVar("Reply")
 NEARLY_ALL = 0.9
+
+for _kind in (BlockMemory, Iterate, Point, Terms, Errors, Trial):
+    storable(_kind)
 
 
 class Leaves(Protocol):
@@ -24,6 +29,13 @@ class Leaves(Protocol):
     @property
     def sampling(self) -> bool:
         """Whether some leaves stand still, and are left out of the sums."""
+
+    def rest(self) -> None:
+        """An iteration has ended, so the blocks need nothing but their memory."""
+
+    def state(self) -> State: ...
+
+    def restore(self, state: State) -> None: ...
 
     def apply(self, operation: Callable[..., Reply], *arguments: Any) -> Reply:
         """The merged replies of all batches."""
@@ -38,9 +50,17 @@ class Leaves(Protocol):
         """Lets more leaves move, from their own equilibria at x."""
 
 
-class System:
+class System(Kept):
     def __init__(self, root: Blocks, leaves: Leaves | None = None) -> None:
         self.root, self.leaves = root, leaves
+
+    def state(self) -> State:
+        return {"root": memory_of(self.root), "leaves": self.leaves and self.leaves.state()}
+
+    def restore(self, state: State) -> None:
+        remember(self.root, state["root"])
+        if self.leaves:
+            self.leaves.restore(state["leaves"])
 
     @property
     def x(self) -> Floats:

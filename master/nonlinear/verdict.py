@@ -2,11 +2,13 @@
 
 from typing import NamedTuple
 
+from scenarist.master.checkpoints.state import storable
 from scenarist.master.nonlinear.result import Stationarity
 from scenarist.master.nonlinear.system import System
 from scenarist.workers.nonlinear import conditions
 
 
+@storable
 class Verdict(NamedTuple):
     objective: float  # unscaled, of the minimisation
     violation: float

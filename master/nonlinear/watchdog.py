@@ -31,7 +31,7 @@ def leap(system: System, log: Log, search: Search, terms: Terms, step: Step) -> 
         errors = system.upward(blocks.measure, terms)
         if not math.isfinite(errors.most_dual):
             break
-        log.record("interior", errors.objective, errors.of_barrier_problem(0.0), terms.mu)
+        log.record("interior", errors.objective, errors.of_barrier_problem(0.0), terms.mu, None)
         step = system.newton_step(terms, search.path)
         if not math.isfinite(sum(step.slope) + step.least_limit):
             break

@@ -36,6 +36,7 @@ class Averages:
         run.callback = lambda entry: (
             run.best.x is not None and (entry.iteration >= (rounds or math.inf) or time.monotonic() > halfway)
         )
+        run.resume(model.scenarios, model.offset)
         if start.regret == math.inf:
             start = starting_point(model, self._draws.pool, run, start)
         self._solve(model, start, run)
@@ -45,6 +46,7 @@ class Averages:
     def whole(self, start: Start, tol: float) -> Progress:
         """The run that solves all the scenarios."""
         run = self._progress.child(tol)
+        run.resume("whole")
         try:
             self._solve(self._draws.model, start, run)
         except UnboundedRay as ray:
@@ -62,8 +64,10 @@ class Averages:
         assert start.x is not None
         for i in range(count):
             run = self._progress.child(tol, share=min(1.2 / (count - i), 0.95))
+            model = self._draws.over(self._draws.fresh(size), start.x)
+            run.resume(model.scenarios, model.offset, start.x)
             with suppress(UnboundedRay):
-                self._solve(self._draws.over(self._draws.fresh(size), start.x), start, run)
+                self._solve(model, start, run)
             if not self._feasible.admits(start.x) or (run.history and run.history[0].feasibility_cuts):
                 raise Breached
             if not run.history or run.lower == -math.inf:

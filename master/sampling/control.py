@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from scenarist.master.checkpoints.state import storable
 from scenarist.master.progress import Stop
 from scenarist.master.sampling.draws import Draws, Tally
 from scenarist.problems.arrays import Floats
@@ -21,6 +22,10 @@ OVERHEAD = 1 / 3  # the time spent on E[Q̃], relative to that on solves
 LEAST_RATIO, LEAST_GAIN = 4, 2.0
 
 
+storable(Planes)
+
+
+@storable
 @dataclass(frozen=True)
 class Control:
     planes: Planes

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from scenarist.master.checkpoints.state import Kept, storable
 from scenarist.master.progress import Stop
 from scenarist.master.sampling.control import OVERHEAD, Control
 from scenarist.master.sampling.draws import Draws
@@ -18,6 +19,7 @@ CONTROL_WORTHWHILE = 2**16  # scenarios still to be solved
 MARGIN = 1.15  # on the size that a final look is expected to need
 
 
+@storable
 @dataclass
 class Rates:
     """What the last look showed. Apart from its size, all is per solved scenario."""
@@ -29,8 +31,10 @@ class Rates:
     variance: float
 
 
-class CostLooks:
+class CostLooks(Kept):
     """Of one decision."""
+
+    KEPT = ("_control", "_sought", "_values", "rates")
 
     def __init__(
         self, candidate: Candidate, draws: Draws, feasible: FeasibleSet, evidence: Evidence, budget: Budget

@@ -8,9 +8,11 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from scenarist.master.checkpoints.state import Kept, storable
 from scenarist.master.progress import Progress, Stop
 from scenarist.master.sampling.draws import UNBOUNDED_OUTCOMES, Draws
 from scenarist.master.twostage.cuts import Cuts
@@ -28,8 +30,9 @@ CRITICAL = 1.96
 FARTHEST = 1e6
 
 
+@storable
 @dataclass(frozen=True)
-class _Trial:
+class SampledTrial:
     """A feasible point, with its objective in one sample and the standard error of that."""
 
     x: Floats
@@ -37,8 +40,10 @@ class _Trial:
     error: float
 
 
-class CutSampling:
+class CutSampling(Kept):
     """One search, with samples of one size."""
+
+    KEPT = ("_cuts", "_errors", "_trials", "_radius", "_x", "_resampling", "_iterations", "_settled")
 
     def __init__(self, draws: Draws, feasible: FeasibleSet, progress: Progress, size: int) -> None:
         self._draws, self._feasible, self._progress, self._size = draws, feasible, progress, size
@@ -46,44 +51,43 @@ class CutSampling:
         self._integer = bool(first.integer.any())
         self._cuts, self._errors = Cuts(first.n, 1), list[float]()  # a standard error per cut
         self._master = SparseMaster(first, self._cuts, feasible)
-        self._trials: list[_Trial] = []
+        self._trials: list[SampledTrial] = []
         self._integer_point: Floats | None = None  # the last integer master's solution
+        self._iterations, self._resampling, self._settled = 0, False, False
 
     def decide(self, start: Start, tol: float, end_iteration: Callable[..., None]) -> Floats:
         assert start.x is not None
-        progress, options, feasible = self._progress, self._progress.options, self._feasible
+        progress = self._progress
         halfway = time.monotonic() + 0.5 * progress.seconds_left()
-        self._radius = start.radius * max(1.0, float(np.abs(start.x).mean()))
-        x, resampling = feasible.nearest(start.x, integral=True) if self._integer else start.x, False
-        for iteration in range(50 + 10 * self._first.n):
-            if len(progress.history) + 1 == options.max_iterations or (
-                self._trials and time.monotonic() > halfway
-            ):
+        if not self._iterations:
+            self._radius = start.radius * max(1.0, float(np.abs(start.x).mean()))
+            self._x = self._feasible.nearest(start.x, integral=True) if self._integer else start.x
+        while not self._settled and self._iterations < 50 + 10 * self._first.n:
+            last = len(progress.history) + 1 == progress.options.max_iterations
+            if last or (self._trials and time.monotonic() > halfway):
                 break  # leaving room for the interval
-            epsilon = options.inexact * options.epsilon * options.epsilon_decay**-iteration
-            cuts, trial = len(self._cuts), self._sample(x, epsilon * progress.size(start.value))
-            # A fresh estimate replaces the one that made a point the best, which is biased low.
-            self._trials = [kept for kept in self._trials if kept.x is not x and feasible.admits(kept.x)]
-            if trial is None:
-                x, resampling = feasible.nearest(x, integral=self._integer), False
-                end_iteration(samples=self._size)
-                continue
-            self._trials.append(trial)
-            best, whole = min(self._trials, key=lambda own: own.value), self._minimise(None)
-            lower, t = self._test(best, whole, tol * progress.size(best.value))
-            facts = {
-                "optimality_cuts": len(self._cuts) - cuts,
-                "estimates": (lower, best.value),
-                "t_statistic": t,
-            }
-            end_iteration(samples=self._size, **facts)
-            if t <= CRITICAL and resampling and best is trial:
-                break
-            resampling = t <= CRITICAL
-            x = best.x if resampling else self._next_point(trial, best, whole)
-        return min(self._trials, key=lambda own: own.value).x if self._trials else x
+            end_iteration(samples=self._size, **self._iterate(progress.size(start.value), tol))
+        return min(self._trials, key=lambda own: own.value).x if self._trials else self._x
 
-    def _sample(self, x: Floats, epsilon: float) -> _Trial | None:
+    def _iterate(self, size: float, tol: float) -> dict[str, Any]:
+        """Returns facts for the history. `size` is that of the objective."""
+        progress, options, feasible, x = self._progress, self._progress.options, self._feasible, self._x
+        epsilon = options.inexact * options.epsilon * options.epsilon_decay**-self._iterations
+        cuts, trial = len(self._cuts), self._sample(x, epsilon * size)
+        self._iterations += 1
+        # A fresh estimate replaces the one that made a point the best, which is biased low.
+        self._trials = [kept for kept in self._trials if kept.x is not x and feasible.admits(kept.x)]
+        if trial is None:
+            self._x, self._resampling = feasible.nearest(x, integral=self._integer), False
+            return {}
+        self._trials.append(trial)
+        best, whole = min(self._trials, key=lambda own: own.value), self._minimise(None)
+        lower, t = self._test(best, whole, tol * progress.size(best.value))
+        self._settled, self._resampling = t <= CRITICAL and self._resampling and best is trial, t <= CRITICAL
+        self._x = best.x if self._resampling else self._next_point(trial, best, whole)
+        return {"optimality_cuts": len(self._cuts) - cuts, "estimates": (lower, best.value), "t_statistic": t}
+
+    def _sample(self, x: Floats, epsilon: float) -> SampledTrial | None:
         """Solve a fresh sample at x, and add its cut. None if x is infeasible."""
         draws, batches = self._draws, min(BATCHES, self._size)
         model = draws.over(draws.fresh(self._size, batches), x)
@@ -100,7 +104,7 @@ class CutSampling:
         level = model.offset + round.lower.sum() - self._progress.options.beta * error
         cut = replace(round, lower=np.array([level]), slopes=round.slopes.sum(axis=0)[None])
         self._errors += [error] * self._cuts.add(cut)
-        return _Trial(x, model.first.objective(x) + round.upper, error)
+        return SampledTrial(x, model.first.objective(x) + round.upper, error)
 
     def _minimise(self, box: tuple[Floats, Floats] | None) -> Solution:
         found = self._master.minimise(box, self._progress.deadline)
@@ -110,7 +114,7 @@ class CutSampling:
             raise Stop("stalled", "No solver could solve the master problem.")
         return found
 
-    def _test(self, best: _Trial, whole: Solution, tolerance: float) -> tuple[float, float]:
+    def _test(self, best: SampledTrial, whole: Solution, tolerance: float) -> tuple[float, float]:
         """The probabilistic lower bound, and by how many standard errors the upper one exceeds it.
 
         The lowering of the cuts is added back first: left in, it would keep the statistic near β.
@@ -127,7 +131,7 @@ class CutSampling:
         error = math.hypot(best.error, *errors)
         return lower, excess / error if error else math.copysign(math.inf, excess)
 
-    def _next_point(self, trial: _Trial, best: _Trial, whole: Solution) -> Floats:
+    def _next_point(self, trial: SampledTrial, best: SampledTrial, whole: Solution) -> Floats:
         """The master's minimum within a box around the best point, which keeps early masters bounded."""
         first, centre = self._first, best.x
         noise = CRITICAL * math.hypot(trial.error, best.error)

@@ -1,7 +1,6 @@
 """Fresh samples of a model's law, and what a decision costs in them."""
 
 import math
-import time
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -9,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from scenarist.master.checkpoints.state import Kept, State, storable
 from scenarist.master.options import DEFAULT_SCHEME
 from scenarist.master.pooling import gather
 from scenarist.master.progress import Progress, Stop
@@ -39,6 +39,7 @@ class Breached(Exception):
     """The decision at hand is infeasible in some outcome. The feasible set has been cut accordingly."""
 
 
+@storable
 class Price(NamedTuple):
     effort: float  # in pivots, which are the same on every machine
     seconds: float
@@ -73,7 +74,9 @@ class Tally:
             raise Stop("stalled", f"No solver could solve {self.failure} of a sample.")
 
 
-class Draws:
+class Draws(Kept):
+    KEPT = ("_drawn", "_effects", "_level", "_neglected", "_warned", "solves", "work")
+
     def __init__(self, model: Model, pool: ElasticPool, progress: Progress, purpose: int) -> None:
         """Samples drawn for different purposes are independent, even from one seed."""
         self.model, self.pool, self._progress = model, pool, progress
@@ -87,6 +90,13 @@ class Draws:
         pool.share([model.second, *self.law])
         for name in {factor.name for factor in self.law if factor.heavy_tailed}:
             warn(f"a {name} law has no finite variance; unless the cost has, the interval cannot be trusted")
+
+    def state(self) -> State:
+        return super().state() | {"tilted": self._tilt is not None}
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        self._tilt = Tilt(self._cells, self._effects) if state["tilted"] else None
 
     @property
     def scheme(self) -> str:
@@ -105,7 +115,7 @@ class Draws:
 
     def spent(self, since: Price | None = None) -> Price:
         effort, seconds = since or (0, 0)
-        return Price(PIVOTS_PER_SOLVE * self.solves + self.work - effort, time.monotonic() - seconds)
+        return Price(PIVOTS_PER_SOLVE * self.solves + self.work - effort, self._progress.seconds - seconds)
 
     def covers(self, size: float) -> bool:
         """Whether all the scenarios are no more than these."""
@@ -138,7 +148,8 @@ class Draws:
         """`model` comes from `over`. Each group must have 1 / `groups` of the weight."""
         partition = Partition.coarse(model, groups, SOLVED_TOGETHER)
         self.pool.load(TallyShard(model, partition, self._mean, integer))
-        replies = self.pool.call("tally", x, grid, planes, self._progress.seconds_left())
+        self._progress.seconds_left()
+        replies = self.pool.call("tally", x, grid, planes, deadline=self._progress.deadline)
         chunks, sums = [chunk for own, _ in replies for chunk in own], np.zeros((len(rows.ROWS), groups))
         for chunk in chunks:
             sums[:, chunk.first_group : chunk.first_group + chunk.sums.shape[1]] += chunk.sums

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from scenarist.master.checkpoints.state import Kept, storable
 from scenarist.master.progress import Findings, Incumbent, Progress
 from scenarist.master.sampling.intervals import Estimate
 from scenarist.master.twostage.feasible_set import FeasibleSet
@@ -11,6 +12,7 @@ from scenarist.problems.arrays import Floats
 ROUNDING = 1e-9  # relative; added to both ends, which meet when the cost does not vary
 
 
+@storable
 @dataclass(eq=False)
 class Candidate:
     """The optimum lies between cost.lower − regret and cost.upper."""
@@ -30,7 +32,9 @@ class Candidate:
         return self.replicated_regret + (max(self.cost.lower - self.replicated_cost, 0) if self.cost else 0)
 
 
-class Evidence:
+class Evidence(Kept):
+    KEPT = ("_candidates",)
+
     def __init__(self, feasible: FeasibleSet, progress: Progress) -> None:
         self._feasible, self._progress = feasible, progress
         self._candidates: list[Candidate] = []
@@ -38,6 +42,10 @@ class Evidence:
     def note(self, candidate: Candidate) -> None:
         self._candidates += [candidate] * (candidate not in self._candidates)
         self.publish()
+
+    def own_copy(self, candidate: Candidate) -> Candidate:
+        """Of a candidate that was restored apart from the evidence."""
+        return next((own for own in self._candidates[-1:] if own.x is candidate.x), candidate)
 
     def settle(self, candidate: Candidate) -> None:
         """Its figures are exact, and replace all others."""

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from scenarist.master.checkpoints.state import Kept, storable
 from scenarist.problems.arrays import Floats
 
 
+@storable
 @dataclass(frozen=True)
 class Estimate:
     mean: float
@@ -48,12 +50,14 @@ def student(count: int, miss: float) -> float:
     return -float(np.asarray(special.stdtrit(count - 1, miss)))
 
 
-class Budget:
+class Budget(Kept):
     """An error rate that is spent look by look.
 
     A look's share is fixed before its data are drawn, and the shares never add up to more than the whole.
     So all looks hold together at the stated level, however many there are and whichever is reported.
     """
+
+    KEPT = ("left",)
 
     def __init__(self, total: float) -> None:
         self.left = total

@@ -8,8 +8,9 @@ import math
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
+from scenarist.master.checkpoints.state import Kept, State, storable
 from scenarist.master.progress import INNER_ACCURACY, Progress, Stop
 from scenarist.master.sampling.averages import Averages
 from scenarist.master.sampling.cost_looks import BATCHES, FINAL, HOPEFUL, INTERIM, CostLooks
@@ -57,13 +58,27 @@ class _Stage:
         return self.candidate.cost
 
 
+@storable
+class PlannedLook(NamedTuple):
+    batch: int
+    batches: int
+    share: float  # of the error rate that is left
+    extend: bool
+    hopeless: float  # if more scenarios than this prove to be needed, the later tries are dropped
+
+
 def _checked_size(size: float) -> int:
     if size > LARGEST_SAMPLE:
         raise Stop("stalled", f"An interval this narrow needs more than {LARGEST_SAMPLE:.0e} scenarios.")
     return int(size)
 
 
-class Sequential:
+class Sequential(Kept):
+    KEPT = (
+        *("_draws", "_feasible", "_evidence", "_cost_budget", "_regret_budget", "_stages", "_recorded"),
+        *("_start", "_size", "_tol", "_unbounded", "_breaches", "_began", "_search", "_weighed", "_tries"),
+    )
+
     def __init__(self, draws: Draws, progress: Progress, cut_sampling: bool) -> None:
         self._draws, self._progress, self._cut_sampling = draws, progress, cut_sampling
         self._feasible = FeasibleSet(draws.model.first, None, progress)
@@ -75,61 +90,110 @@ class Sequential:
         tail = 1 - draws.model.risk.level if draws.model.risk else 1
         self._least = max(LEAST_SIZE, 1 << math.ceil(math.log2(LEAST_IN_TAIL / tail)))
         self._stages, self._recorded = 0, (0, 0, 0)
+        self._unbounded = self._breaches = 0  # in a row
+        self._began = draws.spent()  # the present stage
+        self._search: CutSampling | None = None  # while it chooses that stage's decision
+        self._stage: _Stage | None = None  # once its regret is bounded
+        self._weighed = False  # whether a control variate has been considered for it
+        self._tries: list[PlannedLook] = []
 
     def run(self) -> None:
-        progress, start = self._progress, mean_start(self._draws.model, self._progress)
-        affordable = 2 ** round(math.log2(FIRST_ROUND_COST / scenario_cost(self._draws.model.second)))
-        size = progress.options.samples or max(int(min(affordable, LARGEST_FIRST_SIZE)), self._least)
-        tol, unbounded, breaches = INNER_ACCURACY * progress.tol, 0, 0
+        progress, draws = self._progress, self._draws
+        if saved := progress.follow(self):
+            self.restore(saved)
+            progress.end_iteration(False)
+        else:
+            affordable = 2 ** round(math.log2(FIRST_ROUND_COST / scenario_cost(draws.model.second)))
+            self._size = progress.options.samples or max(
+                int(min(affordable, LARGEST_FIRST_SIZE)), self._least
+            )
+            self._start, self._tol = mean_start(draws.model, progress), INNER_ACCURACY * progress.tol
         while True:
             try:
-                stage = self._stage(start, size, tol)
-                unbounded = breaches = 0
-                while (step := self._plan(stage)) == 1:
-                    self._refine(stage)
+                self._advance()
             except Breached:
-                if (breaches := breaches + 1) > MOST_BREACHES:
+                self._abandon_stage()
+                self._breaches += 1
+                if self._breaches > MOST_BREACHES:
                     raise Stop(
                         "stalled", "Each decision tried was infeasible in some fresh scenario."
                     ) from None
             except UnboundedRay as ray:  # a small sample may lack the outcomes that bound the problem
-                unbounded, size = unbounded + 1, 2 * size
-                self._judge(ray, start, size, unbounded)
-            else:
-                start = Start.near(stage.candidate.x, stage.cost.mean, size)
-                expected = stage.candidate.regret / step / progress.size(stage.cost.mean)
-                size = _checked_size(size * step)
-                tol = max(INNER_ACCURACY * progress.tol, min(0.1 * expected, 1e-2))
-                self._draws.pool.expect(step * stage.price.seconds)
+                self._abandon_stage()
+                self._unbounded, self._size = self._unbounded + 1, 2 * self._size
+                self._judge(ray, self._start, self._size, self._unbounded)
 
-    def _stage(self, start: Start, size: int, tol: float) -> _Stage:
-        draws, x = self._draws, self._feasible.admitted(start.x)
-        if self._stages and draws.covers(size):
-            self._solve_whole(start)
-        if not self._stages and draws.probes_are_cheap:
-            self._probe(x)
-        began = draws.spent()
-        candidate = Candidate(self._decide(replace(start, x=x), size, tol), size)
-        looks = CostLooks(candidate, draws, self._feasible, self._evidence, self._cost_budget)
-        size = max(size, self._least)
+    def state(self) -> State:
+        return super().state() | {"stage": self._stage and vars(self._stage)}
+
+    def restore(self, state: State) -> None:
+        if state["search"]:
+            self._search = CutSampling(self._draws, self._feasible, self._progress, state["size"])
+        super().restore(state)
+        if stage := state["stage"]:
+            candidate = self._evidence.own_copy(stage["candidate"])
+            self._stage = _Stage(candidate, self._looks_at(candidate), stage["price"])
+            self._stage.looks.restore(stage["looks"])
+
+    def _advance(self) -> None:
+        if (stage := self._stage) is None:
+            self._new_stage()
+        elif not self._weighed:
+            self._weigh_control(stage)
+        elif self._tries:
+            self._look(stage)
+        elif (step := self._plan(stage)) == 1:
+            self._tries = self._planned_looks(stage)
+        else:
+            self._grow(stage, step)
+
+    def _abandon_stage(self) -> None:
+        self._stage, self._search, self._tries = None, None, []
+
+    def _new_stage(self) -> None:
+        draws, start = self._draws, replace(self._start, x=self._feasible.admitted(self._start.x))
+        if self._search is None:
+            if self._stages and draws.covers(self._size):
+                self._solve_whole(self._start)
+            if not self._stages and draws.probes_are_cheap:
+                assert start.x is not None
+                self._probe(start.x)
+            self._began = draws.spent()
+        candidate = Candidate(self._decide(start, self._size, self._tol), self._size)
+        looks, size = self._looks_at(candidate), max(self._size, self._least)
         with self._iteration(candidate):
             self._probe(candidate.x)
             looks.look((1 if self._stages else FIRST_PILOT_RATIO) * size // BATCHES, BATCHES, INTERIM)
             self._stages += 1
             if not self._progress.closed:  # which an earlier stage's lower end may bring about
-                self._bound_regret(candidate, size // REPLICATION_RATIO, tol)
-        stage = _Stage(candidate, looks, draws.spent(since=began))
-        if rates := looks.rates:  # so that the plan knows of it; but a small stage is unlikely to be the last
-            needed = looks.needed(0.5 * self._progress.tolerance(stage.cost.mean))
-            looks.seek_control(min(needed, self._progress.seconds_left() / rates.seconds, 64 * size))
-        return stage
+                self._bound_regret(candidate, size // REPLICATION_RATIO, self._tol)
+            self._stage = _Stage(candidate, looks, draws.spent(since=self._began))
+            self._search, self._weighed, self._unbounded, self._breaches = None, False, 0, 0
+
+    def _looks_at(self, candidate: Candidate) -> CostLooks:
+        return CostLooks(candidate, self._draws, self._feasible, self._evidence, self._cost_budget)
+
+    def _weigh_control(self, stage: _Stage) -> None:
+        """So that the plan knows of it; but a small stage is unlikely to be the last."""
+        if rates := stage.looks.rates:
+            needed = stage.looks.needed(0.5 * self._progress.tolerance(stage.cost.mean))
+            possible = self._progress.seconds_left() / rates.seconds
+            stage.looks.seek_control(min(needed, possible, 64 * max(self._size, self._least)))
+        self._weighed = True
+
+    def _grow(self, stage: _Stage, step: int) -> None:
+        progress = self._progress
+        expected = stage.candidate.regret / step / progress.size(stage.cost.mean)
+        self._start = Start.near(stage.candidate.x, stage.cost.mean, self._size)
+        self._size, self._stage = _checked_size(self._size * step), None
+        self._tol = max(INNER_ACCURACY * progress.tol, min(0.1 * expected, 1e-2))
+        self._draws.pool.expect(step * stage.price.seconds)
 
     def _decide(self, start: Start, size: int, tol: float) -> Floats:
         if not self._cut_sampling:
             return self._averages.decide(start, size, tol)
-        x = CutSampling(self._draws, self._feasible, self._progress, size).decide(
-            start, tol, self._end_iteration
-        )
+        self._search = self._search or CutSampling(self._draws, self._feasible, self._progress, size)
+        x = self._search.decide(start, tol, self._end_iteration)
         # The t-test cannot tell apart decisions a few standard errors apart. One shared sample can.
         return self._averages.decide(Start.near(x, start.value, size), size, tol, POLISHING_ROUNDS)
 
@@ -188,7 +252,7 @@ class Sequential:
             step //= 2
         return step
 
-    def _refine(self, stage: _Stage) -> None:
+    def _planned_looks(self, stage: _Stage) -> list[PlannedLook]:
         looks, rates = stage.looks, stage.looks.rates
         assert rates
         looks.seek_control(min(self._needed(stage), self._progress.seconds_left() / rates.seconds))
@@ -209,11 +273,17 @@ class Sequential:
             else ((1.0, FINAL if final else INTERIM),)
         )
         batch = 1 << int(math.log2(tries[0][0] * size / BATCHES))
-        for attempt, (added, share) in enumerate(tries):
-            with self._iteration(stage.candidate):
-                looks.look(batch, math.ceil(added * size / batch), share, extend=attempt > 0)
-            if looks.rates is None or self._needed(stage) > 4 * size:
-                break
+        return [
+            PlannedLook(batch, math.ceil(added * size / batch), share, attempt > 0, 4 * size)
+            for attempt, (added, share) in enumerate(tries)
+        ]
+
+    def _look(self, stage: _Stage) -> None:
+        planned = self._tries.pop(0)
+        with self._iteration(stage.candidate):
+            stage.looks.look(planned.batch, planned.batches, planned.share, planned.extend)
+            if stage.looks.rates is None or self._needed(stage) > planned.hopeless:
+                self._tries = []
 
     @contextmanager
     def _iteration(self, candidate: Candidate) -> Iterator[None]:
@@ -221,10 +291,11 @@ class Sequential:
             yield
         except Breached:
             self._evidence.withdraw(candidate)
+            self._abandon_stage()
             self._end_iteration(samples=candidate.samples)
             raise
         except (Stop, KeyboardInterrupt):
-            self._record(samples=candidate.samples)
+            self._record(samples=candidate.samples, resumable=False)
             raise
         self._end_iteration(samples=candidate.samples)
 

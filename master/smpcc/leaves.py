@@ -1,23 +1,30 @@
 """The scenario blocks as the loop sees them: a pool that answers with sums."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeVar
 
+from scenarist.master.checkpoints.state import Kept, Later, State, storable
 from scenarist.master.progress import Progress
 from scenarist.problems.arrays import Floats
 from scenarist.workers.nonlinear.blocks import measure
 from scenarist.workers.nonlinear.replies import Errors, Terms, merged
 from scenarist.workers.pool.elastic import ElasticPool
 from scenarist.workers.smpcc.recentring import recentre_and_measure
-from scenarist.workers.smpcc.shard import BlockShard, Chunk, Order
+from scenarist.workers.smpcc.shard import BlockShard, Chunk, ChunkMemory, Order
 
 Reply = TypeVar("Reply")
 FIRST_SHARE, GROWTH, LEAST_SAMPLE = 1 / 16, 1.5, 64
 SAMPLED_MU = 1e-2  # below this, every scenario moves
 
 
-class ScenarioLeaves:
+storable(ChunkMemory)
+
+
+class ScenarioLeaves(Kept):
     """Under KKT sampling (Shanbhag, 2005, section 4.3) a sample moves, which grows as μ falls."""
+
+    KEPT = ("own_steps", "moving", "_share", "_draws")
 
     def __init__(
         self, pool: ElasticPool, shard: BlockShard, progress: Progress, rule: str, own_steps: bool
@@ -26,7 +33,21 @@ class ScenarioLeaves:
         self.count, self._waiting = shard.total, list[Order]()
         self._share = 1.0 if rule == "all" else min(max(FIRST_SHARE, LEAST_SAMPLE / shard.total), 1.0)
         self._draws, self.moving = 0, shard.total
+        self._shard, self._rested, self._marks = shard, True, 0
         pool.load(shard)
+
+    def rest(self) -> None:
+        self._rested = True
+
+    def state(self) -> State:
+        number = self._marks = self._marks + 1
+        self._call("mark", number)
+        memories = Later(lambda: _joined(self._pool.call("marked", number, rested=False)))
+        return super().state() | {"edges": self._shard.edges, "chunks": memories}
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        self._pool.load(replace(self._shard, edges=state["edges"], memories=state["chunks"]))
 
     @property
     def sampling(self) -> bool:
@@ -42,12 +63,11 @@ class ScenarioLeaves:
         self, operation: Callable[..., Reply], arguments: tuple[Any, ...], on_chunks: bool = True
     ) -> list[Reply]:
         """In chunk order."""
-        waiting, self._waiting = self._waiting, []
-        return [
-            reply
-            for own in self._pool.call("run", waiting, (operation, arguments), on_chunks)
-            for reply in own
-        ]
+        return _joined(self._call("run", (operation, arguments), on_chunks))
+
+    def _call(self, method: str, *arguments: Any) -> list[Any]:
+        waiting, rested, self._waiting, self._rested = self._waiting, self._rested, [], False
+        return self._pool.call(method, waiting, *arguments, rested=rested)
 
     def recentred(self, terms: Terms) -> Errors:
         return self.apply(recentre_and_measure, terms) if self.own_steps else self.apply(measure, terms)
@@ -60,3 +80,7 @@ class ScenarioLeaves:
     def enlarge(self, terms: Terms, x: Floats) -> None:
         self._share = 1.0 if terms.mu < SAMPLED_MU else min(self._share * GROWTH, 1.0)
         self.draw(terms, x)
+
+
+def _joined(replies: list[list[Reply]]) -> list[Reply]:
+    return [reply for own in replies for reply in own]

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from scenarist.master.checkpoints.keeper import Keeper
 from scenarist.master.nonlinear.attempt import Outcome
 from scenarist.master.options import Options
 from scenarist.master.progress import Progress, Stop
@@ -23,8 +24,16 @@ BATCHES, LEAST_FRESH, FRESH_STREAM = 32, 4096, (8,)
 ROWS_AT_ONCE = 4096
 
 
-def _solve_at(model: StochasticModel, options: Options, collect: Callable[[ScenarioLeaves], None]) -> Outcome:
-    progress = Progress(replace(options, subset="all", max_iterations=None), 1.0, time.monotonic())
+def _solve_at(
+    model: StochasticModel,
+    options: Options,
+    collect: Callable[[ScenarioLeaves], None],
+    keeper: Keeper | None = None,
+) -> Outcome:
+    progress = Progress(
+        replace(options, subset="all", max_iterations=None), 1.0, time.monotonic(), keeper=keeper
+    )
+    progress.resume(model)
     return ScenarioSolver(model, 1.0).solve(model.first.start, progress, None, collect)
 
 
@@ -39,6 +48,7 @@ def fresh_cost(model: StochasticModel, x: Floats, progress: Progress) -> tuple[E
         model.at(x, fresh),
         replace(progress.options, time_limit=None if left == math.inf else left),
         lambda leaves: sums.extend(leaves.replies(Chunk.costs, (even_edges(size, BATCHES),))),
+        progress.keeper.inner(),
     )
     if outcome.stop.status != "solved":
         return outcome.stop, size

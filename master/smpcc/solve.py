@@ -4,6 +4,7 @@ import math
 import time
 from dataclasses import replace
 
+from scenarist.master.checkpoints.keeper import Keeper
 from scenarist.master.nonlinear.recipe import recipes_for
 from scenarist.master.nonlinear.result import NonlinearResult
 from scenarist.master.nonlinear.solve import best_of_starts, result_of
@@ -16,12 +17,14 @@ from scenarist.master.smpcc.solver import ScenarioSolver
 from scenarist.problems.errors import InputError
 from scenarist.problems.scenarios import Sample, is_enumerated
 from scenarist.problems.smpcc.problem import StochasticMPCC
-from scenarist.workers.pool.remote import one_pool
+from scenarist.workers.pool.opening import one_pool
 
 SAMPLES = 4096
 
 
-def solve_smpcc(problem: StochasticMPCC, options: Options, callback: Callback | None) -> NonlinearResult:
+def solve_smpcc(
+    problem: StochasticMPCC, options: Options, callback: Callback | None, keeper: Keeper
+) -> NonlinearResult:
     options.check_for_nonlinear()
     if (step := recipes_for(options, True)[0].step).startswith("cg-"):
         raise InputError(f"step: {step} gives no Schur complements; for scenarios use sparse or dense")
@@ -29,7 +32,8 @@ def solve_smpcc(problem: StochasticMPCC, options: Options, callback: Callback | 
     samples = options.samples or (None if is_enumerated(model.scenarios) else SAMPLES)
     asked, options = options.samples, replace(options, tol=options.tol or EXACT_TOL, samples=samples)
     model = replace(model, scenarios=chosen_scenarios(model.scenarios, options))
-    progress = Progress(options, sense, started, callback)
+    progress = Progress(options, sense, started, callback, keeper)
+    progress.resume("stochastic MPCC", problem._model, model.scenarios if samples else None)
     with one_pool():
         best, optima = best_of_starts(ScenarioSolver(model, sense), progress)
         outcomes = RecourseAt(model, best.x, problem.y_names, sense, options)
@@ -42,9 +46,7 @@ def solve_smpcc(problem: StochasticMPCC, options: Options, callback: Callback | 
         result = replace(result, sampling=model.scenarios.scheme, message=result.message + about)
         if result.status == "solved":
             result = _priced(result, *fresh_cost(model, best.x, progress), sense, bool(asked))
-    return replace(
-        _unbounded(result) if result.interval is None else result, seconds=time.monotonic() - started
-    )
+    return replace(_unbounded(result) if result.interval is None else result, seconds=progress.seconds)
 
 
 def _unbounded(result: NonlinearResult) -> NonlinearResult:

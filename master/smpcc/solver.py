@@ -5,8 +5,9 @@ from contextlib import ExitStack, closing
 
 import numpy as np
 
-from scenarist.master.nonlinear.attempt import Outcome, attempt, first_terms, unexamined
-from scenarist.master.nonlinear.local import NO_SCENARIO, UNDEFINED, form_of, in_turn
+from scenarist.master.nonlinear.attempt import Attempt, Outcome, first_terms, unexamined
+from scenarist.master.nonlinear.attempts import Attempts
+from scenarist.master.nonlinear.local import NO_SCENARIO, UNDEFINED, form_of
 from scenarist.master.nonlinear.log import Log
 from scenarist.master.nonlinear.recipe import Opening, Recipe, recipes_for
 from scenarist.master.nonlinear.system import System
@@ -17,6 +18,7 @@ from scenarist.problems.arrays import Floats, even_edges
 from scenarist.problems.smpcc.model import StochasticModel
 from scenarist.workers.nonlinear.blocks import Blocks
 from scenarist.workers.nonlinear.evaluator import Evaluator
+from scenarist.workers.nonlinear.replies import Terms
 from scenarist.workers.nonlinear.scaling import Scales, inside, jolted, slopes
 from scenarist.workers.nonlinear.starts import start_at
 from scenarist.workers.pool.elastic import ElasticPool
@@ -43,7 +45,7 @@ class ScenarioSolver:
         with np.errstate(all="ignore"):
             scales = self._scales(start)
         progress.unit = self.sense / scales[1].objective
-        pools: list[ElasticPool] = []
+        pools, attempts = list[ElasticPool](), Attempts(progress)
 
         def run(recipe: Recipe, last: bool) -> Outcome:
             root = Blocks(
@@ -60,25 +62,29 @@ class ScenarioSolver:
                 pools[0].expect(SECONDS_PER_ENTRY * len(scenarios) * len(form.kkt.rows))
             rule = progress.options.subset if recipe is recipes[0] else "all"
             leaves = ScenarioLeaves(pools[0], shard, progress, rule, recipe.own_steps)
-            outcome = self._attempt(
-                System(root, leaves), leaves, start, recipe, Log(progress, last and not opening)
-            )
+            system, (pairs, terms) = System(root, leaves), first_terms(recipe, self._stochastic.paired)
+            if not attempts.resuming and (failure := self._start(system, leaves, start, recipe, terms)):
+                return failure
+            with progress.keeper.with_workers():
+                outcome = attempts.make(
+                    Attempt(system, Log(progress, last and not opening), recipe, pairs, terms)
+                )
             if when_solved and outcome.stop.status == "solved":
                 when_solved(leaves)
             return outcome
 
         try:
             with ExitStack() as stack:
-                return in_turn(recipes, run)
+                return attempts.in_turn(recipes, run)
         except (Stop, TimeoutError):
             return unexamined(Stop("time_limit"), self.model, start)
         except KeyboardInterrupt:
             return unexamined(Stop("interrupted"), self.model, start)
 
-    def _attempt(
-        self, system: System, leaves: ScenarioLeaves, start: Floats, recipe: Recipe, log: Log
-    ) -> Outcome:
-        pairs, terms = first_terms(recipe, self._stochastic.paired)
+    def _start(
+        self, system: System, leaves: ScenarioLeaves, start: Floats, recipe: Recipe, terms: Terms
+    ) -> Outcome | None:
+        """The outcome, if there is no start."""
         push, jolt = recipe.opening.push, recipe.opening.jolt
         if len(start_at(system.root, terms, jolted(start, jolt), push)):
             return unexamined(Stop("stalled", UNDEFINED), self.model, start)
@@ -88,7 +94,7 @@ class ScenarioSolver:
                 stop = Stop("stalled", f"In {self._stochastic.scenarios.label(failed[0])}: {UNDEFINED}")
                 return unexamined(stop, self.model, start)._replace(final=False)
         leaves.draw(terms, system.link)
-        return attempt(system, log, recipe, pairs, terms)
+        return None
 
     def _scales(self, start: Floats) -> tuple[Scales, Scales]:
         """From a few scenarios, so that all blocks share them."""

@@ -4,6 +4,7 @@ from collections import deque
 
 import numpy as np
 
+from scenarist.master.checkpoints.state import Kept
 from scenarist.master.twostage.rounds import Round
 from scenarist.problems.arrays import Flags, Floats, Ints
 
@@ -11,7 +12,9 @@ RECENT = 3  # rounds for which a cut is offered to the master after it last matt
 FORGOTTEN = 30  # rounds after which a slack cut is deleted
 
 
-class Cuts:
+class Cuts(Kept):
+    KEPT = ("groups", "_edges", "_points", "slopes", "intercepts", "owners", "_idle")
+
     def __init__(self, n: int, groups: int) -> None:
         self.groups = groups
         self._edges = np.arange(groups)  # the first of the workers' groups in each of ours

@@ -11,6 +11,7 @@ from scenarist.workers.solvers.general import solve_program
 
 def solve_extensive(model: Model, progress: Progress) -> None:
     """Runs until it raises Stop."""
+    progress.stop_if_closed()  # as a resumed run may be
     program, weight = extensive_form(model), len(model.scenarios)
     # Costs shrink with the probabilities; left so, the solver's tolerance would swallow them.
     program = replace(

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from scenarist.master.checkpoints.state import Kept
 from scenarist.master.progress import Progress, Stop
 from scenarist.problems.arrays import Flags, Floats
 from scenarist.problems.program import Program
@@ -17,7 +18,9 @@ from scenarist.workers.twostage.feasibility import FeasibilityCut
 MOST_NAMED = 5
 
 
-class FeasibleSet:
+class FeasibleSet(Kept):
+    KEPT = ("slopes", "limits", "_scenarios")
+
     def __init__(self, first: Program, label: Callable[[int], str] | None, progress: Progress) -> None:
         """Without a `label`, the cuts come from many samples of a law, and no scenario can be named."""
         self._first, self._label, self._progress = first, label, progress

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from scenarist.master.checkpoints.state import Kept, State, storable
 from scenarist.master.progress import Progress, Stop
 from scenarist.master.twostage.feasible_set import FeasibleSet
 from scenarist.master.twostage.master_problem import MasterProblem
@@ -21,6 +22,7 @@ PATIENCE = 8  # rounds in a row that teach nothing before the run is called stal
 POOR = 1.5  # a round stops early if the cost seems to exceed the model by this many predicted decreases
 
 
+@storable
 @dataclass(frozen=True)
 class Start:
     x: Floats | None = None
@@ -41,9 +43,21 @@ def falls_forever(first: Program, rounds: Rounds, direction: Floats) -> bool:
     return own + rounds.growth(direction) < -tolerances.DUAL * (tolerances.DUAL_FLOOR + abs(own))
 
 
-class LShaped:
+class LShaped(Kept):
     """Trial points come from projections until one is feasible, then from a trust region, and for an
     integer problem, once its relaxation is solved, from the integer master."""
+
+    KEPT = (
+        "_start",
+        "_x",
+        "_cuts",
+        "_feasible",
+        "_region",
+        "_branching",
+        "_unbounded",
+        "_idle_rounds",
+        "_last",
+    )
 
     def __init__(
         self, model: Model, rounds: Rounds, feasible: FeasibleSet, progress: Progress, affordable_cuts: float
@@ -51,6 +65,7 @@ class LShaped:
         self._model, self._first, self._rounds, self._progress = model, model.first, rounds, progress
         self._feasible = feasible
         self._master = MasterProblem(model.first, rounds.groups, self._feasible, progress, affordable_cuts)
+        self._cuts = self._master.cuts
         self._region: TrustRegion | None = None
         self._integer = bool(model.first.integer.any())
         self._branching = False
@@ -59,28 +74,43 @@ class LShaped:
         self._last: Floats | None = None
 
     def run(self, start: Start) -> None:
-        """Runs until it raises Stop."""
-        progress, solves, work = self._progress, start.solves, start.work
-        x = self._feasible.admitted(start.x)
+        """Runs until it raises Stop. A resumed run has no use for `start`."""
+        progress = self._progress
+        if saved := progress.follow(self):
+            self.restore(saved)
+            progress.end_iteration(False)
+        else:
+            self._start, self._x = start, self._feasible.admitted(start.x)
         while True:
-            epsilon = self._epsilon(start)
-            round = self._rounds.evaluate(
-                x, epsilon, self._estimate_if_poor if self._may_stop_early() else None
-            )
-            counts = {
-                "solves": solves + round.solves,
-                "work": work + round.work,
-                "fallbacks": round.fallbacks,
-            }
-            solves = work = 0
+            epsilon = self._epsilon(self._start)
+            poor = self._estimate_if_poor if self._may_stop_early() else None
+            round, chosen = self._rounds.evaluate(self._x, epsilon, poor), False
+            counts = self._counts(round)
             try:
                 self._check_progress(round)
-                counts["feasibility_cuts"] = self._feasible.add(x, round.feasibility_cuts)
-                counts["optimality_cuts"] = self._master.cuts.add(round)
-                x = self._next_point(round, start)
+                counts["feasibility_cuts"] = self._feasible.add(round.x, round.feasibility_cuts)
+                counts["optimality_cuts"] = self._cuts.add(round)
+                self._x, chosen = self._next_point(round, self._start), True
             finally:
-                cancelled = progress.record(epsilon, round.error, None, **counts)
+                cancelled = progress.record(epsilon, round.error, None, chosen, **counts)
             progress.end_iteration(cancelled)
+
+    def restore(self, state: State) -> None:
+        if region := state["region"]:
+            self._region = self._region_around(region["centre"], region["value"], 1.0)
+        super().restore(state)
+
+    def _counts(self, round: Round) -> dict[str, int]:
+        before = Start() if self._progress.history else self._start
+        return {
+            "solves": before.solves + round.solves,
+            "work": before.work + round.work,
+            "fallbacks": round.fallbacks,
+        }
+
+    def _region_around(self, centre: Round, value: float, radius: float) -> TrustRegion:
+        falls = partial(falls_forever, self._first, self._rounds)
+        return TrustRegion(self._master, self._progress, falls, centre, value, radius)
 
     def _epsilon(self, start: Start) -> float:
         """ε₀ / decayᵏ relative to the objective, and well within the decrease being tested."""
@@ -106,7 +136,7 @@ class LShaped:
         assert self._region
         if so_far.feasibility_cuts:
             return math.inf
-        cuts = self._master.cuts
+        cuts = self._cuts
         excess = PROBE * float(cuts.rises(so_far).sum())
         return (
             float(cuts.levels(so_far.x)[1].sum()) + excess
@@ -153,8 +183,7 @@ class LShaped:
         """The next continuous point; None once an integer problem's relaxation is solved."""
         progress = self._progress
         if self._region is None:
-            falls = partial(falls_forever, self._first, self._rounds)
-            self._region = TrustRegion(self._master, progress, falls, round, value, start.radius)
+            self._region = self._region_around(round, value, start.radius)
         else:
             self._region.observe(round, value)
         relaxed = RELAXATION_TOLERANCE * progress.size(self._region.value) * self._integer

@@ -7,6 +7,7 @@ import math
 
 import numpy as np
 
+from scenarist.master.checkpoints.state import Kept
 from scenarist.master.twostage.dense_master import DenseMaster
 from scenarist.master.twostage.rounds import Round
 from scenarist.problems.arrays import Floats
@@ -14,18 +15,20 @@ from scenarist.problems.arrays import Floats
 GOOD = 0.25  # share of the predicted decrease
 
 
-class NewtonSteps:
+class NewtonSteps(Kept):
+    KEPT = ("_radius", "_predicted", "_pause", "_rest", "_spent")
+
     def __init__(self, master: DenseMaster, centre: Floats) -> None:
         self._master = master
         self._radius = max(1.0, float(np.abs(centre).max()))
         self._predicted = math.inf
         self._pause, self._rest = 1, 0
-        self._spent: Round | None = None
+        self._spent: Floats | None = None  # the slopes of a centre that has no more steps to give
 
     def ready(self, centre: Round) -> bool:
         """Counts down the rest that follows a poor step."""
         self._rest -= 1
-        return self._rest < 0 and centre.curvature is not None and centre is not self._spent
+        return self._rest < 0 and centre.curvature is not None and centre.slopes is not self._spent
 
     def propose(self, centre: Round, tolerance: float) -> tuple[Floats, float] | None:
         """A point and its predicted decrease; None once the steps have nothing more to give."""
@@ -35,7 +38,7 @@ class NewtonSteps:
         if step and (step[1] > 0.2 * tolerance or 1e-4 * tolerance < step[1] < 0.1 * self._predicted):
             self._predicted = step[1]
             return step
-        self._spent = centre
+        self._spent = centre.slopes
         return None
 
     def observe(self, ratio: float, length: float) -> None:

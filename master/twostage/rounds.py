@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from scenarist.master.checkpoints.state import storable
 from scenarist.master.pooling import gather
 from scenarist.master.progress import Progress
 from scenarist.problems.arrays import Floats
@@ -18,6 +19,7 @@ from scenarist.workers.twostage.shard import ChunkReply, RecourseShard
 PROBE = 4  # one chunk in this many is solved first when a round may stop early
 
 
+@storable
 @dataclass(frozen=True)
 class Round:
     """Group g's share of the expected recourse is at least lower[g] + slopes[g]'(x′ − x) at every x′."""
@@ -55,7 +57,8 @@ class Rounds:
         self, x: Floats, epsilon: float, poor: Callable[[Round], float | None] | None = None
     ) -> Round:
         """If `poor` gives an estimate from the first chunks, the rest are answered from stored cuts."""
-        first = range(0, self._chunks, PROBE if poor and self._chunks >= 2 * PROBE else 1)
+        probing = poor and len(self._stored) == self._chunks >= 2 * PROBE
+        first = range(0, self._chunks, PROBE if probing else 1)
         replies = self._solve(x, epsilon, first.step, True)
         if poor and first.step > 1:
             stored = [self._from_store(chunk, x) for chunk in range(self._chunks) if chunk not in first]

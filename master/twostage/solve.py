@@ -5,6 +5,7 @@ import time
 from dataclasses import replace
 
 from scenarist.master import options as defaults
+from scenarist.master.checkpoints.keeper import Keeper
 from scenarist.master.options import STATISTICAL, Options
 from scenarist.master.progress import MESSAGES, Callback, Incumbent, Progress, Stop
 from scenarist.master.result import Certificate, Result
@@ -24,6 +25,7 @@ _DECOMPOSITION_OPTIONS = (
     "workers",
     "address",
     "max_iterations",
+    "checkpoint",
     "cuts",
     "inexact",
     "epsilon",
@@ -31,10 +33,12 @@ _DECOMPOSITION_OPTIONS = (
 )
 
 
-def solve_two_stage(problem: TwoStageQP, options: Options, callback: Callback | None) -> Result:
+def solve_two_stage(
+    problem: TwoStageQP, options: Options, callback: Callback | None, keeper: Keeper | None = None
+) -> Result:
     options.check_for_optimisation()
     started = time.monotonic()
-    model = _quickest_form(problem)
+    model = given = _quickest_form(problem)
     statistical = is_statistical(model, options)
     options = replace(
         options, tol=options.tol or (defaults.STATISTICAL_TOL if statistical else defaults.EXACT_TOL)
@@ -44,7 +48,8 @@ def solve_two_stage(problem: TwoStageQP, options: Options, callback: Callback | 
     )
     risk = risk_of(options)
     model = scaled.model.averse(risk) if risk else scaled.model
-    progress = Progress(options, scaled.signed_unit(problem.maximize), started, callback)
+    progress = Progress(options, scaled.signed_unit(problem.maximize), started, callback, keeper)
+    progress.resume("two-stage", model, given.scenarios if options.samples else None)
     method = (
         options.method if options.method != "auto" else "sampled" if statistical else _exact(model, options)
     )
@@ -107,7 +112,7 @@ def _result(problem: TwoStageQP, scaled: Scaled, method: str, progress: Progress
         method=method,
         sampling=sampling,
         scenarios=count,
-        seconds=time.monotonic() - progress.started,
+        seconds=progress.seconds,
         x_names=problem.x_names,
         options=options,
         history=progress.history,

@@ -28,6 +28,8 @@ BALANCE = 3
 
 def solve_lshaped(model: Model, progress: Progress) -> None:
     """Runs until it raises Stop."""
+    if progress.saved:
+        progress.end_iteration(False)  # a run that had ended needs no workers
     with closing(open_pool_for(model, progress, chunk_count(model))) as pool:
         start = starting_point(model, pool, progress, mean_start(model, progress))
         pool.expect(4 * pool.busy)  # ten times the scenarios, in fewer rounds
@@ -64,7 +66,7 @@ def _group_count(model: Model, affordable: float) -> int:
 def starting_point(model: Model, pool: ElasticPool, progress: Progress, start: Start) -> Start:
     """`start`, refined on samples that grow tenfold if the model is large."""
     size = len(model.scenarios) // SAMPLE_RATIO
-    if size < SMALLEST_SAMPLE or round_cost(model) < SAMPLE_WORTHWHILE:
+    if size < SMALLEST_SAMPLE or round_cost(model) < SAMPLE_WORTHWHILE or progress.saved:
         return start
     sample = replace(model, first=model.first.relaxed()).sampled(size, progress.options.seed + 1)
     start = starting_point(sample, pool, progress, start)
@@ -72,6 +74,7 @@ def starting_point(model: Model, pool: ElasticPool, progress: Progress, start: S
     # A sample's decision is off by about 1/size in cost and 1/√size in x, so it is not solved much closer.
     rough = progress.child(max(progress.tol, 0.01 / size), share=0.5, max_iterations=SAMPLE_ITERATIONS)
     with suppress(Stop, InputError):  # whatever is wrong with the sample, the whole problem will show
+        rough.resume(sample.scenarios)
         lshaped_on(sample, "auto", pool, rough).run(start)
     solves, work = (sum(getattr(entry, name) for entry in rough.history) for name in ("solves", "work"))
     found = start if rough.best.x is None else Start.near(rough.best.x, rough.best.value, size)

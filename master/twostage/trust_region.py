@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from scenarist.master.checkpoints.state import Kept
 from scenarist.master.progress import Progress, Stop
 from scenarist.master.twostage.master_problem import MasterProblem
 from scenarist.master.twostage.newton import NewtonSteps
@@ -31,7 +32,20 @@ class UnboundedRay(Stop):
         self.direction = direction
 
 
-class TrustRegion:
+class TrustRegion(Kept):
+    KEPT = (
+        "centre",
+        "value",
+        "predicted",
+        "by_newton",
+        "_radius",
+        "_reach",
+        "_newton",
+        "_enlargements",
+        "_setbacks",
+        "_steps",
+    )
+
     def __init__(
         self,
         master: MasterProblem,

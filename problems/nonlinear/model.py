@@ -1,5 +1,6 @@
 """The numerical form of a nonlinear program with complementarity pairs."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
@@ -8,6 +9,7 @@ import casadi
 import numpy as np
 
 from scenarist.problems.arrays import Floats, Ints
+from scenarist.problems.digest import rounded
 
 Expression: TypeAlias = Any  # casadi.SX or casadi.MX
 Function: TypeAlias = Any  # casadi.Function
@@ -58,6 +60,17 @@ class NonlinearModel:
     @property
     def m(self) -> int:
         return len(self.lower) - self.n
+
+    def essence(self, xi: Floats | None = None) -> object:
+        """The functions are known by their values at a few points, whatever CasADi's version."""
+        points, values = np.arange(self.n), []
+        for k, reach in enumerate((0, 0.01, 0.1, 0.3, 1, 1, 3, 10)):
+            shift = reach * ((points * 0.6180339887498949 + 0.37 * k) % 1 - 0.4 * (k % 2))
+            x = np.clip(self.start + shift * (1 + np.abs(self.start)), self.lower[points], self.upper[points])
+            with suppress(RuntimeError):
+                found = self.values(x, np.empty(0) if xi is None else xi[:, k % xi.shape[1]])
+                values.append(rounded(casadi.vertcat(*found).full()))
+        return self.lower, self.upper, self.pairs, self.start, self.linked, values
 
     @cached_property
     def derivatives(self) -> Derivatives:

@@ -25,6 +25,10 @@ class StochasticModel:
     def paired(self) -> bool:
         return bool(len(self.first.pairs.signs) + len(self.second.pairs.signs))
 
+    def essence(self) -> object:
+        xi = self.scenarios.drawn(8, 0).block(0, 8)[0]
+        return self.first, self.second.essence(xi), self.scenarios
+
     def at(self, x: Floats, scenarios: Scenarios) -> "StochasticModel":
         """With the first stage fixed."""
         x, none = x[: self.second.linked], casadi.SX(0, 1)

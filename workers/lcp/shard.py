@@ -6,16 +6,17 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from scenarist.problems.arrays import Floats, even_edges
 from scenarist.problems.lcp.model import LcpModel, Units
 from scenarist.workers import subsets
+from scenarist.workers.allowance import may_keep
 from scenarist.workers.lcp.blocks import Blocks, Posed, State
 
 NUMBERS_PER_CHUNK, LONGEST_CHUNK = 2**16, 1024
-CACHED_NUMBERS = 2**25
 RESPONSE_NUMBERS = 2**26  # over all workers, so that the pool does not affect the answer
 
 
@@ -57,6 +58,14 @@ class Sums:
         )
 
 
+class LcpMemory(NamedTuple):
+    """What scenarios carry from one round to the next, a row each."""
+
+    bases: Any
+    z: Floats
+    centres: Floats
+
+
 @dataclass
 class _Chunk:
     start: int
@@ -75,6 +84,8 @@ def chunks_of(model: LcpModel) -> int:
 class LcpShard:
     """Its replies are per group of chunks; there are few groups, and none is split between workers."""
 
+    disposable: ClassVar[bool] = False
+
     def __init__(
         self, model: LcpModel, units: Units, groups: list[list[_Chunk]], mean: Floats, count: int
     ) -> None:
@@ -83,7 +94,6 @@ class LcpShard:
         self._responds = count * len(model.free) * len(model.B) <= RESPONSE_NUMBERS
         scenarios = model.scenarios.restricted(groups[0][0].start, groups[-1][-1].stop)
         self._model, self._units, self._groups = replace(model, scenarios=scenarios), units, groups
-        self._cached = 0
 
     @classmethod
     def whole(cls, model: LcpModel, units: Units, groups: int) -> "LcpShard":
@@ -129,14 +139,33 @@ class LcpShard:
     def solutions(self) -> list[Floats]:
         return [chunk.state.z for group in self._groups for chunk in group if chunk.state]
 
+    def memory(self) -> list[LcpMemory]:
+        """Per chunk. Any memory is a valid start, so it may be taken in the middle of a round."""
+        return [
+            LcpMemory(
+                own.state.bases.copy(),
+                own.state.z.copy(),
+                (own.state.z if own.centres is None else own.centres).copy(),
+            )
+            for group in self._groups
+            for own in group
+            if own.state
+        ]
+
+    def remember(self, memory: LcpMemory) -> None:
+        """That of all the scenarios."""
+        for chunk in (chunk for group in self._groups for chunk in group):
+            own = slice(chunk.start, chunk.stop)
+            chunk.state, chunk.centres = (
+                State(memory.bases[own].copy(), memory.z[own].copy()),
+                memory.centres[own],
+            )
+
     def _evaluate(self, chunk: _Chunk, order: Order, deadline: float) -> Sums:
         blocks, (values, probabilities), size = self._blocks, self._data(chunk), chunk.stop - chunk.start
-        if chunk.state is None:
-            n = len(self._model.free)
-            chunk.state = State.cold(size, n)
-            if order.jacobian and self._responds:
-                chunk.state.responses = np.zeros((size, len(order.f), n))
-        state = chunk.state
+        state = chunk.state = chunk.state or State.cold(size, len(self._model.free))
+        if order.jacobian and self._responds and state.responses is None:
+            state.responses = np.zeros((size, len(order.f), len(self._model.free)))
         if order.delta and (order.recentre or chunk.centres is None):
             chunk.centres = state.z.copy()
         centres = chunk.centres if order.delta and chunk.centres is not None else np.zeros_like(state.z)
@@ -180,6 +209,6 @@ class LcpShard:
             return chunk.data
         xi, probabilities = self._model.scenarios.block(chunk.start, chunk.stop)
         data = self._blocks.realise(xi), probabilities
-        if self._cached < CACHED_NUMBERS:
-            chunk.data, self._cached = data, self._cached + data[0].size + len(probabilities)
+        if may_keep(self, data[0].size + len(probabilities)):
+            chunk.data = data
         return data

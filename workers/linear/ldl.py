@@ -13,7 +13,7 @@ class Ldl:
     """Each matrix is a row of values on the tree's entries. Storage grows when pivots are delayed."""
 
     def __init__(self, size: int, tree: Tree, sizes: Sizes, count: int) -> None:
-        self._tree, self._level, self._all = tree, 0, np.arange(count)
+        self._tree, self.care, self._all = tree, 0, np.arange(count)
         pivots, room = size - tree.kept, sizes.factor + size
         self._values = np.empty((count, 0))
         self._factors = frontal.Factors(
@@ -55,7 +55,7 @@ class Ldl:
 
     def factorise(self, values: Floats, which: Ints | None = None) -> None:
         self._values, which = values, self._all if which is None else which
-        threshold = THRESHOLDS[self._level]
+        threshold = THRESHOLDS[self.care]
         while full := frontal.factorise(self._tree, values, which, threshold, self._factors, self._work):
             self._grow(full)
 
@@ -68,8 +68,8 @@ class Ldl:
 
     def pivot_more_carefully(self) -> bool:
         """Applies to later factorisations. False if there is no more care to take."""
-        more = self._level + 1 < len(THRESHOLDS)
-        self._level += more
+        more = self.care + 1 < len(THRESHOLDS)
+        self.care += more
         return more
 
     def _grow(self, full: int) -> None:

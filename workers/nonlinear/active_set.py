@@ -33,19 +33,25 @@ def _marked(blocks: Blocks, members: Flags) -> Flags:
     return marked(len(blocks.form.side_of), blocks.form.members, members)
 
 
+def note_approach(blocks: Blocks) -> None:
+    """After a Newton step with no barrier."""
+    blocks.approach = blocks.direction.d
+
+
 def guess(blocks: Blocks, forget: bool) -> None:
-    """After a Newton step with no barrier. That step takes an active side's distance to zero and leaves an
-    inactive one's as it is, whatever their units (El-Bakry, Tapia and Zhang, 1994)."""
+    """After `note_approach`. That step takes an active side's distance to zero and leaves an inactive one's
+    as it is, whatever their units (El-Bakry, Tapia and Zhang, 1994)."""
+    assert blocks.approach is not None
     form, (point, y, _, live, held) = blocks.form, blocks.iterate
     blocks.releases = np.zeros(held.shape, np.int8)
-    near = (blocks.direction.d < -point.d / 2) & form.original
+    near = (blocks.approach < -point.d / 2) & form.original
     a, b, d = near.take(form.a, 1), near.take(form.b, 1), point.d * live
     first = np.where(a != b, a, d.take(form.a, 1) <= d.take(form.b, 1))
     settled = np.tile(held.take(form.a, 1) | held.take(form.b, 1), 2)
     needed = held | _marked(blocks, np.hstack([first, ~first]) & ~settled)
     taken = marked(form.n, form.side_of, needed)
     if form.linked:  # a pair at zero on both sides pins x, so that takes clear evidence
-        unclear = (blocks.direction.d > -CLEARLY * point.d).take(form.members, 1)
+        unclear = (blocks.approach > -CLEARLY * point.d).take(form.members, 1)
         near &= ~_marked(blocks, unclear | np.roll(unclear, len(form.a), 1))
     y = y * (not forget)
     y[:, form.model.m :] = 0.0

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from scenarist.workers.nonlinear.conditions import Conditions
     from scenarist.workers.nonlinear.krylov import Krylov
 
+PREVIOUS = "previous"  # the name under which the iterate before the last step is saved
 ROUNDED = 1e-7  # nearer a bound than this share of it, v − bound has lost too many digits
 
 
@@ -75,7 +76,8 @@ class Blocks:
     direction: Direction
     bend: Direction  # of negative curvature
     matrix: Floats  # the values of the KKT matrices
-    releases: Any  # how often the active-set phase has let each side go
+    releases: Any = None  # how often the active-set phase has let each side go
+    approach: Floats | None = None  # the step in d from which that phase guesses
     conditions: "Conditions"  # at the last check
     rhs: Floats
     solution: Floats  # with the first stage at rest

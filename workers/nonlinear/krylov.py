@@ -21,7 +21,7 @@ class Krylov:
 
     def __init__(self, form: Form, preconditioner: str) -> None:
         self._form, self._build = form, PRECONDITIONERS[preconditioner]
-        self.shifts, self._last, self.work = np.zeros(1), np.zeros(1), 0
+        self.shifts, self.last, self.work = np.zeros(1), np.zeros(1), 0
         self.most_iterations = 5 * form.n + 20
 
     def first_solve(self, matrix: Floats, rhs: Floats, mu: float) -> tuple[Floats, Floats]:
@@ -40,9 +40,9 @@ class Krylov:
             self._precondition = self._build(form, self._H, self._J)
             solution, definite = self._iterate(rhs[0])
             if definite or self.shifts[0] > MOST_SHIFT:
-                self._last = np.where(self.shifts > 0, self.shifts, self._last)
+                self.last = np.where(self.shifts > 0, self.shifts, self.last)
                 return solution[None], rhs[:, :0]
-            self.shifts = next_shifts(self.shifts, self._last)
+            self.shifts = next_shifts(self.shifts, self.last)
 
     def solve(self, rhs: Floats, link: Floats | float = 0.0) -> tuple[Floats, Floats]:
         return self._iterate(rhs[0])[0][None], rhs[:, :0]

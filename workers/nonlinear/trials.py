@@ -6,7 +6,7 @@ A block never steps beyond its own limit, so that one near a bound does not hold
 import numpy as np
 
 from scenarist.problems.arrays import Floats, Ints
-from scenarist.workers.nonlinear.blocks import Blocks, Iterate, Point
+from scenarist.workers.nonlinear.blocks import PREVIOUS, Blocks, Iterate, Point
 from scenarist.workers.nonlinear.replies import Path, Terms, Trial
 
 MULTIPLIER_SPREAD = 1e10  # z stays within this factor of μ/d
@@ -82,11 +82,11 @@ def _stranded(blocks: Blocks, terms: Terms, c: Floats, short: Ints) -> bool:
 
 def advance(blocks: Blocks, alpha: float) -> None:
     """To one of the points last tried."""
-    blocks.saved["previous"], blocks.iterate, blocks.trials = blocks.iterate, blocks.trials[alpha], {}
+    blocks.saved[PREVIOUS], blocks.iterate, blocks.trials = blocks.iterate, blocks.trials[alpha], {}
 
 
 def retreat(blocks: Blocks) -> None:
     """Halfway back to the previous iterate."""
-    now, before = blocks.iterate, blocks.saved["previous"]
+    now, before = blocks.iterate, blocks.saved[PREVIOUS]
     point = blocks.point_at((now.point.v + before.point.v) / 2, now.live, (now.point.d + before.point.d) / 2)
     blocks.iterate = now._replace(point=point, y=(now.y + before.y) / 2, z=(now.z + before.z) / 2)

@@ -1,32 +1,17 @@
-"""Ray actors that host shards, on the Ray to which this process is connected."""
+"""Messages to the Ray actors that host shards, on the Ray to which this process is connected."""
 
 import math
-import time
-from typing import Any
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import ray
 
-from scenarist.workers.pool.base import PoolError
-from scenarist.workers.pool.remote import ShardHost
+from scenarist.workers.pool.crew import Crew, cause_of
+from scenarist.workers.pool.hangs import Call, Watch
+from scenarist.workers.pool.remote import News
 
-SECONDS_TO_START = 120.0
 MOST_CALLED_DIRECTLY = 16
-
-
-class _Host(ShardHost):
-    def __init__(self) -> None:
-        super().__init__()
-        self._team: list[Any] = []
-
-    def lead(self, team: list[Any]) -> None:
-        self._team = team
-
-    def handle_with_team(self, messages: list[bytes]) -> list[bytes]:
-        """The first message is for this host, and the others for its team."""
-        waiting = [
-            member.handle.remote(message) for member, message in zip(self._team, messages[1:], strict=False)
-        ]
-        return [self.handle(messages[0]), *ray.get(waiting)]
+SECONDS_BETWEEN_LOOKS = 0.5
 
 
 def team_size(workers: int) -> int:
@@ -34,45 +19,89 @@ def team_size(workers: int) -> int:
     return 1 if workers <= MOST_CALLED_DIRECTLY else math.ceil(math.sqrt(workers))
 
 
+class _Sent(NamedTuple):
+    reference: Any
+    serial: int
+    messages: dict[int, bytes]  # the host's own, and its team's
+    call: Call
+
+
 class RayActors:
     def __init__(self, workers: int | None, most: int, deadline: float) -> None:
-        cpus = int(ray.cluster_resources().get("CPU", 0))
-        free = int(ray.available_resources().get("CPU", 0))
-        self.size = min(workers or max(free, 1), most)
-        if self.size > cpus > 0:
-            raise PoolError(f"{self.size} workers were asked for, but the Ray cluster has {cpus} CPUs")
-        host: Any = ray.remote(num_cpus=1, scheduling_strategy="SPREAD")(_Host)
-        self._actors = [host.remote() for _ in range(self.size)]
-        try:
-            waiting = [actor.__ray_ready__.remote() for actor in self._actors]
-            patience = min(SECONDS_TO_START, max(deadline - time.monotonic(), 0.0))
-            ready, pending = ray.wait(waiting, num_returns=self.size, timeout=patience)
-            if pending and patience < SECONDS_TO_START:
-                raise TimeoutError
-            if pending:
-                raise PoolError(
-                    f"Ray started {len(ready)} of {self.size} workers in {patience:.0f} s; are its CPUs busy?"
-                )
-            self._team = team = team_size(self.size)
-            leaders = range(0, self.size, team)
-            _results([self._actors[i].lead.remote(self._actors[i + 1 : i + team]) for i in leaders])
-        except BaseException:
-            self.close()
-            raise
+        self._watch = Watch()
+        self._crew = Crew(workers, most, deadline)
+        self._sent: dict[int, _Sent] = {}
+        self._teams: list[list[int]] = []
+        self._serial = 0
 
-    def exchange(self, messages: list[bytes]) -> list[bytes]:
-        team, leaders = self._team, range(0, len(messages), self._team)
-        answers = _results([self._actors[i].handle_with_team.remote(messages[i : i + team]) for i in leaders])
-        return [answer for gathered in answers for answer in gathered]
+    @property
+    def hosts(self) -> list[int]:
+        return list(self._crew.actors)
+
+    def exchange(self, messages: dict[int, bytes], together: bool) -> News:
+        news, present, self._serial = News({}, {}, []), self.hosts, self._serial + 1
+        news.lost.update(dict.fromkeys(messages.keys() - set(present), "died"))  # in an interrupted exchange
+        if not present:
+            self._crew.wait_for_one()
+        if together:
+            self._sent = {}  # of an exchange that was interrupted
+        self._watch.sending(sum(map(len, messages.values())))
+        self._deliver(messages, together)
+        while self._sent and (together or not (news.answers or news.lost or self.hosts != present)):
+            self._collect(news, len(self._sent) if together else 1)
+            calls = {host: sent.call for host, sent in self._sent.items()}
+            for host, cause in self._watch.hung(calls, together and bool(news.answers)).items():
+                self._lose(host, cause, news)
+            self._crew.replenish()
+        return news._replace(hosts=self.hosts)
 
     def close(self) -> None:
-        for actor in self._actors:
-            ray.kill(actor)
-        self._actors = []
+        self._crew.close()
+        self._watch.close()
 
+    def _deliver(self, messages: dict[int, bytes], together: bool) -> None:
+        for team in self._current_teams():
+            own = {host: messages[host] for host in team if host in messages}
+            if together and team[0] in own:
+                self._send(team[0], self._serial, own)
+            else:
+                self._send_directly(self._serial, own)
 
-def _results(references: list[Any]) -> list[Any]:
-    try:
-        return list(ray.get(references))
-    except ray.exceptions.RayError as error:
-        raise PoolError(f"a Ray worker was lost: {error}") from None
+    def _current_teams(self) -> list[list[int]]:
+        hosts, actors = self.hosts, self._crew.actors
+        if hosts != [host for team in self._teams for host in team]:
+            size = team_size(len(hosts))
+            self._teams = [hosts[first : first + size] for first in range(0, len(hosts), size)]
+            for leader, *members in self._teams if size > 1 else ():
+                actors[leader].lead.remote({member: actors[member] for member in members})
+        return self._teams
+
+    def _send(self, host: int, serial: int, messages: dict[int, bytes]) -> None:
+        reference = self._crew.actors[host].handle.remote(serial, host, messages)
+        self._sent[host] = _Sent(reference, serial, messages, Call(self._crew.places[host]))
+
+    def _send_directly(self, serial: int, messages: dict[int, bytes]) -> None:
+        for host, message in messages.items():
+            self._send(host, serial, {host: message})
+
+    def _collect(self, news: News, count: int) -> None:
+        hosts = {sent.reference: host for host, sent in self._sent.items()}
+        ready = ray.wait(list(hosts), num_returns=count, timeout=SECONDS_BETWEEN_LOOKS, fetch_local=False)[0]
+        results = [None] * len(ready)
+        with suppress(ray.exceptions.RayError):  # all at once is quicker, but does not say which failed
+            results = ray.get(ready)
+        for reference, result in zip(ready, results, strict=True):
+            try:
+                answers = result or ray.get(reference)
+            except ray.exceptions.RayError as error:
+                self._lose(hosts[reference], cause_of(error), news)
+                continue
+            sent = self._sent.pop(hosts[reference])
+            self._watch.answered(sent.call)
+            news.answers.update(answers)
+            self._send_directly(sent.serial, {k: own for k, own in sent.messages.items() if k not in answers})
+
+    def _lose(self, host: int, cause: str, news: News) -> None:
+        sent, news.lost[host] = self._sent.pop(host), cause
+        self._crew.dismiss(host)
+        self._send_directly(sent.serial, {k: own for k, own in sent.messages.items() if k != host})

@@ -13,29 +13,43 @@ from typing import Any
 
 import ray
 
+from scenarist.problems.errors import InputError
 from scenarist.workers.pool.actors import RayActors
-from scenarist.workers.pool.base import PoolError
+from scenarist.workers.pool.base import TOKEN_ADVICE, ClusterError, PoolError
 
 
 def serve(connection: Connection) -> None:
     workers, address, most, folder = connection.recv()
     requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(connection, requests), daemon=True).start()
+    actors = None
     try:
         _connect(address, min(workers or most, most), folder)
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)  # the master may need the workers for a last checkpoint
+        connection.send(None)
         actors = RayActors(workers, most, math.inf)
-        connection.send(actors.size)
+        connection.send(actors.hosts)
         while True:
-            connection.send(actors.exchange(requests.get()))
+            connection.send(actors.exchange(*requests.get()))
     except Exception as error:
-        where = f"Ray at {address}" if address else "Ray"
         with contextlib.suppress(OSError):
-            connection.send(error if isinstance(error, PoolError) else PoolError(f"{where} failed: {error}"))
+            connection.send(_explained(error, address, actors is not None))
     finally:
         signal.signal(signal.SIGINT, signal.SIG_IGN)
         ray.shutdown()
         shutil.rmtree(folder, ignore_errors=True)
         os.killpg(0, signal.SIGKILL)  # the relay gave this process a group of its own, which Ray's share
+
+
+def _explained(error: Exception, address: str | None, started: bool) -> Exception:
+    if isinstance(error, PoolError | InputError):
+        return error
+    where = f"Ray at {address}" if address else "Ray"
+    if isinstance(error, ray.exceptions.AuthenticationError):
+        return ClusterError(f"{where} needs its own token. {TOKEN_ADVICE}")
+    return (
+        PoolError(f"{where} failed: {error}") if started else ClusterError(f"{where} cannot be used: {error}")
+    )
 
 
 def _connect(address: str | None, cpus: int, folder: str) -> None:

@@ -3,18 +3,13 @@
 import os
 import time
 import warnings
-from collections.abc import Sequence
-from typing import Any, Protocol
+from collections.abc import Iterator, Sequence
+from typing import Any
 
-from scenarist.workers.pool.base import LocalPool, Pool, PoolError
-from scenarist.workers.pool.remote import open_pool
+from scenarist.workers.pool.base import LocalPool, Pool, PoolError, Shard, Task, seconds_until
+from scenarist.workers.pool.opening import open_pool
 
 SECONDS_WORTH_RAY = 30.0  # a few times what Ray and its workers' imports take to start
-
-
-class Divisible(Protocol):
-    def split(self, parts: int) -> Sequence[object]:
-        """At most `parts` shards that together answer as this one would."""
 
 
 class ElasticPool:
@@ -22,7 +17,7 @@ class ElasticPool:
         self._deadline, self._most = deadline, most
         self._pool: Pool = open_pool(workers, address, most, deadline)
         self._may_grow = workers is None and isinstance(self._pool, LocalPool) and _cores() > 1
-        self._whole: Divisible | None = None
+        self._whole: Shard | None = None
         self._shared: Sequence[object] = ()
         self.busy = 0.0  # seconds spent waiting for shards
 
@@ -30,9 +25,9 @@ class ElasticPool:
         self._shared = objects
         self._pool.share(objects)
 
-    def load(self, whole: Divisible) -> None:
+    def load(self, whole: Shard) -> None:
         self._whole = whole
-        self._pool.load([whole] if self._pool.size == 1 else whole.split(self._pool.size))
+        self._pool.load(whole)
 
     def expect(self, seconds: float) -> None:
         """Told of this much more work, move to Ray if that will pay."""
@@ -48,12 +43,27 @@ class ElasticPool:
         if self._whole:
             self.load(self._whole)
 
-    def call(self, method: str, *arguments: Any) -> list[Any]:
-        self.expect(self.busy)  # a run that has taken this long is likely to take as long again
+    def call(
+        self, method: str, *arguments: Any, deadline: float | None = None, rested: bool = True
+    ) -> list[Any]:
+        if rested:
+            self.expect(self.busy)  # a run that has taken this long is likely to take as long again
         started = time.monotonic()
-        replies = self._pool.call(method, *arguments)
+        replies = self._pool.call(method, *arguments, deadline=deadline, rested=rested)
         self.busy += time.monotonic() - started
         return replies
+
+    def each(self, tasks: Sequence[Task], deadline: float) -> Iterator[tuple[int, Any]]:
+        done, before = 0, self.busy
+        while self._may_grow and done < len(tasks):
+            started, result = time.monotonic(), tasks[done](seconds_until(deadline))
+            self.busy += time.monotonic() - started
+            yield done, result
+            done += 1
+            spent = self.busy - before  # the first few include imports, so they are not extrapolated far
+            self.expect(spent * min((len(tasks) - done) / done, 4))
+        for number, result in self._pool.each(tasks[done:], deadline):
+            yield done + number, result
 
     def close(self) -> None:
         self._pool.close()

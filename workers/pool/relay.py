@@ -17,18 +17,25 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
 
-from scenarist.workers.pool.base import PoolError
+from scenarist.problems.errors import InputError
+from scenarist.workers.pool.base import ClusterError, PoolError, seconds_until
+from scenarist.workers.pool.remote import News
 
-SECONDS_TO_CONNECT, SECONDS_TO_STOP = 180.0, 20.0
+SECONDS_TO_REACH, SECONDS_TO_JOIN, SECONDS_TO_LAUNCH, SECONDS_TO_STOP = 10.0, 45.0, 180.0, 20.0
 LONGEST_TEMPORARY_PATH = 24  # Ray puts sockets some 80 characters below it, and their paths end at 107
 
 
 class Relay:
     def __init__(self, workers: int | None, address: str | None, most: int, deadline: float) -> None:
+        self._name = f"Ray at {address}" if address else "Ray"
+        if address:
+            _check_reachable(address)
         short = len(tempfile.gettempdir()) <= LONGEST_TEMPORARY_PATH
         self._folder = Path(tempfile.mkdtemp(prefix="scn", dir=None if short else "/tmp"))
         environment = os.environ | {"PYTHONPATH": os.pathsep.join(os.path.abspath(path) for path in sys.path)}
@@ -45,31 +52,55 @@ class Relay:
                 start_new_session=True,  # Ctrl-C is for the master, which then stops Ray in order
             )
         self._connection = Connection(ours.detach())
+        self._unread, self._torn = 0, False  # answers to interrupted requests; whether one was cut in two
         try:
-            seconds = deadline - time.monotonic()
-            self.size: int = self._ask(
-                (workers, address, most, str(self._folder)), min(seconds, SECONDS_TO_CONNECT)
+            self._ask(
+                (workers, address, most, str(self._folder)),
+                deadline,
+                SECONDS_TO_JOIN if address else SECONDS_TO_LAUNCH,
             )
-        except BaseException as error:
+            self._unread += 1  # the workers come next, and the driver limits the wait for them
+            self.hosts: list[int] = self._answer(deadline)
+        except BaseException:
             self.close()
-            if isinstance(error, TimeoutError) and seconds > SECONDS_TO_CONNECT:
-                raise PoolError(f"Ray did not answer within {SECONDS_TO_CONNECT:.0f} s") from None
             raise
 
-    def exchange(self, messages: list[bytes]) -> list[bytes]:
-        return list(self._ask(messages))
+    def exchange(self, messages: dict[int, bytes], together: bool) -> News:
+        return News(*self._ask((messages, together)))
 
-    def _ask(self, request: Any, seconds: float = math.inf) -> Any:
-        try:
+    def _ask(self, request: Any, deadline: float = math.inf, patience: float = math.inf) -> Any:
+        with self._transfer():
             self._connection.send(request)
-            answered = seconds == math.inf or self._connection.poll(max(seconds, 0))
-            answer = self._connection.recv() if answered else TimeoutError()
+            self._unread += 1
+        try:
+            return self._answer(min(deadline, time.monotonic() + patience))
+        except TimeoutError:
+            if time.monotonic() < deadline:
+                raise ClusterError(f"{self._name} did not answer within {patience:.0f} s") from None
+            raise
+
+    def _answer(self, deadline: float) -> Any:
+        while self._unread:
+            if not self._connection.poll(None if deadline == math.inf else seconds_until(deadline)):
+                raise TimeoutError
+            with self._transfer():
+                answer = self._connection.recv()
+                self._unread -= 1
+            if isinstance(answer, Exception):
+                raise answer
+        return answer
+
+    @contextlib.contextmanager
+    def _transfer(self) -> Iterator[None]:
+        if self._torn:
+            raise PoolError("the connection to Ray was interrupted")
+        self._torn = True
+        try:
+            yield
         except (EOFError, OSError, pickle.UnpicklingError):
             ending = (self._folder / "driver.log").read_text(errors="replace")[-2000:]
-            raise PoolError(f"Ray stopped unexpectedly. {ending}".strip()) from None
-        if isinstance(answer, Exception):
-            raise answer
-        return answer
+            raise PoolError(f"{self._name} stopped unexpectedly. {ending}".strip()) from None
+        self._torn = False
 
     def close(self) -> None:
         """The driver stops Ray when the connection closes, as it also does if this process is killed."""
@@ -82,6 +113,22 @@ class Relay:
                 os.killpg(self._process.pid, signal.SIGKILL)
             self._process.wait()
             shutil.rmtree(self._folder, ignore_errors=True)
+
+
+def _check_reachable(address: str) -> None:
+    """Ray itself would retry for minutes."""
+    if address.startswith(("http://", "https://")):
+        raise InputError(
+            f"address: {address} takes jobs; use `scenarist job submit`, or the head's HOST:PORT"
+        )
+    try:
+        parts = urlsplit(address if "://" in address else f"//{address}")
+        if parts.port:
+            socket.create_connection((parts.hostname, parts.port), SECONDS_TO_REACH).close()
+    except ValueError as error:
+        raise InputError(f"address: expected HOST:PORT or auto, got {address!r}: {error}") from None
+    except OSError as error:
+        raise ClusterError(f"Ray at {address} cannot be reached: {error.strerror or error}") from None
 
 
 def _loopback_only(environment: dict[str, str], home: Path) -> dict[str, str]:

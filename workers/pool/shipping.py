@@ -17,8 +17,8 @@ import cloudpickle
 class Packer:
     """Writes the user's functions and classes by value, and shared objects as their number."""
 
-    def __init__(self) -> None:
-        self.shared: Sequence[object] = ()
+    def __init__(self, shared: Sequence[object] = ()) -> None:
+        self.shared = shared
         self._own_modules = _own_modules()
 
     def pack(self, item: object) -> bytes:

@@ -1,9 +1,9 @@
 """A shard of scenario blocks, in chunks that do not depend on the pool."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from scenarist.problems.scenarios import Scenarios
 from scenarist.workers import subsets
 from scenarist.workers.nonlinear.blocks import Blocks
 from scenarist.workers.nonlinear.form import Form
+from scenarist.workers.nonlinear.memory import BlockMemory, memory_of, remember
 from scenarist.workers.nonlinear.replies import Terms
 from scenarist.workers.nonlinear.starts import move_link, start_at
 from scenarist.workers.smpcc.recentring import block_errors, catch_up, equilibrate
@@ -26,6 +27,13 @@ def chunk_edges(form: Form, scenarios: int) -> Ints:
     entries = scenarios * len(form.kkt.rows)
     count = max(-(-entries // CHUNK_ENTRIES), min(entries // LEAST_CHUNK_ENTRIES, PARALLEL_CHUNKS))
     return even_edges(scenarios, min(count + count % 2 * (count > 1), MOST_CHUNKS))
+
+
+class ChunkMemory(NamedTuple):
+    whole: BlockMemory
+    moving: BlockMemory | None  # under KKT sampling, with ...
+    chosen: Ints | None
+    weights: Floats | None
 
 
 class Chunk:
@@ -55,6 +63,19 @@ class Chunk:
         equilibrate(self.moving, terms)
         return len(self.moving.weights)
 
+    def memory(self) -> ChunkMemory:
+        if self.moving is self.whole:
+            return ChunkMemory(memory_of(self.whole), None, None, None)
+        return ChunkMemory(memory_of(self.whole), memory_of(self.moving), self._chosen, self.moving.weights)
+
+    def remember(self, memory: ChunkMemory) -> None:
+        remember(self.whole, memory.whole)
+        if memory.moving and memory.chosen is not None and memory.weights is not None:
+            self._chosen = memory.chosen
+            self.moving = Blocks(self.whole.form, self.whole.xi[memory.chosen], memory.weights)
+            remember(self.moving, memory.moving)
+        self.moving.catch_up = catch_up
+
     def begin(self, terms: Terms, start: Floats, push: float) -> list[int]:
         """Returns the first scenario that cannot be evaluated, if there is one."""
         return (self.start + start_at(self.whole, terms, start, push)[:1]).tolist()
@@ -80,24 +101,37 @@ class BlockShard:
     scenarios: Scenarios
     edges: Ints
     total: int  # of scenarios, on all shards
+    memories: list[ChunkMemory] = field(default_factory=list)  # with which the chunks begin
+    marks: dict[int, list[ChunkMemory]] = field(default_factory=dict)
     chunks: list[Chunk] = field(default_factory=list)
+    disposable: ClassVar[bool] = False
 
     def split(self, parts: int) -> Sequence["BlockShard"]:
-        shards = []
+        """Between iterations only, since the parts have no factorisations or trial points."""
+        shards, memories = [], [chunk.memory() for chunk in self.chunks] or self.memories
         for first, last in pairwise(even_edges(len(self.edges) - 1, parts)):
-            edges = self.edges[first : last + 1]
+            edges, marks = self.edges[first : last + 1], {k: own[first:last] for k, own in self.marks.items()}
             scenarios = self.scenarios.restricted(int(edges[0]), int(edges[-1]))
-            shards.append(replace(self, scenarios=scenarios, edges=edges, chunks=self.chunks[first:last]))
+            shards.append(BlockShard(self.form, scenarios, edges, self.total, memories[first:last], marks))
         return shards
+
+    def mark(self, waiting: list[Order], number: int) -> None:
+        """Holds on to the chunks' memories. The mark before stays too, in case this one is interrupted."""
+        before = {own: memories for own, memories in self.marks.items() if own == number - 1}
+        self.marks = before | {number: self.run(waiting, (Chunk.memory, ()), True)}
+
+    def marked(self, number: int) -> list[ChunkMemory]:
+        return self.marks[number]
 
     def run(self, waiting: list[Order], order: Order, on_chunks: bool) -> list[Any]:
         """Each chunk's reply to `order`, after the orders that need none. An order is a function of the
         moving blocks, but the last is one of the chunk itself if `on_chunks`."""
         if not self.chunks:
-            self.chunks = [
-                Chunk(self.form, self.scenarios, start, stop, self.total)
-                for start, stop in pairwise(self.edges.tolist())
-            ]
+            spans = pairwise(self.edges.tolist())
+            chunks = [Chunk(self.form, self.scenarios, *span, self.total) for span in spans]
+            for chunk, memory in zip(chunks, self.memories, strict=False):
+                chunk.remember(memory)
+            self.chunks, self.memories = chunks, []
         replies = []
         with np.errstate(all="ignore"):
             for chunk in self.chunks:

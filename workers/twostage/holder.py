@@ -5,7 +5,7 @@ from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -22,6 +22,8 @@ NUMBERS_PER_BATCH = 2**17
 
 
 class ScenarioHolder:
+    disposable: ClassVar[bool] = True
+
     def __init__(self, model: Model, partition: Partition, chunks: range, mean: Floats) -> None:
         """`mean` is the mean ξ of all scenarios, whose solution is every batch's first warm start."""
         self._model, self._partition, self._mean = model, partition, mean

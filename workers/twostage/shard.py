@@ -10,15 +10,13 @@ from typing import Self
 import numpy as np
 
 from scenarist.problems.arrays import Floats, Ints
-from scenarist.problems.twostage.model import Model
+from scenarist.workers.allowance import may_keep
 from scenarist.workers.twostage.batch import FAILED, OPTIMAL, UNBOUNDED, Request, Starts
 from scenarist.workers.twostage.feasibility import FeasibilityCut, deepest, feasibility_cuts
 from scenarist.workers.twostage.holder import ScenarioHolder
-from scenarist.workers.twostage.partition import Partition
 from scenarist.workers.twostage.recession import recession_scenarios, recession_stage
 from scenarist.workers.twostage.subproblems import Solved, Subproblems
 
-CACHED_NUMBERS = 2**25  # scenario data kept between rounds; the rest is made again each time
 LARGEST_CURVATURE = 200  # first-stage variables; each reply carries the square of this
 CURVATURE_CHUNKS = 64  # about how many replies carry one
 
@@ -57,17 +55,13 @@ class _Run:
 
 
 class RecourseShard(ScenarioHolder):
-    def __init__(self, model: Model, partition: Partition, chunks: range, mean: Floats) -> None:
-        super().__init__(model, partition, chunks, mean)
-        self._cached = 0
-
     def split(self, parts: int) -> list[Self]:
         """The parts take over their warm starts."""
         shards = super().split(parts)
         if "_chunks" in vars(self):
             for shard in shards:
                 own = (self._chunks[number - self._numbers.start] for number in shard._numbers)
-                shard._chunks, shard._cached = [[replace(run, data=None) for run in runs] for runs in own], 0
+                shard._chunks = [[replace(run, data=None) for run in runs] for runs in own]
         return shards
 
     @cached_property
@@ -161,9 +155,8 @@ class RecourseShard(ScenarioHolder):
         data = self._realise(xi, run.start, check=run.contradictory is None), probabilities.copy()
         if run.contradictory is None:
             run.contradictory = self._subproblems.contradictory(data[0])
-        if self._cached < CACHED_NUMBERS:
+        if may_keep(self, data[0].size + data[1].size):
             run.data = data
-            self._cached += data[0].size + data[1].size
         return data
 
     def _add(

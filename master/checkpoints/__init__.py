@@ -1,0 +1,1 @@
+"""Checkpoints: the state of a run, when it is saved, and its files."""

@@ -1,0 +1,1 @@
+"""Running a solve inside a Ray cluster, through its Jobs API."""

@@ -1,0 +1,66 @@
+"""A job's master. Ray runs it on the cluster's head, in the folder that the client packed."""
+
+import json
+import os
+import sys
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from scenarist import api, display
+from scenarist.jobs import events
+from scenarist.jobs.package import FOLDER, PICKLED, REQUEST
+from scenarist.master.checkpoints.keeper import sigterm_interrupts
+from scenarist.messages import plain_messages
+from scenarist.problems.errors import InputError
+from scenarist.workers.pool.base import ClusterError, PoolError
+from scenarist.workers.pool.shipping import unpack
+
+
+def run(request: dict[str, Any]) -> None:
+    def tell(name: str, content: Any = None) -> None:
+        print(events.event_line(request["job"], name, content), flush=True)
+
+    try:
+        _check_versions(request)
+        if (workers := request["options"].get("workers")) != 0:
+            from scenarist.workers.pool.crew import join_cluster
+
+            join_cluster(workers or 0)
+        with sigterm_interrupts(), display.progress_display() as show:
+            tell(events.ACCEPTED)
+            problem = _problem(request)
+            tell(events.SOLVING)
+            result = api.solve(problem, callback=show, **request["options"])
+            print(display.result_text(result))
+            tell(events.RESULT, result.to_dict())
+    except (InputError, PoolError) as error:
+        tell(events.BAD_INPUT if isinstance(error, InputError) else events.FAILURE, str(error))
+        raise
+
+
+def _check_versions(request: dict[str, Any]) -> None:
+    if request["scenarist"] != version("scenarist"):
+        raise ClusterError(
+            f"the cluster has Scenarist {version('scenarist')}, but the client has {request['scenarist']}"
+        )
+    if request.get("python", own := list(sys.version_info[:2])) != own:
+        theirs = ".".join(map(str, request["python"]))
+        raise ClusterError(
+            f"the cluster has Python {own[0]}.{own[1]}, but the problem was built in {theirs}; submit a file"
+        )
+
+
+def _problem(request: dict[str, Any]) -> Any:
+    if "path" not in request:
+        try:
+            return unpack(Path(PICKLED).read_bytes(), ())
+        except ImportError as error:
+            raise ClusterError(f"the problem needs a library that the cluster lacks: {error}") from None
+    os.chdir(FOLDER)
+    return api.read(request["path"])
+
+
+if __name__ == "__main__":
+    with plain_messages():
+        run(json.loads(Path(REQUEST).read_bytes()))

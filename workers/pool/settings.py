@@ -1,0 +1,18 @@
+"""Settings that belong to a cluster rather than to a run, and so come from the environment."""
+
+import math
+import os
+
+from scenarist.problems.errors import InputError
+
+
+def seconds_setting(name: str) -> float | None:
+    if not (text := os.environ.get(name)):
+        return None
+    try:
+        seconds = float(text)
+    except ValueError:
+        seconds = math.nan
+    if not seconds > 0:
+        raise InputError(f"{name}: expected a number of seconds above 0, got {text!r}")
+    return seconds
