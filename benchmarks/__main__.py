@@ -11,6 +11,7 @@ def main() -> None:
     from benchmarks import (
         comparisons,
         complementarity,
+        faults,
         measure,
         modelling,
         nonlinear,
@@ -47,6 +48,9 @@ def main() -> None:
         "blocks-ipopt": smpcc.against_ipopt,
         "blocks-workers": smpcc.workers,
         "blocks-sampling": smpcc.sampling,
+        "kills": faults.kills,
+        "checkpoints": faults.checkpoints,
+        "rebalancing": faults.rebalancing,
     }
     if unknown := set(sys.argv[1:]) - parts.keys():
         sys.exit(f"unknown part {unknown.pop()}; the parts are {', '.join(parts)}")

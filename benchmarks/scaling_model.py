@@ -33,14 +33,17 @@ def _ray_costs() -> None:
 
     from scenarist.workers.pool.actors import RayActors
     from scenarist.workers.pool.driver import _connect
-    from scenarist.workers.pool.remote import LOAD
+    from scenarist.workers.pool.host import Errand, Request
 
     _connect(None, 1, os.environ["HOME"])
     try:
-        actors, message = RayActors(1, 1, math.inf), pickle.dumps((LOAD, bytes(1000)))
-        trip = min(timeit.repeat(lambda: actors.exchange([message]), number=100, repeat=5)) / 100
+        actors = RayActors(1, 1, math.inf)
+        messages = {
+            0: pickle.dumps(Errand(None, [], None, [], Request("none", (bytes(1000),), False).packed(), 1.0))
+        }
+        trip = min(timeit.repeat(lambda: actors.exchange(messages, True), number=100, repeat=5)) / 100
         started = time.process_time()
-        ray.get([actors._actors[0].handle.remote(message) for _ in range(3000)])
+        ray.get([actors._crew.actors[0].handle.remote(1000 + serial, 0, messages) for serial in range(3000)])
         print(trip, (time.process_time() - started) / 3000)
     finally:
         ray.shutdown()

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from scenarist.master.checkpoints.keeper import Keeper
-from scenarist.master.checkpoints.state import Kept, Later, State, storable
+from scenarist.master.checkpoints.state import Kept, Later, State, decoded, storable
 from scenarist.master.options import EXACT_TOL, Options
 from scenarist.master.result import Iteration, Status
 from scenarist.problems.arrays import Floats
@@ -97,12 +97,13 @@ class Progress:
     def resume(self, *problem: object) -> None:
         """Takes up the checkpoint, if there is one. These data tell the run's problem from any other."""
         if state := self.keeper.claim(self.unit, *problem):
-            self.lower, self.best, self.history = state["lower"], state["best"], state["history"]
-            self.saved = state["loop"]
+            self.lower, self.best, self.history = decoded([state["lower"], state["best"], state["history"]])
+            self.saved = state["loop"]  # whose records are not known until the loop is imported
 
     def follow(self, loop: Kept) -> State | None:
         """This loop's state goes into checkpoints from now on. Returns the state that it is to resume."""
-        saved, self.saved, self._loop = self.saved, None, loop
+        saved: State | None = decoded(self.saved)
+        self.saved, self._loop = None, loop
         return saved
 
     @property

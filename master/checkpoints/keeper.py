@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from scenarist.master.checkpoints.folder import Folder
-from scenarist.master.checkpoints.state import State, complete, decoded, encoded
+from scenarist.master.checkpoints.state import State, complete, encoded
 from scenarist.master.options import Options
 from scenarist.problems.digest import digest
 from scenarist.problems.errors import InputError, warn
@@ -73,7 +73,7 @@ class Keeper:
         return self._saver.earlier if self._saver else 0.0
 
     def claim(self, *problem: object) -> State | None:
-        """The marked state, if there is one for the run that these data describe."""
+        """The marked state, still encoded, if there is one for the run that these data describe."""
         if (saver := self._saver) is None:
             return None
         own, outermost = digest(*problem), self._tree is saver.tree
@@ -87,8 +87,7 @@ class Keeper:
         if outermost and self._tree:
             logging.getLogger("scenarist").warning("Resuming from %s.", saver.folder.path)
         self._tree["problem"] = own
-        state: State | None = decoded(self._tree.get("state"))
-        return state
+        return self._tree.get("state")
 
     def inner(self) -> "Keeper":
         if self._saver is None:

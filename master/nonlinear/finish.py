@@ -69,5 +69,5 @@ class Finish(Kept):
             self._steps, review = self._steps + 1, system.upward(active_set.review)
             self._review = review
             if math.isfinite(review.most_error + review.objective):
-                self._log.record("active set", review.objective, review.most_error, 0.0, system)
+                self._log.record(system, "active set", review.objective, review.most_error, 0.0)
         return None

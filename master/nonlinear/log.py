@@ -33,19 +33,17 @@ class Log(Kept):
         self.best = math.inf  # the least scaled objective at an iterate that seemed feasible
         self.work = self.moving = 0  # CG iterations since the last record; scenarios that take steps
 
-    def record(
-        self, phase: str, objective: float, residual: float, mu: float, at_rest: System | None
-    ) -> None:
-        """Given the system `at_rest`, the run can be resumed from this iteration."""
+    def record(self, system: System, phase: str, objective: float, residual: float, mu: float) -> None:
+        """The loop must be able to go on from its state and the blocks' memory alone."""
         progress = self.progress
         progress.stop_if_at_limit()
         progress.seconds_left()
         work, self.work = self.work, 0
         self._since_headway += RESTORING if phase == "restoration" else 1
-        if at_rest and at_rest.leaves:
-            at_rest.leaves.rest()
+        if system.leaves:
+            system.leaves.rest()
         facts: State = {"objective": objective * progress.unit + 0.0, "residual": residual, "barrier": mu}
-        if progress.record(resumable=bool(at_rest), phase=phase, work=work, solves=self.moving, **facts):
+        if progress.record(phase=phase, work=work, solves=self.moving, **facts):
             raise Stop("interrupted")
         self.check_headway()
 

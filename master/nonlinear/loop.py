@@ -33,6 +33,7 @@ class InteriorPoint(Kept):
         self.escapes = recipe.escapes or recipe.acceptance == "curvilinear"
         self.stopping = Stopping(system, log, terms.mu, self.escapes)
         self.age = 0  # iterations on this barrier problem
+        self.errors: Errors  # at the last point measured
         self.decrement = 0.0  # the fall that the last step promised through the first stage
 
     def run(self, saved: State | None = None) -> Verdict:
@@ -66,10 +67,7 @@ class InteriorPoint(Kept):
             return False
         self.restore(saved)
         self.log.check_headway()
-        if not self.mover.restoration.under_way:
-            return True
-        self.mover.restoration.go_on()
-        return False
+        return not self.mover.end_move(self.terms, self.errors)
 
     def _measure(self) -> Errors:
         for _ in range(MOST_RETREATS):
@@ -83,7 +81,7 @@ class InteriorPoint(Kept):
         self.log.moving = self.system.leaves.moving if self.system.leaves else 0
         self.log.offer(self.system, errors.objective, violation, mu)
         self.log.record(
-            "interior", errors.objective, max(errors.of_barrier_problem(0), violation), mu, self.system
+            self.system, "interior", errors.objective, max(errors.of_barrier_problem(0), violation), mu
         )
         return errors
 
@@ -132,7 +130,7 @@ class InteriorPoint(Kept):
             self.mover.restart()
             first, step = self.system.upward(blocks.measure, self.terms), self._newton_step()
             if step.here.violation > tol:
-                self.mover.recover(self.terms, first, step, tol / step.here.violation)
+                self.mover.recover(self.terms, first, step.here, tol / step.here.violation)
         if feasible and errors.objective < -math.sqrt(DIVERGED):
             raise Stop("unbounded", UNBOUNDED)
         raise Failure(Stop("stalled", "The iterates grow without limit."))

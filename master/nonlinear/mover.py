@@ -8,9 +8,9 @@ from scenarist.master.nonlinear.log import Failure, Log
 from scenarist.master.nonlinear.restoration import Restoration
 from scenarist.master.nonlinear.searches import Centrality, Lagrangian, Luksan, Search, backtrack
 from scenarist.master.nonlinear.system import System
-from scenarist.master.nonlinear.watchdog import leap
+from scenarist.master.nonlinear.watchdog import Watchdog
 from scenarist.master.progress import Stop
-from scenarist.workers.nonlinear.replies import Errors, Step, Terms
+from scenarist.workers.nonlinear.replies import Errors, Step, Terms, Trial
 
 CRAWL, MOST_CRAWLING = 1e-2, 5
 NEGLIGIBLE_CHANGE, MOST_IDLE = 1e-14, 6
@@ -25,11 +25,12 @@ SEARCHES: dict[str, type[Search]] = {
 
 
 class Mover(Kept):
-    KEPT = ("search", "restoration", "idle", "_crawling")
+    KEPT = ("search", "_restoration", "_watchdog", "idle", "_crawling")
 
     def __init__(self, system: System, log: Log, acceptance: str) -> None:
         self._system, self._log, self.search = system, log, SEARCHES[acceptance]()
-        self.restoration = Restoration(system, log, self.search)
+        self._restoration = Restoration(system, log, self.search)
+        self._watchdog = Watchdog(system, log, self.search)
         self.idle = 0  # iterations in a row with no real step
         self._crawling = 0  # iterations in a row with a very short one
 
@@ -51,19 +52,33 @@ class Mover(Kept):
         negligible, infeasible = step.most_change <= NEGLIGIBLE_CHANGE, errors.most_primal > tol
         if self._crawling >= MOST_CRAWLING:
             self._crawling = 0
-            if not leap(system, self._log, self.search, terms, step) and infeasible:
-                self.recover(terms, errors, step, AFTER_CRAWLING)
+            self._leap(terms, errors, step)
         elif not negligible and (alpha := self.search.advance(system, terms, step)):
             self.idle = (self.idle + 1) * (alpha * step.most_change <= NEGLIGIBLE_CHANGE)
             self._crawling = (self._crawling + 1) * (alpha < CRAWL * max(step.least_limit, CRAWL))
         elif infeasible or (not negligible and errors.most_primal > tol / 100):
-            self.recover(terms, errors, step, AFTER_FAILURE)
+            self.recover(terms, errors, step.here, AFTER_FAILURE)
         else:  # rounding hides any progress, so trust the step
             self.idle, most = self.idle + 1, 10 * step.here.violation + tol
             self.search.reset()
             backtrack(system, terms, self.search.path, step.least_limit, lambda _, at: at.violation <= most)
         return True
 
-    def recover(self, terms: Terms, errors: Errors, step: Step, share: float) -> None:
+    def end_move(self, terms: Terms, errors: Errors) -> bool:
+        """Completes the move in which a checkpoint was saved. Returns whether there was one."""
+        if self._watchdog.start:
+            self._leap(terms, errors, self._system.newton_step(terms, self.search.path))
+        elif self._restoration.under_way:
+            self._restoration.go_on()
+        else:
+            return False
+        return True
+
+    def _leap(self, terms: Terms, errors: Errors, step: Step) -> None:
+        start = self._watchdog.start or step.here
+        if not self._watchdog.leap(terms, step) and errors.most_primal > self._log.progress.tol:
+            self.recover(terms, errors, start, AFTER_CRAWLING)
+
+    def recover(self, terms: Terms, errors: Errors, here: Trial, share: float) -> None:
         self._crawling = 0
-        self.restoration.run(terms, errors, step.here, share)
+        self._restoration.run(terms, errors, here, share)

@@ -72,14 +72,18 @@ def run_start(solver: Solver, options: Options, number: int, best: Floats | None
 class Multistart(Kept):
     """The history has a row for each start, with its iterations as `solves`."""
 
-    KEPT = ("outcomes",)
+    KEPT = ("outcomes", "_limit")
 
     def __init__(self, solver: Solver, progress: Progress) -> None:
         self._solver, self._progress = solver, progress
         self._count = progress.options.starts or 1
         self.outcomes: list[Outcome] = []
+        self._limit = progress.options.max_iterations  # of each start
         if saved := progress.follow(self):
-            self.restore(saved)
+            self.outcomes = saved["outcomes"]
+            limited = [own.stop.status == "iteration_limit" for own in self.outcomes]
+            if saved["limit"] != self._limit and any(limited):
+                del self.outcomes[limited.index(True) :], progress.history[limited.index(True) :]
 
     def run(self) -> Outcome:
         try:

@@ -53,7 +53,7 @@ class Restoration(Kept):
     def _measure(self) -> None:
         errors = self._errors = self._system.upward(blocks.measure, self._terms)
         self._log.record(
-            "restoration", errors.objective, math.sqrt(errors.squares), self._terms.mu, self._system
+            self._system, "restoration", errors.objective, math.sqrt(errors.squares), self._terms.mu
         )
 
     def _step(self) -> bool:

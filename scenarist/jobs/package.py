@@ -59,7 +59,8 @@ def _add_files(archive: zipfile.ZipFile, path: Path, secret: Path) -> str:
         chosen = {
             f"{role}/{_plain(file.name)}": file for role, file in zip(EXTENSIONS, locate(path), strict=True)
         }
-        archive.writestr(f"{FOLDER}/{(main := 'files.smps')}", "".join(f"{name}\n" for name in chosen))
+        main = "files.smps"
+        archive.writestr(f"{FOLDER}/{main}", "".join(f"{name}\n" for name in chosen))
     elif not path.is_file():
         raise InputError(f"{path}: no such file")
     elif path.suffix.lower() == ".py":

@@ -2,7 +2,9 @@
 
 import json
 import os
+import shutil
 import sys
+import tempfile
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -62,5 +64,7 @@ def _problem(request: dict[str, Any]) -> Any:
 
 
 if __name__ == "__main__":
-    with plain_messages():
+    # Nodes that share a disk each unpack Ray's folder anew when the job joins the cluster.
+    with plain_messages(), tempfile.TemporaryDirectory(prefix="scenarist-job") as own:
+        os.chdir(shutil.copytree(".", own, dirs_exist_ok=True))
         run(json.loads(Path(REQUEST).read_bytes()))

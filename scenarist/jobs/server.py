@@ -53,8 +53,8 @@ class Server:
         self.url, self._token = _url(address), _token()
 
     def check_version(self) -> None:
-        theirs, ours = str((self.ask("GET", "/api/version") or {}).get("ray_version")), version("ray")
-        if theirs == "None":
+        answer, ours = self.ask("GET", "/api/version"), version("ray")
+        if not isinstance(answer, dict) or not isinstance(theirs := answer.get("ray_version"), str):
             raise self._stranger()
         if theirs.split(".")[:2] != ours.split(".")[:2]:
             raise ClusterError(

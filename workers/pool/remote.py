@@ -20,6 +20,7 @@ from scenarist.workers.pool.shipping import Packer, unpack
 MOST_LOSSES = 4  # of one piece, with no answer in between
 SECONDS_BETWEEN_COPIES, COPYING_SHARE = 10.0, 0.05
 UNEVEN, SECONDS_WORTH_MOVING = 0.15, 0.5  # time lost in waiting for the slowest host: its share, and its sum
+MOVES_REPAID = 3  # that sum must also exceed this many times what the last move took
 RUN_TASK = Request("__call__", (), True).packed()
 
 
@@ -182,7 +183,10 @@ class RemotePool:
 
     def _rebalance(self) -> None:
         seconds, started = totals(self._pieces, self._hosts, "seconds"), time.monotonic()
-        longest, worthwhile = max(seconds.values(), default=0.0), max(SECONDS_WORTH_MOVING, 3 * self._moving)
+        longest, worthwhile = (
+            max(seconds.values(), default=0.0),
+            max(SECONDS_WORTH_MOVING, MOVES_REPAID * self._moving),
+        )
         lost = longest - sum(seconds.values()) / max(len(seconds), 1)
         uneven = lost > max(UNEVEN * longest, worthwhile)
         if uneven and (plan := moves(self._pieces, seconds)):
