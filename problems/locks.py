@@ -1,7 +1,6 @@
 """Keeps two runs from writing to one folder."""
 
 import contextlib
-import fcntl
 import os
 from pathlib import Path
 
@@ -10,6 +9,8 @@ from scenarist.problems.errors import InputError
 
 def locked_folder(path: Path) -> int:
     """Makes the folder if need be. The lock lasts until the descriptor is closed or the process dies."""
+    import fcntl  # which not every platform has
+
     try:
         path.mkdir(parents=True, exist_ok=True)
         handle = os.open(path, os.O_RDONLY)

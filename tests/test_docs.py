@@ -1,7 +1,7 @@
 import re
 
 import pytest
-from conftest import ROOT
+from conftest import ROOT, run_cli
 
 import scenarist as sc
 
@@ -24,3 +24,9 @@ def test_the_market_file_in_the_manual_is_solved(tmp_path):
     page = (ROOT / "docs" / "markets.md").read_text(encoding="utf-8")
     (tmp_path / "market.toml").write_text(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1])
     assert sc.solve(sc.read(tmp_path / "market.toml")).tables["lines"][0]["flow"] > 40
+
+
+def test_the_plan_in_the_manual_is_run(tmp_path):
+    page = (ROOT / "docs" / "experiments.md").read_text(encoding="utf-8")
+    (tmp_path / "plan.toml").write_text(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1])
+    assert run_cli("experiment", tmp_path / "plan.toml").returncode == 0
