@@ -7,6 +7,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
 from contextlib import closing, suppress
 
@@ -155,6 +156,21 @@ def test_a_master_killed_outright_resumes_on_another_pool(cluster, tmp_path):
     whole = sc.solve(problem, workers=0, **options)
     assert seen[0].iteration == 6 and resumed.iterations == whole.iterations
     assert resumed.x.tolist() == whole.x.tolist()
+
+
+def test_sigterm_amid_calls_to_workers_saves_the_last_iteration(cluster, tmp_path):
+    (problem, options, is_right), seen = case("interior"), []
+    options |= {"address": cluster.address, "workers": 2, "checkpoint": tmp_path}
+
+    def strike(entry):
+        seen.append(entry.iteration)
+        if entry.iteration in (2, 5, 8):
+            threading.Timer(entry.iteration / 1000, os.kill, (os.getpid(), signal.SIGTERM)).start()
+
+    with one_pool():
+        results = [sc.solve(problem, callback=strike, **options) for _ in range(4)]
+    assert [own.status for own in results] == ["interrupted"] * 3 + ["solved"] and is_right(results[-1])
+    assert len(seen) == len(set(seen))
 
 
 def job(cluster, *arguments):

@@ -132,12 +132,20 @@ def test_a_table_that_a_spreadsheet_saved_goes_on(plan, tmp_path, made, delimite
     sweep.sweep(read_plan(plan()), tmp_path, HERE, False)
     rows = [{"note": "déjà vu"} | row | {"seconds": "1,5"} for row in rows_in(tmp_path)[:6]]
     with (tmp_path / "runs.csv").open("w", encoding=encoding, newline="") as file:
+        file.write("My runs\r\n\r\n")
         writer = csv.DictWriter(file, rows[0], delimiter=delimiter)
         writer.writeheader()
-        writer.writerows(rows)
+        writer.writerows([*rows, {"run": "Total", "format": 6}])
     assert sweep.sweep(read_plan(plan()), tmp_path, HERE, False) and len(made) == 10
     assert [row["note"] for row in Table(tmp_path / "runs.csv").rows.values()] == ["déjà vu"] * 6 + [""] * 2
     assert " 1.5 |" in (tmp_path / "summary.md").read_text()
+
+
+def test_a_number_that_was_reformatted_is_not_misread(tmp_path):
+    text = (FORMATS / "experiment-1" / "runs.csv").read_text(encoding="utf-8")
+    (tmp_path / "runs.csv").write_text(text.replace(",108390.0,", ',"108,390",', 1), encoding="utf-8")
+    with pytest.warns(sc.InputWarning, match="'108,390', which is no plain number"):
+        assert len(Table(tmp_path / "runs.csv").rows) == 4
 
 
 def test_another_file_is_not_taken_for_a_table(plan, tmp_path):

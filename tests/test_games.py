@@ -8,7 +8,6 @@ from oracle import optimum, random_problem
 from scipy import stats
 
 import scenarist as sc
-from scenarist.master.games import solve as games
 
 COURNOT = ROOT / "examples" / "cournot.py"
 
@@ -122,7 +121,7 @@ def test_an_outcome_of_probability_zero_still_binds():
 def test_a_point_that_is_no_equilibrium_is_not_called_one(monkeypatch):
     game = sc.NashGame([supplier(10)] * 2, {(0, 1): 1, (1, 0): 1})
     monkeypatch.setattr(game, "_potential", sc.NashGame(game.players)._potential)
-    result = games.solve_game(game, games.Options(), None)
+    result = sc.solve(game)
     assert (result.status, result.certificate) == ("stalled", "feasible")
     assert result.largest_gain == pytest.approx(0.25, abs=1e-3)
 

@@ -78,7 +78,7 @@ def test_every_pool_gives_the_same_answer_to_the_last_bit(monkeypatch, workers):
     with closing(open_pool(workers, None, 8, np.inf)) as pool, monkeypatch.context() as patch:
         patch.setattr(elastic, "open_pool", lambda *_: pool)
         patch.setattr(pool, "close", lambda: None)
-        assert pool.size == workers
+        assert len(pool._hosts) == workers
         for (problem, options), local in zip(runs, expected, strict=True):
             assert trace(sc.solve(problem, method="lshaped", workers=workers, **options)) == trace(local)
         for (problem, options), local in zip(sampled, expected_sampled, strict=True):

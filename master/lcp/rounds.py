@@ -80,7 +80,11 @@ class LcpRounds(Kept):
 
     def _memory(self) -> LcpMemory:
         chunks = [chunk for reply in self._pool.call("memory", rested=False) for chunk in reply]
-        return LcpMemory(*map(np.concatenate, zip(*chunks, strict=True)))
+        bases, z, centres = zip(*chunks, strict=True)
+        centred = all(own is not None for own in centres)
+        return LcpMemory(
+            np.concatenate(bases), np.concatenate(z), np.concatenate(centres) if centred else None
+        )
 
     def _evaluate(self, order: Order) -> LcpPoint:
         model, units, progress, f = self.model, self._units, self._progress, order.f

@@ -7,7 +7,9 @@ import os
 from pathlib import Path
 from typing import Any
 
+from scenarist.experiments.plan import MEASURES
 from scenarist.problems.errors import InputError, warn
+from scenarist.problems.tables.csv_file import MOST_TITLE_ROWS
 from scenarist.problems.tables.writing import as_text
 from scenarist.problems.text import read_lines, write_files
 
@@ -22,13 +24,14 @@ Cells = dict[str, str]
 
 
 class Table:
-    """A file that a spreadsheet has saved is read too, and the columns that were added to it stay."""
+    """A file that a spreadsheet has saved is read too, and the rows and columns that were added to it stay."""
 
     def __init__(self, path: Path) -> None:
         self.path, self._columns, self._delimiter = path, list(COLUMNS), ","
         self.rows: dict[str, Cells] = {}  # the last of each run
-        lines = self._read(read_lines(path)) if path.exists() else []
-        lines = ["\ufeff" + self._line(self._columns), *lines]
+        given = read_lines(path) if path.exists() else []
+        lines = self._read(given) if "".join(given).strip() else [self._line(self._columns)]
+        lines[0] = "\ufeff" + lines[0]
         if not path.exists() or path.read_bytes() != "".join(line + "\n" for line in lines).encode():
             write_files({path: lines})
 
@@ -45,30 +48,39 @@ class Table:
         self.rows[cells["run"]] = cells
 
     def _read(self, lines: list[str]) -> list[str]:
-        """Returns the rows' lines, without one that a crash cut short."""
-        filled = [(number, line) for number, line in enumerate(lines, 1) if line.strip(' \t,;"')]
-        if not filled:
-            return []
-        (_, header), kept = filled[0], []
-        self._delimiter = max(",;\t", key=header.count)
-        self._columns = [
-            own.strip().lower() if own.strip().lower() in COLUMNS else own for own in self._cells(header)
-        ]
-        if missing := [name for name in COLUMNS if name not in self._columns]:
-            raise InputError(f"{self.path}: is not an experiment's table: it has no column {missing[0]}")
-        for number, line in filled[1:]:
+        """Returns the lines to keep: all but an empty last one, or one that a crash cut short."""
+        header = self._read_header(lines)
+        for number, line in enumerate(lines[header + 1 :], header + 2):
             cells = dict(zip(self._columns, map(str.strip, self._cells(line)), strict=False))
+            if not cells.get("run", "").lower().startswith("run-"):
+                continue  # someone's note or total
             if cells.get("format"):
-                if number_in(cells["format"]) != FORMAT:
-                    raise InputError(
-                        f"{self.path}, line {number}: format {cells['format']} needs a later Scenarist"
-                    )
-                self.rows[cells["run"].lower()] = cells
+                self.rows[cells["run"].lower()] = self._checked(cells, f"{self.path}, line {number}")
             elif number == len(lines):  # it has no end of line
                 warn(f"{self.path}, line {number}: was cut short, so that run is made again")
-                continue
-            kept.append(line)
-        return kept
+                return lines[:-1]
+        return lines if lines[-1] else lines[:-1]
+
+    def _read_header(self, lines: list[str]) -> int:
+        missing = list(COLUMNS)
+        for place, line in enumerate(lines[:MOST_TITLE_ROWS]):
+            self._delimiter = max(",;\t", key=line.count)
+            plain = [(own, own.strip().lower().replace(" ", "_")) for own in self._cells(line)]
+            self._columns = [name if name in COLUMNS else own for own, name in plain]
+            if not (missing := min(missing, [own for own in COLUMNS if own not in self._columns], key=len)):
+                return place
+        raise InputError(f"{self.path}: is not an experiment's table: it has no column {missing[0]}")
+
+    def _checked(self, cells: Cells, place: str) -> Cells:
+        """Where commas do not part the cells, they are decimal points."""
+        for name in (*MEASURES, "format"):
+            if self._delimiter != "," and name in cells:
+                cells[name] = cells[name].replace(",", ".")
+            if cells.get(name, "").lower() not in ("", "nan") and math.isnan(number_in(cells[name])):
+                warn(f"{place}: {name} is {cells[name]!r}, which is no plain number and is left out")
+        if number_in(cells["format"]) != FORMAT:
+            raise InputError(f"{place}: format {cells['format']} needs a later Scenarist")
+        return cells
 
     def _cells(self, line: str) -> list[str]:
         try:
@@ -95,8 +107,8 @@ def _cell(value: Any) -> str:
 
 
 def number_in(cell: str) -> float:
-    """NaN if it holds none. None is written with a thousands separator, so a comma is a decimal point."""
+    """NaN if it holds none."""
     try:
-        return float(cell.replace(",", "."))
+        return float(cell)
     except ValueError:
         return math.nan

@@ -63,7 +63,7 @@ class LcpMemory(NamedTuple):
 
     bases: Any
     z: Floats
-    centres: Floats
+    centres: Floats | None
 
 
 @dataclass
@@ -141,25 +141,15 @@ class LcpShard:
 
     def memory(self) -> list[LcpMemory]:
         """Per chunk. Any memory is a valid start, so it may be taken in the middle of a round."""
-        return [
-            LcpMemory(
-                own.state.bases.copy(),
-                own.state.z.copy(),
-                (own.state.z if own.centres is None else own.centres).copy(),
-            )
-            for group in self._groups
-            for own in group
-            if own.state
-        ]
+        chunks = (chunk for group in self._groups for chunk in group)
+        return [LcpMemory(own.state.bases, own.state.z, own.centres) for own in chunks if own.state]
 
     def remember(self, memory: LcpMemory) -> None:
         """That of all the scenarios."""
         for chunk in (chunk for group in self._groups for chunk in group):
             own = slice(chunk.start, chunk.stop)
-            chunk.state, chunk.centres = (
-                State(memory.bases[own].copy(), memory.z[own].copy()),
-                memory.centres[own],
-            )
+            chunk.state = State(memory.bases[own].copy(), memory.z[own].copy())
+            chunk.centres = None if memory.centres is None else memory.centres[own]
 
     def _evaluate(self, chunk: _Chunk, order: Order, deadline: float) -> Sums:
         blocks, (values, probabilities), size = self._blocks, self._data(chunk), chunk.stop - chunk.start

@@ -16,8 +16,7 @@ import socket
 import subprocess
 import sys
 import tempfile
-import time
-from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
@@ -51,67 +50,49 @@ class Relay:
                 stderr=log,
                 start_new_session=True,  # Ctrl-C is for the master, which then stops Ray in order
             )
-        self._connection = Connection(ours.detach())
-        self._unread, self._torn = 0, False  # answers to interrupted requests; whether one was cut in two
+        self._socket, self._connection = ours, Connection(os.dup(ours.fileno()))
+        self._courier = ThreadPoolExecutor(1)  # so that Ctrl-C cannot cut a message in two
+        patience = SECONDS_TO_JOIN if address else SECONDS_TO_LAUNCH
         try:
-            self._ask(
-                (workers, address, most, str(self._folder)),
-                deadline,
-                SECONDS_TO_JOIN if address else SECONDS_TO_LAUNCH,
-            )
-            self._unread += 1  # the workers come next, and the driver limits the wait for them
-            self.hosts: list[int] = self._answer(deadline)
+            joining = self._courier.submit(self._ask, (workers, address, most, str(self._folder)))
+            if not wait([joining], min(seconds_until(deadline), patience)).done and seconds_until(deadline):
+                raise ClusterError(f"{self._name} did not answer within {patience:.0f} s")
+            joining.result(0)
+            hiring = self._courier.submit(self._ask, None)  # the driver limits this wait
+            self.hosts: list[int] = hiring.result(None if deadline == math.inf else seconds_until(deadline))
         except BaseException:
             self.close()
             raise
 
     def exchange(self, messages: dict[int, bytes], together: bool) -> News:
-        return News(*self._ask((messages, together)))
+        return News(*self._courier.submit(self._ask, (messages, together)).result())
 
-    def _ask(self, request: Any, deadline: float = math.inf, patience: float = math.inf) -> Any:
-        with self._transfer():
-            self._connection.send(request)
-            self._unread += 1
+    def _ask(self, request: Any) -> Any:
         try:
-            return self._answer(min(deadline, time.monotonic() + patience))
-        except TimeoutError:
-            if time.monotonic() < deadline:
-                raise ClusterError(f"{self._name} did not answer within {patience:.0f} s") from None
-            raise
-
-    def _answer(self, deadline: float) -> Any:
-        while self._unread:
-            if not self._connection.poll(None if deadline == math.inf else seconds_until(deadline)):
-                raise TimeoutError
-            with self._transfer():
-                answer = self._connection.recv()
-                self._unread -= 1
-            if isinstance(answer, Exception):
-                raise answer
-        return answer
-
-    @contextlib.contextmanager
-    def _transfer(self) -> Iterator[None]:
-        if self._torn:
-            raise PoolError("the connection to Ray was interrupted")
-        self._torn = True
-        try:
-            yield
+            if request is not None:
+                self._connection.send(request)
+            answer = self._connection.recv()
         except (EOFError, OSError, pickle.UnpicklingError):
             ending = (self._folder / "driver.log").read_text(errors="replace")[-2000:]
             raise PoolError(f"{self._name} stopped unexpectedly. {ending}".strip()) from None
-        self._torn = False
+        if isinstance(answer, Exception):
+            raise answer
+        return answer
 
     def close(self) -> None:
         """The driver stops Ray when the connection closes, as it also does if this process is killed."""
-        self._connection.close()
         try:
+            with contextlib.suppress(OSError):
+                self._socket.shutdown(socket.SHUT_RDWR)
+            self._courier.shutdown()
             with contextlib.suppress(subprocess.TimeoutExpired):
                 self._process.wait(SECONDS_TO_STOP)
         finally:
             with contextlib.suppress(ProcessLookupError, PermissionError):
                 os.killpg(self._process.pid, signal.SIGKILL)
             self._process.wait()
+            self._connection.close()
+            self._socket.close()
             shutil.rmtree(self._folder, ignore_errors=True)
 
 

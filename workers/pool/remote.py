@@ -18,7 +18,7 @@ from scenarist.workers.pool.pieces import Paces, Piece, dealt, moves, totals
 from scenarist.workers.pool.shipping import Packer, unpack
 
 MOST_LOSSES = 4  # of one piece, with no answer in between
-SECONDS_BETWEEN_COPIES, COPYING_SHARE = 10.0, 0.05
+SECONDS_BETWEEN_COPIES, COPYING_SHARE = 30.0, 0.02
 UNEVEN, SECONDS_WORTH_MOVING = 0.15, 0.5  # time lost in waiting for the slowest host: its share, and its sum
 MOVES_REPAID = 3  # that sum must also exceed this many times what the last move took
 RUN_TASK = Request("__call__", (), True).packed()
