@@ -121,7 +121,7 @@ def test_an_experiment_resumes_where_it_stopped(plan, tmp_path, made, sent):
 
 def test_a_line_cut_short_is_made_again(plan, tmp_path, made):
     sweep.sweep(read_plan(plan()), tmp_path, HERE, False)
-    (tmp_path / "runs.csv").write_bytes((tmp_path / "runs.csv").read_bytes()[:-40])
+    (tmp_path / "runs.csv").write_bytes((tmp_path / "runs.csv").read_bytes()[:-40] + "é".encode()[:1])
     with pytest.warns(sc.InputWarning, match="line 9: was cut short"):
         sweep.sweep(read_plan(plan()), tmp_path, HERE, False)
     assert len(made) == 9 and [row["format"] for row in rows_in(tmp_path)] == ["1"] * 8

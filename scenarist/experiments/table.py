@@ -1,9 +1,12 @@
 """The CSV file of an experiment, which grows by a line for each run."""
 
+import codecs
 import csv
 import io
 import math
 import os
+import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -24,12 +27,12 @@ Cells = dict[str, str]
 
 
 class Table:
-    """A file that a spreadsheet has saved is read too, and the rows and columns that were added to it stay."""
+    """A file that a spreadsheet has saved is read too, and any added rows and columns stay."""
 
     def __init__(self, path: Path) -> None:
         self.path, self._columns, self._delimiter = path, list(COLUMNS), ","
         self.rows: dict[str, Cells] = {}  # the last of each run
-        given = read_lines(path) if path.exists() else []
+        given = _lines_of(path) if path.exists() else []
         lines = self._read(given) if "".join(given).strip() else [self._line(self._columns)]
         lines[0] = "\ufeff" + lines[0]
         if not path.exists() or path.read_bytes() != "".join(line + "\n" for line in lines).encode():
@@ -97,6 +100,14 @@ class Table:
                 self._delimiter * bool(place) + ('"' + cell.replace('"', '""') + '"' if quoted else cell)
             )
         return text.getvalue()
+
+
+def _lines_of(path: Path) -> list[str]:
+    """A crash may have cut a character in two, which must not make the rest look like another encoding."""
+    with suppress(OSError):
+        if (raw := path.read_bytes()).startswith(codecs.BOM_UTF8):
+            return re.split(r"\r*\n|\r", raw.decode("utf-8-sig", "replace"))
+    return read_lines(path)
 
 
 def _cell(value: Any) -> str:
