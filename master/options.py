@@ -21,7 +21,18 @@ PRESETS = (
     "argaez-inexact",
     "hei",
 )
-METHODS = ("auto", "lshaped", "extensive", *STATISTICAL, *COMPLEMENTARITY, *PRESETS)
+BILEVEL, BEST_RESPONSES = ("penalty", "branch-and-bound"), ("gauss-seidel", "jacobi")
+METHODS = (
+    "auto",
+    "lshaped",
+    "extensive",
+    *STATISTICAL,
+    *COMPLEMENTARITY,
+    *PRESETS,
+    *BILEVEL,
+    *BEST_RESPONSES,
+)
+REFORMULATIONS = ("kkt", "strong-duality", "gap-penalty")
 PARTS = {
     "complementarity": ("penalty", "relaxation"),
     "step": ("sparse", "dense", "cg-diagonal", "cg-cholesky", "cg-projection"),
@@ -65,6 +76,7 @@ class Options:
     acceptance: str | None = None
     barrier: str | None = None
     starts: int | None = None  # the given start, and seeded random ones
+    reformulation: str | None = None  # of a bilevel program, as one level
 
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> "Options":
@@ -74,7 +86,13 @@ class Options:
         )
 
     def __post_init__(self) -> None:
-        for name, choices in {"method": METHODS, "sampling": SCHEMES, "subset": SUBSETS, **PARTS}.items():
+        for name, choices in {
+            "method": METHODS,
+            "sampling": SCHEMES,
+            "subset": SUBSETS,
+            "reformulation": REFORMULATIONS,
+            **PARTS,
+        }.items():
             self._require(name, getattr(self, name) in choices, f"one of {', '.join(choices)}")
         for name, least in {"samples": 1, "workers": 0, "max_iterations": 1, "seed": 0, "starts": 1}.items():
             self._require(name, _is_whole(getattr(self, name), least), f"a whole number of at least {least}")
@@ -111,9 +129,13 @@ class Options:
 
     def check_for_optimisation(self) -> None:
         self._require("method", self.method not in COMPLEMENTARITY, "a method for optimisation")
-        self._require("method", self.method not in PRESETS, "a method for linear and quadratic problems")
+        self._require(
+            "method",
+            self.method not in (*PRESETS, *BILEVEL, *BEST_RESPONSES),
+            "a method for linear and quadratic problems",
+        )
         self._require("subset", self.subset == "all", "all, as only splitting solves subsets")
-        self.refuse("a two-stage QP", *PARTS, "starts")
+        self.refuse("a two-stage QP", *PARTS, "starts", "reformulation")
 
     def check_for_complementarity(self) -> None:
         self._require(
@@ -122,12 +144,36 @@ class Options:
         self._require(
             "subset", self.subset == "all" or self.method != "newton", "all, as only splitting solves subsets"
         )
-        self.refuse("a complementarity problem", *_CUTTING, "confidence", *PARTS, "starts")
+        self.refuse("a complementarity problem", *_CUTTING, "confidence", *PARTS, "starts", "reformulation")
 
     def check_for_nonlinear(self) -> None:
-        choices = ("auto", *PRESETS)
-        self._require("method", self.method in choices, f"one of {', '.join(choices)} for this problem")
-        self.refuse("a nonlinear problem", *_CUTTING, "abs_tol")
+        self.require_method(*PRESETS)
+        self.refuse("a nonlinear problem", *_CUTTING, "abs_tol", "reformulation")
+
+    def check_for_bilevel(self) -> None:
+        self.require_method(*PRESETS, *BILEVEL)
+        self.refuse("a bilevel program", *_CUTTING, "abs_tol", "confidence", "subset")
+        if self.method in BILEVEL:
+            unused = ("starts", "max_iterations") * (self.method != "penalty") + ("reformulation",) * (
+                self.reformulation != "kkt"
+            )
+            self.refuse(f"the method {self.method}", *PARTS, *unused)
+
+    def check_for_leaders(self) -> None:
+        self.require_method(*BEST_RESPONSES)
+        self.refuse(
+            "a Nash-Stackelberg game", *_CUTTING, "abs_tol", "confidence", "subset", "reformulation", *PARTS
+        )
+
+    def check_for_bidding(self) -> None:
+        self.require_method()
+        self.refuse(
+            "a bidding problem", *_CUTTING, "tol", "abs_tol", "subset", "reformulation", *PARTS, "address"
+        )
+
+    def require_method(self, *choices: str) -> None:
+        expected = f"one of {', '.join(('auto', *choices))}" if choices else "auto"
+        self._require("method", self.method in ("auto", *choices), f"{expected} for this problem")
 
     def refuse(self, kind: str, *names: str) -> None:
         for name in names:

@@ -94,6 +94,20 @@ class Progress:
         child._absolute = INNER_ACCURACY * self._absolute
         return child
 
+    def within(self, options: Options, unit: float) -> "Progress":
+        """For a run within this one, whose iterations also count as this one's."""
+
+        def relay(entry: Iteration) -> bool:
+            facts = {
+                name: getattr(entry, name)
+                for name in ("phase", "objective", "residual", "barrier", "solves", "work")
+            }
+            return self.record(resumable=False, **facts)
+
+        inner = Progress(options, unit, self.started, relay, self.keeper.inner())
+        inner.deadline = self.deadline
+        return inner
+
     def resume(self, *problem: object) -> None:
         """Takes up the checkpoint, if there is one. These data tell the run's problem from any other."""
         if state := self.keeper.claim(self.unit, *problem):

@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from scenarist.jobs.client import Job, Jobs
     from scenarist.master.result import Iteration, Result
     from scenarist.master.sampling.evaluation import Evaluation
+    from scenarist.problems.bilevel.problem import Bilevel
     from scenarist.problems.errors import InputError, InputWarning
     from scenarist.problems.games.game import NashGame
     from scenarist.problems.laws import Discrete, Joint
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "MPCC",
+    "Bilevel",
     "Discrete",
     "Evaluation",
     "InputError",
@@ -44,6 +46,7 @@ __all__ = [
 
 # Names load on first use, so that the command line starts without NumPy.
 _MODULES = {
+    "Bilevel": "problems.bilevel.problem",
     "Discrete": "problems.laws",
     "Evaluation": "master.sampling.evaluation",
     "InputError": "problems.errors",

@@ -19,6 +19,7 @@ KEYWORDS: dict[str, type] = {
     "workers": int,
     "address": str,
     **dict.fromkeys(PARTS, str),
+    "reformulation": str,
     "outlev": int,  # 1 shows the iterations
     "wantsol": int,  # a .sol file is always written
 }
@@ -73,8 +74,12 @@ def _options(given: list[str]) -> dict[str, Any]:
 
 
 def _solve(stub: Path, options: dict[str, Any], banner: str) -> None:
+    import numpy as np
+
     from scenarist import api, display
+    from scenarist.master.bilevel.result import BilevelResult
     from scenarist.master.nonlinear.result import NonlinearResult
+    from scenarist.problems.ampl.levels import file_order
     from scenarist.problems.ampl.reader import problem_of
     from scenarist.problems.ampl.segments import Segments
     from scenarist.problems.ampl.solution import solution_lines
@@ -86,10 +91,14 @@ def _solve(stub: Path, options: dict[str, Any], banner: str) -> None:
     options.pop("wantsol", None)
     with display.progress_display() as show:
         result = api.solve(problem_of(file, path), callback=show if shown else None, **options)
-    assert isinstance(result, NonlinearResult) and result.x is not None
+    duals, x = np.empty(0), np.empty(0)
+    if isinstance(result, NonlinearResult) and result.x is not None:
+        duals, x = result.multipliers, result.x
+    elif isinstance(result, BilevelResult) and result.x is not None and result.y is not None:
+        x = np.append(result.x, result.y)[np.argsort(file_order(file, path))]
     message = f"{banner}: {result.status}. {result.message}"
     if result.objective is not None:
         message += f"\n{result.iterations} iterations, objective {result.objective:.15g}"
-    lines = solution_lines(message, file.options, result.multipliers, result.x, CODES[result.status])
+    lines = solution_lines(message, file, duals, x, CODES[result.status])
     write_files({path.with_name(f"{stub_of(path).name}.sol"): lines})
     print(message)

@@ -17,6 +17,7 @@ from scenarist.master.sampling.evaluation import Evaluation
 from scenarist.master.twostage.solve import solve_two_stage
 from scenarist.problems.ampl.stubs import is_nl
 from scenarist.problems.arrays import as_floats, refuse_where
+from scenarist.problems.bilevel.problem import Bilevel
 from scenarist.problems.errors import InputError
 from scenarist.problems.games.game import NashGame
 from scenarist.problems.lcp.problem import StochasticLCP
@@ -32,7 +33,7 @@ from scenarist.problems.twostage.decision import checked_decision
 from scenarist.problems.twostage.problem import TwoStageQP
 from scenarist.workers.pool.opening import one_pool
 
-Problem = TwoStageQP | NashGame | StochasticLCP | Market | MPCC | StochasticMPCC
+Problem = TwoStageQP | NashGame | StochasticLCP | Market | MPCC | StochasticMPCC | Bilevel
 
 
 def read(path: str | PathLike[str]) -> Problem:
@@ -101,6 +102,7 @@ def solve(
     acceptance: str | None = None,
     barrier: str | None = None,
     starts: int | None = None,
+    reformulation: str | None = None,
 ) -> Result:
     """Solve a problem. Infeasibility, limits and Ctrl-C are outcomes, reported in `Result.status`.
 
@@ -128,6 +130,7 @@ def solve(
         "all", "monte-carlo", "residual-sorted" or "residual-weighted".
     complementarity, step, acceptance, barrier: replace one part of an interior-point preset.
     starts: solve a nonlinear problem from its own start and from seeded random ones, this many in all.
+    reformulation: of a bilevel program: "kkt", or for a linear follower "strong-duality" or "gap-penalty".
     """
     options = Options.among(locals())
     if callback is not None and not callable(callback):
@@ -138,6 +141,10 @@ def solve(
 
 
 def _solved(problem: Problem, options: Options, callback: Callback | None, keeper: Keeper) -> Result:
+    if isinstance(problem, Bilevel):
+        from scenarist.master.bilevel.solve import solve_bilevel
+
+        return solve_bilevel(problem, options, callback, keeper)
     if isinstance(problem, MPCC):
         from scenarist.master.nonlinear.solve import solve_mpcc
 
@@ -212,7 +219,7 @@ def _checked(given: object) -> TwoStageQP:
     problem = checked_problem(given)
     if isinstance(problem, NashGame | StochasticLCP | Market):
         raise InputError("problem: an equilibrium has no one objective to evaluate; solve it instead")
-    if isinstance(problem, MPCC | StochasticMPCC):
+    if isinstance(problem, MPCC | StochasticMPCC | Bilevel):
         raise InputError("problem: is nonlinear; to evaluate x, fix it by its bounds and solve")
     return problem
 

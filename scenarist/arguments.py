@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from scenarist.master.options import METHODS, PARTS, SCHEMES, SUBSETS, Options
+from scenarist.master.options import METHODS, PARTS, REFORMULATIONS, SCHEMES, SUBSETS, Options
 from scenarist.messages import plain_messages
 
 Command = Callable[..., None]
@@ -70,6 +70,9 @@ def _solve_options(
     barrier: Annotated[str | None, _part("How μ falls", "barrier")] = None,
     starts: Annotated[
         int | None, typer.Option(help="Solve a nonlinear problem from this many starts.")
+    ] = None,
+    reformulation: Annotated[
+        str | None, typer.Option(help=f"Of a bilevel program: {', '.join(REFORMULATIONS)}.")
     ] = None,
 ) -> Options:
     return Options.among(locals() | {"cuts": int(cuts) if cuts.isdecimal() else cuts})

@@ -4,10 +4,11 @@ import math
 import sys
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import count
 
+from scenarist.master.bilevel.result import BilevelResult
 from scenarist.master.games.result import GameResult
 from scenarist.master.markets.solve import MarketResult
 from scenarist.master.nonlinear.result import NonlinearResult
@@ -104,6 +105,8 @@ def result_text(result: Result) -> str:
         facts |= {"lower bound": f"{result.lower_bound:.10g}", "upper bound": f"{result.upper_bound:.10g}"}
     if isinstance(result, NonlinearResult):
         facts |= _local_facts(result)
+    if isinstance(result, BilevelResult):
+        facts |= _follower_facts(result)
     if math.isfinite(result.gap):
         facts["gap"] = f"{result.gap:.1e}"
     facts["method"] = result.method + f", {_scenarios(result.scenarios, result.sampling)}" * bool(
@@ -125,6 +128,9 @@ def result_text(result: Result) -> str:
             [_page(facts, {}), *(_table(*named) for named in result.tables.items() if named[1])]
         )
     decision = {} if result.x is None else dict(zip(result.x_names, result.x.tolist(), strict=True))
+    if isinstance(result, BilevelResult) and result.y is not None:
+        responses = dict(zip(result.y_names, result.y.tolist(), strict=True))
+        return "\n".join([_page(facts, decision), *_values("response", responses)])
     return _page(facts, decision)
 
 
@@ -132,9 +138,24 @@ def _local_facts(result: NonlinearResult) -> dict[str, str]:
     facts = {"violation": f"{result.violation:.1e}", "stationarity": result.stationarity}
     facts["second order"] = SECOND_ORDER[result.second_order]
     if (result.options.starts or 1) > 1 and result.local_optima:
-        shown = [f"{value:.8g} ({times}×)" for value, times in result.local_optima[:SHOWN_OPTIMA]]
-        facts["local optima"] = ", ".join(shown) + ", …" * (len(result.local_optima) > SHOWN_OPTIMA)
+        facts["local optima"] = _optima(result.local_optima)
     return facts
+
+
+def _follower_facts(result: BilevelResult) -> dict[str, str]:
+    if result.follower_objective is None:
+        return {}
+    facts = {"follower": f"{result.follower_objective:.10g}; deviating gains {result.follower_gap:.2g}"}
+    if optima := [(own.objective, own.starts) for own in result.local_solutions if own.starts]:
+        facts["local optima"] = _optima(optima)
+    if math.isfinite(result.gap):
+        facts["bounds"] = _range((result.lower_bound, result.upper_bound))
+    return facts
+
+
+def _optima(found: Sequence[tuple[float, int]]) -> str:
+    shown = [f"{value:.8g} ({times}×)" for value, times in found[:SHOWN_OPTIMA]]
+    return ", ".join(shown) + ", …" * (len(found) > SHOWN_OPTIMA)
 
 
 def evaluation_text(found: Evaluation) -> str:
@@ -154,16 +175,20 @@ def evaluation_text(found: Evaluation) -> str:
 
 
 def _page(facts: dict[str, str], decision: dict[str, float]) -> str:
-    lines = [f"{name:13}{value}" for name, value in facts.items()]
-    if decision:
-        few = len(decision) <= SHOWN_VARIABLES
-        shown = [(name, value) for name, value in decision.items() if value or few][:SHOWN_VARIABLES]
-        width = max((len(name) for name, _ in shown), default=0)
-        lines += ["decision", *(f"  {printable(name):{width}}  {value:.10g}" for name, value in shown)]
-        if len(shown) < len(decision):
-            zeros = sum(value == 0 for value in decision.values())
-            lines.append(f"  and {len(decision) - len(shown)} more ({zeros} are zero); --json lists all")
-    return "\n".join(lines)
+    return "\n".join(
+        [*(f"{name:13}{value}" for name, value in facts.items()), *_values("decision", decision)]
+    )
+
+
+def _values(title: str, named: dict[str, float]) -> list[str]:
+    few = len(named) <= SHOWN_VARIABLES
+    shown = [(name, value) for name, value in named.items() if value or few][:SHOWN_VARIABLES]
+    width = max((len(name) for name, _ in shown), default=0)
+    lines = [title] * bool(named) + [f"  {printable(name):{width}}  {value:.10g}" for name, value in shown]
+    if len(shown) < len(named):
+        zeros = sum(value == 0 for value in named.values())
+        lines.append(f"  and {len(named) - len(shown)} more ({zeros} are zero); --json lists all")
+    return lines
 
 
 def _table(title: str, rows: list[dict[str, str | float]]) -> str:

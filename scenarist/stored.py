@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from scenarist.master.bilevel.result import BilevelResult, LocalSolution
 from scenarist.master.games.result import GameResult, Player
 from scenarist.master.markets.solve import MarketResult
 from scenarist.master.nonlinear.result import NonlinearResult
@@ -42,6 +43,13 @@ def result_from(record: dict[str, Any]) -> Result:
         kind, named = NonlinearResult, record["multipliers"]
         made |= {"multipliers": _values(named), "constraint_names": tuple(named)}
         made["local_optima"] = tuple(map(tuple, record["local_optima"]))
+    if "local_solutions" in record:
+        kind = BilevelResult
+        made |= {"y": record["y"] and _values(record["y"]), "y_names": tuple(record["y"] or ())}
+        made["local_solutions"] = tuple(
+            LocalSolution(**own | {"x": _values(own["x"]), "y": own["y"] and _values(own["y"])})
+            for own in record["local_solutions"]
+        )
     result: Result = _built(kind, record | made)
     return result
 

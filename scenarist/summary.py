@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from scenarist.api import Problem
 from scenarist.messages import printable
 from scenarist.problems.affine import AffineData
 from scenarist.problems.arrays import Floats
+from scenarist.problems.bilevel.problem import Bilevel
 from scenarist.problems.games.game import NashGame
 from scenarist.problems.lcp.problem import StochasticLCP
 from scenarist.problems.markets.market import Market
@@ -18,6 +20,7 @@ from scenarist.problems.scenarios import Scenarios
 from scenarist.problems.smpcc.problem import StochasticMPCC
 
 if TYPE_CHECKING:
+    from scenarist.problems.bilevel.model import BilevelModel, Level
     from scenarist.problems.nonlinear.model import NonlinearModel
 
 
@@ -28,6 +31,9 @@ def summarise(problem: Problem) -> dict[str, Any]:
         return _nonlinear_facts(problem, problem._model)
     if isinstance(problem, StochasticMPCC):
         return _scenario_block_facts(problem)
+    if isinstance(problem, Bilevel):
+        sense = "maximize" if problem.maximize else "minimize"
+        return {"name": problem._name, "sense": sense} | _level_facts(problem._model)
     if isinstance(problem, NashGame):
         return summarise(problem._potential.problem) | {"sense": "equilibrium"}
     model = problem._model
@@ -91,6 +97,26 @@ def _scenario_block_facts(problem: StochasticMPCC) -> dict[str, Any]:
         "random": {"xi": model.scenarios.width} if model.scenarios.width else {},
         "factors": dict(Counter(factor.name for factor in model.scenarios.factors)),
         "scenarios": model.scenarios.count,
+    }
+
+
+def _level_facts(*models: "BilevelModel") -> dict[str, Any]:
+    """The leaders are the first stage, and the followers that they share are the second."""
+
+    def sizes(levels: "Sequence[Level]") -> dict[str, int]:
+        return {
+            "rows": sum(own.function.numel_out(part) for own in levels for part in (1, 2)),
+            "variables": sum(len(own.columns) for own in levels),
+            "nonzeros": sum(own.function.jac_sparsity(part, 0).nnz() for own in levels for part in (1, 2)),
+        }
+
+    scenarios = models[0].scenarios
+    return {
+        "first_stage": sizes([own.leader for own in models]),
+        "second_stage": sizes(models[0].followers),
+        "random": {"xi": scenarios.width} if scenarios.width else {},
+        "factors": dict(Counter(factor.name for factor in scenarios.factors if scenarios.width)),
+        "scenarios": scenarios.count,
     }
 
 

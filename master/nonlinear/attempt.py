@@ -16,7 +16,6 @@ from scenarist.master.nonlinear.system import System
 from scenarist.master.nonlinear.verdict import Verdict, examine
 from scenarist.master.progress import Stop
 from scenarist.problems.arrays import Flags, Floats
-from scenarist.problems.nonlinear.model import NonlinearModel
 from scenarist.workers.nonlinear import active_set, blocks
 from scenarist.workers.nonlinear.replies import Terms
 
@@ -39,10 +38,8 @@ class Outcome(NamedTuple):
         return 2, math.inf if math.isnan(self.verdict.violation) else self.verdict.violation
 
 
-def unexamined(stop: Stop, model: NonlinearModel, x: Floats) -> Outcome:
-    return Outcome(
-        stop, Verdict(math.nan, math.inf, False, math.inf, "none"), x.copy(), np.zeros(model.m), True
-    )
+def unexamined(stop: Stop, x: Floats, rows: int = 0) -> Outcome:
+    return Outcome(stop, Verdict(math.nan, math.inf, False, math.inf, "none"), x.copy(), np.zeros(rows), True)
 
 
 def first_terms(recipe: Recipe, paired: bool) -> tuple[Unpaired, Terms]:
@@ -81,9 +78,9 @@ class Attempt(Kept):
         except KeyboardInterrupt:
             verdict, stop = None, Stop("interrupted")
             if system.leaves:  # they may be halfway through an order
-                return unexamined(stop, system.root.form.model, system.x)
+                return unexamined(stop, system.x, system.root.form.model.m)
         if verdict is None and system.sampling:
-            return unexamined(stop, system.root.form.model, system.x)._replace(final=final)
+            return unexamined(stop, system.x, system.root.form.model.m)._replace(final=final)
         if verdict is None:
             if log.best < math.inf and stop.status != "unbounded":
                 system.each(blocks.recall, BEST)

@@ -12,7 +12,8 @@ from scenarist.master.nonlinear.system import System
 from scenarist.master.progress import Progress, Stop
 from scenarist.problems.arrays import Floats
 from scenarist.problems.errors import InputError
-from scenarist.problems.nonlinear.problem import MPCC
+from scenarist.problems.nonlinear.kinks import Kinks
+from scenarist.problems.nonlinear.model import NonlinearModel
 from scenarist.workers.nonlinear.blocks import Blocks
 from scenarist.workers.nonlinear.evaluator import Evaluator
 from scenarist.workers.nonlinear.form import Form, Layout
@@ -26,9 +27,8 @@ UNDEFINED = "The functions or their derivatives are not finite at the start, nor
 
 
 class LocalSolver:
-    def __init__(self, problem: MPCC) -> None:
-        self.model, self._kinks = problem._model, problem._kinks
-        self.sense = -1.0 if problem.maximize else 1.0
+    def __init__(self, model: NonlinearModel, kinks: Kinks | None, sense: float) -> None:
+        self.model, self._kinks, self.sense = model, kinks, sense
         self._evaluator = Evaluator(self.model)
 
     def solve(self, start: Floats, progress: Progress, opening: Opening | None = None) -> Outcome:
@@ -77,7 +77,7 @@ class LocalSolver:
             pairs, terms = first_terms(recipe, paired)
             x, push = jolted(start, recipe.opening.jolt), recipe.opening.push
             if not attempts.resuming and len(start_at(system.root, terms, x, push)):
-                return unexamined(Stop("stalled", UNDEFINED), evaluator.model, start)
+                return unexamined(Stop("stalled", UNDEFINED), start, evaluator.model.m)
             return attempts.make(Attempt(system, Log(progress, last and not brief), recipe, pairs, terms))
 
         return attempts.in_turn(recipes[:1] if brief else recipes, run)

@@ -74,9 +74,9 @@ class Multistart(Kept):
 
     KEPT = ("outcomes", "_limit")
 
-    def __init__(self, solver: Solver, progress: Progress) -> None:
+    def __init__(self, solver: Solver, progress: Progress, count: int) -> None:
         self._solver, self._progress = solver, progress
-        self._count = progress.options.starts or 1
+        self._count = count
         self.outcomes: list[Outcome] = []
         self._limit = progress.options.max_iterations  # of each start
         if saved := progress.follow(self):

@@ -21,7 +21,7 @@ def solve_mpcc(problem: MPCC, options: Options, callback: Callback | None, keepe
     options.check_for_nonlinear()
     options.refuse("a deterministic problem", "samples", "sampling", "confidence", "subset")
     started, options = time.monotonic(), replace(options, tol=options.tol or EXACT_TOL)
-    solver = LocalSolver(problem)
+    solver = LocalSolver(problem._model, problem._kinks, -1.0 if problem.maximize else 1.0)
     progress = Progress(options, solver.sense, started, callback, keeper)
     progress.resume("MPCC", problem._model)
     best, optima = best_of_starts(solver, progress)
@@ -33,7 +33,7 @@ def best_of_starts(solver: Solver, progress: Progress) -> tuple[Outcome, tuple[t
     if (progress.options.starts or 1) == 1:
         outcomes = [best := solver.solve(solver.model.start, progress)]
     else:
-        search = Multistart(solver, progress)
+        search = Multistart(solver, progress, progress.options.starts or 1)
         best, outcomes = search.run(), search.outcomes
     return best, distinct_optima(outcomes, progress.tol, solver.sense)
 

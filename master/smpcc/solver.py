@@ -39,8 +39,10 @@ class ScenarioSolver:
         progress: Progress,
         opening: Opening | None = None,
         when_solved: Callable[[ScenarioLeaves], None] | None = None,
+        even_unsolved: bool = False,
     ) -> Outcome:
-        """Given an `opening`, there is no fallback."""
+        """Given an `opening`, there is no fallback. If `even_unsolved`, any feasible end counts as solved
+        for `when_solved`."""
         recipes = recipes_for(progress.options, self._stochastic.paired, opening)
         with np.errstate(all="ignore"):
             scales = self._scales(start)
@@ -69,7 +71,9 @@ class ScenarioSolver:
                 outcome = attempts.make(
                     Attempt(system, Log(progress, last and not opening), recipe, pairs, terms)
                 )
-            if when_solved and outcome.stop.status == "solved":
+            if when_solved and (
+                outcome.stop.status == "solved" or (even_unsolved and outcome.verdict.feasible)
+            ):
                 when_solved(leaves)
             return outcome
 
@@ -77,9 +81,9 @@ class ScenarioSolver:
             with ExitStack() as stack:
                 return attempts.in_turn(recipes, run)
         except (Stop, TimeoutError):
-            return unexamined(Stop("time_limit"), self.model, start)
+            return unexamined(Stop("time_limit"), start, self.model.m)
         except KeyboardInterrupt:
-            return unexamined(Stop("interrupted"), self.model, start)
+            return unexamined(Stop("interrupted"), start, self.model.m)
 
     def _start(
         self, system: System, leaves: ScenarioLeaves, start: Floats, recipe: Recipe, terms: Terms
@@ -87,12 +91,12 @@ class ScenarioSolver:
         """The outcome, if there is no start."""
         push, jolt = recipe.opening.push, recipe.opening.jolt
         if len(start_at(system.root, terms, jolted(start, jolt), push)):
-            return unexamined(Stop("stalled", UNDEFINED), self.model, start)
+            return unexamined(Stop("stalled", UNDEFINED), start, self.model.m)
         both = np.append(system.link, jolted(self._second.model.start[len(system.link) :], jolt))
-        for failed in leaves.replies(Chunk.begin, (terms, both, push)):
+        for failed in leaves.replies(Chunk.begin, (terms, both, push, self._stochastic.own_starts)):
             if failed:
                 stop = Stop("stalled", f"In {self._stochastic.scenarios.label(failed[0])}: {UNDEFINED}")
-                return unexamined(stop, self.model, start)._replace(final=False)
+                return unexamined(stop, start, self.model.m)._replace(final=False)
         leaves.draw(terms, system.link)
         return None
 

@@ -6,8 +6,10 @@ import casadi
 import numpy as np
 from scipy import sparse
 
+from scenarist.problems.ampl.levels import bilevel_of, has_levels
 from scenarist.problems.ampl.segments import Segments
 from scenarist.problems.ampl.stubs import stub_of
+from scenarist.problems.bilevel.problem import Bilevel
 from scenarist.problems.errors import InputError, warn
 from scenarist.problems.nonlinear.model import Expression, NonlinearModel, Pairs, values_function
 from scenarist.problems.nonlinear.problem import MPCC
@@ -17,18 +19,21 @@ LOWER, UPPER = 1, 2  # the flags of a complementarity row
 _REFUSED_SUFFIXES = {
     "sosno": "special ordered sets",
     "sos": "special ordered sets",
-    "level": "bilevel programs",
 }
 
 
-def read_nl(path: Path) -> MPCC:
+def read_nl(path: Path) -> MPCC | Bilevel:
     return problem_of(Segments(path), path)
 
 
-def problem_of(file: Segments, path: Path) -> MPCC:
+def problem_of(file: Segments, path: Path) -> MPCC | Bilevel:
     x_names = _names(path, ".col", (file.n,), "x")
     row_names = _names(path, ".row", (file.m, file.m + file.objectives), "constraint ")
     _refuse_unsupported(file, path, x_names)
+    if has_levels(file):
+        return bilevel_of(
+            file, path, (_bodies(file, "O", "G"), _bodies(file, "C", "J")), (x_names, row_names)
+        )
     if file.objectives > 1:
         warn(f"{path}: has {file.objectives} objectives; the first is used")
     maximize = file.maximize.get(0, False)

@@ -20,6 +20,7 @@ class StochasticModel:
     first: NonlinearModel  # with no objective
     second: NonlinearModel
     scenarios: Scenarios
+    own_starts: int = 0  # so many entries at the end of ξ are each scenario's start of y
 
     @property
     def paired(self) -> bool:

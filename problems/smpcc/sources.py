@@ -18,22 +18,28 @@ def source_of(given: OneScenario, scenarios: Any, probabilities: Any) -> tuple[O
     """The source's ξ can be shorter than xi, as it leaves out what does not vary."""
     if isinstance(scenarios, Scenarios):
         return given, scenarios
-    size, labels = given.xi.numel(), tuple[str, ...]()
+    xi, entries, source = entries_and_source(given.xi, scenarios, probabilities, type(given.xi))
+    expressions = [given.objective, given.constraints.column, given.members]
+    function = casadi.Function("model", [given.x.column, given.y.column, given.xi], expressions)
+    objective, rows, members = function.call([given.x.column, given.y.column, entries], True, False)
+    constraints = given.constraints._replace(column=rows)
+    return given._replace(xi=xi, objective=objective, constraints=constraints, members=members), source
+
+
+def entries_and_source(
+    given: Expression, scenarios: Any, probabilities: Any, kind: Any
+) -> tuple[Expression, Expression, Scenarios]:
+    """The source's ξ as symbols of this kind, the user's symbols as expressions in those, and the source."""
+    size, labels = given.numel(), tuple[str, ...]()
     if scenarios is None:
         raise InputError("scenarios: expected an array with a row per scenario, a table or a law")
     if is_table(scenarios):
-        scenarios, probabilities, labels = _from_table(given.xi, scenarios, probabilities)
+        scenarios, probabilities, labels = _from_table(given, scenarios, probabilities)
     elif size == 1 and not holds_law(scenarios) and len(shape_of("scenarios", scenarios)) == 1:
         scenarios = np.reshape(scenarios, (-1, 1))
     terms, source = combine({"scenarios": parse("scenarios", scenarios, (size,))}, probabilities, {}, labels)
-    xi = type(given.xi).sym("xi", source.width)
-    expressions = [given.objective, given.constraints.column, given.members]
-    function = casadi.Function("model", [given.x.column, given.y.column, given.xi], expressions)
-    objective, rows, members = function.call(
-        [given.x.column, given.y.column, _entries(terms["scenarios"], size, xi)], True, False
-    )
-    constraints = given.constraints._replace(column=rows)
-    return given._replace(xi=xi, objective=objective, constraints=constraints, members=members), source
+    xi = kind.sym("xi", source.width)
+    return xi, _entries(terms["scenarios"], size, xi), source
 
 
 def _from_table(xi: Expression, source: Any, probabilities: Any) -> tuple[Any, Any, tuple[str, ...]]:

@@ -41,6 +41,8 @@ class Generator(NamedTuple):
                 return Instance(made.problem(), made.objective, np.append(made.x, made.y))
             case "planted_sqpcc":
                 return Instance(made.problem(), made.cost(made.x, made.y), made.x)
+            case "calamai_vicente":
+                return Instance(made.problem, made.objective)
         return Instance(made)
 
 
@@ -54,5 +56,6 @@ GENERATORS = {
         Generator("nonlinear", "obstacle", "side"),
         Generator("smpcc", "planted_sqpcc", "scenarios"),
         Generator("smpcc", "stackelberg", "scenarios"),
+        Generator("bilevel", "calamai_vicente", "size"),
     )
 }

@@ -76,9 +76,13 @@ class Chunk:
             remember(self.moving, memory.moving)
         self.moving.catch_up = catch_up
 
-    def begin(self, terms: Terms, start: Floats, push: float) -> list[int]:
-        """Returns the first scenario that cannot be evaluated, if there is one."""
-        return (self.start + start_at(self.whole, terms, start, push)[:1]).tolist()
+    def begin(self, terms: Terms, start: Floats, push: float, own: int = 0) -> list[int]:
+        """The last `own` entries of ξ start the first of y. Returns any scenario that is undefined there."""
+        whole = self.whole
+        if own:
+            start = np.tile(start, (len(whole.xi), 1))
+            start[:, whole.form.linked :][:, :own] = whole.xi[:, -own:]
+        return (self.start + start_at(whole, terms, start, push)[:1]).tolist()
 
     def solutions(self) -> Floats:
         """Each scenario's objective and y. Only for a user who asks to see them."""

@@ -1,0 +1,62 @@
+"""What solving a bilevel program returns."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from scenarist.master.result import Result, as_json
+from scenarist.problems.arrays import Floats
+from scenarist.problems.scenarios import Scenarios
+
+ROWS_AT_ONCE = 4096
+
+
+class LocalSolution(NamedTuple):
+    objective: float
+    x: Floats
+    y: Floats | None  # None if there are scenarios
+    starts: int  # that ended at it
+
+
+@dataclass(frozen=True, kw_only=True)
+class BilevelResult(Result):
+    """`x` is the leader's. `y` is the follower's, unless there are scenarios; then it is `recourse(k)`."""
+
+    y: Floats | None
+    y_names: tuple[str, ...] = field(repr=False)
+    follower_objective: float | None  # its expectation, if there are scenarios
+    follower_gap: float | None  # the most that the follower was found to gain by another response
+    local_solutions: tuple[LocalSolution, ...] = field(repr=False)  # the best first
+
+    def to_dict(self) -> dict[str, Any]:
+        def named(names: tuple[str, ...], values: Floats | None) -> Any:
+            return None if values is None else dict(zip(names, values.tolist(), strict=True))
+
+        solutions = [
+            own._asdict() | {"x": named(self.x_names, own.x), "y": named(self.y_names, own.y)}
+            for own in self.local_solutions
+        ]
+        own = {name: getattr(self, name) for name in ("follower_objective", "follower_gap")}
+        return super().to_dict() | dict(
+            as_json(own | {"y": named(self.y_names, self.y), "local_solutions": solutions})
+        )
+
+
+@dataclass(frozen=True)
+class Listed:
+    """Outcomes that are all at hand: a row per scenario, whose entries from `first` on are its recourse."""
+
+    scenarios: Scenarios
+    names: tuple[str, ...]
+    values: Floats
+    first: int
+
+    def recourse(self, k: int) -> Floats:
+        self.scenarios.check_index(k)
+        return self.values[k, self.first :].copy()
+
+    def headers(self) -> list[str]:
+        return ["scenario", "probability", *self.names]
+
+    def rows(self) -> Iterator[list[str | float]]:
+        return self.scenarios.rows(lambda start, stop: self.values[start:stop], ROWS_AT_ONCE)

@@ -1,0 +1,131 @@
+"""The search for a bilevel program's best solution: local solves, then branch and bound if it applies."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from scenarist.master.bilevel.global_search import GlobalSearch
+from scenarist.master.bilevel.local import LIMITS, BilevelSolver
+from scenarist.master.nonlinear.attempt import Outcome, unexamined
+from scenarist.master.nonlinear.multistart import Multistart
+from scenarist.master.progress import Progress, Stop
+from scenarist.problems.errors import InputError
+
+STARTS = 20
+SCOUTING, FOLLOWED = 32, 3  # of more scenarios, a sample this large finds the decisions to start from
+SAME_POINT = 1e-3
+CLEARLY_BETTER = 1e-3  # than a local optimum, for a point that is only feasible to be preferred
+NOT_LINEAR = (
+    "method: branch-and-bound needs linear constraints, a convex quadratic or linear leader, and a "
+    "follower that is such in y, with a gradient linear in x"
+)
+
+
+class Search(NamedTuple):
+    best: Outcome
+    solutions: list[tuple[Outcome, int]]  # each with its number of starts
+    bound: float = -math.inf
+    proven: bool = False
+
+
+def search(solver: BilevelSolver, progress: Progress) -> Search:
+    method, count = progress.options.method, len(solver.model.scenarios)
+    asked = method == "branch-and-bound"
+    tree = (
+        GlobalSearch.of(solver, progress, asked)
+        if asked or (method == "auto" and not progress.options.reformulation)
+        else None
+    )
+    if asked and tree is None:
+        raise InputError(NOT_LINEAR)
+    none = unexamined(Stop("stalled", "Rounding keeps the bounds from meeting."), solver.model.start)
+    outcomes, stop = (
+        ([], None) if asked else (_scouted if count > 2 * SCOUTING else _local_solves)(solver, progress)
+    )
+    found = Search(_best_of(outcomes) if outcomes else none, distinct(outcomes, progress.tol))
+    if stop or tree is None:
+        return found._replace(best=found.best._replace(stop=stop or found.best.stop))
+    return _with_proof(found, tree, solver, progress)
+
+
+def _local_solves(solver: BilevelSolver, progress: Progress) -> tuple[list[Outcome], Stop | None]:
+    """And why they were cut short, if they were."""
+    starts = Multistart(solver, progress, progress.options.starts or STARTS)
+    stop = starts.run().stop
+    return starts.outcomes, stop if stop.status in LIMITS else None
+
+
+def _scouted(solver: BilevelSolver, progress: Progress) -> tuple[list[Outcome], Stop | None]:
+    """Local solves of all the scenarios, each split over the pool, from the best decisions for a sample."""
+    model, options = solver.model, progress.options
+    scout = BilevelSolver(
+        model.listed(model.scenarios.drawn(SCOUTING, options.seed, "sobol")), solver.sense, options
+    )
+    scouts, stop = ([], None) if options.starts == 1 else _local_solves(scout, progress)
+    starts = [own.x[: model.n] for own, _ in distinct(scouts, progress.tol)[:FOLLOWED]] or [model.start]
+    outcomes = list[Outcome]()
+    for start in starts:
+        if stop is None:
+            outcomes.append(solver.solve(start, progress))
+            stop = outcomes[-1].stop if outcomes[-1].stop.status in LIMITS else None
+    return outcomes, stop
+
+
+def _best_of(outcomes: list[Outcome]) -> Outcome:
+    best, feasible = min(outcomes, key=Outcome.rank), [own for own in outcomes if own.verdict.feasible]
+    if not feasible:  # locally infeasible only if no start says otherwise
+        return next((own for own in outcomes if own.stop.status != "infeasible"), best)
+    lowest = min(feasible, key=lambda own: own.verdict.objective)
+    margin = CLEARLY_BETTER * max(1.0, abs(best.verdict.objective))
+    return lowest if lowest.verdict.objective < best.verdict.objective - margin else best
+
+
+def distinct(outcomes: list[Outcome], tol: float) -> list[tuple[Outcome, int]]:
+    """Points of one value count as one if they are near each other."""
+    found: list[tuple[Outcome, int]] = []
+    for outcome in sorted((own for own in outcomes if own.stop.status == "solved"), key=Outcome.rank):
+        value = outcome.verdict.objective
+        for place, (other, starts) in enumerate(found):
+            near = np.allclose(outcome.x, other.x, SAME_POINT, SAME_POINT)
+            if near and value - other.verdict.objective <= 100 * tol * max(1.0, abs(value)):
+                found[place] = other, starts + 1
+                break
+        else:
+            found.append((outcome, 1))
+    return found
+
+
+def _with_proof(found: Search, tree: GlobalSearch, solver: BilevelSolver, progress: Progress) -> Search:
+    best, tol = found.best, progress.tol
+    known = best.x if best.verdict.feasible and best.stop.status != "unbounded" else None
+    proof = tree.run(known, progress.options.method == "branch-and-bound")
+    if proof.stop and proof.stop.status in ("infeasible", "unbounded"):
+        if known is not None and proof.stop.status == "infeasible":  # within tolerances, then
+            return found
+        return Search(
+            best._replace(stop=proof.stop, verdict=best.verdict._replace(feasible=False)), [], proof.bound
+        )
+    if proof.x is None:
+        return found._replace(best=best._replace(stop=proof.stop or best.stop), bound=proof.bound)
+    stop = proof.stop or Stop("stalled", "The point is the best that a search of the pairs found.")
+    own = solver.outcome_at(solver.model.spread(proof.x), stop, progress)
+    if not own.verdict.feasible:
+        return found._replace(bound=proof.bound)
+    if (
+        proof.stop is None and progress.options.method == "auto"
+    ):  # a local solve says whether it is a local optimum
+        own = min(
+            own,
+            solver.solve(proof.x, progress),
+            key=lambda one: (
+                one.verdict.objective > own.verdict.objective + tol * max(1, abs(own.verdict.objective)),
+                one.rank(),
+            ),
+        )
+        own = _best_of([best, own]) if known is not None else own
+    solutions = found.solutions
+    value, least = own.verdict.objective, solutions[0][0].verdict.objective if solutions else math.inf
+    if own.stop.status == "solved" and value < least - 100 * tol * max(1.0, abs(value)):
+        solutions = [(own, 0), *solutions]
+    return Search(own, solutions, min(proof.bound, value), stop.status == "solved")

@@ -1,0 +1,125 @@
+"""Solves a bilevel program: picks the scenarios, searches, and reports in the user's terms."""
+
+import math
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from scenarist.master.bilevel.local import BilevelSolver
+from scenarist.master.bilevel.result import BilevelResult, Listed, LocalSolution
+from scenarist.master.bilevel.search import Search, search
+from scenarist.master.checkpoints.keeper import Keeper
+from scenarist.master.nonlinear.recipe import recipes_for
+from scenarist.master.options import DEFAULT_SCHEME, EXACT_TOL, PRESETS, Options
+from scenarist.master.progress import MESSAGES, Callback, Progress
+from scenarist.master.result import Certificate
+from scenarist.master.scenario_choice import chosen_scenarios, sample_caveat
+from scenarist.problems.bilevel.model import BilevelModel
+from scenarist.problems.bilevel.problem import Bilevel
+from scenarist.problems.errors import InputError
+from scenarist.problems.scenarios import is_enumerated
+from scenarist.workers.pool.opening import one_pool
+
+SAMPLES = 1024
+OPTIMISTIC = " Among equally good responses, the follower takes the one best for the leader (optimistic)."
+
+
+def with_scenarios(model: BilevelModel, options: Options) -> tuple[BilevelModel, Options]:
+    """A law with too many outcomes is replaced by one sample."""
+    if model.leader.function.numel_in(1) == 0 and model.scenarios.count == 1:
+        options.refuse("a deterministic problem", "samples", "sampling")
+    samples = options.samples or (None if is_enumerated(model.scenarios) else SAMPLES)
+    options = replace(options, tol=options.tol or EXACT_TOL, samples=samples)
+    listed = model.listed(chosen_scenarios(model.scenarios, options))
+    step = recipes_for(
+        replace(options, method=options.method if options.method in PRESETS else "auto"), True
+    )[0].step
+    if len(listed.scenarios) > 1 and step.startswith("cg-"):
+        raise InputError(f"step: {step} gives no Schur complements; for scenarios use sparse or dense")
+    return listed, options
+
+
+def solve_bilevel(
+    problem: Bilevel, options: Options, callback: Callback | None, keeper: Keeper
+) -> BilevelResult:
+    options.check_for_bilevel()
+    started, sense = time.monotonic(), -1.0 if problem.maximize else 1.0
+    model, options = with_scenarios(problem._model, options)
+    progress = Progress(options, sense, started, callback, keeper)
+    progress.resume("bilevel", model)
+    # The penalty method has no decomposition.
+    solver = BilevelSolver(model.extensive() if options.method == "penalty" else model, sense, options)
+    if options.reformulation not in (None, "kkt") and not all(
+        own.linear for own in solver.verifier.followers
+    ):
+        raise InputError(
+            f"reformulation: {options.reformulation} needs a follower that is a linear program in y"
+        )
+    with one_pool():
+        found = search(solver, progress)
+        return _result(
+            problem,
+            solver if solver.model.n == model.n else BilevelSolver(model, sense, options),
+            found,
+            progress,
+        )
+
+
+def _result(problem: Bilevel, solver: BilevelSolver, found: Search, progress: Progress) -> BilevelResult:
+    model, options, sense, (stop, verdict) = solver.model, progress.options, solver.sense, found.best[:2]
+    nx, count, feasible = model.nx, len(model.scenarios), verdict.feasible and stop.status != "unbounded"
+    value = verdict.objective if feasible else -math.inf if stop.status == "unbounded" else math.inf
+    lower, upper = sorted((sense * min(found.bound, value) + 0.0, sense * value + 0.0))
+    certificate: Certificate = "global" if found.proven else "feasible" if feasible else "none"
+    if feasible and not found.proven and verdict.stationarity != "none" and not verdict.descends:
+        certificate = "second_order" if verdict.second_order else "stationary"
+    points, outcomes, follower_objective, gap = model.spread(found.best.x) + 0.0, None, None, None
+    if feasible:
+        own = solver.verifier.follower_values(points)[0] * (-1 if problem.follower_maximize else 1)
+        figures = np.column_stack([sense * solver.verifier.leader_values(points), own, points[:, nx:]]) + 0.0
+        outcomes = Listed(model.scenarios, ("objective", "follower_objective", *problem.y_names), figures, 2)
+        follower_objective, gap = float(model.data[1] @ own) + 0.0, float(found.best.multipliers[0])
+    regret = max(value - found.bound, 0.0) if feasible else math.inf
+    return BilevelResult(
+        stop.status,
+        certificate,
+        (stop.message or MESSAGES[stop.status])
+        + OPTIMISTIC
+        + (sample_caveat(options) if options.samples else ""),
+        sense * value + 0.0 if feasible else None,
+        points[0, :nx] if feasible else None,
+        lower,
+        upper,
+        gap=regret / max(abs(value), 1.0) if feasible else math.inf,
+        interval=None,
+        optimality_gap=regret,
+        residual=verdict.violation if feasible else None,
+        method="branch-and-bound"
+        if found.proven
+        else "interior"
+        if options.method == "auto"
+        else options.method,
+        sampling=(DEFAULT_SCHEME if options.sampling == "auto" else options.sampling)
+        if options.samples
+        else None,
+        scenarios=count * bool(model.leader.function.numel_in(1)),
+        seconds=progress.seconds,
+        x_names=problem.x_names,
+        options=options,
+        history=progress.history,
+        _outcomes=outcomes,
+        y=points[0, nx:] if feasible and count == 1 else None,
+        y_names=problem.y_names,
+        follower_objective=follower_objective,
+        follower_gap=gap,
+        local_solutions=tuple(
+            LocalSolution(
+                sense * own.verdict.objective + 0.0,
+                own.x[:nx] + 0.0,
+                own.x[nx:] + 0.0 if count == 1 else None,
+                starts,
+            )
+            for own, starts in found.solutions
+        ),
+    )

@@ -1,0 +1,1 @@
+"""Leaders and followers: bilevel programs and Nash-Stackelberg games."""

@@ -1,0 +1,135 @@
+"""The numerical form of a bilevel program. Its variables are v = (x, y), and every objective is minimised."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import casadi
+import numpy as np
+from casadi import SX
+
+from scenarist.problems.arrays import Floats, Ints
+from scenarist.problems.nonlinear.model import Expression, Function, NonlinearModel, Pairs, values_function
+from scenarist.problems.scenarios import Scenarios, Table
+
+NO_SCENARIOS = Table(np.zeros((0, 1)), np.ones(1))
+
+
+class Level(NamedTuple):
+    """One player's problem."""
+
+    columns: Ints  # its own variables, within v
+    function: Function  # (v, ξ) → the objective, rows ≤ 0 and rows = 0
+
+    @classmethod
+    def of(cls, columns: Ints, v: Expression, xi: Expression, *parts: Expression) -> "Level":
+        return cls(columns, casadi.Function("level", [v, xi], [casadi.densify(part) for part in parts]))
+
+    def at(self, v: Expression, xi: Expression) -> list[Expression]:
+        return [casadi.vec(SX(part)) for part in self.function.call([v, xi])]
+
+
+@dataclass(frozen=True)
+class BilevelModel:
+    """The followers are in Nash equilibrium with each other."""
+
+    leader: Level
+    followers: tuple[Level, ...]
+    lower: Floats
+    upper: Floats
+    start: Floats
+    scenarios: Scenarios
+    responses: Function | None = None  # (v, ξ) → w; in the place of followers, 0 ≤ y ⊥ w ≥ 0
+
+    @property
+    def n(self) -> int:
+        return len(self.start)
+
+    @property
+    def nx(self) -> int:
+        return len(self.leader.columns)
+
+    @property
+    def data(self) -> tuple[Floats, Floats]:
+        """ξ, a row per scenario, and the probabilities."""
+        xi, probabilities = self.scenarios.block(0, len(self.scenarios))
+        return np.ascontiguousarray(xi.T), probabilities
+
+    def symbols(self) -> tuple[Expression, Expression]:
+        return SX.sym("v", self.n), SX.sym("xi", self.leader.function.numel_in(1))
+
+    def listed(self, scenarios: Scenarios) -> "BilevelModel":
+        """Over these scenarios, made once."""
+        table = scenarios if isinstance(scenarios, Table) else Table(*scenarios.block(0, len(scenarios)))
+        return replace(self, scenarios=table)
+
+    def spread(self, flat: Floats) -> Floats:
+        """A row of v for each scenario, from x followed by one y for all or by each scenario's."""
+        count, y = len(self.scenarios), flat[self.nx :].reshape(-1, self.n - self.nx)
+        return np.hstack([np.tile(flat[: self.nx], (count, 1)), y if len(y) == count else y[[0] * count]])
+
+    def flat(self, points: Floats) -> Floats:
+        return np.append(points[0, : self.nx], points[:, self.nx : self.n])
+
+    def extensive(self) -> "BilevelModel":
+        """With no scenarios, but followers of its own for each."""
+        (xi, probabilities), nx, ny = self.data, self.nx, self.n - self.nx
+        whole, none = SX.sym("v", nx + len(xi) * ny), SX.sym("xi", 0)
+        columns = [np.append(np.arange(nx), nx + k * ny + np.arange(ny)) for k in range(len(xi))]
+        parts = [(own, whole[own.tolist()], casadi.DM(row)) for own, row in zip(columns, xi, strict=True)]
+        costs, *rows = zip(*(self.leader.at(v, row) for _, v, row in parts), strict=True)
+        expected = casadi.dot(casadi.DM(probabilities), casadi.vertcat(*costs))
+        leader = Level.of(self.leader.columns, whole, none, expected, *map(_distinct, rows))
+        followers = tuple(
+            Level.of(own[follower.columns], whole, none, *follower.at(v, row))
+            for own, v, row in parts
+            for follower in self.followers
+        )
+        lower, upper, start = (self.flat(self.spread(own)) for own in (self.lower, self.upper, self.start))
+        return BilevelModel(leader, followers, lower, upper, start, NO_SCENARIOS)
+
+    def essence(self) -> object:
+        v, xi = self.symbols()
+        parts = [part for level in (self.leader, *self.followers) for part in level.at(v, xi)]
+        values = values_function(
+            v, xi, SX(0), casadi.vertcat(*parts, self.responses(v, xi) if self.responses else 0)
+        )
+        probed = NonlinearModel(values, self.lower, self.upper, Pairs.of([]), self.start)
+        draws = self.scenarios.drawn(8, 0).block(0, 8)[0]
+        return probed.essence(draws), [part.numel() for part in parts], self.nx, self.scenarios
+
+
+def _distinct(columns: tuple[Expression, ...]) -> Expression:
+    """Rows in x alone would otherwise come once for each scenario."""
+    rows = casadi.cse(casadi.vertcat(SX(0, 1), *columns)).nonzeros()
+    return casadi.vertcat(SX(0, 1), *{row.element_hash(): row for row in rows}.values())
+
+
+def is_affine(expressions: Expression, variables: Expression) -> bool:
+    """Derivatives miss steps and switches, so any such operation on the variables counts against it."""
+    if not (expressions.numel() and variables.numel()):
+        return True
+    curved = casadi.depends_on(casadi.jacobian(expressions, variables), variables)
+    return not curved and is_smooth(expressions, variables)
+
+
+def is_smooth(expressions: Expression, variables: Expression) -> bool:
+    """Whether no kink, step or comparison depends on these variables."""
+    function = casadi.Function("all", [variables], [casadi.densify(expressions)], {"allow_free": True})
+    rough = [i for i in range(function.n_instructions()) if function.instruction_id(i) in _ROUGH]
+    if not rough:
+        return True
+    nodes, own = (
+        function.instructions_sx().nonzeros(),
+        {symbol.element_hash() for symbol in variables.nonzeros()},
+    )
+    operands = (nodes[i].dep(0) if nodes[i].op() == casadi.OP_IF_ELSE_ZERO else nodes[i] for i in rough)
+    return not any(symbol.element_hash() in own for node in operands for symbol in casadi.symvar(node))
+
+
+_ROUGH = {
+    getattr(casadi, f"OP_{name}")
+    for name in (
+        *("FABS", "FMIN", "FMAX", "SIGN", "COPYSIGN", "FLOOR", "CEIL", "FMOD", "REMAINDER"),
+        *("LT", "LE", "EQ", "NE", "NOT", "AND", "OR", "IF_ELSE_ZERO"),
+    )
+}

@@ -1,0 +1,1 @@
+"""Solving followers' problems at a given decision."""
