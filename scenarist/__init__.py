@@ -8,6 +8,8 @@ if TYPE_CHECKING:
     from scenarist.jobs.client import Job, Jobs
     from scenarist.master.result import Iteration, Result
     from scenarist.master.sampling.evaluation import Evaluation
+    from scenarist.problems.bilevel.game import NashStackelberg
+    from scenarist.problems.bilevel.players import Player
     from scenarist.problems.bilevel.problem import Bilevel
     from scenarist.problems.errors import InputError, InputWarning
     from scenarist.problems.games.game import NashGame
@@ -32,6 +34,8 @@ __all__ = [
     "Joint",
     "Market",
     "NashGame",
+    "NashStackelberg",
+    "Player",
     "PoolError",
     "Result",
     "StochasticLCP",
@@ -58,6 +62,8 @@ _MODULES = {
     "MPCC": "problems.nonlinear.problem",
     "Market": "problems.markets.market",
     "NashGame": "problems.games.game",
+    "NashStackelberg": "problems.bilevel.game",
+    "Player": "problems.bilevel.players",
     "PoolError": "workers.pool.base",
     "Result": "master.result",
     "StochasticLCP": "problems.lcp.problem",

@@ -17,6 +17,7 @@ from scenarist.master.sampling.evaluation import Evaluation
 from scenarist.master.twostage.solve import solve_two_stage
 from scenarist.problems.ampl.stubs import is_nl
 from scenarist.problems.arrays import as_floats, refuse_where
+from scenarist.problems.bilevel.game import NashStackelberg
 from scenarist.problems.bilevel.problem import Bilevel
 from scenarist.problems.errors import InputError
 from scenarist.problems.games.game import NashGame
@@ -33,7 +34,7 @@ from scenarist.problems.twostage.decision import checked_decision
 from scenarist.problems.twostage.problem import TwoStageQP
 from scenarist.workers.pool.opening import one_pool
 
-Problem = TwoStageQP | NashGame | StochasticLCP | Market | MPCC | StochasticMPCC | Bilevel
+Problem = TwoStageQP | NashGame | StochasticLCP | Market | MPCC | StochasticMPCC | Bilevel | NashStackelberg
 
 
 def read(path: str | PathLike[str]) -> Problem:
@@ -108,7 +109,8 @@ def solve(
 
     method: "lshaped" or "extensive", which are exact; "sampled" or "cut-sampling", which give a confidence
         interval; "newton" or "splitting" for complementarity; "interior" or another preset for
-        nonlinear problems; or "auto" to choose.
+        nonlinear problems; "penalty" or "branch-and-bound" for bilevel programs; "gauss-seidel" or "jacobi"
+        for several leaders; or "auto" to choose.
     tol, abs_tol: the relative and the absolute gap at which the bounds count as met. The default `tol` is
         1e-6, 0.01 for a confidence interval, and 1e-8 for the residual of a complementarity problem.
         For a nonlinear problem `tol` bounds the residual of the optimality conditions.
@@ -145,6 +147,10 @@ def _solved(problem: Problem, options: Options, callback: Callback | None, keepe
         from scenarist.master.bilevel.solve import solve_bilevel
 
         return solve_bilevel(problem, options, callback, keeper)
+    if isinstance(problem, NashStackelberg):
+        from scenarist.master.leaders.solve import solve_leaders
+
+        return solve_leaders(problem, options, callback, keeper)
     if isinstance(problem, MPCC):
         from scenarist.master.nonlinear.solve import solve_mpcc
 
@@ -217,7 +223,7 @@ def checked_problem(problem: object) -> Problem:
 
 def _checked(given: object) -> TwoStageQP:
     problem = checked_problem(given)
-    if isinstance(problem, NashGame | StochasticLCP | Market):
+    if isinstance(problem, NashGame | StochasticLCP | Market | NashStackelberg):
         raise InputError("problem: an equilibrium has no one objective to evaluate; solve it instead")
     if isinstance(problem, MPCC | StochasticMPCC | Bilevel):
         raise InputError("problem: is nonlinear; to evaluate x, fix it by its bounds and solve")

@@ -10,7 +10,8 @@ from itertools import count
 
 from scenarist.master.bilevel.result import BilevelResult
 from scenarist.master.games.result import GameResult
-from scenarist.master.markets.solve import MarketResult
+from scenarist.master.leaders.result import LeadersResult
+from scenarist.master.markets.result import MarketResult
 from scenarist.master.nonlinear.result import NonlinearResult
 from scenarist.master.result import Iteration, Result
 from scenarist.master.sampling.evaluation import Evaluation
@@ -122,13 +123,15 @@ def result_text(result: Result) -> str:
                     if player.cost == player.objective
                     else f"profit {-player.cost:.10g}"
                 )
-                facts[f"player {i}"] = f"{figure}; deviating gains {player.gain:.2g}"
+                facts[f"player {i}"] = (
+                    figure if player.gain is None else f"{figure}; deviating gains {player.gain:.2g}"
+                )
     if isinstance(result, MarketResult) and result.tables:
         return "\n\n".join(
             [_page(facts, {}), *(_table(*named) for named in result.tables.items() if named[1])]
         )
     decision = {} if result.x is None else dict(zip(result.x_names, result.x.tolist(), strict=True))
-    if isinstance(result, BilevelResult) and result.y is not None:
+    if isinstance(result, BilevelResult | LeadersResult) and result.y is not None:
         responses = dict(zip(result.y_names, result.y.tolist(), strict=True))
         return "\n".join([_page(facts, decision), *_values("response", responses)])
     return _page(facts, decision)
@@ -191,8 +194,10 @@ def _values(title: str, named: dict[str, float]) -> list[str]:
     return lines
 
 
-def _table(title: str, rows: list[dict[str, str | float]]) -> str:
-    def cell(value: str | float) -> str:
+def _table(title: str, rows: list[dict[str, str | float | None]]) -> str:
+    def cell(value: str | float | None) -> str:
+        if value is None:
+            return "?"
         return printable(value) if isinstance(value, str) else f"{round(value, 9) + 0.0:.6g}"
 
     cells = [list(rows[0]), *([cell(value) for value in row.values()] for row in rows[:SHOWN_ROWS])]

@@ -8,7 +8,8 @@ import numpy as np
 
 from scenarist.master.bilevel.result import BilevelResult, LocalSolution
 from scenarist.master.games.result import GameResult, Player
-from scenarist.master.markets.solve import MarketResult
+from scenarist.master.leaders.result import LeadersResult
+from scenarist.master.markets.result import MarketResult
 from scenarist.master.nonlinear.result import NonlinearResult
 from scenarist.master.options import Options
 from scenarist.master.result import FORMAT, Iteration, Result
@@ -39,13 +40,17 @@ def result_from(record: dict[str, Any]) -> Result:
     if "players" in record:
         players = (own | {"x": _values(own["x"]), "x_names": tuple(own["x"])} for own in record["players"])
         kind, made["players"] = GameResult, tuple(Player(**own) for own in players)
+    if "y" in record:
+        kind = LeadersResult
+        made |= {"y": record["y"] and _values(record["y"]), "y_names": tuple(record["y"] or ())}
+    if "cycle" in record:
+        made["cycle"] = tuple(map(np.array, record["cycle"]))
     if "multipliers" in record:
         kind, named = NonlinearResult, record["multipliers"]
         made |= {"multipliers": _values(named), "constraint_names": tuple(named)}
         made["local_optima"] = tuple(map(tuple, record["local_optima"]))
     if "local_solutions" in record:
         kind = BilevelResult
-        made |= {"y": record["y"] and _values(record["y"]), "y_names": tuple(record["y"] or ())}
         made["local_solutions"] = tuple(
             LocalSolution(**own | {"x": _values(own["x"]), "y": own["y"] and _values(own["y"])})
             for own in record["local_solutions"]

@@ -11,6 +11,7 @@ from scenarist.api import Problem
 from scenarist.messages import printable
 from scenarist.problems.affine import AffineData
 from scenarist.problems.arrays import Floats
+from scenarist.problems.bilevel.game import NashStackelberg
 from scenarist.problems.bilevel.problem import Bilevel
 from scenarist.problems.games.game import NashGame
 from scenarist.problems.lcp.problem import StochasticLCP
@@ -34,6 +35,8 @@ def summarise(problem: Problem) -> dict[str, Any]:
     if isinstance(problem, Bilevel):
         sense = "maximize" if problem.maximize else "minimize"
         return {"name": problem._name, "sense": sense} | _level_facts(problem._model)
+    if isinstance(problem, NashStackelberg):
+        return {"name": repr(problem).strip("<>"), "sense": "equilibrium"} | _level_facts(*problem._models)
     if isinstance(problem, NashGame):
         return summarise(problem._potential.problem) | {"sense": "equilibrium"}
     model = problem._model
@@ -112,7 +115,7 @@ def _level_facts(*models: "BilevelModel") -> dict[str, Any]:
 
     scenarios = models[0].scenarios
     return {
-        "first_stage": sizes([own.leader for own in models]),
+        "first_stage": sizes([own.leader for own in models]) | {"variables": models[0].nx},
         "second_stage": sizes(models[0].followers),
         "random": {"xi": scenarios.width} if scenarios.width else {},
         "factors": dict(Counter(factor.name for factor in scenarios.factors if scenarios.width)),

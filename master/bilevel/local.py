@@ -51,14 +51,11 @@ class BilevelSolver:
         self._method = options.method if options.method in PRESETS else "auto"
         self._built: dict[Any, Any] = {}  # forms without cuts, which every start uses
 
-    def within(self, lower: Floats, upper: Floats) -> "BilevelSolver":
-        """With other bounds on x. It shares what this one has built."""
-        other, nx = copy(self), self.model.nx
-        ends = {
-            name: np.append(own, getattr(self.model, name)[nx:])
-            for name, own in (("lower", lower), ("upper", upper))
-        }
-        other.model = replace(self.model, **ends)
+    def within(self, lower: Floats, upper: Floats, start: Floats) -> "BilevelSolver":
+        """With other bounds on x, and another start. It shares what this one has built."""
+        other, model, given = copy(self), self.model, {"lower": lower, "upper": upper, "start": start}
+        whole: Any = {name: np.append(own, getattr(model, name)[model.nx :]) for name, own in given.items()}
+        other.model = replace(model, **whole)
         return other
 
     def solve(self, start: Floats, progress: Progress, opening: Opening | None = None) -> Outcome:

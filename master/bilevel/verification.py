@@ -72,6 +72,11 @@ class Verifier:
         value = float(self._probabilities @ self.leader_values(points))
         return math.inf if math.isnan(value) else value
 
+    def cost_if_allowed(self, points: Floats, tol: float) -> float:
+        """∞ unless the leader's constraints hold."""
+        _, below, equal = self._leader(points, self._xi)
+        return self.expected(points) if (np.hstack([below, np.abs(equal)]) <= tol).all() else math.inf
+
     def lower_nearby(self, points: Floats, within: BilevelModel, progress: Progress) -> Floats | None:
         """A clearly better feasible point after a small move of x, if one is found and cheap to look for."""
         if len(self.followers) != 1 or len(points) > MOST_NUDGED or not self.is_convex(points):
@@ -84,9 +89,8 @@ class Verifier:
         for move in np.vstack([moves, -moves]) * NUDGE * (1 + np.abs(x)):
             moved = np.clip(points + np.pad(move, (0, within.n - len(x))), within.lower, within.upper)
             moved, values = follower.best(moved, self._xi, FOR_A_START, 0)
-            _, below, equal = self._leader(moved, self._xi)
-            feasible = np.isfinite(values).all() and (np.hstack([below, np.abs(equal)]) <= 1e-12).all()
-            if feasible and self.expected(moved) < value - 10 * progress.tol * max(1.0, abs(value)):
+            margin = 10 * progress.tol * max(1.0, abs(value))
+            if np.isfinite(values).all() and self.cost_if_allowed(moved, 1e-12) < value - margin:
                 return moved
         return None
 

@@ -8,7 +8,7 @@ import numpy as np
 from scenarist.problems.arrays import Floats, Sparse
 from scenarist.problems.markets.description import Description
 
-Tables = dict[str, list[dict[str, str | float]]]
+Tables = dict[str, list[dict[str, str | float | None]]]
 
 
 @dataclass(frozen=True)
@@ -45,18 +45,14 @@ class Accounts:
         profits = self.of_firm @ (sales * (self.at_node.T @ prices)) - charges - costs
         return np.vstack([sales, prices, charges, profits, line_prices, line_prices * (self.flows @ sales)])
 
+    def parts(self, figures: Floats) -> list[Floats]:
+        """Sales, prices, charges, profits, line prices and line revenues."""
+        (nodes, pairs), firms = self.at_node.shape, len(self.of_firm)
+        return np.split(figures, np.cumsum([pairs, nodes, firms, firms, len(self.flows)]))
+
     def tables(self, market: Description, means: Floats, forwards: Floats | None) -> Tables:
         """Forward sales settle at the expected spot price, so they add nothing to expected profits."""
-        sizes = np.cumsum(
-            [
-                len(market.pair_firm),
-                len(market.nodes),
-                len(market.firms),
-                len(market.firms),
-                len(market.lines),
-            ]
-        )
-        sales, prices, charges, profits, line_prices, revenues = np.split(means, sizes)
+        sales, prices, charges, profits, line_prices, revenues = self.parts(means)
         nodes = {"node": market.nodes, "price": prices, "sales": self.at_node @ sales}
         firms = {
             "firm": market.firms,
@@ -89,6 +85,6 @@ class Accounts:
         }
 
 
-def _rows(columns: dict[str, Any]) -> list[dict[str, str | float]]:
+def _rows(columns: dict[str, Any]) -> list[dict[str, str | float | None]]:
     listed = [own if isinstance(own, list) else (own + 0.0).tolist() for own in columns.values()]
     return [dict(zip(columns, row, strict=True)) for row in zip(*listed, strict=True)]

@@ -22,6 +22,10 @@ SPLITS = {
     "sales": "Each firm sells forward its own expected sales, plus an equal share of what is left.",
     "none": "There is no forward market.",
 }
+PRICINGS = {
+    "curve": "Firms lead, and keep each node's forward curve at its expected spot price.",
+    "allaz-vila": "Firms lead, and sell forward at the expected spot price.",
+}
 
 
 class Conditions(NamedTuple):
@@ -32,57 +36,79 @@ class Conditions(NamedTuple):
 
 
 def conditions(market: Description, split: str) -> Conditions:
-    node, firm, pairs = market.pair_node, market.pair_firm, np.arange(len(market.pair_node))
-    limits, rows, names = _limits(market)
+    node, pairs = market.pair_node, np.arange(len(market.pair_node))
     sellers = np.bincount(node, minlength=len(market.nodes))[node]
     # Under equal shares f is the total of each node that has a seller; otherwise it is the positions.
     owner = np.unique(node, return_inverse=True)[1] if split == "equal" else pairs
     shares = 1 / sellers if split == "equal" else np.ones(len(pairs))
-    n, first = len(pairs) + len(rows), 0 if split == "none" else int(owner.max()) + 1
-    builder, width = lcp_builder(n, first), market.scenarios.width
-
-    def add(field: str, i: Any, j: Any, quantities: Ints, factors: Any = 1.0) -> None:
-        i, j, factors = np.broadcast_arrays(i, j, factors)
-        terms = market.loading[quantities].tocoo()
-        builder.add(
-            field,
-            i[terms.row],
-            j[terms.row],
-            terms.data * factors[terms.row],
-            np.where(terms.col == width, -1, terms.col),
-        )
-
-    own, rival = np.nonzero(node[:, None] == node)
-    add("M", own, rival, market.slope[node[own]], 1.0 + (own == rival))
-    sale, sibling = np.nonzero(firm[:, None] == firm)
-    add("M", sale, sibling, market.quadratic_cost[firm[sale]])
-    builder.add("M", limits.col, len(pairs) + limits.row, limits.data)
-    builder.add("M", len(pairs) + limits.row, limits.col, -limits.data)
-    add("q", pairs, 0, market.cost[firm])
-    add("q", pairs, 0, market.intercept[node], -1.0)
-    add("q", len(pairs) + np.arange(len(rows)), 0, rows)
+    spot = _Spot(market, 0 if split == "none" else int(owner.max()) + 1)
 
     positions = sparse.csr_array((len(pairs), 0))
     if split != "none":
-        # Risk neutrality, divided by the forward slope: total = (E[m Σs] + forward intercept − E[a]) / that.
-        positions, part = (
-            sparse.csr_array((shares, (pairs, owner))),
-            1 / (sellers * market.forward_slope[node]),
-        )
-        add("N", pairs, owner, market.slope[node], -shares)
-        add("W", owner[own], rival, market.slope[node[own]], part[own])
-        add("b", owner, 0, market.intercept[node], -part)
-        builder.add("b", owner, 0, part * market.forward_intercept[node])
+        positions = sparse.csr_array((shares, (pairs, owner)))
+        spot.add("N", pairs, owner, market.slope[node], -shares)
+        spot.add_risk_neutrality(pairs, owner, sellers)
         if split == "sales":
-            builder.add("W", own, rival, (own == rival) - 1 / sellers[own])
+            own, rival = np.nonzero(node[:, None] == node)
+            spot.builder.add("W", own, rival, (own == rival) - 1 / sellers[own])
 
-    limited, free = np.flatnonzero(market.line_capacity != ABSENT), np.full(first, np.inf)
+    limited, n = np.flatnonzero(market.line_capacity != ABSENT), len(spot.names)
     index = np.tile(limited, 2), np.arange(n - 2 * len(limited), n)
     line_prices = sparse.csr_array((np.repeat([1.0, -1.0], len(limited)), index), (len(market.lines), n))
-    model = LcpModel(builder.data(width), np.zeros(n, bool), np.eye(first), -free, free, market.scenarios)
-    return Conditions(
-        model, (*(f"sales[{pair}]" for pair in market.pair_names()), *names), positions, line_prices
-    )
+    return Conditions(spot.model(), spot.names, positions, line_prices)
+
+
+def conditions_given(market: Description, positions: Floats, moving: Ints) -> LcpModel:
+    """With the positions fixed, but for the `moving` pairs', which are f and lie at different nodes."""
+    node, places, held = market.pair_node, np.arange(len(moving)), positions.copy()
+    spot, held[moving] = _Spot(market, len(moving)), 0.0
+    spot.add("q", np.arange(len(node)), 0, market.slope[node], -held)
+    spot.add("N", moving, places, market.slope[node[moving]], -1.0)
+    spot.add_risk_neutrality(moving, places, np.ones(len(moving)))
+    spot.builder.add("b", places, 0, -np.bincount(node, held)[node[moving]])
+    return spot.model()
+
+
+class _Spot:
+    """The spot market's conditions, to which those of the forward market are added."""
+
+    def __init__(self, market: Description, first: int) -> None:
+        node, firm, pairs = market.pair_node, market.pair_firm, np.arange(len(market.pair_node))
+        limits, rows, names = _limits(market)
+        self.names = (*(f"sales[{pair}]" for pair in market.pair_names()), *names)
+        self._market, self._first, self.builder = market, first, lcp_builder(len(self.names), first)
+        own, rival = np.nonzero(node[:, None] == node)
+        self.add("M", own, rival, market.slope[node[own]], 1.0 + (own == rival))
+        sale, sibling = np.nonzero(firm[:, None] == firm)
+        self.add("M", sale, sibling, market.quadratic_cost[firm[sale]])
+        self.builder.add("M", limits.col, len(pairs) + limits.row, limits.data)
+        self.builder.add("M", len(pairs) + limits.row, limits.col, -limits.data)
+        self.add("q", pairs, 0, market.cost[firm])
+        self.add("q", pairs, 0, market.intercept[node], -1.0)
+        self.add("q", len(pairs) + np.arange(len(rows)), 0, rows)
+
+    def add(self, field: str, i: Any, j: Any, quantities: Ints, factors: Any = 1.0) -> None:
+        i, j, factors = np.broadcast_arrays(i, j, factors)
+        terms = self._market.loading[quantities].tocoo()
+        coordinates = np.where(terms.col == self._market.scenarios.width, -1, terms.col)
+        self.builder.add(field, i[terms.row], j[terms.row], terms.data * factors[terms.row], coordinates)
+
+    def add_risk_neutrality(self, pairs: Ints, rows: Ints, sharers: Floats | Ints) -> None:
+        """Pairs share its node's total, (E[m Σs] + forward intercept − E[a]) / forward slope."""
+        market = self._market
+        node = market.pair_node[pairs]
+        part, (own, rival) = (
+            1 / (sharers * market.forward_slope[node]),
+            np.nonzero(node[:, None] == market.pair_node),
+        )
+        self.add("W", rows[own], rival, market.slope[node[own]], part[own])
+        self.add("b", rows, 0, market.intercept[node], -part)
+        self.builder.add("b", rows, 0, part * market.forward_intercept[node])
+
+    def model(self) -> LcpModel:
+        scenarios, free = self._market.scenarios, np.full(self._first, np.inf)
+        data, signed = self.builder.data(scenarios.width), np.zeros(len(self.names), bool)
+        return LcpModel(data, signed, np.eye(self._first), -free, free, scenarios)
 
 
 def _limits(market: Description) -> tuple[Sparse, Ints, list[str]]:

@@ -1,0 +1,1 @@
+"""Nash-Stackelberg equilibria: several leaders who share their followers."""

@@ -1,0 +1,20 @@
+"""What solving a game of several leaders returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from scenarist.master.games.result import GameResult
+from scenarist.problems.arrays import Floats
+
+
+@dataclass(frozen=True, kw_only=True)
+class LeadersResult(GameResult):
+    """`players` are the leaders. `y` stacks the followers, unless there are scenarios: see `recourse(k)`."""
+
+    y: Floats | None
+    y_names: tuple[str, ...] = field(repr=False)
+    cycle: tuple[Floats, ...]  # x after each of the sweeps that repeat, if any do
+
+    def to_dict(self) -> dict[str, Any]:
+        y = None if self.y is None else dict(zip(self.y_names, self.y.tolist(), strict=True))
+        return super().to_dict() | {"y": y, "cycle": [own.tolist() for own in self.cycle]}

@@ -1,0 +1,85 @@
+"""Solves a game of several leaders, and reports it in the user's terms."""
+
+import math
+import time
+from dataclasses import replace
+
+from scenarist.master.bilevel.result import Listed
+from scenarist.master.bilevel.solve import with_scenarios
+from scenarist.master.checkpoints.keeper import Keeper
+from scenarist.master.games.result import Player
+from scenarist.master.leaders.loop import BestResponses
+from scenarist.master.leaders.result import LeadersResult
+from scenarist.master.leaders.shared import SharedFollowers
+from scenarist.master.options import DEFAULT_SCHEME, Options
+from scenarist.master.progress import MESSAGES, Callback, Progress, Stop
+from scenarist.master.result import Result
+from scenarist.master.scenario_choice import sample_caveat
+from scenarist.problems.arrays import Floats
+from scenarist.problems.bilevel.game import NashStackelberg
+from scenarist.problems.scenarios import Scenarios
+from scenarist.workers.pool.opening import one_pool
+
+
+def solve_leaders(
+    game: NashStackelberg, options: Options, callback: Callback | None, keeper: Keeper
+) -> LeadersResult:
+    options.check_for_leaders()
+    started, (first, options) = time.monotonic(), with_scenarios(game._models[0], options)
+    models = [model.listed(first.scenarios) for model in game._models]
+    progress, start = Progress(options, 1.0, started, callback, keeper), first.start[: first.nx]
+    progress.resume("leaders", *models)
+    names = [f"leaders[{i}]" for i in range(len(models))]
+    loop = BestResponses(SharedFollowers(models, game._columns, names), progress)
+    with one_pool():
+        stop = loop.run(lambda: start)
+    found, players = common_result(loop, stop, progress, first.scenarios, (game.x_names, game.y_names)), []
+    for i, (own, sense) in enumerate(zip(game._columns, game._senses, strict=True)):
+        cost = finite_entry(loop.position and loop.position.costs, i)
+        figures = cost, None if cost is None else sense * cost + 0.0, finite_entry(loop.gains, i)
+        x = (start if found.x is None else found.x)[own]
+        players.append(Player(x, tuple(game.x_names[j] for j in own), *figures))
+    deterministic = not first.scenarios.width and len(first.scenarios) == 1
+    return LeadersResult(
+        **vars(replace(found, scenarios=0) if deterministic else found),
+        players=tuple(players),
+        y=loop.position.y[0] + 0.0 if loop.position and len(first.scenarios) == 1 else None,
+        y_names=game.y_names,
+        cycle=tuple(loop.cycle),
+    )
+
+
+def finite_entry(values: Floats | None, i: int) -> float | None:
+    return float(values[i]) + 0.0 if values is not None and math.isfinite(values[i]) else None
+
+
+def common_result(
+    loop: BestResponses,
+    stop: Stop,
+    progress: Progress,
+    scenarios: Scenarios,
+    names: tuple[tuple[str, ...], tuple[str, ...]],
+) -> Result:
+    options, here = progress.options, loop.position
+    sampling = DEFAULT_SCHEME if options.sampling == "auto" else options.sampling
+    return Result(
+        stop.status,
+        "equilibrium" if stop.status == "solved" else "none",
+        (stop.message or MESSAGES[stop.status]) + (sample_caveat(options) if options.samples else ""),
+        None,
+        here and here.x + 0.0,
+        -math.inf,
+        math.inf,
+        gap=math.inf,
+        interval=None,
+        optimality_gap=math.inf,
+        residual=loop.residual,
+        method="gauss-seidel" if options.method == "auto" else options.method,
+        sampling=sampling if options.samples else None,
+        scenarios=len(scenarios),
+        seconds=progress.seconds,
+        x_names=names[0],
+        options=options,
+        history=progress.history,
+        _outcomes=here and Listed(scenarios, names[1], here.y + 0.0, 0),
+    )

@@ -1,0 +1,127 @@
+"""The market as a game of leaders: each firm takes its forward positions, foreseeing the spot market."""
+
+import math
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from scenarist.master.bilevel.solve import SAMPLES
+from scenarist.master.checkpoints.keeper import Keeper
+from scenarist.master.lcp.solve import solve_lcp
+from scenarist.master.leaders.game import Position, Response
+from scenarist.master.leaders.loop import BestResponses
+from scenarist.master.leaders.shared import SharedFollowers, inner_run
+from scenarist.master.leaders.solve import common_result, finite_entry
+from scenarist.master.markets.result import MarketResult
+from scenarist.master.options import EXACT_TOL, Options
+from scenarist.master.progress import Callback, Progress, Stop
+from scenarist.master.result import Result
+from scenarist.master.scenario_choice import chosen_scenarios
+from scenarist.problems.arrays import Floats
+from scenarist.problems.lcp.model import LcpModel
+from scenarist.problems.markets.accounts import Accounts
+from scenarist.problems.markets.conditions import PRICINGS, conditions_given
+from scenarist.problems.markets.leaders import leader_models
+from scenarist.problems.markets.market import Market
+from scenarist.problems.scenarios import Table, is_enumerated
+from scenarist.workers.pool.opening import one_pool
+
+
+class ForwardCurve:
+    """A firm must keep the forward price at the expected spot price (Shanbhag, 2005, section 5.2).
+
+    That leaves it one position, as `Market` checks, so its MPCC is a stochastic LCP.
+    """
+
+    def __init__(self, market: Market, scenarios: Table) -> None:
+        self._market, self._scenarios = market, scenarios
+        self._description = own = market._description
+        self.columns = [np.flatnonzero(own.pair_firm == i) for i in range(len(own.firms))]
+        self.names = [f"firm {name}" for name in own.firms]
+        self.accounts = Accounts.of(own, market._conditions.line_prices)
+
+    def simultaneous(self, progress: Progress) -> Floats:
+        found = self._solved(self._market._model, progress)
+        return np.asarray(self._market._conditions.positions @ found.x)
+
+    def means(self, z: Floats) -> Floats:
+        xi, probabilities = self._scenarios.block(0, len(z))
+        return self.accounts(xi, z.T) @ probabilities
+
+    def spot(self, x: Floats, progress: Progress, firm: int | None = None) -> tuple[Position, Floats]:
+        """And the expected prices. A `firm` moves to where its forward prices equal those."""
+        moving, x = np.empty(0, int) if firm is None else self.columns[firm], x.copy()
+        found = self._solved(conditions_given(self._description, x, moving), progress)
+        x[moving], z = found.x, np.array([found.recourse(k) for k in range(len(self._scenarios))])
+        _, prices, _, profits, *_ = self.accounts.parts(self.means(z))
+        return Position(x, z, -profits), prices
+
+    def at(self, x: Floats, near: Position | None, progress: Progress, firm: int | None = None) -> Position:
+        (position, prices), own = self.spot(x, progress, firm), self._description
+        forward = own.forward_intercept - own.forward_slope * (self.accounts.at_node @ position.x)
+        apart = np.abs(forward - prices) > 0.1 * progress.tol * (1 + np.abs(prices))
+        barred = self.accounts.of_firm @ apart[own.pair_node] > 0
+        return position._replace(costs=np.where(barred, math.inf, position.costs))
+
+    def response(self, leader: int, to: Position, widely: bool, progress: Progress) -> Response:
+        if math.isfinite(to.costs[leader]):
+            return Response(to)
+        return Response(self.at(to.x, to, progress, leader))
+
+    def _solved(self, model: LcpModel, progress: Progress) -> Result:
+        options = replace(
+            inner_run(progress, min(1e-3 * progress.tol, 1e-8)).options,
+            starts=None,
+            time_limit=None if progress.options.time_limit is None else progress.seconds_left(),
+        )
+        names = ("",) * len(model.B), self._market.z_names
+        found = solve_lcp(replace(model, scenarios=self._scenarios), names, options, None, Keeper())[0]
+        if found.status in ("time_limit", "interrupted"):
+            raise Stop(found.status)
+        if found.status != "solved":
+            raise Stop("stalled", f"The spot market could not be solved. {found.message}")
+        return found
+
+
+class AllazVila(SharedFollowers):
+    """Positions are priced by solving the spot market as an LCP, which also verifies each response."""
+
+    def __init__(self, curve: ForwardCurve, market: Market, scenarios: Table) -> None:
+        super().__init__(leader_models(market._description, scenarios), curve.columns, curve.names)
+        self._curve = curve
+
+    def at(self, x: Floats, near: Position | None, progress: Progress) -> Position:
+        return self._curve.spot(x, progress)[0]
+
+    def _reached(self, flat: Floats, before: Position, progress: Progress) -> Position:
+        return self.at(flat[: len(before.x)], before, progress)
+
+
+def solve_leading_firms(
+    market: Market, options: Options, callback: Callback | None, keeper: Keeper
+) -> MarketResult:
+    options.check_for_leaders()
+    started, law = time.monotonic(), market._model.scenarios
+    samples = options.samples or (None if is_enumerated(law) else SAMPLES)
+    options = replace(options, tol=options.tol or EXACT_TOL, samples=samples)
+    chosen = chosen_scenarios(law, options)
+    scenarios = chosen if isinstance(chosen, Table) else Table(*chosen.block(0, len(chosen)))
+    progress, curve = Progress(options, 1.0, started, callback, keeper), ForwardCurve(market, scenarios)
+    progress.resume(
+        "leading firms", replace(market._model, scenarios=scenarios), market.pricing, market._start
+    )
+    loop = BestResponses(
+        curve if market.pricing == "curve" else AllazVila(curve, market, scenarios), progress
+    )
+    with one_pool():
+        stop = loop.run(lambda: curve.simultaneous(progress) if market._start is None else market._start)
+    found, tables = common_result(loop, stop, progress, scenarios, (market.x_names, market.z_names)), {}
+    if loop.position:
+        tables = curve.accounts.tables(market._description, curve.means(loop.position.y), loop.position.x)
+        for i, row in enumerate(tables["firms"]):
+            row |= {"gain": finite_entry(loop.gains, i), "gain_at_start": finite_entry(loop.first_gains, i)}
+        for row in tables["nodes"] if market.pricing == "allaz-vila" else []:
+            row["forward_price"] = row["price"]
+    found = replace(found, message=f"{found.message} {PRICINGS[market.pricing]}")
+    return MarketResult(**vars(found), split=market.split, tables=tables, cycle=tuple(loop.cycle))
