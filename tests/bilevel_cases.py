@@ -10,7 +10,7 @@ import scenarist as sc
 
 x, y = ca.SX.sym("x"), ca.SX.sym("y")
 x2, y2, y3 = ca.SX.sym("x", 2), ca.SX.sym("y", 2), ca.SX.sym("y", 3)
-_POLYGON = [10 - x - 2 * y, x + 2 * y - 38, -18 - x + 2 * y, x - 2 * y - 6, 2 * x - y - 21]
+POLYGON = [10 - x - 2 * y, x + 2 * y - 38, -18 - x + 2 * y, x - 2 * y - 6, 2 * x - y - 21]
 _POSITIVE, _BOX = {"x_lower": 0, "y_lower": 0}, {"x_lower": -1, "x_upper": 1, "y_lower": -1, "y_upper": 1}
 _GS1 = x, y, x**2 + (y - 10) ** 2, (x + 2 * y - 30) ** 2
 _BP = _BOX | {"x_lower": 0, "x_upper": 2}
@@ -19,8 +19,8 @@ _HEI = _POSITIVE | {"x_upper": 6, "follower_maximize": True}
 SMALL = {
     "BP1": (sc.Bilevel(x, y, (x + 1) * y, x - y, None, x + y - 2, **_BP), 0),
     "BP2": (sc.Bilevel(x, y, (x + 1) * y, x - y, x + y - 2, **_BP), 1),
-    "AW1": (sc.Bilevel(x, y, -x - 3 * y, 3 * y, None, _POLYGON, **_POSITIVE), -49),
-    "BK1": (sc.Bilevel(x, y, -y, y, None, _POLYGON, **_POSITIVE), -11),
+    "AW1": (sc.Bilevel(x, y, -x - 3 * y, 3 * y, None, POLYGON, **_POSITIVE), -49),
+    "BK1": (sc.Bilevel(x, y, -y, y, None, POLYGON, **_POSITIVE), -11),
     "BK2": (
         sc.Bilevel(
             x, y2, -x - y2[1], -y2[1], None,

@@ -31,3 +31,18 @@ def test_as_many_are_reached_as_by_ipopt(folder, largest):
             assert result.violation <= 1e-6, name
             reached += abs(result.objective - float(best)) <= 1e-4 * max(1, abs(float(best)))
     assert reached >= sum(peer[name]["reached_best"] == "1" for name in names) > 10
+
+
+@pytest.mark.parametrize("step", [4, pytest.param(1, marks=pytest.mark.long)], ids=["some", "all"])
+def test_bilevel_programs_reach_their_published_values(step):
+    reached = []
+    for name, entry in list(table("bilevel", "optima.csv").items())[::step]:
+        result, best = (
+            sc.solve(sc.read(DATA / "bilevel" / f"{name}.nl")),
+            float(entry["best_known_objective"]),
+        )
+        hit = result.status == "solved" and abs(result.objective - best) <= 1e-2 * max(1, abs(best))
+        assert result.objective is None or result.objective >= best - 1e-2 * max(1, abs(best)), name
+        assert hit or "NLP" in entry["problem_class"], name
+        reached += [hit] * ("NLP" in entry["problem_class"])
+    assert sum(reached) >= 0.75 * len(reached) > 0

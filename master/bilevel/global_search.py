@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scenarist.master.bilevel.branching import Tree, Unbounded
+from scenarist.master.bilevel.conic import ConicPieces
 from scenarist.master.bilevel.local import BilevelSolver
 from scenarist.master.bilevel.pieces import PairedProgram
 from scenarist.master.bilevel.verification import Verifier
@@ -50,7 +51,8 @@ class GlobalSearch:
         if not solver.verifier.is_convex(model.spread(np.clip(model.start, model.lower, model.upper))):
             return None
         model = model.extensive()
-        if not (found := PairedProgram.of(single_level.deterministic(model, single_level.Form()))):
+        form = single_level.deterministic(model, single_level.Form())
+        if not (found := PairedProgram.of(form) or ConicPieces.of(form)):
             return None
         return cls(*found, Verifier(model, np.ones(len(model.followers))), model.n, progress)
 

@@ -182,7 +182,6 @@ class BilevelSolver:
         if (
             found.stop.status == "stalled"
             and self._method == "auto"
-            and form.name == "kkt"
             and not kinks
             and model.n <= LARGEST_FOR_PENALTY // 10
         ):

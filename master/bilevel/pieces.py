@@ -10,8 +10,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from scenarist.problems.arrays import Floats, Ints
-from scenarist.problems.bilevel.model import is_affine, is_smooth
 from scenarist.problems.nonlinear.model import NonlinearModel
+from scenarist.problems.nonlinear.shape import is_affine, is_smooth
 from scenarist.problems.program import Program
 from scenarist.workers.nonlinear.evaluator import Evaluator
 from scenarist.workers.solvers.continuous import solve_continuous

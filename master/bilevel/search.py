@@ -16,9 +16,9 @@ STARTS = 20
 SCOUTING, FOLLOWED = 32, 3  # of more scenarios, a sample this large finds the decisions to start from
 SAME_POINT = 1e-3
 CLEARLY_BETTER = 1e-3  # than a local optimum, for a point that is only feasible to be preferred
-NOT_LINEAR = (
-    "method: branch-and-bound needs linear constraints, a convex quadratic or linear leader, and a "
-    "follower that is such in y, with a gradient linear in x"
+NOT_CONVEX = (
+    "method: branch-and-bound needs a leader that is seen to be convex in x and y together, and a follower "
+    "that is a linear or convex quadratic program in y, with constraints and a gradient linear in x too"
 )
 
 
@@ -38,7 +38,7 @@ def search(solver: BilevelSolver, progress: Progress) -> Search:
         else None
     )
     if asked and tree is None:
-        raise InputError(NOT_LINEAR)
+        raise InputError(NOT_CONVEX)
     none = unexamined(Stop("stalled", "Rounding keeps the bounds from meeting."), solver.model.start)
     outcomes, stop = (
         ([], None) if asked else (_scouted if count > 2 * SCOUTING else _local_solves)(solver, progress)

@@ -14,17 +14,18 @@ from scenarist.master.leaders.game import Game, Position, Response
 from scenarist.master.progress import Progress, Stop
 from scenarist.problems.arrays import Floats
 
-MOST_SWEEPS = 500
+MOST_SWEEPS, PATIENCE = 500, 30  # in all, and with no smaller gain
 SMALL_MOVE = 1e-2  # relative; a larger one must gain something
 REPEATED, RUNAWAY = 1e-4, 1e9  # relative to the last step, and to the first
 MEMORY = 50  # sweeps, of Anderson's (1965) extrapolation
 SOLVED = "No leader was found to gain by deviating alone."
 DISPUTED = "The leaders stay in place, but prefer different ones of the followers' equally good responses."
 UNDECIDED = "Try the other method or another start; the game may also have no equilibrium."
+WANDERING = "The best responses wander. This is the calmest point met, and a larger tol may accept it."
 
 
 class BestResponses(Kept):
-    KEPT = ("position", "first_gains", "_widely", "_sweeps", "_steps")
+    KEPT = ("position", "first_gains", "_widely", "_sweeps", "_steps", "_calmest")
 
     def __init__(self, game: Game, progress: Progress) -> None:
         self._game, self._progress, self._leaders = game, progress, range(len(game.columns))
@@ -35,6 +36,7 @@ class BestResponses(Kept):
         self._widely = False
         self._sweeps: list[tuple[Floats, Floats]] = []  # x before and after
         self._steps: list[float] = []
+        self._calmest: tuple[float, int, Position] | None = None  # a sweep's gain, number and end
         if saved := progress.follow(self):
             self.restore(saved)
 
@@ -65,7 +67,11 @@ class BestResponses(Kept):
             step = _distance(after.x, here.x)
             self._sweeps, self._steps = [*self._sweeps, (here.x, after.x)], [*self._steps, step]
             calm = gain <= progress.tol and (step <= progress.tol or step >= min(self._steps[:-1], default=1))
+            if self._calmest is None or gain < self._calmest[0]:
+                self._calmest = gain, len(self._steps), after
             trouble = None if calm else self._trouble(step)
+            if not (calm or trouble) and len(self._steps) >= self._calmest[1] + PATIENCE:
+                trouble, after = Stop("stalled", WANDERING), self._calmest[2]
             self.position = here = after if calm or trouble else self._extrapolated(after)
             self.gains = None
             if progress.record(residual=gain, solves=len(self._leaders)):
@@ -81,7 +87,7 @@ class BestResponses(Kept):
         if self.first_gains is None:
             self.first_gains = self.gains
         if self.residual > self._progress.tol:
-            self._widely |= bool(self._steps)
+            self._widely, self._calmest = bool(self._steps), None
             return False
         for name, own in zip(self._game.names, responses, strict=True):
             if own.doubt:

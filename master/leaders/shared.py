@@ -16,7 +16,7 @@ from scenarist.master.progress import Progress, Stop
 from scenarist.problems.arrays import Floats, Ints
 from scenarist.problems.bilevel.model import BilevelModel, Level
 
-STARTS, INNER_ACCURACY = 8, 1e-2
+STARTS, INNER_ACCURACY, MOST_ITERATIONS = 8, 1e-2, 300
 
 
 def inner_run(progress: Progress, tol: float | None = None) -> Progress:
@@ -50,7 +50,7 @@ class SharedFollowers:
         solver = self._solvers[leader].within(lower, upper, to.x)
         found = [_unless_stopped(solver.improved(model.spread(start), self._inner(progress), NEARBY))]
         if widely or found[0].stop.status != "solved":
-            found.append(_unless_stopped(search(solver, self._inner(progress)).best))
+            found += map(_unless_stopped, self._elsewhere(solver, leader, to, self._inner(progress)))
         if any(one.stop.status == "unbounded" for one in found):
             return Response(None, "can gain without limit")
         if not (found := [one for one in found if one.verdict.feasible]):
@@ -61,9 +61,12 @@ class SharedFollowers:
         ]
         best = next((one for one in good if one.stop.status == "solved"), good[0])
         doubt = "" if best.stop.status == "solved" else "has a best response that could not be confirmed"
-        return Response(self._reached(best.x, to, progress), doubt)
+        return Response(self._reached(leader, best.x, to, progress), doubt)
 
-    def _reached(self, flat: Floats, before: Position, progress: Progress) -> Position:
+    def _elsewhere(self, solver: BilevelSolver, leader: int, to: Position, inner: Progress) -> list[Outcome]:
+        return [search(solver, inner).best]
+
+    def _reached(self, leader: int, flat: Floats, before: Position, progress: Progress) -> Position:
         return self._priced(flat, progress)
 
     def _priced(self, flat: Floats, progress: Progress) -> Position:
@@ -74,7 +77,9 @@ class SharedFollowers:
     @staticmethod
     def _inner(progress: Progress) -> Progress:
         inner = inner_run(progress, max(INNER_ACCURACY * progress.tol, 1e-10))
-        inner.options = replace(inner.options, starts=progress.options.starts or STARTS)
+        inner.options = replace(
+            inner.options, starts=progress.options.starts or STARTS, max_iterations=MOST_ITERATIONS
+        )
         return inner
 
 

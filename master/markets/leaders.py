@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from scenarist.master.bilevel.local import NEARBY, BilevelSolver
 from scenarist.master.bilevel.solve import SAMPLES
 from scenarist.master.checkpoints.keeper import Keeper
 from scenarist.master.lcp.solve import solve_lcp
@@ -14,6 +15,7 @@ from scenarist.master.leaders.loop import BestResponses
 from scenarist.master.leaders.shared import SharedFollowers, inner_run
 from scenarist.master.leaders.solve import common_result, finite_entry
 from scenarist.master.markets.result import MarketResult
+from scenarist.master.nonlinear.attempt import Outcome
 from scenarist.master.options import EXACT_TOL, Options
 from scenarist.master.progress import Callback, Progress, Stop
 from scenarist.master.result import Result
@@ -26,6 +28,8 @@ from scenarist.problems.markets.leaders import leader_models
 from scenarist.problems.markets.market import Market
 from scenarist.problems.scenarios import Table, is_enumerated
 from scenarist.workers.pool.opening import one_pool
+
+PRICED_PER_START = 3
 
 
 class ForwardCurve:
@@ -71,7 +75,7 @@ class ForwardCurve:
 
     def _solved(self, model: LcpModel, progress: Progress) -> Result:
         options = replace(
-            inner_run(progress, min(1e-3 * progress.tol, 1e-8)).options,
+            inner_run(progress, float(np.clip(1e-3 * progress.tol, 1e-10, 1e-8))).options,
             starts=None,
             time_limit=None if progress.options.time_limit is None else progress.seconds_left(),
         )
@@ -94,8 +98,35 @@ class AllazVila(SharedFollowers):
     def at(self, x: Floats, near: Position | None, progress: Progress) -> Position:
         return self._curve.spot(x, progress)[0]
 
-    def _reached(self, flat: Floats, before: Position, progress: Progress) -> Position:
-        return self.at(flat[: len(before.x)], before, progress)
+    def _elsewhere(self, solver: BilevelSolver, leader: int, to: Position, inner: Progress) -> list[Outcome]:
+        """Pricing is cheap, so it picks the few starts that are worth a local solve."""
+        own, starts, rng = (
+            self.columns[leader],
+            inner.options.starts or 1,
+            np.random.default_rng(inner.options.seed),
+        )
+        size, tried = np.abs(to.y[:, : len(to.x)]).mean(axis=0).max() or 1.0, []  # of sales
+        for number in range(PRICED_PER_START * (starts - 1)):
+            x, reach = to.x.copy(), size * 10 ** rng.uniform(-1, 0.7)
+            x[own] = x[own] * (number % 2) + reach * rng.normal(size=len(own)) * bool(number)
+            tried.append(self.at(x, to, inner))
+        found = []
+        for best in sorted(tried, key=lambda position: position.costs[leader])[: math.ceil(starts / 4)]:
+            points = solver.model.spread(np.append(best.x, best.y))
+            found += [
+                solver.improved(points, Progress(inner.options, 1.0, inner.started), NEARBY),
+                solver.outcome_at(points, Stop("stalled"), inner),
+            ]
+        return found
+
+    def _reached(self, leader: int, flat: Floats, before: Position, progress: Progress) -> Position:
+        """A position that makes no difference, as at a node where the firm sells nothing, stays as it was."""
+        best, own = self.at(flat[: len(before.x)], before, progress), self.columns[leader]
+        bar = best.costs[leader] + 1e-12 * abs(best.costs[leader])
+        for pair in own[~np.isclose(best.x[own], before.x[own], 1e-4, 0)]:
+            other = self.at(np.where(np.arange(len(best.x)) == pair, before.x, best.x), before, progress)
+            best = other if other.costs[leader] <= bar else best
+        return best
 
 
 def solve_leading_firms(

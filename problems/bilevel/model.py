@@ -102,34 +102,3 @@ def _distinct(columns: tuple[Expression, ...]) -> Expression:
     """Rows in x alone would otherwise come once for each scenario."""
     rows = casadi.cse(casadi.vertcat(SX(0, 1), *columns)).nonzeros()
     return casadi.vertcat(SX(0, 1), *{row.element_hash(): row for row in rows}.values())
-
-
-def is_affine(expressions: Expression, variables: Expression) -> bool:
-    """Derivatives miss steps and switches, so any such operation on the variables counts against it."""
-    if not (expressions.numel() and variables.numel()):
-        return True
-    curved = casadi.depends_on(casadi.jacobian(expressions, variables), variables)
-    return not curved and is_smooth(expressions, variables)
-
-
-def is_smooth(expressions: Expression, variables: Expression) -> bool:
-    """Whether no kink, step or comparison depends on these variables."""
-    function = casadi.Function("all", [variables], [casadi.densify(expressions)], {"allow_free": True})
-    rough = [i for i in range(function.n_instructions()) if function.instruction_id(i) in _ROUGH]
-    if not rough:
-        return True
-    nodes, own = (
-        function.instructions_sx().nonzeros(),
-        {symbol.element_hash() for symbol in variables.nonzeros()},
-    )
-    operands = (nodes[i].dep(0) if nodes[i].op() == casadi.OP_IF_ELSE_ZERO else nodes[i] for i in rough)
-    return not any(symbol.element_hash() in own for node in operands for symbol in casadi.symvar(node))
-
-
-_ROUGH = {
-    getattr(casadi, f"OP_{name}")
-    for name in (
-        *("FABS", "FMIN", "FMAX", "SIGN", "COPYSIGN", "FLOOR", "CEIL", "FMOD", "REMAINDER"),
-        *("LT", "LE", "EQ", "NE", "NOT", "AND", "OR", "IF_ELSE_ZERO"),
-    )
-}

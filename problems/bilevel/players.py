@@ -100,7 +100,7 @@ def cast_of(players: Sequence[tuple[Player, Places]], xi: Any, scenarios: Any, p
 def checked_follower(level: "Level", place: str) -> "Level":
     import casadi
 
-    from scenarist.problems.bilevel.model import is_smooth
+    from scenarist.problems.nonlinear.shape import is_smooth
 
     v, xi = level.function.sx_in()
     if not len(level.columns):

@@ -12,8 +12,9 @@ import numpy as np
 from scipy import optimize, sparse
 
 from scenarist.problems.arrays import Floats, Ints, Sparse
-from scenarist.problems.bilevel.model import BilevelModel, is_affine
+from scenarist.problems.bilevel.model import BilevelModel
 from scenarist.problems.bilevel.single_level import Cut, bounded_columns
+from scenarist.problems.nonlinear.shape import is_affine
 from scenarist.problems.program import Program
 from scenarist.workers.nonlinear.evaluator import Batched
 from scenarist.workers.solvers.continuous import solve_continuous
