@@ -9,6 +9,7 @@ os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_N
 
 def main() -> None:
     from benchmarks import (
+        bilevel,
         comparisons,
         complementarity,
         faults,
@@ -48,6 +49,10 @@ def main() -> None:
         "blocks-ipopt": smpcc.against_ipopt,
         "blocks-workers": smpcc.workers,
         "blocks-sampling": smpcc.sampling,
+        "bilevel-small": bilevel.small,
+        "bilevel-generated": bilevel.generated,
+        "bilevel-public": bilevel.public,
+        "leaders": bilevel.leaders,
         "kills": faults.kills,
         "checkpoints": faults.checkpoints,
         "rebalancing": faults.rebalancing,

@@ -178,11 +178,17 @@ class Progress:
             len(self.history) + 1, *self.bounds(), self.gap, seconds, epsilon * unit, error * unit, **facts
         )
         self.history.append(entry)
-        if resumable and self.keeper.active:
-            history = Later(lambda: self.history[: entry.iteration])
-            self.keeper.mark({"lower": self.lower, "best": self.best, "history": history, "loop": self._loop})
+        if resumable:
+            self.mark()
         self.keeper.save_if_due()
         return self.callback is not None and self.callback(entry) is True
+
+    def mark(self) -> None:
+        """The loop could go on from the state that it has now."""
+        if self.keeper.active:
+            count = len(self.history)
+            history = Later(lambda: self.history[:count])
+            self.keeper.mark({"lower": self.lower, "best": self.best, "history": history, "loop": self._loop})
 
     def end_iteration(self, cancelled: bool) -> None:
         self.stop_if_closed()

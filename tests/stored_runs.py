@@ -5,6 +5,7 @@ from pathlib import Path
 
 import casadi as ca
 import numpy as np
+from bilevel_cases import SMALL
 from conftest import MICROGRID, ROOT
 from scipy import stats
 
@@ -43,6 +44,11 @@ def lognormal():
     return newsvendor(stats.lognorm(0.5))
 
 
+def leading_firms():
+    nodes, firm = {"hub": {"intercept": 100, "slope": 1}}, {"node": "hub", "cost": 10}
+    return sc.Market(nodes, {"a": firm, "b": firm}, game="nash-stackelberg", pricing="allaz-vila")
+
+
 # By name: the problem, its options, and the iteration after which the stored run stopped.
 RUNS = {
     "lshaped": (lambda: sc.read(ROOT / "examples" / "farmer"), {"cuts": "single"}, 4),
@@ -55,6 +61,8 @@ RUNS = {
     "multistart": (mpcc, {"starts": 6}, 4),
     "blocks": (lambda: leader(np.linspace(4, 12, 9)), {}, 4),
     "game": (game, {}, 2),
+    "bilevel": (lambda: SMALL["AW1"][0], {"starts": 4}, 2),
+    "leaders": (leading_firms, {"starts": 1}, 2),
 }
 
 

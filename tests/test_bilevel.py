@@ -5,7 +5,7 @@ import casadi as ca
 import numpy as np
 import pytest
 from bilevel_cases import LINEAR_FOLLOWERS, POLYGON, SMALL, random_linear, x, y, y2
-from conftest import run_cli
+from conftest import ROOT, run_cli
 from scipy import stats
 
 import scenarist as sc
@@ -213,6 +213,13 @@ def test_a_stopped_run_resumes(tmp_path):
         sc.solve(SMALL["AW1"][0], **options)
 
 
+def test_a_run_of_many_scenarios_resumes_after_its_scouting(tmp_path):
+    problem, options, seen = entry_game(np.linspace(90, 110, 100)), {"starts": 3, "checkpoint": tmp_path}, []
+    assert sc.solve(problem, callback=lambda entry: entry.iteration == 5, **options).status == "interrupted"
+    assert_reaches(sc.solve(problem, callback=seen.append, **options), 45**2 / 2)
+    assert "start" not in {entry.phase for entry in seen}
+
+
 def test_no_time():
     assert sc.solve(SMALL["HJS1"][0], time_limit=0).status == "time_limit"
     result = sc.solve(SMALL["HJS1"][0], method="branch-and-bound", time_limit=0)
@@ -306,3 +313,10 @@ def test_a_level_that_is_neither(tmp_path):
     (path := tmp_path / "levels.nl").write_text(LEVELS.replace("1 1\nS1", "1 3\nS1"))
     with pytest.raises(sc.InputError, match=r"levels\.nl: x1 has level 3"):
         sc.read(path)
+
+
+def test_the_example():
+    """With the cap binding and prices 32 ± d, households shift d/2 to the night."""
+    d, need = np.linspace(0, 10, 100_001), 10.4
+    profits = (2 + d) * (0.7 * need - d / 2) + (20 - d) * (0.3 * need + d / 2)
+    assert_reaches(sc.solve(sc.read(ROOT / "examples" / "pricing.py"), starts=4), profits.max())

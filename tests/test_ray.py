@@ -12,9 +12,11 @@ from contextlib import closing, suppress
 import numpy as np
 import psutil
 import pytest
+from bilevel_cases import SMALL
 from conftest import COMMAND, MICROGRID, ROOT, run_cli
 from oracle import random_problem
 from scipy import sparse, stats
+from test_bilevel import entry_game
 from test_cli import SLOW
 
 import scenarist as sc
@@ -68,6 +70,7 @@ def test_every_pool_gives_the_same_answer_to_the_last_bit(monkeypatch, workers):
     sampled += [
         (planted_lcp(2500, free=2, bounded=True, varying="MN", seed=seed).problem, {}) for seed in range(3)
     ]
+    sampled += [(SMALL["HJS1"][0], {"starts": 6}), (entry_game(np.linspace(20, 120, 600)), {"starts": 2})]
     market = sc.read(ROOT / "examples" / "markets" / "loop.toml")
     expected_tables = sc.solve(market, samples=3000, workers=0).tables
     expected_sampled = [sc.solve(problem, workers=0, **options) for problem, options in sampled]

@@ -1,15 +1,17 @@
 """The search for a bilevel program's best solution: local solves, then branch and bound if it applies."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from scenarist.master.bilevel.global_search import GlobalSearch
 from scenarist.master.bilevel.local import LIMITS, BilevelSolver
+from scenarist.master.checkpoints.state import Kept, decoded, storable
 from scenarist.master.nonlinear.attempt import Outcome, unexamined
 from scenarist.master.nonlinear.multistart import Multistart
 from scenarist.master.progress import Progress, Stop
+from scenarist.problems.arrays import Floats
 from scenarist.problems.errors import InputError
 
 STARTS = 20
@@ -22,6 +24,7 @@ NOT_CONVEX = (
 )
 
 
+@storable
 class Search(NamedTuple):
     best: Outcome
     solutions: list[tuple[Outcome, int]]  # each with its number of starts
@@ -29,7 +32,37 @@ class Search(NamedTuple):
     proven: bool = False
 
 
+class _Milestones(Kept):
+    """What a checkpoint holds once the multistart is over."""
+
+    KEPT = ("starts", "outcomes", "finished")
+
+    def __init__(self, progress: Progress) -> None:
+        self._progress = progress
+        self.starts: list[Floats] = []  # from a sample, for all the scenarios
+        self.outcomes: list[Outcome] = []
+        self.finished: Search | None = None
+        if "finished" in (saved := decoded(progress.saved) or {}):
+            self.restore(saved)
+
+    def reach(self, **changes: Any) -> None:
+        vars(self).update(changes)
+        self._progress.follow(self)
+        self._progress.mark()
+
+
 def search(solver: BilevelSolver, progress: Progress) -> Search:
+    kept = _Milestones(progress)
+    found = kept.finished or _searched(solver, progress, kept)
+    if (
+        found.best.stop.status in ("solved", "infeasible", "unbounded")
+        and not progress.options.max_iterations
+    ):
+        kept.reach(finished=found)
+    return found
+
+
+def _searched(solver: BilevelSolver, progress: Progress, kept: _Milestones) -> Search:
     method, count = progress.options.method, len(solver.model.scenarios)
     asked = method == "branch-and-bound"
     tree = (
@@ -40,9 +73,11 @@ def search(solver: BilevelSolver, progress: Progress) -> Search:
     if asked and tree is None:
         raise InputError(NOT_CONVEX)
     none = unexamined(Stop("stalled", "Rounding keeps the bounds from meeting."), solver.model.start)
-    outcomes, stop = (
-        ([], None) if asked else (_scouted if count > 2 * SCOUTING else _local_solves)(solver, progress)
-    )
+    outcomes, stop = list[Outcome](), None
+    if not asked:
+        outcomes, stop = (
+            _scouted(solver, progress, kept) if count > 2 * SCOUTING else _local_solves(solver, progress)
+        )
     found = Search(_best_of(outcomes) if outcomes else none, distinct(outcomes, progress.tol))
     if stop or tree is None:
         return found._replace(best=found.best._replace(stop=stop or found.best.stop))
@@ -56,20 +91,27 @@ def _local_solves(solver: BilevelSolver, progress: Progress) -> tuple[list[Outco
     return starts.outcomes, stop if stop.status in LIMITS else None
 
 
-def _scouted(solver: BilevelSolver, progress: Progress) -> tuple[list[Outcome], Stop | None]:
+def _scouted(
+    solver: BilevelSolver, progress: Progress, kept: _Milestones
+) -> tuple[list[Outcome], Stop | None]:
     """Local solves of all the scenarios, each split over the pool, from the best decisions for a sample."""
     model, options = solver.model, progress.options
-    scout = BilevelSolver(
-        model.listed(model.scenarios.drawn(SCOUTING, options.seed, "sobol")), solver.sense, options
-    )
-    scouts, stop = ([], None) if options.starts == 1 else _local_solves(scout, progress)
-    starts = [own.x[: model.n] for own, _ in distinct(scouts, progress.tol)[:FOLLOWED]] or [model.start]
-    outcomes = list[Outcome]()
-    for start in starts:
-        if stop is None:
-            outcomes.append(solver.solve(start, progress))
-            stop = outcomes[-1].stop if outcomes[-1].stop.status in LIMITS else None
-    return outcomes, stop
+    if not kept.starts:
+        sample = model.listed(model.scenarios.drawn(SCOUTING, options.seed, "sobol"))
+        scout = BilevelSolver(sample, solver.sense, options)
+        scouts, stop = ([], None) if options.starts == 1 else _local_solves(scout, progress)
+        if stop:
+            return [], stop
+        best = distinct(scouts, progress.tol)[:FOLLOWED]
+        kept.reach(starts=[own.x[: model.n] for own, _ in best] or [model.start])
+    outcomes = list(kept.outcomes)
+    for start in kept.starts[len(outcomes) :]:
+        outcomes.append(solver.solve(start, progress))
+        if outcomes[-1].stop.status in LIMITS:
+            return outcomes, outcomes[-1].stop
+        if outcomes[-1].stop.status != "iteration_limit" and len(outcomes) == len(kept.outcomes) + 1:
+            kept.reach(outcomes=list(outcomes))
+    return outcomes, None
 
 
 def _best_of(outcomes: list[Outcome]) -> Outcome:

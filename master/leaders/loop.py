@@ -25,7 +25,7 @@ WANDERING = "The best responses wander. This is the calmest point met, and a lar
 
 
 class BestResponses(Kept):
-    KEPT = ("position", "first_gains", "_widely", "_sweeps", "_steps", "_calmest")
+    KEPT = ("position", "first_gains", "gains", "_solved", "_widely", "_sweeps", "_steps", "_calmest")
 
     def __init__(self, game: Game, progress: Progress) -> None:
         self._game, self._progress, self._leaders = game, progress, range(len(game.columns))
@@ -33,7 +33,7 @@ class BestResponses(Kept):
         self.first_gains: Floats | None = None  # at the start
         self.gains: Floats | None = None  # at the position
         self.cycle: list[Floats] = []
-        self._widely = False
+        self._solved = self._widely = False
         self._sweeps: list[tuple[Floats, Floats]] = []  # x before and after
         self._steps: list[float] = []
         self._calmest: tuple[float, int, Position] | None = None  # a sweep's gain, number and end
@@ -50,7 +50,10 @@ class BestResponses(Kept):
     def run(self, start: Callable[[], Floats]) -> Stop:
         try:
             self.position = self.position or self._game.at(start(), None, self._progress)
-            self._iterate(self.position)
+            if not self._solved:
+                self._iterate(self.position)
+            self._solved = True
+            self._progress.mark()
         except Stop as stop:
             return stop
         except (TimeoutError, KeyboardInterrupt) as error:
