@@ -52,6 +52,7 @@ def main() -> None:
         "bilevel-small": bilevel.small,
         "bilevel-generated": bilevel.generated,
         "bilevel-public": bilevel.public,
+        "bidding": bilevel.bidding,
         "leaders": bilevel.leaders,
         "kills": faults.kills,
         "checkpoints": faults.checkpoints,

@@ -3,12 +3,14 @@
 import csv
 import statistics
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
 
 import scenarist as sc
 from benchmarks.measure import DATA, Unavailable, check_equal, duration, row
+from scenarist.problems.bidding.generators import random_bidding
 from scenarist.problems.bilevel.generators import calamai_vicente
 
 
@@ -75,6 +77,35 @@ def public() -> None:
             proved,
             duration(seconds),
             ", ".join(missed),
+        )
+
+
+def bidding() -> None:
+    row(
+        "Units",
+        "Scenarios",
+        "Profit",
+        "Certificate",
+        "Time",
+        "Best of 20,000 random bids",
+        "Its time",
+        header=True,
+    )
+    for units, scenarios in ((5, 1000), (5, 20_000), (10, 1000), (30, 1000)):
+        problem, rng, cells = random_bidding(units, 20, scenarios), np.random.default_rng(0), ["", ""]
+        result, model = sc.solve(problem), problem._model
+        if scenarios == 1000:
+            auctions, started = model.auctions(model.scenarios), time.perf_counter()
+            markups = rng.random((20_000, units)) ** 2 * (model.price_cap - model.cost)
+            found = max(map(auctions.profit, model.cost + markups))
+            cells = [f"{found:,.1f}", duration(time.perf_counter() - started)]
+        row(
+            units,
+            f"{scenarios:,}",
+            f"{result.objective:,.1f}",
+            result.certificate,
+            duration(result.seconds),
+            *cells,
         )
 
 

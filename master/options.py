@@ -167,9 +167,7 @@ class Options:
 
     def check_for_bidding(self) -> None:
         self.require_method()
-        self.refuse(
-            "a bidding problem", *_CUTTING, "tol", "abs_tol", "subset", "reformulation", *PARTS, "address"
-        )
+        self.refuse("a bidding problem", *_CUTTING, "subset", "reformulation", *PARTS, "starts")
 
     def require_method(self, *choices: str) -> None:
         expected = f"one of {', '.join(('auto', *choices))}" if choices else "auto"

@@ -19,6 +19,7 @@ Status = Literal[
 Certificate = Literal[
     "global", "statistical", "second_order", "stationary", "equilibrium", "feasible", "none"
 ]
+Tables = dict[str, list[dict[str, Any]]]  # lists of rows, by title
 FORMAT = 1
 
 
@@ -86,6 +87,7 @@ class Result:
     options: Options = field(repr=False)
     history: list[Iteration] = field(repr=False)
     _outcomes: Outcomes | None = field(repr=False, compare=False)
+    tables: Tables = field(default_factory=dict, repr=False, kw_only=True)  # of markets and bids
 
     @property
     def iterations(self) -> int:
@@ -140,7 +142,7 @@ class Result:
             name: getattr(self, name) for name in ("method", "sampling", "scenarios", "iterations", "seconds")
         }
         record |= {"options": asdict(self.options), "history": [asdict(entry) for entry in self.history]}
-        return dict(as_json(record))
+        return dict(as_json(record | {"tables": self.tables}))
 
 
 def as_json(value: Any) -> Any:

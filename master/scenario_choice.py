@@ -10,6 +10,8 @@ MOST_ENUMERATED = 10**9
 
 
 def sample_caveat(options: Options) -> str:
+    if not options.samples:
+        return ""
     return (
         f" This concerns a sample-average problem of {options.samples:,} scenarios (seed {options.seed}), "
         "not the whole distribution."

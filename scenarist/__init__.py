@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from scenarist.jobs.client import Job, Jobs
     from scenarist.master.result import Iteration, Result
     from scenarist.master.sampling.evaluation import Evaluation
+    from scenarist.problems.bidding.problem import Bidding
     from scenarist.problems.bilevel.game import NashStackelberg
     from scenarist.problems.bilevel.players import Player
     from scenarist.problems.bilevel.problem import Bilevel
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "MPCC",
+    "Bidding",
     "Bilevel",
     "Discrete",
     "Evaluation",
@@ -50,6 +52,7 @@ __all__ = [
 
 # Names load on first use, so that the command line starts without NumPy.
 _MODULES = {
+    "Bidding": "problems.bidding.problem",
     "Bilevel": "problems.bilevel.problem",
     "Discrete": "problems.laws",
     "Evaluation": "master.sampling.evaluation",

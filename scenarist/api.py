@@ -17,6 +17,7 @@ from scenarist.master.sampling.evaluation import Evaluation
 from scenarist.master.twostage.solve import solve_two_stage
 from scenarist.problems.ampl.stubs import is_nl
 from scenarist.problems.arrays import as_floats, refuse_where
+from scenarist.problems.bidding.problem import Bidding
 from scenarist.problems.bilevel.game import NashStackelberg
 from scenarist.problems.bilevel.problem import Bilevel
 from scenarist.problems.errors import InputError
@@ -34,7 +35,17 @@ from scenarist.problems.twostage.decision import checked_decision
 from scenarist.problems.twostage.problem import TwoStageQP
 from scenarist.workers.pool.opening import one_pool
 
-Problem = TwoStageQP | NashGame | StochasticLCP | Market | MPCC | StochasticMPCC | Bilevel | NashStackelberg
+Problem = (
+    TwoStageQP
+    | NashGame
+    | StochasticLCP
+    | Market
+    | MPCC
+    | StochasticMPCC
+    | Bilevel
+    | NashStackelberg
+    | Bidding
+)
 
 
 def read(path: str | PathLike[str]) -> Problem:
@@ -143,6 +154,10 @@ def solve(
 
 
 def _solved(problem: Problem, options: Options, callback: Callback | None, keeper: Keeper) -> Result:
+    if isinstance(problem, Bidding):
+        from scenarist.master.bidding.solve import solve_bidding
+
+        return solve_bidding(problem, options, callback, keeper)
     if isinstance(problem, Bilevel):
         from scenarist.master.bilevel.solve import solve_bilevel
 
@@ -209,7 +224,14 @@ def evaluate(
         if x.x is None:
             raise InputError(f"x: the result holds no decision; its status is {x.status}")
         x = x.x
-    problem = _checked(problem)
+    problem = evaluable(problem)
+    if isinstance(problem, Bidding):
+        from scenarist.master.bidding.outcomes import evaluate_bids
+
+        options.refuse("a bidding problem", "cvar_level", "cvar_weight")
+        if vss or evpi:
+            raise InputError(f"{'vss' if vss else 'evpi'}: does not apply to a bidding problem")
+        return evaluate_bids(problem, solve(problem, **vars(options)).x if x is None else x, options, levels)
     decision = None if x is None else checked_decision(problem, x)
     with one_pool():
         return evaluate_two_stage(problem, decision, options, levels, bool(vss), bool(evpi))
@@ -221,7 +243,7 @@ def checked_problem(problem: object) -> Problem:
     return problem
 
 
-def _checked(given: object) -> TwoStageQP:
+def evaluable(given: object) -> TwoStageQP | Bidding:
     problem = checked_problem(given)
     if isinstance(problem, NashGame | StochasticLCP | Market | NashStackelberg):
         raise InputError("problem: an equilibrium has no one objective to evaluate; solve it instead")

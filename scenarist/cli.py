@@ -3,7 +3,7 @@
 import json
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -97,16 +97,19 @@ def evaluate(
         levels, given = _numbers("--quantiles", quantiles), None if x is None else _numbers("--x", x)
 
         from scenarist import api, display, export
-        from scenarist.problems.twostage.decision import checked_decision, read_decision
+        from scenarist.problems.twostage.decision import checked_decision, decision_values, read_decision
+        from scenarist.problems.twostage.problem import TwoStageQP
 
         problem = api.read(path)
         if output:
             export.check_destination(output, path, decision)
-        chosen = (
-            checked_decision(api._checked(problem), read_decision(decision), str(decision))
-            if decision
-            else given
-        )
+        chosen: Any = given
+        if decision:
+            chosen, place = read_decision(decision), str(decision)
+            if isinstance(own := api.evaluable(problem), TwoStageQP):
+                chosen = checked_decision(own, chosen, place)
+            else:
+                chosen = decision_values(own.x_names, chosen, place)
         found = api.evaluate(problem, chosen, quantiles=levels, vss=vss, evpi=evpi, **options)
         export.report(found.to_dict(), None if as_json else display.evaluation_text(found), output)
 

@@ -11,7 +11,6 @@ from itertools import count
 from scenarist.master.bilevel.result import BilevelResult
 from scenarist.master.games.result import GameResult
 from scenarist.master.leaders.result import LeadersResult
-from scenarist.master.markets.result import MarketResult
 from scenarist.master.nonlinear.result import NonlinearResult
 from scenarist.master.result import Iteration, Result
 from scenarist.master.sampling.evaluation import Evaluation
@@ -65,14 +64,14 @@ def progress_display() -> Iterator[Callable[[Iteration], None]]:
 
 
 def _header(entry: Iteration) -> str:
-    if entry.phase:
+    if entry.phase and entry.residual is not None:
         return INTERIOR_HEADER
     return HEADER if entry.residual is None else RESIDUAL_HEADER
 
 
 def _row(entry: Iteration) -> str:
     """Cut sampling's approximate bounds are marked with a tilde."""
-    if entry.phase:
+    if entry.phase and entry.residual is not None:
         barrier = "" if entry.barrier is None else f"{entry.barrier:.1e}"
         figures = f"{entry.objective:17.10g}  {entry.residual:8.1e}  {barrier:>8}  {entry.seconds:8.2f}"
         return f"{entry.iteration:9}  {figures}  {entry.phase}"
@@ -85,7 +84,8 @@ def _row(entry: Iteration) -> str:
     gap = (
         f"{entry.gap:.1e}" if entry.t_statistic is None else f"t={min(max(entry.t_statistic, -99), 999):.1f}"
     )
-    return f"{entry.iteration:9}  {ends[0]:>17}  {ends[1]:>17}  {gap:>8}  {entry.seconds:8.2f}"
+    row = f"{entry.iteration:9}  {ends[0]:>17}  {ends[1]:>17}  {gap:>8}  {entry.seconds:8.2f}"
+    return f"{row}  {entry.phase}" if entry.phase else row
 
 
 def result_text(result: Result) -> str:
@@ -126,7 +126,7 @@ def result_text(result: Result) -> str:
                 facts[f"player {i}"] = (
                     figure if player.gain is None else f"{figure}; deviating gains {player.gain:.2g}"
                 )
-    if isinstance(result, MarketResult) and result.tables:
+    if result.tables:
         return "\n\n".join(
             [_page(facts, {}), *(_table(*named) for named in result.tables.items() if named[1])]
         )

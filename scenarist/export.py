@@ -13,6 +13,7 @@ from scenarist.master.options import Options
 from scenarist.master.result import Result
 from scenarist.master.scenario_choice import chosen_scenarios
 from scenarist.problems.ampl.stubs import is_nl
+from scenarist.problems.bidding.problem import Bidding
 from scenarist.problems.bilevel.problem import Bilevel
 from scenarist.problems.errors import InputError
 from scenarist.problems.games.game import NashGame
@@ -31,7 +32,11 @@ def convert(source: Path, target: Path, options: Options) -> list[Path]:
     if isinstance(problem, NashGame) and problem._symmetric:
         problem = problem._potential.problem
     if not isinstance(problem, TwoStageQP):
-        kind = "a nonlinear" if isinstance(problem, MPCC | StochasticMPCC | Bilevel) else "an equilibrium"
+        kind = (
+            "a nonlinear"
+            if isinstance(problem, MPCC | StochasticMPCC | Bilevel | Bidding)
+            else "an equilibrium"
+        )
         raise InputError(f"{source}: is {kind} problem, which SMPS and MPS cannot express")
     extensive = target.suffix.lower() == ".mps"
     model = problem._model

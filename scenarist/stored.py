@@ -36,7 +36,7 @@ def result_from(record: dict[str, Any]) -> Result:
         ],
         "_outcomes": None,
     }
-    kind: Any = MarketResult if "tables" in record else Result
+    kind: Any = MarketResult if "split" in record else Result
     if "players" in record:
         players = (own | {"x": _values(own["x"]), "x_names": tuple(own["x"])} for own in record["players"])
         kind, made["players"] = GameResult, tuple(Player(**own) for own in players)

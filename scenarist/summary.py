@@ -11,6 +11,7 @@ from scenarist.api import Problem
 from scenarist.messages import printable
 from scenarist.problems.affine import AffineData
 from scenarist.problems.arrays import Floats
+from scenarist.problems.bidding.problem import Bidding
 from scenarist.problems.bilevel.game import NashStackelberg
 from scenarist.problems.bilevel.problem import Bilevel
 from scenarist.problems.games.game import NashGame
@@ -37,6 +38,8 @@ def summarise(problem: Problem) -> dict[str, Any]:
         return {"name": problem._name, "sense": sense} | _level_facts(problem._model)
     if isinstance(problem, NashStackelberg):
         return {"name": repr(problem).strip("<>"), "sense": "equilibrium"} | _level_facts(*problem._models)
+    if isinstance(problem, Bidding):
+        return _bidding_facts(problem)
     if isinstance(problem, NashGame):
         return summarise(problem._potential.problem) | {"sense": "equilibrium"}
     model = problem._model
@@ -120,6 +123,21 @@ def _level_facts(*models: "BilevelModel") -> dict[str, Any]:
         "random": {"xi": scenarios.width} if scenarios.width else {},
         "factors": dict(Counter(factor.name for factor in scenarios.factors if scenarios.width)),
         "scenarios": scenarios.count,
+    }
+
+
+def _bidding_facts(problem: Bidding) -> dict[str, Any]:
+    """The bids are the first stage, and the dispatch is the second."""
+    model, units = problem._model, len(problem.x_names)
+    offers = units + model.loadings["rival_bids"].shape[0]
+    return {
+        "name": repr(problem).strip("<>"),
+        "sense": "maximize",
+        "first_stage": {"rows": 0, "variables": units, "nonzeros": 0},
+        "second_stage": {"rows": 1, "variables": offers, "nonzeros": offers},
+        "random": {name: count for name, own in model.loadings.items() if (count := own[:, :-1].nnz)},
+        "factors": dict(Counter(factor.name for factor in model.scenarios.factors)),
+        "scenarios": model.scenarios.count,
     }
 
 

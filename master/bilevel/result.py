@@ -1,14 +1,10 @@
 """What solving a bilevel program returns."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from scenarist.master.result import Result, as_json
 from scenarist.problems.arrays import Floats
-from scenarist.problems.scenarios import Scenarios
-
-ROWS_AT_ONCE = 4096
 
 
 class LocalSolution(NamedTuple):
@@ -40,23 +36,3 @@ class BilevelResult(Result):
         return super().to_dict() | dict(
             as_json(own | {"y": named(self.y_names, self.y), "local_solutions": solutions})
         )
-
-
-@dataclass(frozen=True)
-class Listed:
-    """Outcomes that are all at hand: a row per scenario, whose entries from `first` on are its recourse."""
-
-    scenarios: Scenarios
-    names: tuple[str, ...]
-    values: Floats
-    first: int
-
-    def recourse(self, k: int) -> Floats:
-        self.scenarios.check_index(k)
-        return self.values[k, self.first :].copy()
-
-    def headers(self) -> list[str]:
-        return ["scenario", "probability", *self.names]
-
-    def rows(self) -> Iterator[list[str | float]]:
-        return self.scenarios.rows(lambda start, stop: self.values[start:stop], ROWS_AT_ONCE)

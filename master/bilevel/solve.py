@@ -7,9 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from scenarist.master.bilevel.local import BilevelSolver
-from scenarist.master.bilevel.result import BilevelResult, Listed, LocalSolution
+from scenarist.master.bilevel.result import BilevelResult, LocalSolution
 from scenarist.master.bilevel.search import Search, search
 from scenarist.master.checkpoints.keeper import Keeper
+from scenarist.master.listed import Listed
 from scenarist.master.nonlinear.recipe import recipes_for
 from scenarist.master.options import DEFAULT_SCHEME, EXACT_TOL, PRESETS, Options
 from scenarist.master.progress import MESSAGES, Callback, Progress
@@ -84,9 +85,7 @@ def _result(problem: Bilevel, solver: BilevelSolver, found: Search, progress: Pr
     return BilevelResult(
         stop.status,
         certificate,
-        (stop.message or MESSAGES[stop.status])
-        + OPTIMISTIC
-        + (sample_caveat(options) if options.samples else ""),
+        (stop.message or MESSAGES[stop.status]) + OPTIMISTIC + sample_caveat(options),
         sense * value + 0.0 if feasible else None,
         points[0, :nx] if feasible else None,
         lower,

@@ -4,13 +4,13 @@ import math
 import time
 from dataclasses import replace
 
-from scenarist.master.bilevel.result import Listed
 from scenarist.master.bilevel.solve import with_scenarios
 from scenarist.master.checkpoints.keeper import Keeper
 from scenarist.master.games.result import Player
 from scenarist.master.leaders.loop import BestResponses
 from scenarist.master.leaders.result import LeadersResult
 from scenarist.master.leaders.shared import SharedFollowers
+from scenarist.master.listed import Listed
 from scenarist.master.options import DEFAULT_SCHEME, Options
 from scenarist.master.progress import MESSAGES, Callback, Progress, Stop
 from scenarist.master.result import Result

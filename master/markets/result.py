@@ -1,11 +1,10 @@
 """What solving a market returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 from scenarist.master.result import Result
 from scenarist.problems.arrays import Floats
-from scenarist.problems.markets.accounts import Tables
 
 
 @dataclass(frozen=True)
@@ -14,9 +13,8 @@ class MarketResult(Result):
     `lines`, of expected values; it is empty unless the market was solved or its firms lead."""
 
     split: str = "equal"
-    tables: Tables = field(default_factory=dict, repr=False)
     cycle: tuple[Floats, ...] = ()  # x after each of the sweeps that repeat, if firms lead
 
     def to_dict(self) -> dict[str, Any]:
         cycle = [own.tolist() for own in self.cycle]
-        return super().to_dict() | {"split": self.split, "tables": self.tables, "cycle": cycle}
+        return super().to_dict() | {"split": self.split, "cycle": cycle}

@@ -19,9 +19,7 @@ from scenarist.problems.twostage.problem import TwoStageQP
 ALLOWED_BREACH = 1e-6  # relative to 1 + the size of a constraint's terms
 
 
-def checked_decision(problem: TwoStageQP, given: Any, place: str = "x") -> Floats:
-    """The decision as an array, once it is known to satisfy the first stage."""
-    first, names, shown = problem._model.first, problem.x_names, problem._shown_x
+def decision_values(names: tuple[str, ...], given: Any, place: str = "x") -> Floats:
     if isinstance(given, Mapping):
         for name in sorted(map(str, set(given) - set(names)))[:1]:
             raise InputError(f"{place}: the problem has no first-stage variable {name!r}")
@@ -35,6 +33,13 @@ def checked_decision(problem: TwoStageQP, given: Any, place: str = "x") -> Float
             f"{place}: expected {len(names)} values, one per first-stage variable, got shape {x.shape}"
         )
     refuse_where(place, np.isinf(x), "is infinite")
+    return x
+
+
+def checked_decision(problem: TwoStageQP, given: Any, place: str = "x") -> Floats:
+    """The decision as an array, once it is known to satisfy the first stage."""
+    first, names, shown = problem._model.first, problem.x_names, problem._shown_x
+    x = decision_values(names, given, place)
     for j in np.flatnonzero(first.integer[shown] & (np.abs(x - x.round()) > ALLOWED_BREACH)):
         raise InputError(f"{place}: {names[j]} is {x[j]:.10g}, but must be a whole number")
     # A row with auxiliary variables can only be checked once they are chosen.

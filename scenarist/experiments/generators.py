@@ -57,5 +57,6 @@ GENERATORS = {
         Generator("smpcc", "planted_sqpcc", "scenarios"),
         Generator("smpcc", "stackelberg", "scenarios"),
         Generator("bilevel", "calamai_vicente", "size"),
+        Generator("bidding", "random_bidding", "scenarios"),
     )
 }

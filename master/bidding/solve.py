@@ -1,0 +1,92 @@
+"""Solves a bidding problem: picks the scenarios, searches, and reports what the bids lead to."""
+
+import math
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from scenarist.master.bidding.outcomes import FRESH, cleared, fresh_sample, quantiles_of
+from scenarist.master.bidding.sampled import search_law
+from scenarist.master.bidding.search import search
+from scenarist.master.checkpoints.keeper import Keeper
+from scenarist.master.listed import Listed
+from scenarist.master.options import EXACT_TOL, QUANTILES, STATISTICAL_TOL, Options
+from scenarist.master.progress import MESSAGES, Callback, Progress, Stop
+from scenarist.master.result import Certificate, Result, Tables
+from scenarist.master.scenario_choice import chosen_scenarios, sample_caveat
+from scenarist.problems.arrays import Floats
+from scenarist.problems.bidding.auction import Clearing
+from scenarist.problems.bidding.problem import Bidding
+from scenarist.problems.scenarios import Sample, is_enumerated
+
+OPTIMISTIC = " A tie with a rival's bid goes to the firm (optimistic); in practice, bid just below."
+
+
+def solve_bidding(problem: Bidding, options: Options, callback: Callback | None, keeper: Keeper) -> Result:
+    options.check_for_bidding()
+    started, model = time.monotonic(), problem._model
+    law = not options.samples and not is_enumerated(model.scenarios)
+    options = replace(options, tol=options.tol or (STATISTICAL_TOL if law else EXACT_TOL))
+    scenarios = fresh_sample(model, options, FRESH) if law else chosen_scenarios(model.scenarios, options)
+    progress, stop = Progress(options, -1.0, started, callback, keeper), Stop("interrupted")
+    progress.resume("bidding", model, scenarios)
+    try:
+        search_law(model, progress) if law else search(model.auctions(scenarios), progress)
+    except Stop as ended:
+        stop = ended
+    except KeyboardInterrupt:
+        pass
+    best, outcomes, tables = progress.best, None, Tables()
+    certificate: Certificate = "none"
+    if best.x is not None:
+        local: Certificate = "stationary" if stop.status == "solved" else "feasible"
+        certificate = "statistical" if law else "global" if progress.closed else local
+        clearing, probabilities = cleared(model, scenarios, best.x)
+        outcomes = Listed(scenarios, ("objective", "price", *problem.x_names), np.column_stack(clearing), 2)
+        tables = _tables(problem, best.x, clearing, probabilities)
+    return Result(
+        stop.status,
+        certificate,
+        (stop.message or MESSAGES[stop.status]) + OPTIMISTIC + sample_caveat(options),
+        None if best.x is None else -best.objective + 0.0,
+        best.x,
+        *progress.bounds(),
+        gap=progress.gap,
+        interval=progress.bounds() if best.findings else None,
+        optimality_gap=math.inf if best.x is None else max(best.value - progress.lower, 0.0),
+        residual=None,
+        method="merit-order",
+        sampling=scenarios.scheme if isinstance(scenarios, Sample) else None,
+        scenarios=len(scenarios),
+        seconds=progress.seconds,
+        x_names=problem.x_names,
+        options=options,
+        history=progress.history,
+        _outcomes=outcomes,
+        tables=tables,
+    )
+
+
+def _tables(problem: Bidding, bids: Floats, clearing: Clearing, probabilities: Floats) -> Tables:
+    cost = problem._model.cost
+    profits = probabilities @ ((clearing.price[:, None] - cost) * clearing.output)
+    units = np.column_stack([cost, bids, probabilities @ clearing.output, profits]).tolist()
+    tables: Tables = {"units": [], "distribution": []}
+    for name, figures in zip(problem.x_names, units, strict=True):
+        tables["units"].append(
+            {"unit": name} | dict(zip(("cost", "bid", "output", "profit"), figures, strict=True))
+        )
+    for name, values in (("profit", clearing.profit), ("price", clearing.price)):
+        mean, levels = float(probabilities @ values), (0, *QUANTILES, 1)
+        deviation = math.sqrt(probabilities @ (values - mean) ** 2)
+        quantiles = zip(levels, quantiles_of(values, probabilities, levels), strict=True)
+        tables["distribution"].append(
+            {
+                "of": name,
+                "mean": mean,
+                "deviation": deviation,
+                **{f"{level:.0%}": own for level, own in quantiles},
+            }
+        )
+    return tables

@@ -1,0 +1,29 @@
+"""Outcomes that the master holds for every scenario."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from scenarist.problems.arrays import Floats
+from scenarist.problems.scenarios import Scenarios
+
+ROWS_AT_ONCE = 4096
+
+
+@dataclass(frozen=True)
+class Listed:
+    """Outcomes that are all at hand: a row per scenario, whose entries from `first` on are its recourse."""
+
+    scenarios: Scenarios
+    names: tuple[str, ...]
+    values: Floats
+    first: int
+
+    def recourse(self, k: int) -> Floats:
+        self.scenarios.check_index(k)
+        return self.values[k, self.first :].copy()
+
+    def headers(self) -> list[str]:
+        return ["scenario", "probability", *self.names]
+
+    def rows(self) -> Iterator[list[str | float]]:
+        return self.scenarios.rows(lambda start, stop: self.values[start:stop], ROWS_AT_ONCE)

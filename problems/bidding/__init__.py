@@ -1,0 +1,1 @@
+"""A generator firm that bids into a uniform-price auction."""
