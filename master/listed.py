@@ -3,6 +3,9 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
+
+from scenarist.master.distribution import Distribution
 from scenarist.problems.arrays import Floats
 from scenarist.problems.scenarios import Scenarios
 
@@ -17,6 +20,7 @@ class Listed:
     names: tuple[str, ...]
     values: Floats
     first: int
+    objectives: Floats | None = None
 
     def recourse(self, k: int) -> Floats:
         self.scenarios.check_index(k)
@@ -27,3 +31,12 @@ class Listed:
 
     def rows(self) -> Iterator[list[str | float]]:
         return self.scenarios.rows(lambda start, stop: self.values[start:stop], ROWS_AT_ONCE)
+
+    def distribution(self) -> Distribution | None:
+        if self.objectives is None or len(self.objectives) == 1:
+            return None
+        count = len(self.scenarios)
+        runs = (
+            self.scenarios.block(k, min(k + ROWS_AT_ONCE, count))[1] for k in range(0, count, ROWS_AT_ONCE)
+        )
+        return Distribution.of(self.objectives, np.concatenate(list(runs)))

@@ -7,6 +7,7 @@ from numbers import Integral, Real
 from typing import Any
 
 from scenarist.problems.errors import InputError
+from scenarist.problems.limits import MOST_SAMPLES
 
 STATISTICAL = ("sampled", "cut-sampling")
 COMPLEMENTARITY = ("newton", "splitting")
@@ -45,7 +46,6 @@ SCHEMES = ("auto", "monte-carlo", "antithetic", "latin-hypercube", "sobol", "imp
 DEFAULT_SCHEME = "sobol"
 EXACT_TOL, STATISTICAL_TOL, RESIDUAL_TOL, CVAR_LEVEL = 1e-6, 1e-2, 1e-8, 0.95
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
-MOST_SAMPLES = 10**9
 _CUTTING = ("cvar_weight", "cuts", "inexact", "epsilon", "epsilon_decay", "beta")
 
 

@@ -5,13 +5,15 @@ from typing import Any
 
 from scenarist.master.progress import Progress, Stop
 from scenarist.workers.pool.elastic import ElasticPool
+from scenarist.workers.stopwatch import timed
 
 
 def pool_for_run(progress: Progress, most_workers: int, compile_kernels: Callable[[], object]) -> ElasticPool:
     options = progress.options
     progress.seconds_left()
     if options.address is None:  # local workers then find the kernels in the cache
-        compile_kernels()
+        with timed("loading kernels"):
+            compile_kernels()
     try:
         return ElasticPool(options.workers, options.address, most_workers, progress.deadline)
     except TimeoutError:

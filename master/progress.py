@@ -10,7 +10,9 @@ from scenarist.master.checkpoints.keeper import Keeper
 from scenarist.master.checkpoints.state import Kept, Later, State, decoded, storable
 from scenarist.master.options import EXACT_TOL, Options
 from scenarist.master.result import Iteration, Status
+from scenarist.master.scenario_choice import sample_caveat, scheme_of
 from scenarist.problems.arrays import Floats
+from scenarist.problems.scenarios import Scenarios
 
 Callback = Callable[[Iteration], object]
 INNER_ACCURACY = 0.05  # of a solve within a run, relative to the tolerance of the run
@@ -21,6 +23,8 @@ MESSAGES = {
     "iteration_limit": "The iteration limit was reached.",
     "interrupted": "The run was interrupted.",
 }
+
+NARROW_ENOUGH = "The {:g}% confidence interval is as narrow as asked."
 
 
 @storable
@@ -36,6 +40,16 @@ class Stop(Exception):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Stop, (self.status, self.message)
+
+    @classmethod
+    def of(cls, ending: BaseException) -> "Stop":
+        """From any of ENDINGS."""
+        if isinstance(ending, Stop):
+            return ending
+        return cls("time_limit" if isinstance(ending, TimeoutError) else "interrupted")
+
+
+ENDINGS = (Stop, TimeoutError, KeyboardInterrupt)  # the second is the pool's
 
 
 @storable
@@ -207,3 +221,32 @@ class Progress:
             raise Stop("stalled", "The bounds crossed: the data are too ill-conditioned for this tolerance.")
         if self.closed:
             raise Stop("solved")
+
+    def account(self, stop: Stop, scenarios: Scenarios | None = None, remark: str = "") -> dict[str, Any]:
+        """The fields of a result that say how the run went. `scenarios` are those that it solved."""
+        options, message = self.options, (stop.message or MESSAGES[stop.status]) + remark
+        if self.best.findings and stop.status == "solved" and not stop.message:
+            message = NARROW_ENOUGH.format(100 * options.confidence) + remark
+        sampling = scheme_of(options) if options.samples and scenarios is not None else None
+        return {
+            "status": stop.status,
+            "message": message + (sample_caveat(options) if scenarios is not None else ""),
+            "sampling": sampling,
+            "scenarios": 0 if scenarios is None else len(scenarios),
+            "seconds": self.seconds,
+            "options": options,
+            "history": self.history,
+        }
+
+    def evidence(self) -> dict[str, Any]:
+        """The fields of a result that bound the optimum, in the user's units."""
+        best, (lower, upper) = self.best, self.bounds()
+        regret = best.findings.regret if best.findings else max(best.value - self.lower, 0.0)
+        return {
+            "objective": None if best.x is None else best.objective * self.unit + 0.0,
+            "lower_bound": lower,
+            "upper_bound": upper,
+            "gap": self.gap,
+            "interval": (lower, upper) if best.findings else None,
+            "optimality_gap": math.inf if best.x is None else regret * abs(self.unit),
+        }

@@ -8,7 +8,9 @@ from pathlib import Path
 from typing import Any, Literal, Protocol
 
 from scenarist.master.checkpoints.state import storable
+from scenarist.master.distribution import Distribution
 from scenarist.master.options import Options
+from scenarist.master.views import views
 from scenarist.problems.arrays import Floats
 from scenarist.problems.errors import InputError
 from scenarist.problems.tables.writing import write_csv
@@ -31,6 +33,9 @@ class Outcomes(Protocol):
     def headers(self) -> Sequence[str]: ...
 
     def rows(self) -> Iterator[Sequence[str | float]]: ...
+
+    def distribution(self) -> Distribution | None:
+        """Of the objective, if there is one."""
 
 
 @storable
@@ -59,35 +64,37 @@ class Iteration:
     phase: str | None = None  # "interior", "restoration", "active set" or, in a multistart, "start"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Result:
     """`status` says why the run stopped, and `certificate` what is known about `x`.
 
     The optimum lies between the bounds whatever the status, and `objective` is the bound that `x` attains.
     After a statistical method the bounds are the confidence `interval`, and `objective` is an estimate.
-    `x` and `objective` are None if no feasible point was found.
+    `x` and `objective` are None if no feasible point was found. Each default claims nothing.
     """
 
     status: Status
-    certificate: Certificate
+    certificate: Certificate = "none"
     message: str
-    objective: float | None
-    x: Floats | None
-    lower_bound: float
-    upper_bound: float
-    gap: float
-    interval: tuple[float, float] | None
-    optimality_gap: float  # the most by which x can miss the optimum
-    residual: float | None  # the largest natural residual of a complementarity problem
+    objective: float | None = None
+    x: Floats | None = None
+    lower_bound: float = -math.inf
+    upper_bound: float = math.inf
+    gap: float = math.inf
+    interval: tuple[float, float] | None = None
+    optimality_gap: float = math.inf  # the most by which x can miss the optimum
+    residual: float | None = None  # the largest natural residual of a complementarity problem
     method: str
-    sampling: str | None
-    scenarios: int
+    sampling: str | None = None
+    scenarios: int = 0
     seconds: float
     x_names: tuple[str, ...] = field(repr=False)
     options: Options = field(repr=False)
     history: list[Iteration] = field(repr=False)
-    _outcomes: Outcomes | None = field(repr=False, compare=False)
-    tables: Tables = field(default_factory=dict, repr=False, kw_only=True)  # of markets and bids
+    timing: dict[str, float] = field(default_factory=dict, repr=False)  # `seconds`, by activity
+    tables: Tables = field(default_factory=dict, repr=False)  # of markets and bids
+    _outcomes: Outcomes | None = field(default=None, repr=False, compare=False)
+    _distribution: Distribution | None = field(default=None, repr=False, compare=False)
 
     @property
     def iterations(self) -> int:
@@ -110,12 +117,33 @@ class Result:
         """Solve every scenario at `x`, and write its probability, objective, data and recourse as a row."""
         write_csv(Path(path), self._decided().headers(), self._decided().rows())
 
+    def plot(self, *figures: str) -> Any:
+        """A Matplotlib figure with a panel for each of these, or for all that apply: "decision", "progress",
+        "distribution", "time", and for a market "prices", "sales" and "profits"."""
+        return views().plot(self, figures)
+
+    def to_html(self, path: str | PathLike[str]) -> None:
+        """Write the report: one self-contained page."""
+        views().write_report(self, Path(path))
+
+    def __str__(self) -> str:
+        return str(views().result_text(self))
+
+    def _repr_html_(self) -> str:
+        return str(views().result_html(self))
+
+    def _with_distribution(self) -> "Result":
+        """Finding it solves scenarios again, so it waits until a report or a saved result needs it."""
+        if self._distribution is None and self._outcomes is not None:
+            object.__setattr__(self, "_distribution", self._outcomes.distribution())
+        return self
+
     def _decided(self) -> Outcomes:
         if self._outcomes is None:
             if self.x is None:
                 raise self._undecided()
             if self.scenarios:
-                raise InputError("a job's result has no scenarios with it; evaluate its decision instead")
+                raise InputError("a stored result has no scenarios with it; evaluate its decision instead")
             raise InputError("the problem has no scenarios")
         return self._outcomes
 
@@ -142,7 +170,8 @@ class Result:
             name: getattr(self, name) for name in ("method", "sampling", "scenarios", "iterations", "seconds")
         }
         record |= {"options": asdict(self.options), "history": [asdict(entry) for entry in self.history]}
-        return dict(as_json(record | {"tables": self.tables}))
+        record |= {"timing": self.timing, "tables": self.tables}
+        return dict(as_json(record | {"distribution": self._distribution and self._distribution._asdict()}))
 
 
 def as_json(value: Any) -> Any:

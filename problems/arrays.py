@@ -23,7 +23,7 @@ def as_floats(name: str, value: Any) -> Floats:
         if array.dtype.kind in "cSU":
             raise TypeError
         floats = array.astype(np.float64)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise InputError(f"{name}: expected real numbers in a rectangular array") from None
     refuse_where(name, np.isnan(floats), "is NaN")
     return floats

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from scenarist.problems.errors import InputError
+from scenarist.problems.limits import MOST_BYTES, MOST_LINES, check_size
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -21,13 +22,31 @@ _MARKS = (
 def read_lines(path: Path) -> list[str]:
     """The lines of a possibly gzipped file in UTF-8, UTF-16, UTF-32 or a one-byte code page."""
     try:
-        raw = path.read_bytes()
-        text = _decode(gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw)
+        text = _decode(_unpacked(path))
     except (OSError, EOFError, zlib.error, UnicodeError) as error:
         raise InputError(f"{path}: cannot be read: {getattr(error, 'strerror', None) or error}") from None
     if "\0" in text:
         raise InputError(f"{path}: is not a text file")
-    return re.split(r"\r*\n|\r", text.replace("\ufeff", "").rstrip("\x1a"))
+    check_size(path, max(text.count("\n"), text.count("\r")), "lines", MOST_LINES)
+    return split_lines(text.replace("\ufeff", "").rstrip("\x1a"))
+
+
+def split_lines(text: str) -> list[str]:
+    """At LF, CR, or LF after any number of CRs, which repeated conversion leaves."""
+    return re.split(r"(?<!\r)\r++\n|[\r\n]", text) if "\r" in text else text.split("\n")
+
+
+def _unpacked(path: Path) -> bytes:
+    pieces, size = [], 0
+    with path.open("rb") as file:
+        stream = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
+        stored = os.fstat(file.fileno()).st_size
+        while max(size, stored) <= MOST_BYTES and (piece := stream.read(2**20)):
+            pieces.append(piece)
+            size += len(piece)
+    if max(size, stored) > MOST_BYTES:
+        raise InputError(f"{path}: holds more than the limit of {MOST_BYTES >> 20} MiB of text")
+    return b"".join(pieces)
 
 
 def _decode(raw: bytes) -> str:

@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from scenarist.master import views as _views
+
 if TYPE_CHECKING:
     from scenarist.api import evaluate, from_cvxpy, read, read_scenarios, solve
     from scenarist.jobs.client import Job, Jobs
@@ -78,6 +80,8 @@ _MODULES = {
     "read_scenarios": "api",
     "solve": "api",
 }
+
+_views.register(lambda: import_module("scenarist.reports.views"))
 
 
 def __getattr__(name: str) -> Any:

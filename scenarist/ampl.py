@@ -76,20 +76,20 @@ def _options(given: list[str]) -> dict[str, Any]:
 def _solve(stub: Path, options: dict[str, Any], banner: str) -> None:
     import numpy as np
 
-    from scenarist import api, display
+    from scenarist import api, live
     from scenarist.master.bilevel.result import BilevelResult
     from scenarist.master.nonlinear.result import NonlinearResult
     from scenarist.problems.ampl.levels import file_order
     from scenarist.problems.ampl.reader import problem_of
     from scenarist.problems.ampl.segments import Segments
     from scenarist.problems.ampl.solution import solution_lines
-    from scenarist.problems.ampl.stubs import is_nl, stub_of
+    from scenarist.problems.formats import format_of, stub_of
     from scenarist.problems.text import write_files
 
-    path = stub if is_nl(stub) else stub.with_name(f"{stub.name}.nl")
+    path = stub if format_of(stub) == "nl" else stub.with_name(f"{stub.name}.nl")
     file, shown = Segments(path), options.pop("outlev", 0)
     options.pop("wantsol", None)
-    with display.progress_display() as show:
+    with live.progress_display() as show:
         result = api.solve(problem_of(file, path), callback=show if shown else None, **options)
     duals, x = np.empty(0), np.empty(0)
     if isinstance(result, NonlinearResult) and result.x is not None:

@@ -1,6 +1,7 @@
 """The public functions."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, get_args
@@ -15,12 +16,12 @@ from scenarist.master.progress import Callback
 from scenarist.master.result import Iteration, Result
 from scenarist.master.sampling.evaluation import Evaluation
 from scenarist.master.twostage.solve import solve_two_stage
-from scenarist.problems.ampl.stubs import is_nl
 from scenarist.problems.arrays import as_floats, refuse_where
 from scenarist.problems.bidding.problem import Bidding
 from scenarist.problems.bilevel.game import NashStackelberg
 from scenarist.problems.bilevel.problem import Bilevel
 from scenarist.problems.errors import InputError
+from scenarist.problems.formats import format_of
 from scenarist.problems.games.game import NashGame
 from scenarist.problems.lcp.problem import StochasticLCP
 from scenarist.problems.markets.market import Market, read_market
@@ -34,7 +35,9 @@ from scenarist.problems.tables.table import ScenarioTable
 from scenarist.problems.twostage.decision import checked_decision
 from scenarist.problems.twostage.problem import TwoStageQP
 from scenarist.workers.pool.opening import one_pool
+from scenarist.workers.stopwatch import stopwatch
 
+LEAST_SECONDS = 1e-3  # of an activity that is listed
 Problem = (
     TwoStageQP
     | NashGame
@@ -51,13 +54,15 @@ Problem = (
 def read(path: str | PathLike[str]) -> Problem:
     """Read SMPS (a folder, any of its files, or a .smps list), an AMPL .nl file or a market .toml, or run a
     .py file that defines `problem`."""
-    if is_nl(Path(path)):
+    if not isinstance(path, str | PathLike):
+        raise InputError(f"path: expected text or a Path, got {type(path).__name__}")
+    if (kind := format_of(Path(path))) == "nl":
         from scenarist.problems.ampl.reader import read_nl
 
         return read_nl(Path(path))
-    if Path(path).suffix.lower() == ".toml":
+    if kind == "toml":
         return read_market(Path(path))
-    if Path(path).suffix.lower() != ".py":
+    if kind == "smps":
         return read_smps(*locate(Path(path)))
     problem = run_script(Path(path))
     if not isinstance(problem, Problem):
@@ -149,8 +154,12 @@ def solve(
     if callback is not None and not callable(callback):
         raise InputError(f"callback: expected a function, got {callback!r}")
     checked_problem(problem)
-    with keeper_for(options) as keeper:
-        return _solved(problem, options, callback, keeper)
+    with keeper_for(options) as keeper, stopwatch() as spent:
+        result = _solved(problem, options, callback, keeper)
+    spent["before the checkpoint"] = keeper.earlier_seconds
+    timing = {activity: seconds for activity, seconds in spent.items() if seconds >= LEAST_SECONDS}
+    timing["master"] = max(result.seconds - sum(timing.values()), 0.0)
+    return replace(result, timing=timing, seconds=sum(timing.values()))
 
 
 def _solved(problem: Problem, options: Options, callback: Callback | None, keeper: Keeper) -> Result:

@@ -31,6 +31,7 @@ Output = Annotated[Path | None, typer.Option(help="Also write the result to this
 ResultFile = Annotated[
     Path | None, typer.Option(help="Also write the result as JSON, or to a .csv the decision.")
 ]
+ReportFile = Annotated[Path | None, typer.Option(help="Also write a report to this HTML file.")]
 
 
 def _part(role: str, name: str) -> Any:

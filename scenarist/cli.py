@@ -16,6 +16,7 @@ from scenarist.arguments import (
     Json,
     Output,
     Problem,
+    ReportFile,
     ResultFile,
     Samples,
     Sampling,
@@ -49,21 +50,19 @@ def solve(
     outcomes: Annotated[
         Path | None, typer.Option(help="Write each scenario's outcome to this CSV file.")
     ] = None,
+    report: ReportFile = None,
 ) -> None:
     """Solve a problem, and print the decision with its bounds."""
-    from scenarist import api, display, export
+    from scenarist import api, export, live
     from scenarist.problems.nonlinear.problem import MPCC
 
     problem = api.read(path)
-    if output and outcomes and output.resolve() == outcomes.resolve():
-        raise InputError(f"{output}: --output and --outcomes name the same file")
-    for destination in filter(None, (output, outcomes)):
-        export.check_destination(destination, path)
+    export.check_destinations({"--output": output, "--outcomes": outcomes, "--report": report}, path)
     if outcomes and isinstance(problem, MPCC):
         raise InputError(f"--outcomes: {path} is deterministic, so it has no scenarios")
-    with display.progress_display() as show:
+    with live.progress_display() as show:
         result = api.solve(problem, callback=show, **vars(options))
-    export.deliver(result, as_json, output, outcomes)
+    export.deliver(result, as_json, output, outcomes, report, path.resolve().name)
     raise typer.Exit(SOLVED if result.status == "solved" else NOT_SOLVED)
 
 
@@ -96,7 +95,7 @@ def evaluate(
             raise InputError("give the decision by --decision or by --x, not both")
         levels, given = _numbers("--quantiles", quantiles), None if x is None else _numbers("--x", x)
 
-        from scenarist import api, display, export
+        from scenarist import api, export
         from scenarist.problems.twostage.decision import checked_decision, decision_values, read_decision
         from scenarist.problems.twostage.problem import TwoStageQP
 
@@ -111,7 +110,7 @@ def evaluate(
             else:
                 chosen = decision_values(own.x_names, chosen, place)
         found = api.evaluate(problem, chosen, quantiles=levels, vss=vss, evpi=evpi, **options)
-        export.report(found.to_dict(), None if as_json else display.evaluation_text(found), output)
+        export.report(found.to_dict(), None if as_json else str(found), output)
 
 
 def _numbers(option: str, text: str) -> list[float]:
@@ -119,6 +118,36 @@ def _numbers(option: str, text: str) -> list[float]:
         return [float(number) for number in text.split(",")]
     except ValueError:
         raise InputError(f"{option}: expected numbers with commas between them, got {text!r}") from None
+
+
+@app.command("report")
+def report_of(
+    result: Annotated[Path, typer.Argument(help="A JSON file that --output wrote.")],
+    output: Annotated[
+        Path | None, typer.Option("--output", "--report", help="The page; by default beside the result.")
+    ] = None,
+) -> None:
+    """Write a saved result as one self-contained HTML page."""
+    with plain_messages():
+        from scenarist import export, stored
+        from scenarist.reports.views import write_report
+
+        found = stored.read_result(result)
+        export.check_destination(page := output or result.with_suffix(".html"), None, result)
+        write_report(found, page, result.name)
+        print(f"Wrote {page}")
+
+
+@app.command()
+def example(
+    name: Annotated[str | None, typer.Argument(help="Without one, the examples are listed.")] = None,
+    folder: Annotated[Path, typer.Argument(help="Where to write it.")] = Path(),
+) -> None:
+    """List the bundled examples, or write one out."""
+    with plain_messages():
+        from scenarist import gallery
+
+        print(gallery.listing() if name is None else gallery.write_example(name, folder))
 
 
 @app.command()

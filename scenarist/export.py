@@ -3,19 +3,19 @@
 import json
 import os
 import sys
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from scenarist.api import read
-from scenarist.display import result_text
 from scenarist.master.options import Options
 from scenarist.master.result import Result
 from scenarist.master.scenario_choice import chosen_scenarios
-from scenarist.problems.ampl.stubs import is_nl
 from scenarist.problems.bidding.problem import Bidding
 from scenarist.problems.bilevel.problem import Bilevel
 from scenarist.problems.errors import InputError
+from scenarist.problems.formats import format_of
 from scenarist.problems.games.game import NashGame
 from scenarist.problems.nonlinear.problem import MPCC
 from scenarist.problems.smpcc.problem import StochasticMPCC
@@ -58,14 +58,28 @@ def convert(source: Path, target: Path, options: Options) -> list[Path]:
     return list(files)
 
 
-def deliver(result: Result, as_json: bool, output: Path | None, outcomes: Path | None = None) -> None:
+def deliver(
+    result: Result,
+    as_json: bool,
+    output: Path | None,
+    outcomes: Path | None = None,
+    page: Path | None = None,
+    title: str = "",
+) -> None:
     table = output if output and output.suffix.lower() == ".csv" else None
-    report(result.to_dict(), None if as_json else result_text(result), None if table else output)
+    if page or (output and not table):
+        with suppress(KeyboardInterrupt):  # the result itself must not be lost
+            result._with_distribution()
+    report(result.to_dict(), None if as_json else str(result), None if table else output)
     for target, write in ((table, result.to_csv), (outcomes, result.outcomes_to_csv)):
         if target and result.x is None:
             print(f"warning: there is no decision, so {target} was not written", file=sys.stderr)
         elif target:
             write(target)
+    if page:
+        from scenarist.reports.views import write_report
+
+        write_report(result, page, title)
 
 
 def report(record: dict[str, Any], text: str | None, output: Path | None) -> None:
@@ -75,11 +89,21 @@ def report(record: dict[str, Any], text: str | None, output: Path | None) -> Non
         write_files({output: [encoded]})
 
 
+def check_destinations(named: dict[str, Path | None], source: Path | None = None) -> None:
+    """Before the work starts."""
+    flags: dict[Path, str] = {}
+    for flag, path in named.items():
+        if path and (first := flags.setdefault(path.resolve(), flag)) != flag:
+            raise InputError(f"{path}: {first} and {flag} name the same file")
+        if path:
+            check_destination(path, source)
+
+
 def check_destination(path: Path, source: Path | None = None, other_input: Path | None = None) -> None:
     if path.is_dir():
         raise InputError(f"{path}: is a folder; name a file")
     inputs = [file for file in (source, other_input) if file]
-    if source and source.suffix.lower() not in (".py", ".toml") and not is_nl(source):
+    if source and format_of(source) == "smps":
         inputs += locate(source)
     if path.exists() and any(path.samefile(file) for file in inputs if file.exists()):
         raise InputError(f"{path}: is one of the input files; choose another name")

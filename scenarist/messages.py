@@ -15,11 +15,13 @@ SOLVED, NOT_SOLVED, BAD_INPUT = 0, 1, 2
 def plain_messages() -> Iterator[None]:
     """Warnings and errors become single messages on standard error."""
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+        warnings.showwarning = lambda message, *_, **__: print(
+            harmless(f"warning: {message}"), file=sys.stderr
+        )
         try:
             yield
         except (InputError, PoolError) as error:
-            print(f"error: {error}", file=sys.stderr)
+            print(harmless(f"error: {error}"), file=sys.stderr)
             raise SystemExit(
                 BAD_INPUT if isinstance(error, InputError | ClusterError) else NOT_SOLVED
             ) from None
@@ -30,3 +32,8 @@ def plain_messages() -> Iterator[None]:
 
 def printable(name: str) -> str:
     return name if name.isprintable() else repr(name)
+
+
+def harmless(text: str) -> str:
+    """Control characters, which a terminal would obey, are spelled out."""
+    return "".join(own if own.isprintable() or own in "\n\xa0" else ascii(own)[1:-1] for own in text)

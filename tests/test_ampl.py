@@ -120,7 +120,7 @@ def test_depth_has_no_limit(write):
         (nl("O0 0|v0|b|3|0 2 1"), "nl:15: no value lies between"),
         (nl("O0 0|v0|O0 0|v1|b|3|3"), "O0 is given twice"),
         (nl("C0|v0|O0 0|v0|r|5 1 2|b|3|3", m=1), "constraint 0 is paired with a bound that x1 lacks"),
-        (nl("O0 0|v0", n=10**12), "nl:2: the header counts more"),
+        (nl("O0 0|v0", n=10**12), "nl:2: the header counts 1,000,000,000,000"),
         ("NAME model\n", "not a text .nl file"),
         ("", "the file ends"),
     ],

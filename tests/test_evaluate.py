@@ -117,4 +117,4 @@ def test_the_command_evaluates_a_saved_result(tmp_path):
     assert run_cli("evaluate", FARMER, "--decision", saved, "--output", saved).returncode == 2
     saved.write_text('{"ACRES_WHEAT": 1,\n}')
     done = run_cli("evaluate", FARMER, "--decision", saved)
-    assert done.returncode == 2 and "result.json:2: is not JSON" in done.stderr
+    assert done.returncode == 2 and "result.json: line 2: is not JSON" in done.stderr

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from scenarist.master.distribution import quantiles_of
 from scenarist.master.options import Options
 from scenarist.master.sampling.evaluation import Evaluation
 from scenarist.master.sampling.intervals import Estimate
@@ -38,11 +39,6 @@ def mean_profit(clearing: Clearing, miss: float) -> Estimate:
     """Of a fresh sample."""
     batches = np.split(clearing.profit, even_edges(len(clearing.profit), BATCHES)[1:-1])
     return Estimate.of(np.array([batch.mean() for batch in batches]), miss)
-
-
-def quantiles_of(values: Floats, probabilities: Floats, levels: Any) -> list[float]:
-    likely = probabilities > 0
-    return np.quantile(values[likely], levels, method="inverted_cdf", weights=probabilities[likely]).tolist()
 
 
 def evaluate_bids(problem: Bidding, given: Any, options: Options, levels: Floats) -> Evaluation:

@@ -42,10 +42,7 @@ def search_law(model: BiddingModel, progress: Progress) -> None:
         findings = Findings(-profit.mean, upper - profit.lower, size, fresh.scheme, "")
         progress.lower, progress.best = -upper, Incumbent(-profit.lower, bids, findings)
         cancelled = progress.record(samples=size)
-        if progress.closed:
-            raise Stop(
-                "solved", f"The {100 * options.confidence:g}% confidence interval is as narrow as asked."
-            )
+        progress.stop_if_closed()
         if not small:
             raise Stop("solved", MANY_UNITS)
         progress.end_iteration(cancelled)

@@ -6,19 +6,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from scenarist.master.bidding.outcomes import FRESH, cleared, fresh_sample, quantiles_of
+from scenarist.master.bidding.outcomes import FRESH, cleared, fresh_sample
 from scenarist.master.bidding.sampled import search_law
 from scenarist.master.bidding.search import search
 from scenarist.master.checkpoints.keeper import Keeper
+from scenarist.master.distribution import quantiles_of
 from scenarist.master.listed import Listed
 from scenarist.master.options import EXACT_TOL, QUANTILES, STATISTICAL_TOL, Options
-from scenarist.master.progress import MESSAGES, Callback, Progress, Stop
+from scenarist.master.progress import ENDINGS, Callback, Progress, Stop
 from scenarist.master.result import Certificate, Result, Tables
-from scenarist.master.scenario_choice import chosen_scenarios, sample_caveat
+from scenarist.master.scenario_choice import chosen_scenarios, scheme_of
 from scenarist.problems.arrays import Floats
 from scenarist.problems.bidding.auction import Clearing
 from scenarist.problems.bidding.problem import Bidding
-from scenarist.problems.scenarios import Sample, is_enumerated
+from scenarist.problems.scenarios import is_enumerated
 
 OPTIMISTIC = " A tie with a rival's bid goes to the firm (optimistic); in practice, bid just below."
 
@@ -33,36 +34,27 @@ def solve_bidding(problem: Bidding, options: Options, callback: Callback | None,
     progress.resume("bidding", model, scenarios)
     try:
         search_law(model, progress) if law else search(model.auctions(scenarios), progress)
-    except Stop as ended:
-        stop = ended
-    except KeyboardInterrupt:
-        pass
+    except ENDINGS as ending:
+        stop = Stop.of(ending)
     best, outcomes, tables = progress.best, None, Tables()
     certificate: Certificate = "none"
     if best.x is not None:
         local: Certificate = "stationary" if stop.status == "solved" else "feasible"
         certificate = "statistical" if law else "global" if progress.closed else local
         clearing, probabilities = cleared(model, scenarios, best.x)
-        outcomes = Listed(scenarios, ("objective", "price", *problem.x_names), np.column_stack(clearing), 2)
+        headers = "objective", "price", *problem.x_names
+        outcomes = Listed(scenarios, headers, np.column_stack(clearing), 2, clearing.profit)
         tables = _tables(problem, best.x, clearing, probabilities)
+    account = progress.account(stop, scenarios, OPTIMISTIC)
+    if law:
+        account["sampling"] = scheme_of(options)
     return Result(
-        stop.status,
-        certificate,
-        (stop.message or MESSAGES[stop.status]) + OPTIMISTIC + sample_caveat(options),
-        None if best.x is None else -best.objective + 0.0,
-        best.x,
-        *progress.bounds(),
-        gap=progress.gap,
-        interval=progress.bounds() if best.findings else None,
-        optimality_gap=math.inf if best.x is None else max(best.value - progress.lower, 0.0),
-        residual=None,
+        **account,
+        **progress.evidence(),
+        certificate=certificate,
         method="merit-order",
-        sampling=scenarios.scheme if isinstance(scenarios, Sample) else None,
-        scenarios=len(scenarios),
-        seconds=progress.seconds,
+        x=best.x,
         x_names=problem.x_names,
-        options=options,
-        history=progress.history,
         _outcomes=outcomes,
         tables=tables,
     )

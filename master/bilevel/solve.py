@@ -12,14 +12,13 @@ from scenarist.master.bilevel.search import Search, search
 from scenarist.master.checkpoints.keeper import Keeper
 from scenarist.master.listed import Listed
 from scenarist.master.nonlinear.recipe import recipes_for
-from scenarist.master.options import DEFAULT_SCHEME, EXACT_TOL, PRESETS, Options
-from scenarist.master.progress import MESSAGES, Callback, Progress
+from scenarist.master.options import EXACT_TOL, PRESETS, Options
+from scenarist.master.progress import Callback, Progress
 from scenarist.master.result import Certificate
-from scenarist.master.scenario_choice import chosen_scenarios, sample_caveat
+from scenarist.master.scenario_choice import chosen_scenarios, sampled_if_needed
 from scenarist.problems.bilevel.model import BilevelModel
 from scenarist.problems.bilevel.problem import Bilevel
 from scenarist.problems.errors import InputError
-from scenarist.problems.scenarios import is_enumerated
 from scenarist.workers.pool.opening import one_pool
 
 SAMPLES = 1024
@@ -30,8 +29,7 @@ def with_scenarios(model: BilevelModel, options: Options) -> tuple[BilevelModel,
     """A law with too many outcomes is replaced by one sample."""
     if model.leader.function.numel_in(1) == 0 and model.scenarios.count == 1:
         options.refuse("a deterministic problem", "samples", "sampling")
-    samples = options.samples or (None if is_enumerated(model.scenarios) else SAMPLES)
-    options = replace(options, tol=options.tol or EXACT_TOL, samples=samples)
+    options = sampled_if_needed(model.scenarios, replace(options, tol=options.tol or EXACT_TOL), SAMPLES)
     listed = model.listed(chosen_scenarios(model.scenarios, options))
     step = recipes_for(
         replace(options, method=options.method if options.method in PRESETS else "auto"), True
@@ -79,34 +77,25 @@ def _result(problem: Bilevel, solver: BilevelSolver, found: Search, progress: Pr
     if feasible:
         own = solver.verifier.follower_values(points)[0] * (-1 if problem.follower_maximize else 1)
         figures = np.column_stack([sense * solver.verifier.leader_values(points), own, points[:, nx:]]) + 0.0
-        outcomes = Listed(model.scenarios, ("objective", "follower_objective", *problem.y_names), figures, 2)
+        outcomes = Listed(
+            model.scenarios, ("objective", "follower_objective", *problem.y_names), figures, 2, figures[:, 0]
+        )
         follower_objective, gap = float(model.data[1] @ own) + 0.0, float(found.best.multipliers[0])
     regret = max(value - found.bound, 0.0) if feasible else math.inf
+    local = "interior" if options.method == "auto" else options.method
+    random = model.leader.function.numel_in(1) > 0
     return BilevelResult(
-        stop.status,
-        certificate,
-        (stop.message or MESSAGES[stop.status]) + OPTIMISTIC + sample_caveat(options),
-        sense * value + 0.0 if feasible else None,
-        points[0, :nx] if feasible else None,
-        lower,
-        upper,
+        **progress.account(stop, model.scenarios if random else None, OPTIMISTIC),
+        certificate=certificate,
+        method="branch-and-bound" if found.proven else local,
+        objective=sense * value + 0.0 if feasible else None,
+        lower_bound=lower,
+        upper_bound=upper,
         gap=regret / max(abs(value), 1.0) if feasible else math.inf,
-        interval=None,
         optimality_gap=regret,
-        residual=verdict.violation if feasible else None,
-        method="branch-and-bound"
-        if found.proven
-        else "interior"
-        if options.method == "auto"
-        else options.method,
-        sampling=(DEFAULT_SCHEME if options.sampling == "auto" else options.sampling)
-        if options.samples
-        else None,
-        scenarios=count * bool(model.leader.function.numel_in(1)),
-        seconds=progress.seconds,
+        x=points[0, :nx] if feasible else None,
         x_names=problem.x_names,
-        options=options,
-        history=progress.history,
+        residual=verdict.violation if feasible else None,
         _outcomes=outcomes,
         y=points[0, nx:] if feasible and count == 1 else None,
         y_names=problem.y_names,

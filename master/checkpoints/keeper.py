@@ -21,6 +21,7 @@ from scenarist.master.options import Options
 from scenarist.problems.digest import digest
 from scenarist.problems.errors import InputError, warn
 from scenarist.workers.pool.base import PoolError
+from scenarist.workers.stopwatch import timed
 
 SECONDS_BETWEEN_SAVES, SAVING_SHARE = 2.0, 0.05
 FREE_TO_CHANGE = ("workers", "address", "time_limit", "max_iterations", "checkpoint")
@@ -41,6 +42,7 @@ class _Saver:
     def due(self) -> bool:
         return time.monotonic() - self._last >= max(SECONDS_BETWEEN_SAVES, self._cost / SAVING_SHARE)
 
+    @timed("checkpoints")
     def save(self) -> None:
         if self.ended or not self.unsaved:
             return

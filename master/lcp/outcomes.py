@@ -1,10 +1,11 @@
 """Each scenario's z at the point that a run returns."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from scenarist.master.distribution import Distribution, affordable
 from scenarist.problems.arrays import Floats
 from scenarist.problems.errors import InputError
 from scenarist.problems.lcp.model import LcpModel, Units
@@ -22,6 +23,7 @@ class LcpOutcomes:
     f: Floats
     names: tuple[str, ...]
     kept: Floats | None
+    objective: Callable[[Floats, Floats], Floats] | None = None  # of ξ and z
 
     def recourse(self, k: int) -> Floats:
         self.model.scenarios.check_index(k)
@@ -32,6 +34,20 @@ class LcpOutcomes:
 
     def rows(self) -> Iterator[list[str | float]]:
         return self.model.scenarios.rows(self._solutions, ROWS_AT_ONCE)
+
+    def distribution(self) -> Distribution | None:
+        if self.objective is None:
+            return None
+        scenarios = affordable(self.model.scenarios)
+        sampled = scenarios is not self.model.scenarios
+        own = replace(self, model=replace(self.model, scenarios=scenarios), kept=None) if sampled else self
+        xi, probabilities = scenarios.block(0, len(scenarios))
+        try:
+            return Distribution.of(
+                self.objective(xi, own._solutions(0, len(scenarios)).T), probabilities, sampled
+            )
+        except InputError:  # at a point that is no equilibrium
+            return None
 
     def _solutions(self, start: int, stop: int) -> Floats:
         if self.kept is not None:

@@ -15,9 +15,9 @@ from scenarist.master.lcp.rounds import MOST_GROUPS, LcpRounds
 from scenarist.master.lcp.splitting import Splitting
 from scenarist.master.options import RESIDUAL_TOL, Options
 from scenarist.master.pooling import pool_for_run
-from scenarist.master.progress import MESSAGES, Callback, Progress, Stop
+from scenarist.master.progress import ENDINGS, Callback, Progress, Stop
 from scenarist.master.result import Result
-from scenarist.master.scenario_choice import chosen_scenarios, sample_caveat
+from scenarist.master.scenario_choice import chosen_scenarios
 from scenarist.problems.arrays import Floats
 from scenarist.problems.lcp.model import LcpModel, scale_lcp
 from scenarist.workers.lcp.blocks import Blocks, State
@@ -52,30 +52,16 @@ def solve_lcp(
                 means = np.sum([own for reply in pool.call("means", statistics) for own in reply], axis=0)
             if stop.status == "solved" and len(model.scenarios) * len(model.free) <= KEPT_NUMBERS:
                 kept = np.concatenate([own for reply in pool.call("solutions") for own in reply])
-    except (Stop, TimeoutError):
-        stop = Stop("time_limit")
-    except KeyboardInterrupt:
-        stop = Stop("interrupted")
+    except ENDINGS as ending:
+        stop = Stop.of(ending)
     best = rounds.best if rounds and stop.status != "infeasible" else None
     result = Result(
-        stop.status,
-        "equilibrium" if stop.status == "solved" else "none",
-        (stop.message or MESSAGES[stop.status]) + (sample_caveat(options) if options.samples else ""),
-        None,
-        best.f * units.f + 0.0 if best else None,
-        -math.inf,
-        math.inf,
-        gap=math.inf,
-        interval=None,
-        optimality_gap=math.inf,
-        residual=best.user_residual if best else math.inf,
+        **progress.account(stop, model.scenarios),
+        certificate="equilibrium" if stop.status == "solved" else "none",
         method=method,
-        sampling=getattr(model.scenarios, "scheme", None),
-        scenarios=len(model.scenarios),
-        seconds=progress.seconds,
+        x=best.f * units.f + 0.0 if best else None,
         x_names=names[0],
-        options=options,
-        history=progress.history,
+        residual=best.user_residual if best else math.inf,
         _outcomes=LcpOutcomes(model, units, best.f, names[1], kept) if best else None,
     )
     return result, means

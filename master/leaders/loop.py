@@ -11,7 +11,7 @@ import numpy as np
 
 from scenarist.master.checkpoints.state import Kept
 from scenarist.master.leaders.game import Game, Position, Response
-from scenarist.master.progress import Progress, Stop
+from scenarist.master.progress import ENDINGS, Progress, Stop
 from scenarist.problems.arrays import Floats
 
 MOST_SWEEPS, PATIENCE = 500, 30  # in all, and with no smaller gain
@@ -54,10 +54,8 @@ class BestResponses(Kept):
                 self._iterate(self.position)
             self._solved = True
             self._progress.mark()
-        except Stop as stop:
-            return stop
-        except (TimeoutError, KeyboardInterrupt) as error:
-            return Stop("time_limit" if isinstance(error, TimeoutError) else "interrupted")
+        except ENDINGS as ending:
+            return Stop.of(ending)
         return Stop("solved", SOLVED)
 
     def _iterate(self, here: Position) -> None:

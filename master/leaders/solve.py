@@ -11,10 +11,9 @@ from scenarist.master.leaders.loop import BestResponses
 from scenarist.master.leaders.result import LeadersResult
 from scenarist.master.leaders.shared import SharedFollowers
 from scenarist.master.listed import Listed
-from scenarist.master.options import DEFAULT_SCHEME, Options
-from scenarist.master.progress import MESSAGES, Callback, Progress, Stop
+from scenarist.master.options import Options
+from scenarist.master.progress import Callback, Progress, Stop
 from scenarist.master.result import Result
-from scenarist.master.scenario_choice import sample_caveat
 from scenarist.problems.arrays import Floats
 from scenarist.problems.bilevel.game import NashStackelberg
 from scenarist.problems.scenarios import Scenarios
@@ -60,26 +59,13 @@ def common_result(
     scenarios: Scenarios,
     names: tuple[tuple[str, ...], tuple[str, ...]],
 ) -> Result:
-    options, here = progress.options, loop.position
-    sampling = DEFAULT_SCHEME if options.sampling == "auto" else options.sampling
+    method, here = progress.options.method, loop.position
     return Result(
-        stop.status,
-        "equilibrium" if stop.status == "solved" else "none",
-        (stop.message or MESSAGES[stop.status]) + (sample_caveat(options) if options.samples else ""),
-        None,
-        here and here.x + 0.0,
-        -math.inf,
-        math.inf,
-        gap=math.inf,
-        interval=None,
-        optimality_gap=math.inf,
-        residual=loop.residual,
-        method="gauss-seidel" if options.method == "auto" else options.method,
-        sampling=sampling if options.samples else None,
-        scenarios=len(scenarios),
-        seconds=progress.seconds,
+        **progress.account(stop, scenarios),
+        certificate="equilibrium" if stop.status == "solved" else "none",
+        method="gauss-seidel" if method == "auto" else method,
+        x=here and here.x + 0.0,
         x_names=names[0],
-        options=options,
-        history=progress.history,
+        residual=loop.residual,
         _outcomes=here and Listed(scenarios, names[1], here.y + 0.0, 0),
     )

@@ -9,6 +9,7 @@ import numpy as np
 from scenarist.master.bilevel.local import NEARBY, BilevelSolver
 from scenarist.master.bilevel.solve import SAMPLES
 from scenarist.master.checkpoints.keeper import Keeper
+from scenarist.master.distribution import Distribution
 from scenarist.master.lcp.solve import solve_lcp
 from scenarist.master.leaders.game import Position, Response
 from scenarist.master.leaders.loop import BestResponses
@@ -19,14 +20,14 @@ from scenarist.master.nonlinear.attempt import Outcome
 from scenarist.master.options import EXACT_TOL, Options
 from scenarist.master.progress import Callback, Progress, Stop
 from scenarist.master.result import Result
-from scenarist.master.scenario_choice import chosen_scenarios
+from scenarist.master.scenario_choice import chosen_scenarios, sampled_if_needed
 from scenarist.problems.arrays import Floats
 from scenarist.problems.lcp.model import LcpModel
 from scenarist.problems.markets.accounts import Accounts
 from scenarist.problems.markets.conditions import PRICINGS, conditions_given
 from scenarist.problems.markets.leaders import leader_models
 from scenarist.problems.markets.market import Market
-from scenarist.problems.scenarios import Table, is_enumerated
+from scenarist.problems.scenarios import Table
 from scenarist.workers.pool.opening import one_pool
 
 PRICED_PER_START = 3
@@ -134,8 +135,7 @@ def solve_leading_firms(
 ) -> MarketResult:
     options.check_for_leaders()
     started, law = time.monotonic(), market._model.scenarios
-    samples = options.samples or (None if is_enumerated(law) else SAMPLES)
-    options = replace(options, tol=options.tol or EXACT_TOL, samples=samples)
+    options = sampled_if_needed(law, replace(options, tol=options.tol or EXACT_TOL), SAMPLES)
     chosen = chosen_scenarios(law, options)
     scenarios = chosen if isinstance(chosen, Table) else Table(*chosen.block(0, len(chosen)))
     progress, curve = Progress(options, 1.0, started, callback, keeper), ForwardCurve(market, scenarios)
@@ -149,10 +149,14 @@ def solve_leading_firms(
         stop = loop.run(lambda: curve.simultaneous(progress) if market._start is None else market._start)
     found, tables = common_result(loop, stop, progress, scenarios, (market.x_names, market.z_names)), {}
     if loop.position:
+        z, (xi, probabilities) = loop.position.y.T, scenarios.block(0, len(scenarios))
+        found = replace(
+            found, _distribution=Distribution.of(curve.accounts.total_profit(xi, z), probabilities)
+        )
         tables = curve.accounts.tables(market._description, curve.means(loop.position.y), loop.position.x)
         for i, row in enumerate(tables["firms"]):
             row |= {"gain": finite_entry(loop.gains, i), "gain_at_start": finite_entry(loop.first_gains, i)}
         for row in tables["nodes"] if market.pricing == "allaz-vila" else []:
             row["forward_price"] = row["price"]
     found = replace(found, message=f"{found.message} {PRICINGS[market.pricing]}")
-    return MarketResult(**vars(found), split=market.split, tables=tables, cycle=tuple(loop.cycle))
+    return MarketResult(**vars(replace(found, tables=tables)), split=market.split, cycle=tuple(loop.cycle))

@@ -7,7 +7,7 @@ from scenarist.master.result import Result
 from scenarist.problems.arrays import Floats
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class MarketResult(Result):
     """`x` holds the forward positions. `tables` has the lists of rows `nodes`, `firms`, `positions` and
     `lines`, of expected values; it is empty unless the market was solved or its firms lead."""

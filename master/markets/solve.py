@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from scenarist.master.checkpoints.keeper import Keeper
+from scenarist.master.lcp.outcomes import LcpOutcomes
 from scenarist.master.markets.result import MarketResult
 from scenarist.master.options import Options
 from scenarist.master.progress import Callback
@@ -29,5 +30,7 @@ def solve_market(market: Market, options: Options, callback: Callback | None, ke
         if means is None
         else accounts.tables(market._description, means, None if market.split == "none" else x)
     )
+    if isinstance(found._outcomes, LcpOutcomes):
+        found = replace(found, _outcomes=replace(found._outcomes, objective=accounts.total_profit))
     message = f"{found.message} {SPLITS[market.split]}"
     return replace(MarketResult(**vars(found)), x=x, message=message, split=market.split, tables=tables)

@@ -19,7 +19,7 @@ from scenarist.master.nonlinear.attempts import conclusion
 from scenarist.master.nonlinear.recipe import Opening
 from scenarist.master.options import Options
 from scenarist.master.pooling import pool_for_run
-from scenarist.master.progress import Progress, Stop
+from scenarist.master.progress import ENDINGS, Progress, Stop
 from scenarist.master.result import Iteration
 from scenarist.problems.arrays import Floats
 from scenarist.problems.nonlinear.model import NonlinearModel
@@ -89,10 +89,8 @@ class Multistart(Kept):
         try:
             self._run_rounds()
             return _best(self.outcomes)
-        except Stop as stopped:
-            stop = stopped
-        except (TimeoutError, KeyboardInterrupt) as error:
-            stop = Stop("time_limit" if isinstance(error, TimeoutError) else "interrupted")
+        except ENDINGS as ending:
+            stop = Stop.of(ending)
         stop.message = f"The run stopped within start {max(len(self.outcomes), 1)} of {self._count}."
         if not self.outcomes:  # with no time, this only examines the given start
             self.outcomes = [run_start(self._solver, self._progress.options, 0, None, 0.0)[0]]

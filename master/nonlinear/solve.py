@@ -11,9 +11,10 @@ from scenarist.master.nonlinear.local import LocalSolver
 from scenarist.master.nonlinear.multistart import Multistart, Solver, distinct_optima
 from scenarist.master.nonlinear.result import NonlinearResult
 from scenarist.master.options import EXACT_TOL, Options
-from scenarist.master.progress import MESSAGES, Callback, Progress
+from scenarist.master.progress import Callback, Progress
 from scenarist.master.result import Certificate
 from scenarist.problems.nonlinear.problem import MPCC
+from scenarist.problems.scenarios import Scenarios
 from scenarist.problems.smpcc.problem import StochasticMPCC
 
 
@@ -25,7 +26,7 @@ def solve_mpcc(problem: MPCC, options: Options, callback: Callback | None, keepe
     progress = Progress(options, solver.sense, started, callback, keeper)
     progress.resume("MPCC", problem._model)
     best, optima = best_of_starts(solver, progress)
-    return result_of(problem, best, progress, scenarios=0, local_optima=optima, _outcomes=None)
+    return result_of(problem, best, progress, None, local_optima=optima)
 
 
 def best_of_starts(solver: Solver, progress: Progress) -> tuple[Outcome, tuple[tuple[float, int], ...]]:
@@ -39,7 +40,11 @@ def best_of_starts(solver: Solver, progress: Progress) -> tuple[Outcome, tuple[t
 
 
 def result_of(
-    problem: MPCC | StochasticMPCC, outcome: Outcome, progress: Progress, **facts: Any
+    problem: MPCC | StochasticMPCC,
+    outcome: Outcome,
+    progress: Progress,
+    scenarios: Scenarios | None,
+    **facts: Any,
 ) -> NonlinearResult:
     stop, verdict, sense = outcome.stop, outcome.verdict, -1.0 if problem.maximize else 1.0
     value = -math.inf if stop.status == "unbounded" else verdict.objective if verdict.feasible else math.inf
@@ -47,28 +52,20 @@ def result_of(
     certificate: Certificate = "feasible" if verdict.feasible else "none"
     if verdict.stationarity != "none":
         certificate = "second_order" if verdict.second_order and not verdict.descends else "stationary"
-    common: dict[str, Any] = {
-        "status": stop.status,
-        "certificate": certificate,
-        "message": stop.message or MESSAGES[stop.status],
-        "objective": sense * value + 0.0 if math.isfinite(value) else None,
-        "x": outcome.x[: len(problem.x_names)] + 0.0,
-        "lower_bound": lower,
-        "upper_bound": upper,
-        "gap": math.inf,
-        "interval": None,
-        "optimality_gap": math.inf,
-        "residual": verdict.residual,
-        "method": "interior" if progress.options.method == "auto" else progress.options.method,
-        "sampling": None,
-        "seconds": progress.seconds,
-        "x_names": problem.x_names,
-        "options": progress.options,
-        "history": progress.history,
-        "violation": verdict.violation,
-        "stationarity": verdict.stationarity,
-        "second_order": verdict.second_order,
-        "multipliers": -sense * outcome.multipliers[: len(problem.constraint_names)] + 0.0,
-        "constraint_names": problem.constraint_names,
-    }
-    return NonlinearResult(**common | facts)
+    return NonlinearResult(
+        **progress.account(stop, scenarios),
+        certificate=certificate,
+        method="interior" if progress.options.method == "auto" else progress.options.method,
+        objective=sense * value + 0.0 if math.isfinite(value) else None,
+        lower_bound=lower,
+        upper_bound=upper,
+        x=outcome.x[: len(problem.x_names)] + 0.0,
+        x_names=problem.x_names,
+        residual=verdict.residual,
+        violation=verdict.violation,
+        stationarity=verdict.stationarity,
+        second_order=verdict.second_order,
+        multipliers=-sense * outcome.multipliers[: len(problem.constraint_names)] + 0.0,
+        constraint_names=problem.constraint_names,
+        **facts,
+    )

@@ -13,6 +13,7 @@ from scenarist.workers.nonlinear.blocks import Blocks, Iterate, Point, measure
 from scenarist.workers.nonlinear.curvature import Bend
 from scenarist.workers.nonlinear.memory import BlockMemory, memory_of, remember
 from scenarist.workers.nonlinear.replies import Errors, Path, Step, Terms, Trial, merged
+from scenarist.workers.stopwatch import timed
 
 Reply = TypeVar("Reply")
 NEARLY_ALL = 0.9
@@ -102,7 +103,9 @@ class System(Kept):
 
     def condense(self, operation: Callable[..., Any], *arguments: Any) -> None:
         """Solves the root's system, with the leaves' Schur terms in it."""
-        operation(self.root, *arguments, self.leaves and self.leaves.apply(operation, *arguments))
+        below = self.leaves and self.leaves.apply(operation, *arguments)
+        with timed("Newton systems"):
+            operation(self.root, *arguments, below)
 
     def expand(self, operation: Callable[..., Reply], *arguments: Any) -> Reply:
         """After `condense`. The leaves are also given the root's step in the variables that they share."""

@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from scenarist.master.result import as_json
+from scenarist.master.views import views
 
 Interval = tuple[float, float]
 FORMAT = 1
@@ -33,6 +34,12 @@ class Evaluation:
     vss_interval: Interval | None = None
     evpi: float | None = None  # what knowing the scenario in advance would gain over the optimum
     evpi_interval: Interval | None = None
+
+    def __str__(self) -> str:
+        return str(views().evaluation_text(self))
+
+    def _repr_html_(self) -> str:
+        return str(views().evaluation_html(self))
 
     def to_dict(self) -> dict[str, Any]:
         """The evaluation as JSON values; absent and infinite numbers are None."""

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from scenarist.master.checkpoints.keeper import Keeper
+from scenarist.master.distribution import Distribution, affordable
 from scenarist.master.nonlinear.attempt import Outcome
 from scenarist.master.options import Options
 from scenarist.master.progress import Progress, Stop
@@ -75,6 +76,17 @@ class RecourseAt:
 
     def rows(self) -> Iterator[list[str | float]]:
         return self.model.scenarios.rows(self._solutions, ROWS_AT_ONCE)
+
+    def distribution(self) -> Distribution | None:
+        scenarios = affordable(self.model.scenarios)
+        try:
+            solved = replace(self, model=replace(self.model, scenarios=scenarios))._solutions(
+                0, len(scenarios)
+            )
+        except InputError:  # x is not feasible
+            return None
+        sampled = scenarios is not self.model.scenarios
+        return Distribution.of(solved[:, 0], scenarios.block(0, len(scenarios))[1], sampled)
 
     def _solutions(self, start: int, stop: int) -> Floats:
         """Each scenario's objective and y."""

@@ -11,11 +11,11 @@ from scenarist.master.nonlinear.solve import best_of_starts, result_of
 from scenarist.master.options import EXACT_TOL, Options
 from scenarist.master.progress import Callback, Progress, Stop
 from scenarist.master.sampling.intervals import Estimate
-from scenarist.master.scenario_choice import chosen_scenarios
+from scenarist.master.scenario_choice import chosen_scenarios, sampled_if_needed
 from scenarist.master.smpcc.pricing import RecourseAt, fresh_cost
 from scenarist.master.smpcc.solver import ScenarioSolver
 from scenarist.problems.errors import InputError
-from scenarist.problems.scenarios import Sample, is_enumerated
+from scenarist.problems.scenarios import Sample
 from scenarist.problems.smpcc.problem import StochasticMPCC
 from scenarist.workers.pool.opening import one_pool
 
@@ -29,21 +29,17 @@ def solve_smpcc(
     if (step := recipes_for(options, True)[0].step).startswith("cg-"):
         raise InputError(f"step: {step} gives no Schur complements; for scenarios use sparse or dense")
     started, model, sense = time.monotonic(), problem._model, -1.0 if problem.maximize else 1.0
-    samples = options.samples or (None if is_enumerated(model.scenarios) else SAMPLES)
-    asked, options = options.samples, replace(options, tol=options.tol or EXACT_TOL, samples=samples)
+    asked, options = options.samples, replace(options, tol=options.tol or EXACT_TOL)
+    options = sampled_if_needed(model.scenarios, options, SAMPLES)
     model = replace(model, scenarios=chosen_scenarios(model.scenarios, options))
     progress = Progress(options, sense, started, callback, keeper)
-    progress.resume("stochastic MPCC", problem._model, model.scenarios if samples else None)
+    progress.resume("stochastic MPCC", problem._model, model.scenarios if options.samples else None)
     with one_pool():
         best, optima = best_of_starts(ScenarioSolver(model, sense), progress)
         outcomes = RecourseAt(model, best.x, problem.y_names, sense, options)
-        result = result_of(
-            problem, best, progress, scenarios=len(model.scenarios), local_optima=optima, _outcomes=outcomes
-        )
+        result = result_of(problem, best, progress, model.scenarios, local_optima=optima, _outcomes=outcomes)
         if not isinstance(model.scenarios, Sample):
             return result
-        about = f" This concerns a sample of {samples:,} scenarios (seed {options.seed})."
-        result = replace(result, sampling=model.scenarios.scheme, message=result.message + about)
         if result.status == "solved":
             result = _priced(result, *fresh_cost(model, best.x, progress), sense, bool(asked))
     return replace(_unbounded(result) if result.interval is None else result, seconds=progress.seconds)

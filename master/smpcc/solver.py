@@ -12,7 +12,7 @@ from scenarist.master.nonlinear.log import Log
 from scenarist.master.nonlinear.recipe import Opening, Recipe, recipes_for
 from scenarist.master.nonlinear.system import System
 from scenarist.master.pooling import pool_for_run
-from scenarist.master.progress import Progress, Stop
+from scenarist.master.progress import ENDINGS, Progress, Stop
 from scenarist.master.smpcc.leaves import ScenarioLeaves
 from scenarist.problems.arrays import Floats, even_edges
 from scenarist.problems.smpcc.model import StochasticModel
@@ -80,10 +80,8 @@ class ScenarioSolver:
         try:
             with ExitStack() as stack:
                 return attempts.in_turn(recipes, run)
-        except (Stop, TimeoutError):
-            return unexamined(Stop("time_limit"), start, self.model.m)
-        except KeyboardInterrupt:
-            return unexamined(Stop("interrupted"), start, self.model.m)
+        except ENDINGS as ending:
+            return unexamined(Stop.of(ending), start, self.model.m)
 
     def _start(
         self, system: System, leaves: ScenarioLeaves, start: Floats, recipe: Recipe, terms: Terms

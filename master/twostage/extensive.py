@@ -7,6 +7,7 @@ from scenarist.master.progress import Progress, Stop
 from scenarist.problems.twostage.extensive import extensive_form
 from scenarist.problems.twostage.model import Model
 from scenarist.workers.solvers.general import solve_program
+from scenarist.workers.stopwatch import timed
 
 
 def solve_extensive(model: Model, progress: Progress) -> None:
@@ -20,7 +21,8 @@ def solve_extensive(model: Model, progress: Progress) -> None:
         hessian=weight * program.hessian,
         constant=weight * program.constant,
     )
-    found = solve_program(program, progress.deadline, gap=0.5 * weight * progress.tolerance(0.0))
+    with timed("general solver"):
+        found = solve_program(program, progress.deadline, gap=0.5 * weight * progress.tolerance(0.0))
     if found.outcome in ("optimal", "time_limit", "failed"):
         progress.raise_lower(found.bound / weight)
         if math.isfinite(found.value):

@@ -1,19 +1,22 @@
 """What a decision leads to in each scenario, computed on demand."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from scenarist.master.distribution import Distribution, affordable
 from scenarist.problems.arrays import Floats
 from scenarist.problems.errors import InputError
 from scenarist.problems.twostage.inputs import inputs_of
+from scenarist.problems.twostage.model import Model
 from scenarist.problems.twostage.problem import TwoStageQP
 from scenarist.problems.twostage.scaling import Scaled
 from scenarist.workers.solvers.continuous import solve_continuous
 
 _STATUS = ("optimal", "infeasible", "unbounded", "failed")  # by the workers' codes
+FEW = 200  # scenarios that a general solver ends before the kernels have loaded
 Row = list[str | float]
 
 
@@ -56,3 +59,24 @@ class RecourseOutcomes:
             for s, code in enumerate(solved.status.tolist()):
                 head: Row = [model.scenarios.name(start + s), float(probabilities[s]), _STATUS[code]]
                 yield [*head, "", *given[s]] if code else [*head, objectives[s], *given[s], *chosen[s]]
+
+    def distribution(self) -> Distribution:
+        scenarios = affordable(self.scaled.model.scenarios)
+        model, unit = (
+            replace(self.scaled.model, scenarios=scenarios),
+            self.scaled.signed_unit(self.problem.maximize),
+        )
+        objectives = (model.first.objective(self.x) + _recourse_costs(model, self.x)) * unit + 0.0
+        sampled = scenarios is not self.scaled.model.scenarios
+        return Distribution.of(objectives, scenarios.block(0, len(scenarios))[1], sampled)
+
+
+def _recourse_costs(model: Model, x: Floats) -> Floats:
+    """NaN where there is no optimal recourse."""
+    if len(model.scenarios) <= FEW:
+        values = model.second.realise(model.scenarios.block(0, len(model.scenarios))[0])
+        found = (solve_continuous(model.second.program(own, x)) for own in values.T)
+        return np.array([own.value if own.outcome == "optimal" else np.nan for own in found])
+    from scenarist.workers.twostage.listing import list_solutions
+
+    return np.concatenate([np.where(own.status, np.nan, own.upper) for *_, own in list_solutions(model, x)])

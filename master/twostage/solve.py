@@ -7,11 +7,11 @@ from dataclasses import replace
 from scenarist.master import options as defaults
 from scenarist.master.checkpoints.keeper import Keeper
 from scenarist.master.options import STATISTICAL, Options
-from scenarist.master.progress import MESSAGES, Callback, Incumbent, Progress, Stop
+from scenarist.master.progress import ENDINGS, Callback, Incumbent, Progress, Stop
 from scenarist.master.result import Certificate, Result
-from scenarist.master.scenario_choice import chosen_scenarios, sample_caveat
+from scenarist.master.scenario_choice import chosen_scenarios
 from scenarist.master.twostage.outcomes import RecourseOutcomes
-from scenarist.problems.scenarios import Sample, is_enumerated
+from scenarist.problems.scenarios import is_enumerated
 from scenarist.problems.twostage.extensive import extensive_form
 from scenarist.problems.twostage.model import Model
 from scenarist.problems.twostage.problem import TwoStageQP
@@ -78,44 +78,24 @@ def _quickest_form(problem: TwoStageQP) -> Model:
 
 
 def _result(problem: TwoStageQP, scaled: Scaled, method: str, progress: Progress, stop: Stop) -> Result:
-    options, best, unit, scenarios = progress.options, progress.best, progress.unit, scaled.model.scenarios
+    best, scenarios = progress.best, scaled.model.scenarios
     x = None if best.x is None else best.x[: scaled.model.first.n]
     certificate: Certificate = "global" if stop.status == "solved" else "none" if x is None else "feasible"
-    message, sampling = stop.message or MESSAGES[stop.status], None
-    regret = math.inf if x is None else max(best.value - progress.lower, 0.0)
-    count = 0 if method in STATISTICAL else len(scenarios)
+    account = progress.account(stop, None if method in STATISTICAL else scenarios)
     if found := best.findings:
-        certificate, regret, count, sampling = (
-            "statistical",
-            found.regret,
-            found.samples,
-            found.scheme or None,
-        )
-        solved = f"The {100 * options.confidence:g}% confidence interval is as narrow as asked."
-        message = (solved if stop.status == "solved" else message) + found.caveats
+        certificate = "statistical"
+        account = progress.account(stop, remark=found.caveats)
+        account |= {"scenarios": found.samples, "sampling": found.scheme or None}
         if not is_enumerated(scenarios):
-            scaled = replace(scaled, model=scaled.model.sampled(count, options.seed, defaults.DEFAULT_SCHEME))
-    elif isinstance(scenarios, Sample):
-        sampling = scenarios.scheme
-        message += sample_caveat(options)
+            sample = scaled.model.sampled(found.samples, progress.options.seed, defaults.DEFAULT_SCHEME)
+            scaled = replace(scaled, model=sample)
     return Result(
-        stop.status,
-        certificate,
-        message,
-        None if x is None else best.objective * unit + 0.0,
-        None if x is None else (x * scaled.x_unit)[problem._shown_x] + 0.0,
-        *progress.bounds(),
-        gap=progress.gap,
-        interval=progress.bounds() if found else None,
-        optimality_gap=regret * abs(unit),
-        residual=None,
+        **account,
+        **progress.evidence(),
+        certificate=certificate,
         method=method,
-        sampling=sampling,
-        scenarios=count,
-        seconds=progress.seconds,
+        x=None if x is None else (x * scaled.x_unit)[problem._shown_x] + 0.0,
         x_names=problem.x_names,
-        options=options,
-        history=progress.history,
         _outcomes=None if x is None else RecourseOutcomes(problem, scaled, x),
     )
 
@@ -156,8 +136,6 @@ def _run(method: str, model: Model, progress: Progress) -> Stop:
             from scenarist.master.sampling.sequential import solve_sampled
 
             solve_sampled(model, progress, cut_sampling=method == "cut-sampling")
-    except Stop as stop:
-        return stop
-    except KeyboardInterrupt:
-        return Stop("interrupted")
+    except ENDINGS as ending:
+        return Stop.of(ending)
     raise AssertionError("a method ends by raising Stop")

@@ -1,4 +1,4 @@
-"""The prefix expressions of a .nl file. They are read with an explicit stack, so depth has no limit."""
+"""The prefix expressions of a .nl file. They are read with an explicit stack, not by recursion."""
 
 import math
 from collections.abc import Callable
@@ -7,7 +7,8 @@ from functools import partial, reduce
 import casadi
 from casadi import SX
 
-from scenarist.problems.ampl.lines import Lines
+from scenarist.problems.ampl.lines import Lines, case_hint
+from scenarist.problems.limits import MOST_DEPTH
 from scenarist.problems.nonlinear.model import Expression
 
 LISTED = -1  # the number of operands is on the next line
@@ -106,6 +107,8 @@ def read_expression(lines: Lines, variables: dict[int, Expression]) -> Expressio
             count, apply = _operator(lines, lines.whole(rest, "an operator"))
             if count == LISTED:
                 count = lines.whole(lines.next("a count"), "a count of operands")
+            if len(pending) == MOST_DEPTH:
+                raise lines.error(f"the expression is nested more than {MOST_DEPTH:,} deep")
             if count:
                 pending.append((apply, count, []))
                 continue
@@ -116,7 +119,9 @@ def read_expression(lines: Lines, variables: dict[int, Expression]) -> Expressio
             if (value := variables.get(lines.whole(rest, "a variable"))) is None:
                 raise lines.error(f"{text} is neither a variable nor defined above")
         else:
-            raise lines.error(f"expected an operator, a number or a variable, got {text[:40]!r}")
+            raise lines.error(
+                f"expected an operator, a number or a variable, got {text[:40]!r}" + case_hint(kind, "onslv")
+            )
         while pending:
             apply, count, operands = pending[-1]
             operands.append(value)

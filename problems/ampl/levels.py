@@ -6,12 +6,12 @@ import casadi
 import numpy as np
 
 from scenarist.problems.ampl.segments import Segments
-from scenarist.problems.ampl.stubs import stub_of
 from scenarist.problems.arrays import Flags, Ints
 from scenarist.problems.bilevel.model import NO_SCENARIOS, BilevelModel, Level
 from scenarist.problems.bilevel.players import checked_follower
 from scenarist.problems.bilevel.problem import Bilevel
 from scenarist.problems.errors import InputError
+from scenarist.problems.formats import stub_of
 from scenarist.problems.nonlinear.model import Expression
 
 

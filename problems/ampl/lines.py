@@ -1,6 +1,7 @@
 """A cursor over the lines of a .nl file, whose errors name the line."""
 
 import math
+from collections.abc import Iterable
 from pathlib import Path
 
 from scenarist.problems.errors import InputError
@@ -60,3 +61,8 @@ class Lines:
                 raise self.error(f"{index} is listed twice as {what}")
             found[index] = self.number(value)
         return found
+
+
+def case_hint(letter: str, expected: Iterable[str]) -> str:
+    """O and o, V and v, G and g all differ, so another case cannot simply be accepted."""
+    return "; in a .nl file, letter case matters" * (letter.swapcase() in expected)

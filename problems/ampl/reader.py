@@ -8,9 +8,9 @@ from scipy import sparse
 
 from scenarist.problems.ampl.levels import bilevel_of, has_levels
 from scenarist.problems.ampl.segments import Segments
-from scenarist.problems.ampl.stubs import stub_of
 from scenarist.problems.bilevel.problem import Bilevel
 from scenarist.problems.errors import InputError, warn
+from scenarist.problems.formats import name_files, stub_of
 from scenarist.problems.nonlinear.model import Expression, NonlinearModel, Pairs, values_function
 from scenarist.problems.nonlinear.problem import MPCC
 from scenarist.problems.text import read_lines
@@ -84,14 +84,11 @@ def _model(
 
 def _names(path: Path, suffix: str, counts: tuple[int, ...], prefix: str) -> list[str]:
     """The first of `counts` is how many are wanted, and the others are lengths that the file may have."""
-    stub = stub_of(path)
-    for beside in (stub.with_name(stub.name + own) for own in (suffix, suffix.upper())):
-        if beside.is_file():
-            names = [line.strip() for line in read_lines(beside) if line.strip()]
-            if len(names) in counts and len(set(names[: counts[0]])) == counts[0]:
-                return names[: counts[0]]
-            warn(f"{beside}: does not hold {counts[-1]} different names, so it is not used")
-            break
+    if beside := name_files(path).get(suffix):
+        names = [line.strip() for line in read_lines(beside) if line.strip()]
+        if len(names) in counts and len(set(names[: counts[0]])) == counts[0]:
+            return names[: counts[0]]
+        warn(f"{beside}: does not hold {counts[-1]} different names, so it is not used")
     return [f"{prefix}{i}" for i in range(counts[0])]
 
 

@@ -7,9 +7,10 @@ from pathlib import Path
 import casadi
 
 from scenarist.problems.ampl.expressions import read_expression
-from scenarist.problems.ampl.lines import Lines
+from scenarist.problems.ampl.lines import Lines, case_hint
 from scenarist.problems.arrays import INFINITE_BOUND
 from scenarist.problems.errors import InputError
+from scenarist.problems.limits import MOST_VARIABLES
 from scenarist.problems.nonlinear.model import Expression
 
 _BOUND_WORDS = {"0": 3, "1": 2, "2": 2, "3": 1, "4": 2, "5": 3}
@@ -40,14 +41,20 @@ class Segments:
         lines = self._lines
         first = lines.next("the header")
         if not first.startswith("g"):
-            raise lines.error("this is not a text .nl file, whose first line starts with g")
+            raise lines.error(
+                "this is not a text .nl file, whose first line starts with g" + case_hint(first[0], "g")
+            )
         self.options = first[1:].split()
         counts = []
         for least in _LEAST_COUNTS:
             counts.append([lines.whole(word, "a count") for word in lines.next("the header").split()])
             if len(counts[-1]) < least:
                 raise lines.error(f"expected at least {least} counts on this line of the header")
-            if len(counts) == 1 and max(counts[0][:3]) > len(lines):
+            if len(counts) == 1 and (most := max(counts[0][:3])) > MOST_VARIABLES:
+                raise lines.error(
+                    f"the header counts {most:,} variables or rows, more than the limit of {MOST_VARIABLES:,}"
+                )
+            if len(counts) == 1 and most > len(lines):
                 raise lines.error(f"the header counts more than {len(lines):,} lines can hold")
         self.n, self.m, self.objectives = counts[0][:3]
         self.discrete, self._nonzeros = counts[5], dict(zip("JG", counts[6], strict=False))
@@ -71,7 +78,9 @@ class Segments:
             if text[0] in _REFUSED:
                 raise self._lines.error(f"{_REFUSED[text[0]]} are not supported ({text[:40]})")
             if text[0] not in readers:
-                raise self._lines.error(f"expected the start of a segment, got {text[:40]!r}")
+                raise self._lines.error(
+                    f"expected the start of a segment, got {text[:40]!r}" + case_hint(text[0], readers)
+                )
             count, read = readers[text[0]]
             read(*self._lines.words(text[1:], count, f"{count} words after {text[0]}"))
 

@@ -50,6 +50,9 @@ class Accounts:
         (nodes, pairs), firms = self.at_node.shape, len(self.of_firm)
         return np.split(figures, np.cumsum([pairs, nodes, firms, firms, len(self.flows)]))
 
+    def total_profit(self, xi: Floats, z: Floats) -> Floats:
+        return np.asarray(self.parts(self(xi, z))[3].sum(axis=0))
+
     def tables(self, market: Description, means: Floats, forwards: Floats | None) -> Tables:
         """Forward sales settle at the expected spot price, so they add nothing to expected profits."""
         sales, prices, charges, profits, line_prices, revenues = self.parts(means)

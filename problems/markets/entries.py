@@ -11,6 +11,7 @@ import numpy as np
 
 from scenarist.problems.arrays import as_floats
 from scenarist.problems.errors import InputError
+from scenarist.problems.formats import folded
 from scenarist.problems.laws import Discrete, is_entrywise
 
 _LAWS = ("normal", "lognormal", "uniform")
@@ -27,13 +28,17 @@ def table(
     """Any keys are allowed if `optional` is None."""
     if not isinstance(value, Mapping):
         raise InputError(f"{place}: expected a table of keys and values, got {type(value).__name__}")
-    entries, prefix = (
-        {str(key): item for key, item in value.items() if item is not None},
-        f"{place}." * bool(place),
-    )
-    for key in entries:
-        if optional is not None and key not in (*required, *optional):
-            raise InputError(f"{prefix}{key}: unknown key; {suggestion(key, (*required, *optional))}")
+    entries, prefix = dict[str, Any](), f"{place}." * bool(place)
+    for given, item in value.items():
+        key = str(given) if optional is None else _known(given, (*required, *optional))
+        if key is None:
+            raise InputError(
+                f"{prefix}{given}: unknown key; {suggestion(given, (*required, *(optional or ())))}"
+            )
+        if key in entries:
+            raise InputError(f"{prefix}{key}: is given twice")
+        if item is not None:
+            entries[key] = item
     for key in required:
         if key not in entries:
             raise InputError(f"{prefix}{key}: is required")
@@ -41,9 +46,17 @@ def table(
 
 
 def choice(place: str, value: Any, choices: Collection[str], what: str) -> str:
-    if str(value) not in choices:
+    if (known := _known(value, choices)) is None:
         raise InputError(f"{place}: {value!r} is not {what}; {suggestion(value, choices)}")
-    return str(value)
+    return known
+
+
+def _known(given: Any, choices: Collection[str]) -> str | None:
+    """A word in another letter case is found if that is unambiguous."""
+    if str(given) in choices:
+        return str(given)
+    alike = [own for own in choices if folded(own) == folded(str(given))]
+    return alike[0] if len(alike) == 1 else None
 
 
 def number(place: str, value: Any, positive: bool = False) -> float:
@@ -70,7 +83,7 @@ def quantity(place: str, value: Any, censored: bool) -> Any:
 def _law(place: str, description: Any) -> Any:
     from scipy import stats
 
-    if "values" in description:
+    if _known("values", list(map(str, description))):
         own = table(place, description, ["values"], ["probabilities"])
         try:
             return Discrete(own["values"], own.get("probabilities"))

@@ -1,7 +1,6 @@
 """The electricity market as users give it, from Python or a TOML file."""
 
 import inspect
-import tomllib
 from collections.abc import Mapping, Sequence
 from numbers import Integral
 from pathlib import Path
@@ -10,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from scenarist.problems.arrays import Floats, as_floats
-from scenarist.problems.errors import InputError
+from scenarist.problems.documents import read_toml
+from scenarist.problems.errors import InputError, errors_at
+from scenarist.problems.limits import MOST_SAMPLES
 from scenarist.problems.markets import entries
 from scenarist.problems.markets.conditions import PRICINGS, SPLITS, conditions
 from scenarist.problems.markets.description import Description
-from scenarist.problems.text import read_lines
 
 GAMES = ("simultaneous", "nash-stackelberg")
 
@@ -54,9 +54,11 @@ class Market:
     ) -> None:
         self.split = entries.choice("split", split, SPLITS, "a rule")
         if samples is not None and (
-            isinstance(samples, bool) or not isinstance(samples, Integral) or samples < 1
+            isinstance(samples, bool)
+            or not isinstance(samples, Integral)
+            or not 1 <= int(samples) <= MOST_SAMPLES
         ):
-            raise InputError(f"samples: expected a whole number of at least 1, got {samples!r}")
+            raise InputError(f"samples: expected a whole number from 1 to {MOST_SAMPLES:,}, got {samples!r}")
         self._samples, self._description = samples, Description(nodes, firms, lines, network, probabilities)
         self._conditions = conditions(self._description, self.split)
         self._model, self.z_names = self._conditions.model, self._conditions.z_names
@@ -104,11 +106,6 @@ class Market:
 
 def read_market(path: Path) -> Market:
     """The file's keys are the arguments of `Market`."""
-    text = "\n".join(read_lines(path))
-    try:
-        keys = list(inspect.signature(Market).parameters)
-        return Market(**entries.table("", tomllib.loads(text), keys[:2], keys[2:]))
-    except (InputError, tomllib.TOMLDecodeError) as error:
-        raise InputError(f"{path}: {error}") from None
-    except RecursionError:
-        raise InputError(f"{path}: is nested too deeply to be a market") from None
+    given, keys = read_toml(path), list(inspect.signature(Market).parameters)
+    with errors_at(path):
+        return Market(**entries.table("", given, keys[:2], keys[2:]))

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from scenarist.problems.errors import InputError
+from scenarist.problems.formats import find_file, folded, suffix_of
 from scenarist.problems.text import read_lines
 
 EXTENSIONS = {
@@ -33,7 +34,7 @@ def locate(path: Path) -> tuple[Path, Path, Path]:
             )
         stem = _split(path)[0]
     else:
-        stem, files = path.name.lower(), [file for file in files if _split(file)[0] == path.name.lower()]
+        stem, files = folded(path.name), [file for file in files if _split(file)[0] == folded(path.name)]
         if not files:
             raise InputError(f"{path}: no such file or folder")
     core, time, stoch = (path if path.is_file() and _role(path) == role else None for role in EXTENSIONS)
@@ -43,8 +44,7 @@ def locate(path: Path) -> tuple[Path, Path, Path]:
 
 
 def _split(path: Path) -> tuple[str, str]:
-    plain = Path(path.name.lower().removesuffix(".gz"))
-    return plain.stem, plain.suffix
+    return Path(folded(path.name).removesuffix(".gz")).stem, suffix_of(path)
 
 
 def _role(path: Path) -> str | None:
@@ -73,15 +73,18 @@ def _choose(path: Path, role: str, files: list[Path], stem: str | None) -> Path:
 
 def _listed(path: Path) -> tuple[Path, Path, Path]:
     lines = [(number, line.strip()) for number, line in enumerate(read_lines(path), 1)]
-    listed = [(number, path.parent / line) for number, line in lines if line and line[0] not in "*#"]
-    if len(listed) != 3:
+    names = [(number, line.strip('"')) for number, line in lines if line and line[0] not in "*#"]
+    if len(names) != 3:
         raise InputError(
-            f"{path}: expected three file names (core, time, stoch), one on a line; got {len(listed)}"
+            f"{path}: expected three file names (core, time, stoch), one on a line; got {len(names)}"
         )
-    for number, file in listed:
-        if not file.is_file():
-            raise InputError(f"{path}, line {number}: {file} does not exist")
-    by_role = {_role(file): file for _, file in listed}
+    listed = []
+    for number, name in names:
+        file = find_file(path.parent / name) or find_file(path.parent / name.replace("\\", "/"))
+        if file is None:
+            raise InputError(f"{path}, line {number}: {path.parent / name[:200]} does not exist")
+        listed.append(file)
+    by_role = {_role(file): file for file in listed}
     if by_role.keys() == EXTENSIONS.keys():
         return by_role["core"], by_role["time"], by_role["stoch"]
-    return listed[0][1], listed[1][1], listed[2][1]
+    return listed[0], listed[1], listed[2]

@@ -14,7 +14,7 @@ from scenarist.problems.text import read_lines
 Parsed = TypeVar("Parsed")
 
 _NUMBER = re.compile(
-    r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?|inf(?:inity)?)", re.IGNORECASE | re.ASCII
+    r"[+-]?(?:(?:\d++\.?\d*+|\.\d++)(?:[eEdD][+-]?\d+)?|inf(?:inity)?)", re.IGNORECASE | re.ASCII
 )
 # Code, name, name, number, name, number. A number may spill into the blanks around it.
 _FIXED_FIELDS = ((1, 3), (4, 12), (14, 22), (22, 39), (39, 47), (47, None))
@@ -115,7 +115,7 @@ def _sections(
     last = 1
     for last, line in enumerate(lines, 1):
         words = line.split()
-        if not words or line[0] == "*" or not words[0].strip("*"):
+        if not words or line[0] == "*" or not words[0].strip("*#"):
             continue
         header, keyword = Record(path, last, words), words[0].upper()
         if keyword in known and _is_header(line, words, first=not sections):

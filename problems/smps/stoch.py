@@ -10,6 +10,7 @@ import numpy as np
 
 from scenarist.problems.factors import FiniteFactor, LawFactor
 from scenarist.problems.laws import normalised
+from scenarist.problems.limits import MOST_NUMBERS, check_size
 from scenarist.problems.smps.core import Core, Entry, as_bound
 from scenarist.problems.smps.records import Record, Section, is_number, parse
 
@@ -35,25 +36,37 @@ class Group:
     record: Record
     mode: str
     entries: dict[Entry, Record] = field(default_factory=dict)
-    outcomes: list[dict[Entry, float]] = field(default_factory=list)
+    outcomes: list[dict[Entry, float]] = field(default_factory=list)  # what differs from ...
+    parents: list[int | None] = field(default_factory=list)  # ... an earlier one, or from the core
     probabilities: list[float] = field(default_factory=list)
     names: dict[str, int] = field(default_factory=dict)
     law: Any = None
 
-    def open_outcome(self, record: Record, probability: str, inherited: dict[Entry, float]) -> None:
+    def open_outcome(
+        self, record: Record, probability: str, changes: dict[Entry, float], parent: int | None = None
+    ) -> None:
         self.probabilities.append(record.number(probability))
         if not 0 <= self.probabilities[-1] <= 1.01:
             raise record.error(f"the probability {probability} is not between 0 and 1")
-        self.outcomes.append(dict(inherited))
+        self.outcomes.append(changes)
+        self.parents.append(parent)
 
     def factor(self, core: Core) -> FiniteFactor | LawFactor:
         if self.law is not None:
             return LawFactor(self.law, self.law.dist.name)
         name = f"{self.record.place}: the probabilities of {self.title}"
-        values = np.empty((len(self.entries), len(self.outcomes)))
-        for row, entry in zip(values, self.entries, strict=True):
-            unchanged = {"REPLACE": core.value(entry), "ADD": 0.0, "MULTIPLY": 1.0}[self.mode]
-            row[:] = [outcome.get(entry, unchanged) for outcome in self.outcomes]
+        size = len(self.entries) * len(self.outcomes)
+        check_size(f"{self.record.place}: the table of {self.title}", size, "numbers", MOST_NUMBERS)
+        rows, values = (
+            {entry: i for i, entry in enumerate(self.entries)},
+            np.empty((len(self.entries), len(self.outcomes))),
+        )
+        unchanged = np.array(
+            [{"REPLACE": core.value(own), "ADD": 0.0, "MULTIPLY": 1.0}[self.mode] for own in rows]
+        )
+        for k, (changes, parent) in enumerate(zip(self.outcomes, self.parents, strict=True)):
+            values[:, k] = unchanged if parent is None else values[:, parent]
+            values[[rows[entry] for entry in changes], k] = list(changes.values())
         return FiniteFactor(values, normalised(name, self.probabilities, len(self.outcomes)))
 
 
@@ -141,7 +154,7 @@ class _Reader:
         name = record.words[1]
         group = self.groups.setdefault(("block", name, mode), Group(f"block {name}", record, mode))
         # Later outcomes list only what differs from the first.
-        group.open_outcome(record, record.words[-1], group.outcomes[0] if group.outcomes else {})
+        group.open_outcome(record, record.words[-1], {}, 0 if group.outcomes else None)
         return group
 
     def _open_scenario(self, record: Record) -> Group:
@@ -153,9 +166,7 @@ class _Reader:
             raise record.error(f"scenario '{name}' is defined twice")
         if parent not in group.names and parent.strip("'\"").upper() != "ROOT":
             raise record.error(f"unknown parent scenario '{parent}'")
-        group.open_outcome(
-            record, probability, group.outcomes[group.names[parent]] if parent in group.names else {}
-        )
+        group.open_outcome(record, probability, {}, group.names.get(parent))
         group.names[name] = len(group.names)
         return group
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from scenarist.problems.errors import InputError
+from scenarist.problems.limits import MOST_NUMBERS, check_size
 from scenarist.problems.tables.cells import marks_of
 from scenarist.problems.text import read_lines
 
@@ -40,6 +41,7 @@ def read_sheet(path: Path, is_expected: Callable[[str], bool]) -> Sheet:
         rows = _rows(path, lines, delimiter)
     start = _header_position(path, rows, is_expected)
     headers, body = rows[start].cells, rows[start + 1 :]
+    check_size(path, len(headers) * len(body), "cells", MOST_NUMBERS)
     for line, cells in body:
         if len(cells) > len(headers):
             advice = "; with commas between cells, decimals need a point" * (delimiter == ",")

@@ -23,7 +23,7 @@ LABEL = (
     "",
     "unnamed0",
 )
-_UNIT = re.compile(r"\s*[(\[][^\d\s)\]][^)\]]*[)\]]\s*$")  # such as (MW)
+_UNIT = re.compile(r"[(\[][^\d\s)\]][^)\]]{0,80}[)\]]\s*$")  # such as (MW)
 
 
 def words(text: str) -> list[str]:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from scenarist.problems.errors import InputError
+from scenarist.problems.limits import MOST_NUMBERS, check_size
 from scenarist.problems.tables import headers as naming
 from scenarist.problems.tables.csv_file import read_sheet
 from scenarist.problems.tables.table import Column, ScenarioTable
@@ -73,6 +74,8 @@ def _from_parquet(path: Path, names: Sequence[str]) -> ScenarioTable:
 
     try:
         with path.open("rb") as file:
+            shape = parquet.read_metadata(file)
+            check_size(path, shape.num_rows * shape.num_columns, "cells", MOST_NUMBERS)
             table = parquet.read_table(file)
     except (pyarrow.ArrowException, OSError) as error:
         raise InputError(f"{path}: cannot be read as Parquet: {error}") from None

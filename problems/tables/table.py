@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from scenarist.problems.arrays import Floats, Ints
-from scenarist.problems.errors import InputError
+from scenarist.problems.errors import InputError, errors_at
 from scenarist.problems.laws import LARGEST_PROBABILITY_ERROR, normalised
 from scenarist.problems.tables import headers as naming
 from scenarist.problems.tables.cells import Notation
@@ -67,12 +67,8 @@ class ScenarioTable:
         return ScenarioTable(self._source, self.columns, self._cells, self._row_name, self._usual_mark, names)
 
     def _quantity(self, name: str, shape: tuple[int, ...] | None) -> Floats | None:
-        try:
-            index = naming.columns_of(
-                self.columns, name, shape, [other for other in self._names if other != name]
-            )
-        except InputError as error:
-            raise InputError(f"{self._source}: {error}") from None
+        with errors_at(self._source):
+            index = naming.columns_of(self.columns, name, shape, [own for own in self._names if own != name])
         return None if index is None else self._stacked(index)
 
     def _only_quantity(self, name: str, shape: tuple[int, ...]) -> Floats:

@@ -1,19 +1,17 @@
 """A first-stage decision as users give it: values in order or by name, or a file of them."""
 
-import json
-from collections import Counter
 from collections.abc import Mapping
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from scenarist.problems.arrays import Floats, as_floats, refuse_where
-from scenarist.problems.errors import InputError
+from scenarist.problems.documents import read_json, unique
+from scenarist.problems.errors import InputError, errors_at
+from scenarist.problems.formats import suffix_of
 from scenarist.problems.tables.cells import Notation
 from scenarist.problems.tables.csv_file import read_sheet
-from scenarist.problems.text import read_lines
 from scenarist.problems.twostage.problem import TwoStageQP
 
 ALLOWED_BREACH = 1e-6  # relative to 1 + the size of a constraint's terms
@@ -62,16 +60,9 @@ def checked_decision(problem: TwoStageQP, given: Any, place: str = "x") -> Float
 
 def read_decision(path: Path) -> Any:
     """The `x` of a saved result, a JSON object or list, or a CSV file of names and values."""
-    if path.suffix.lower() == ".csv":
+    if suffix_of(path) == ".csv":
         return _read_csv(path)
-    try:
-        content = json.loads(
-            "\n".join(read_lines(path)), object_pairs_hook=partial(_unique, path), parse_int=float
-        )
-    except json.JSONDecodeError as error:
-        raise InputError(f"{path}:{error.lineno}: is not JSON: {error.msg}") from None
-    except RecursionError:
-        raise InputError(f"{path}: is nested too deeply to be a decision") from None
+    content = read_json(path)
     if isinstance(content, dict) and "format" in content and isinstance(content.get("x", 0), dict | None):
         content = content["x"]
     if content is None:
@@ -87,17 +78,7 @@ def _read_csv(path: Path) -> dict[str, float]:
     values = notation.numbers(
         sheet.columns[1], lambda i: f"{path}: row {sheet.lines[i]}, column {sheet.headers[1]!r}"
     )
-    return _unique(
-        path,
-        [
-            (name.removeprefix("'"), value)
-            for name, value in zip(sheet.columns[0], values.tolist(), strict=True)
-        ],
-    )
-
-
-def _unique(path: Path, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    for name, count in Counter(name for name, _ in pairs).most_common(1):
-        if count > 1:
-            raise InputError(f"{path}: {name!r} is given twice")
-    return dict(pairs)
+    with errors_at(path):
+        return unique(
+            zip((name.removeprefix("'") for name in sheet.columns[0]), values.tolist(), strict=True)
+        )

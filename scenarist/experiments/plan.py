@@ -2,9 +2,7 @@
 
 import hashlib
 import json
-import tomllib
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from functools import cached_property
 from pathlib import Path
@@ -12,11 +10,12 @@ from typing import Any
 
 from scenarist.experiments.generators import GENERATORS
 from scenarist.master.options import Options
-from scenarist.problems.ampl.stubs import is_nl
-from scenarist.problems.errors import InputError
+from scenarist.problems.documents import read_toml, unique
+from scenarist.problems.errors import InputError, errors_at
+from scenarist.problems.formats import format_of
+from scenarist.problems.limits import MOST_SAMPLES
 from scenarist.problems.markets import entries
 from scenarist.problems.smps.locate import locate
-from scenarist.problems.text import read_lines
 
 COSTS = ("seconds", "iterations", "solves", "work")
 MEASURES = (
@@ -62,37 +61,26 @@ class Plan:
 
 
 def read_plan(path: Path) -> Plan:
-    text = "\n".join(read_lines(path))
-    try:
-        with _at(str(path)):
-            return _plan(path, tomllib.loads(text))
-    except RecursionError:
-        raise InputError(f"{path}: is nested too deeply to be a plan") from None
-
-
-@contextmanager
-def _at(place: str) -> Iterator[None]:
-    try:
-        yield
-    except (InputError, tomllib.TOMLDecodeError) as error:
-        raise InputError(f"{place}: {error}") from None
+    given = read_toml(path)
+    with errors_at(path):
+        return _plan(path, given)
 
 
 def _plan(path: Path, given: dict[str, Any]) -> Plan:
     plan = entries.table(
         "", given, ["problems"], ["title", "sizes", "methods", "seeds", "options", "measures"]
     )
-    common = entries.table("options", plan.get("options", {}), [], OPTIONS)
-    with _at("options"):
+    common = _settings(entries.table("options", plan.get("options", {}), [], OPTIONS))
+    with errors_at("options"):
         Options(**common)
     methods = _named("methods", plan.get("methods", [common.get("method", "auto")]), "method")
     for name, own in methods.items():
-        with _at(f"method {name!r}"):
+        with errors_at(f"method {name!r}"):
             Options(**common | entries.table("", own, [], OPTIONS))
     seeds, runs = _numbers("seeds", plan.get("seeds", [0]), 0), list[Run]()
     sizes = _numbers("sizes", plan["sizes"], 1) if "sizes" in plan else [None]
     for name, entry in _named("problems", plan["problems"], "path").items():
-        with _at(f"problem {name!r}"):
+        with errors_at(f"problem {name!r}"):
             own_sizes = _numbers("sizes", entry.pop("sizes"), 1) if "sizes" in entry else sizes
             if len(runs) + len(own_sizes) * len(seeds) * len(methods) > MOST_RUNS:
                 raise InputError(f"brings the grid to more than {MOST_RUNS:,} runs")
@@ -141,11 +129,17 @@ class _Problem:
 def _checksum(path: Path) -> str | None:
     """None if the files cannot be read. That makes failed runs, not a bad plan."""
     with suppress(OSError, ValueError):
-        single = is_nl(path) or path.suffix.lower() in (".py", ".toml")
-        return hashlib.sha256(b"".join(map(Path.read_bytes, [path] if single else locate(path)))).hexdigest()[
-            :16
-        ]
+        paths = locate(path) if format_of(path) == "smps" else [path]
+        return hashlib.sha256(b"".join(map(Path.read_bytes, paths))).hexdigest()[:16]
     return None
+
+
+def _settings(given: dict[str, Any]) -> dict[str, Any]:
+    """Keys and the options' words are in lower case. Names and paths stay as they are."""
+    plain = unique((key.lower(), own) for key, own in given.items())
+    return {
+        key: own.lower() if key in OPTIONS and isinstance(own, str) else own for key, own in plain.items()
+    }
 
 
 def _listed(place: str, given: Any) -> list[Any]:
@@ -159,6 +153,8 @@ def _numbers(place: str, given: Any, least: int) -> list[Any]:
     for number in numbers:
         if type(number) is not int or number < least:
             raise InputError(f"{place}: expected whole numbers of at least {least}, got {number!r}")
+    if least and max(numbers) > MOST_SAMPLES:
+        raise InputError(f"{place}: {max(numbers):,} is more than the limit of {MOST_SAMPLES:,}")
     if len(set(numbers)) < len(numbers):
         raise InputError(f"{place}: has a number twice")
     return numbers
@@ -170,7 +166,7 @@ def _named(place: str, given: Any, key: str) -> dict[str, dict[str, Any]]:
     for number, entry in enumerate(_listed(place, given), 1):
         if not isinstance(entry, str | dict):
             raise InputError(f"{place}, entry {number}: expected text or a table, got {entry!r}")
-        own = {key: entry} if isinstance(entry, str) else dict(entry)
+        own = _settings({key: entry} if isinstance(entry, str) else entry)
         name = own.pop("name", own.get("generator", own.get(key)))
         if not (isinstance(name, str) and name) or name in named:
             raise InputError(f"{place}, entry {number}: needs a name of its own")

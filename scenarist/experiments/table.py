@@ -5,7 +5,6 @@ import csv
 import io
 import math
 import os
-import re
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ from scenarist.experiments.plan import MEASURES
 from scenarist.problems.errors import InputError, warn
 from scenarist.problems.tables.csv_file import MOST_TITLE_ROWS
 from scenarist.problems.tables.writing import as_text
-from scenarist.problems.text import read_lines, write_files
+from scenarist.problems.text import read_lines, split_lines, write_files
 
 FORMAT = 1
 COLUMNS = (
@@ -106,7 +105,7 @@ def _lines_of(path: Path) -> list[str]:
     """A crash may have cut a character in two, which must not make the rest look like another encoding."""
     with suppress(OSError):
         if (raw := path.read_bytes()).startswith(codecs.BOM_UTF8):
-            return re.split(r"\r*\n|\r", raw.decode("utf-8-sig", "replace"))
+            return split_lines(raw.decode("utf-8-sig", "replace"))
     return read_lines(path)
 
 

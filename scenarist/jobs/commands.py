@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from scenarist.arguments import Json, Problem, ResultFile, with_solve_options
+from scenarist.arguments import Json, Problem, ReportFile, ResultFile, with_solve_options
 from scenarist.master.options import Options
 from scenarist.messages import NOT_SOLVED, SOLVED, plain_messages, printable
 
@@ -75,19 +75,19 @@ def result(
     timeout: Annotated[float | None, typer.Option(help="Wait no more than this many seconds.")] = None,
     as_json: Json = False,
     output: ResultFile = None,
+    report: ReportFile = None,
 ) -> None:
     """Wait for a job to end, and print its result as `solve` does."""
     with plain_messages():
         from scenarist import export
 
-        if output:
-            export.check_destination(output)
+        export.check_destinations({"--output": output, "--report": report})
         try:
             found = _jobs(url).result(job, timeout)
         except TimeoutError as error:
             print(f"error: {error}", file=sys.stderr)
             raise typer.Exit(NOT_SOLVED) from None
-        export.deliver(found, as_json, output)
+        export.deliver(found, as_json, output, None, report, job)
     raise typer.Exit(SOLVED if found.status == "solved" else NOT_SOLVED)
 
 

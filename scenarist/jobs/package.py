@@ -14,8 +14,8 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-from scenarist.problems.ampl.stubs import is_nl, stub_of
 from scenarist.problems.errors import InputError
+from scenarist.problems.formats import format_of, name_files
 from scenarist.problems.smps.locate import EXTENSIONS, locate
 
 REQUEST, START, PICKLED, FOLDER = "request.json", "start.sh", "problem.pickle", "problem"
@@ -55,7 +55,7 @@ def _pickled(problem: object) -> bytes:
 def _add_files(archive: zipfile.ZipFile, path: Path, secret: Path) -> str:
     """Returns the path, within FOLDER, that stands for the problem."""
     main = _plain(path.name)
-    if not is_nl(path) and path.suffix.lower() not in (".py", ".toml"):
+    if (kind := format_of(path)) == "smps":
         chosen = {
             f"{role}/{_plain(file.name)}": file for role, file in zip(EXTENSIONS, locate(path), strict=True)
         }
@@ -63,15 +63,16 @@ def _add_files(archive: zipfile.ZipFile, path: Path, secret: Path) -> str:
         archive.writestr(f"{FOLDER}/{main}", "".join(f"{name}\n" for name in chosen))
     elif not path.is_file():
         raise InputError(f"{path}: no such file")
-    elif path.suffix.lower() == ".py":
+    elif kind == "script":
         script = path.resolve()
         chosen = {
             _plain(file.relative_to(script.parent).as_posix()): file for file in _beside(script, secret)
         }
         chosen[main] = script
     else:
-        names = [stub_of(path).name + suffix for suffix in (".col", ".row")] if is_nl(path) else []
-        chosen = {_plain(file.name): file for file in (path, *map(path.with_name, names)) if file.is_file()}
+        chosen = {
+            _plain(file.name): file for file in (path, *(name_files(path).values() if kind == "nl" else ()))
+        }
     for name, file in chosen.items():
         try:
             archive.writestr(f"{FOLDER}/{name}", file.read_bytes())

@@ -9,7 +9,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from scenarist import api, display
+from scenarist import api, live
 from scenarist.jobs import events
 from scenarist.jobs.package import FOLDER, PICKLED, REQUEST
 from scenarist.master.checkpoints.keeper import sigterm_interrupts
@@ -29,13 +29,13 @@ def run(request: dict[str, Any]) -> None:
             from scenarist.workers.pool.crew import join_cluster
 
             join_cluster(workers or 0)
-        with sigterm_interrupts(), display.progress_display() as show:
+        with sigterm_interrupts(), live.progress_display() as show:
             tell(events.ACCEPTED)
             problem = _problem(request)
             tell(events.SOLVING)
             result = api.solve(problem, callback=show, **request["options"])
-            print(display.result_text(result))
-            tell(events.RESULT, result.to_dict())
+            print(result)
+            tell(events.RESULT, result._with_distribution().to_dict())
     except (InputError, PoolError) as error:
         tell(events.BAD_INPUT if isinstance(error, InputError) else events.FAILURE, str(error))
         raise

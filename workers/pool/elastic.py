@@ -8,6 +8,7 @@ from typing import Any
 
 from scenarist.workers.pool.base import LocalPool, Pool, PoolError, Shard, Task, seconds_until
 from scenarist.workers.pool.opening import open_pool
+from scenarist.workers.stopwatch import timed
 
 SECONDS_WORTH_RAY = 30.0  # a few times what Ray and its workers' imports take to start
 
@@ -15,7 +16,8 @@ SECONDS_WORTH_RAY = 30.0  # a few times what Ray and its workers' imports take t
 class ElasticPool:
     def __init__(self, workers: int | None, address: str | None, most: int, deadline: float) -> None:
         self._deadline, self._most = deadline, most
-        self._pool: Pool = open_pool(workers, address, most, deadline)
+        with timed("starting and stopping Ray"):
+            self._pool: Pool = open_pool(workers, address, most, deadline)
         self._may_grow = workers is None and isinstance(self._pool, LocalPool) and _cores() > 1
         self._whole: Shard | None = None
         self._shared: Sequence[object] = ()
@@ -25,6 +27,7 @@ class ElasticPool:
         self._shared = objects
         self._pool.share(objects)
 
+    @timed("scenarios")
     def load(self, whole: Shard) -> None:
         self._whole = whole
         self._pool.load(whole)
@@ -35,7 +38,8 @@ class ElasticPool:
             return
         self._may_grow = False
         try:
-            self._pool = open_pool(_cores(), None, self._most, self._deadline)
+            with timed("starting and stopping Ray"):
+                self._pool = open_pool(_cores(), None, self._most, self._deadline)
         except (PoolError, OSError) as error:
             warnings.warn(f"the run stays in this process, since Ray did not start: {error}", stacklevel=1)
             return
@@ -49,22 +53,26 @@ class ElasticPool:
         if rested:
             self.expect(self.busy)  # a run that has taken this long is likely to take as long again
         started = time.monotonic()
-        replies = self._pool.call(method, *arguments, deadline=deadline, rested=rested)
+        with timed("scenarios"):
+            replies = self._pool.call(method, *arguments, deadline=deadline, rested=rested)
         self.busy += time.monotonic() - started
         return replies
 
     def each(self, tasks: Sequence[Task], deadline: float) -> Iterator[tuple[int, Any]]:
         done, before = 0, self.busy
         while self._may_grow and done < len(tasks):
-            started, result = time.monotonic(), tasks[done](seconds_until(deadline))
+            with timed("local solves"):
+                started, result = time.monotonic(), tasks[done](seconds_until(deadline))
             self.busy += time.monotonic() - started
             yield done, result
             done += 1
             spent = self.busy - before  # the first few include imports, so they are not extrapolated far
             self.expect(spent * min((len(tasks) - done) / done, 4))
-        for number, result in self._pool.each(tasks[done:], deadline):
-            yield done + number, result
+        results = self._pool.each(tasks[done:], deadline)
+        while ended := timed("local solves")(next)(results, None):
+            yield done + ended[0], ended[1]
 
+    @timed("starting and stopping Ray")
     def close(self) -> None:
         self._pool.close()
 

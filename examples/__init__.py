@@ -1,0 +1,1 @@
+"""The examples that `scenarist example` writes out."""

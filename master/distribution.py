@@ -1,0 +1,46 @@
+"""The distribution of an objective over the scenarios, in bounded space."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from scenarist.problems.arrays import Floats
+from scenarist.problems.scenarios import Scenarios
+
+MOST_VALUES, SEED = 2000, 2**31
+
+
+class Distribution(NamedTuple):
+    values: list[float]  # increasing
+    probabilities: list[float]  # they fall short of one by the scenarios that have no finite value
+    scenarios: int
+    sampled: bool  # whether those are a sample of the result's scenarios
+
+    @classmethod
+    def of(cls, values: Floats, probabilities: Floats, sampled: bool = False) -> "Distribution":
+        """Too many distinct values are merged, in order, into the means of groups of equal probability."""
+        kept = np.isfinite(values) & (probabilities > 0)
+        distinct, place = np.unique(values[kept], return_inverse=True)
+        weights = np.bincount(place, probabilities[kept])
+        if len(distinct) > MOST_VALUES:
+            group = np.unique(
+                ((np.cumsum(weights) - weights) * MOST_VALUES).astype(int), return_inverse=True
+            )[1]
+            sums, weights = np.bincount(group, weights * distinct), np.bincount(group, weights)
+            distinct = sums / weights
+        return cls(distinct.tolist(), weights.tolist(), len(values), sampled)
+
+
+def affordable(scenarios: Scenarios) -> Scenarios:
+    """Those that are solved again for a distribution."""
+    return (
+        scenarios if len(scenarios) <= MOST_VALUES else scenarios.drawn(MOST_VALUES, SEED, "latin-hypercube")
+    )
+
+
+def quantiles_of(values: Any, probabilities: Any, levels: Any) -> list[float]:
+    likely = np.asarray(probabilities) > 0
+    weights = np.asarray(probabilities)[likely]
+    return list(
+        np.quantile(np.asarray(values)[likely], levels, method="inverted_cdf", weights=weights).tolist()
+    )
