@@ -1,11 +1,12 @@
 # From the root of a clone: docker build --file deploy/Dockerfile --tag scenarist:0.1.0 .
 FROM python:3.11-slim-bookworm AS build
 WORKDIR /source
-COPY pyproject.toml README.md ./
+COPY pyproject.toml README.md LICENSE ./
 COPY scenarist scenarist
 COPY master master
 COPY workers workers
 COPY problems problems
+COPY examples examples
 RUN pip wheel --no-cache-dir --no-deps --wheel-dir /wheels .
 
 FROM python:3.11-slim-bookworm

@@ -18,12 +18,13 @@ SECOND_ORDER = {
 }
 SHOWN_OPTIMA = 5
 CLAIMS = {
-    "global": "which is proven optimal",
-    "second_order": "which is a local optimum",
-    "stationary": "which is locally stationary",
-    "equilibrium": "at which no player gains by deviating",
-    "feasible": "which is feasible, but not shown to be optimal",
-    "none": "which is not shown to be feasible",
+    "global": "is proven optimal",
+    "second_order": "meets the conditions of a local optimum",
+    "stationary": "is locally stationary",
+    "equilibrium": "is an equilibrium",
+    "statistical": "was chosen on a sample",
+    "feasible": "is feasible, but not shown to be optimal",
+    "none": "is not shown to be feasible",
 }
 OPENINGS = {
     "solved": "The problem is solved",
@@ -43,15 +44,18 @@ def outcome_sentence(result: Result) -> str:
     if result.objective is None:
         found = "an equilibrium was found" if result.certificate == "equilibrium" else "no solution was found"
     elif result.interval:
-        held, (low, high) = "that" if result.residual is not None else "the optimum", result.interval
+        held, (low, high) = (
+            "its true value" if result.residual is not None else "the optimum",
+            result.interval,
+        )
         found = (
             f"the decision's expected objective is about {result.objective:,.7g}, and {held} lies between "
             f"{low:,.7g} and {high:,.7g} with {_percent(result.options.confidence)} confidence"
         )
     else:
         name = "potential" if isinstance(result, GameResult) else "objective"
-        found = f"the decision has {name} {result.objective:,.7g}, {CLAIMS[result.certificate]}"
-    sample = f" on a sample of {result.scenarios:,}" * bool(result.sampling and not result.interval)
+        found = f"the decision has {name} {result.objective:,.7g} and {CLAIMS[result.certificate]}"
+    sample = f" on a sample of {result.scenarios:,} scenarios" * bool(result.sampling and not result.interval)
     return f"{OPENINGS[result.status]}{sample}: {found}."
 
 

@@ -60,5 +60,6 @@ def one_figure(result: Result, names: Sequence[str]) -> Figure:
     across, down = min(len(names), 2) or 1, math.ceil(len(names) / 2) or 1
     figure = pyplot.figure(figsize=(across * PANEL_SIZE[0], down * PANEL_SIZE[1]), layout="constrained")
     for place, name in enumerate(names, 1):
-        draw(result, name, figure.add_subplot(down, across, place, title=PANELS[name].title))
+        draw(result, name, axes := figure.add_subplot(down, across, place))
+        axes.set_title(PANELS[name].title, pad=24)
     return figure

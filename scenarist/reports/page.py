@@ -30,7 +30,7 @@ section { min-width: 0; break-inside: avoid; } svg { width: 100%; height: auto; 
 .scroll { max-height: 26rem; overflow: auto; } thead th { position: sticky; top: 0; background: #fff; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { padding: .15rem .7rem; text-align: right; vertical-align: top; border-bottom: 1px solid #e3e7ec; }
-th, footer { color: #55606e; } footer { margin: 2rem 0; font-size: .85rem; }
+th { white-space: nowrap; } th, footer { color: #55606e; } footer { margin: 2rem 0; font-size: .85rem; }
 @media print { .scroll { max-height: none; } }
 """
 

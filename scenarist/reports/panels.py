@@ -55,7 +55,7 @@ def sales(result: Result, axes: Axes) -> None:
         axes.text(
             j + 0.5,
             i + 0.5,
-            f"{round(grid[i, j], 9) + 0.0:.3g}",
+            _number(grid[i, j], 3),
             ha="center",
             va="center",
             c=colour,
@@ -84,9 +84,9 @@ def distribution(result: Result, axes: Axes) -> None:
         alpha=0.12,
         linewidth=0,
         zorder=0,
-        label=f"5% to 95%: {low:,.5g} to {high:,.5g}",
+        label=f"5% to 95%: {_number(low)} to {_number(high)}",
     )
-    axes.axvline(mean, color=ORANGE, label=f"mean {mean:,.6g}")
+    axes.axvline(mean, color=ORANGE, label=f"mean {_number(mean)}")
     quantity = "potential" if isinstance(result, GameResult) else "objective"
     over = f"a sample of {found.scenarios:,}" if found.sampled else f"{found.scenarios:,} scenarios"
     missing = f"; {1 - weights.sum():.2%} have no recourse" * bool(weights.sum() < 1 - 1e-6)
@@ -132,7 +132,7 @@ def _bounds(result: Result, axes: Axes, steps: Any, style: dict[str, Any]) -> No
     axes.plot(steps, upper, color=ORANGE, label="upper bound", **style)
     axes.plot(steps, lower, color=BLUE, label="lower bound", **style)
     if result.interval:  # each holds from its own look until the next
-        level = f"{100 * result.options.confidence:g}% confidence band"
+        level = f"{100 * result.options.confidence:g}% band"
         edges, ends = (
             np.repeat(steps, 2) + np.tile([-0.5, 0.5], len(steps)),
             np.repeat([lower, upper], 2, axis=1),
@@ -142,7 +142,9 @@ def _bounds(result: Result, axes: Axes, steps: Any, style: dict[str, Any]) -> No
     if np.isfinite(estimates).any():
         axes.plot(steps, estimates, ":", color=GREY)[0].set_label("estimates")
     # Early bounds can be so far out that they would hide all the rest.
-    later = np.concatenate([own[np.isfinite(own)][np.isfinite(own).sum() // 4 :] for own in (lower, upper)])
+    later = np.concatenate(
+        [own[np.isfinite(own)][np.isfinite(own).sum() // 4 :] for own in (lower, upper, *estimates.T)]
+    )
     if (span := np.ptp(later)) > 1e-9 * np.abs(later).max():
         bottom, top = axes.get_ylim()
         axes.set_ylim(max(bottom, later.min() - 2 * span), min(top, later.max() + 2 * span))
@@ -160,9 +162,7 @@ def _bars(axes: Axes, names: Sequence[str], given: Any, quantity: str, digits: i
     values = np.nan_to_num(np.array(given, float), posinf=0, neginf=0)
     shown = _largest(values)
     bars = axes.barh(range(len(shown)), values[shown], 0.7, color=BLUE)
-    axes.bar_label(
-        bars, [f"{round(own, 9) + 0.0:,.{digits}g}" for own in values[shown].tolist()], padding=3, size=9
-    )
+    axes.bar_label(bars, [_number(own, digits) for own in values[shown].tolist()], padding=3, size=9)
     axes.set_yticks(range(len(shown)), [_label(names[i]) for i in shown], **AS_TEXT)
     axes.set(xlabel=quantity + _of_all(len(shown), len(values)), ylim=(max(len(shown), 4) - 0.4, -0.6))
     axes.xaxis.set_major_locator(MaxNLocator(6))
@@ -178,10 +178,18 @@ def _of_all(shown: int, count: int) -> str:
     return f" (the {shown} largest of {count:,})" * (shown < count)
 
 
+def _number(value: float, digits: int = 6) -> str:
+    return (
+        f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e12 else f"{round(value, 9) + 0.0:,.{digits}g}"
+    )
+
+
 def _label(name: str) -> str:
     text = printable(name)
     return text if len(text) <= LONGEST_LABEL else f"{text[: LONGEST_LABEL - 9]}…{text[-8:]}"
 
 
 def _legend(axes: Axes) -> None:
-    axes.legend(frameon=False, fontsize=9)
+    axes.legend(
+        frameon=False, fontsize=9, ncols=4, columnspacing=1, loc="lower left", bbox_to_anchor=(-0.02, 0.99)
+    )
