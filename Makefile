@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-public benchmark lint clean
+.PHONY: demo test test-public test-install benchmark lint clean
 
 demo: $(VENV)/.installed
 	$(BIN)/scenarist solve examples/microgrid
@@ -12,6 +12,9 @@ test: $(VENV)/.installed-dev
 
 test-public: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -m "long or not long" tests/test_public_set.py tests/test_public_nonlinear.py
+
+test-install:
+	PYTHON=$(PYTHON) .ci/install
 
 benchmark: $(VENV)/.installed
 	$(BIN)/pip install --quiet --editable ".[benchmark]"

@@ -169,6 +169,17 @@ class Options:
         self.require_method()
         self.refuse("a bidding problem", *_CUTTING, "subset", "reformulation", *PARTS, "starts")
 
+    def idle(self, method: str, sampled: bool) -> list[str]:
+        """The options that were given, and that suit the problem but not the method that solved it."""
+        names = ["beta"] * (method != "cut-sampling") + ["sampling", "confidence"] * (not sampled)
+        if method == "extensive":
+            names += ["cuts", "inexact", "max_iterations"]
+        if method == "extensive" or not self.inexact:
+            names += ["epsilon", "epsilon_decay"]
+        if method in ("extensive", "merit-order"):
+            names += ["workers"] * bool(self.workers) + ["address"]
+        return [name for name in names if getattr(self, name) != getattr(Options, name)]
+
     def require_method(self, *choices: str) -> None:
         expected = f"one of {', '.join(('auto', *choices))}" if choices else "auto"
         self._require("method", self.method in ("auto", *choices), f"{expected} for this problem")

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from scenarist.master.progress import Progress, Stop
+from scenarist.master.progress import Progress
+from scenarist.master.stopping import Stop
 from scenarist.workers.pool.elastic import ElasticPool
 from scenarist.workers.stopwatch import timed
 

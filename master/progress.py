@@ -9,47 +9,15 @@ from typing import Any, NamedTuple
 from scenarist.master.checkpoints.keeper import Keeper
 from scenarist.master.checkpoints.state import Kept, Later, State, decoded, storable
 from scenarist.master.options import EXACT_TOL, Options
-from scenarist.master.result import Iteration, Status
+from scenarist.master.result import Iteration
 from scenarist.master.scenario_choice import sample_caveat, scheme_of
+from scenarist.master.stopping import MESSAGES, NARROW_ENOUGH, Stop
 from scenarist.problems.arrays import Floats
 from scenarist.problems.scenarios import Scenarios
 
 Callback = Callable[[Iteration], object]
 INNER_ACCURACY = 0.05  # of a solve within a run, relative to the tolerance of the run
 ROUNDING_FLOOR = 1e-7  # of the objective's natural unit; at the default tol, gaps below it are rounding error
-MESSAGES = {
-    "solved": "The bounds meet.",
-    "time_limit": "The time limit was reached.",
-    "iteration_limit": "The iteration limit was reached.",
-    "interrupted": "The run was interrupted.",
-}
-
-NARROW_ENOUGH = "The {:g}% confidence interval is as narrow as asked."
-
-
-@storable
-class Stop(Exception):
-    """Ends a run, from however deep within it."""
-
-    _fields = ("status", "message")
-
-    def __init__(self, status: Status, message: str = "") -> None:
-        super().__init__(message)
-        self.status: Status = status
-        self.message = message
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Stop, (self.status, self.message)
-
-    @classmethod
-    def of(cls, ending: BaseException) -> "Stop":
-        """From any of ENDINGS."""
-        if isinstance(ending, Stop):
-            return ending
-        return cls("time_limit" if isinstance(ending, TimeoutError) else "interrupted")
-
-
-ENDINGS = (Stop, TimeoutError, KeyboardInterrupt)  # the second is the pool's
 
 
 @storable
@@ -196,6 +164,11 @@ class Progress:
             self.mark()
         self.keeper.save_if_due()
         return self.callback is not None and self.callback(entry) is True
+
+    def step(self, **facts: Any) -> None:
+        """Records an iteration of a loop that has no bounds to test, and stops if the callback asks."""
+        if self.record(**facts):
+            raise Stop("interrupted")
 
     def mark(self) -> None:
         """The loop could go on from the state that it has now."""

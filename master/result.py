@@ -13,7 +13,7 @@ from scenarist.master.options import Options
 from scenarist.master.views import views
 from scenarist.problems.arrays import Floats
 from scenarist.problems.errors import InputError
-from scenarist.problems.tables.writing import write_csv
+from scenarist.problems.tables.writing import Tables, write_csv
 
 Status = Literal[
     "solved", "infeasible", "unbounded", "time_limit", "iteration_limit", "interrupted", "stalled"
@@ -21,7 +21,6 @@ Status = Literal[
 Certificate = Literal[
     "global", "statistical", "second_order", "stationary", "equilibrium", "feasible", "none"
 ]
-Tables = dict[str, list[dict[str, Any]]]  # lists of rows, by title
 FORMAT = 1
 
 

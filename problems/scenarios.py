@@ -45,6 +45,10 @@ class Scenarios(ABC):
     def width(self) -> int:
         return sum(factor.width for factor in self.factors)
 
+    def listed(self) -> "Table":
+        """The same scenarios, made once."""
+        return self if isinstance(self, Table) else Table(*self.block(0, len(self)))
+
     def label(self, index: int) -> str:
         return f"scenario {index}"
 

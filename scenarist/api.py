@@ -11,7 +11,7 @@ import numpy as np
 from scenarist.master.checkpoints.keeper import Keeper, keeper_for
 from scenarist.master.games.solve import solve_game
 from scenarist.master.markets.solve import solve_market
-from scenarist.master.options import QUANTILES, Options
+from scenarist.master.options import QUANTILES, STATISTICAL, Options
 from scenarist.master.progress import Callback
 from scenarist.master.result import Iteration, Result
 from scenarist.master.sampling.evaluation import Evaluation
@@ -20,7 +20,7 @@ from scenarist.problems.arrays import as_floats, refuse_where
 from scenarist.problems.bidding.problem import Bidding
 from scenarist.problems.bilevel.game import NashStackelberg
 from scenarist.problems.bilevel.problem import Bilevel
-from scenarist.problems.errors import InputError
+from scenarist.problems.errors import InputError, warn
 from scenarist.problems.formats import format_of
 from scenarist.problems.games.game import NashGame
 from scenarist.problems.lcp.problem import StochasticLCP
@@ -156,6 +156,8 @@ def solve(
     checked_problem(problem)
     with keeper_for(options) as keeper, stopwatch() as spent:
         result = _solved(problem, options, callback, keeper)
+    for name in options.idle(result.method, bool(result.sampling) or result.method in STATISTICAL):
+        warn(f"{name}: had no effect on this run, whose method was {result.method}")
     spent["before the checkpoint"] = keeper.earlier_seconds
     timing = {activity: seconds for activity, seconds in spent.items() if seconds >= LEAST_SECONDS}
     timing["master"] = max(result.seconds - sum(timing.values()), 0.0)

@@ -12,6 +12,7 @@ import pyomo.environ as pyo
 import pytest
 from conftest import ROOT
 from mutations import mutated
+from scipy import sparse
 from test_ampl import MODEL
 
 import scenarist as sc
@@ -19,8 +20,10 @@ from scenarist.experiments.plan import read_plan
 from scenarist.problems import text as text_files
 from scenarist.problems.digest import digest
 from scenarist.problems.documents import read_toml
+from scenarist.problems.program import Program
 from scenarist.problems.tables.writing import write_csv
 from scenarist.stored import read_result
+from scenarist.workers.solvers.continuous import solve_continuous
 
 EXAMPLES = ROOT / "examples"
 MARKET = (EXAMPLES / "markets" / "loop.toml").read_text().replace("coal", '"café"')
@@ -237,3 +240,10 @@ def test_too_large_a_file_is_refused_whether_packed_or_not(tmp_path, monkeypatch
     (tmp_path / "bomb.nl.gz").write_bytes(gzip.compress(b" " * 2**23))
     with pytest.raises(sc.InputError, match="limit of 1 MiB"):
         sc.read(tmp_path / "bomb.nl.gz")
+
+
+def test_numbers_near_overflow_are_refused_or_left_unsolved():
+    with pytest.raises(sc.InputError, match=r"nodes\.n\.slope: 1e\+308 is too large"):
+        sc.Market({"n": {"intercept": 1, "slope": 1e308}}, {"f": {"node": "n", "cost": 0}})
+    refused = Program.linear(np.ones(1), sparse.csc_array([[1e300]]), *np.array([[1.0], [2], [0], [1]]))
+    assert solve_continuous(refused).outcome in ("failed", "optimal")

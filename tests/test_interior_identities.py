@@ -8,11 +8,12 @@ from scipy import linalg, sparse
 import scenarist as sc
 from scenarist.master.nonlinear import barrier
 from scenarist.master.nonlinear.attempt import first_terms
-from scenarist.master.nonlinear.local import NO_SCENARIO, root_of
+from scenarist.master.nonlinear.local import root_of
 from scenarist.master.nonlinear.recipe import Recipe
 from scenarist.master.nonlinear.searches import Centrality, Lagrangian, Luksan
 from scenarist.master.nonlinear.system import System
 from scenarist.problems.nonlinear.generators import obstacle
+from scenarist.problems.nonlinear.model import NO_XI
 from scenarist.workers.linear.incomplete import IncompleteCholesky
 from scenarist.workers.nonlinear import blocks, form, starts, trials
 from scenarist.workers.nonlinear.evaluator import Evaluator
@@ -36,7 +37,7 @@ def at_a_random_point(step="sparse", treatment="penalty", convexity=3.0, equatio
     upper = [0.0] * equations + [3.0] * (4 - equations)
     problem = sc.MPCC(v, objective, g[:4], 0, upper, (g[4:6], g[6:]), x_lower=[-2] * 4 + [-np.inf] * 5)
     evaluator, recipe = Evaluator(problem._model), Recipe(treatment, step, "filter", "fast")
-    root = root_of(evaluator, slopes(evaluator, np.zeros(N), NO_SCENARIO).scales(), recipe)
+    root = root_of(evaluator, slopes(evaluator, np.zeros(N), NO_XI).scales(), recipe)
     terms = first_terms(recipe, True)[1]
     starts.start_at(root, terms, rng.normal(size=N), 0.5)
     old = root.iterate

@@ -9,12 +9,13 @@ import pytest
 from test_nonlinear import solved, x, xy, y
 
 import scenarist as sc
-from scenarist.master.nonlinear.local import NO_SCENARIO, root_of
+from scenarist.master.nonlinear.local import root_of
 from scenarist.master.nonlinear.recipe import RECIPES
 from scenarist.master.nonlinear.system import System
 from scenarist.master.nonlinear.verdict import examine
 from scenarist.master.options import PRESETS
 from scenarist.problems.nonlinear.generators import planted_qpcc
+from scenarist.problems.nonlinear.model import NO_XI
 from scenarist.workers.nonlinear import active_set, starts
 from scenarist.workers.nonlinear.branches import search_branches
 from scenarist.workers.nonlinear.evaluator import Evaluator
@@ -110,7 +111,7 @@ def test_a_minimiser_that_is_not_strongly_stationary():
 )
 def test_the_class_of_a_corner_and_the_branch_that_leaves_it(slope, expected, descends):
     evaluator = Evaluator(sc.MPCC(xy, slope[0] * x + slope[1] * y, complements=(x, y))._model)
-    root = root_of(evaluator, slopes(evaluator, np.zeros(2), NO_SCENARIO).scales(), RECIPES["interior"])
+    root = root_of(evaluator, slopes(evaluator, np.zeros(2), NO_XI).scales(), RECIPES["interior"])
     starts.place(root, Terms(0.0), np.zeros((1, 2)), np.ones((1, 2), bool), 1e-9)
     assert examine(System(root), 1e-6).stationarity == expected
     branches = search_branches(root, 1e-6)

@@ -15,13 +15,14 @@ from scipy import integrate, optimize, stats
 
 import scenarist as sc
 from scenarist.master.nonlinear.attempt import first_terms
-from scenarist.master.nonlinear.local import NO_SCENARIO, form_of
+from scenarist.master.nonlinear.local import form_of
 from scenarist.master.nonlinear.recipe import RECIPES
 from scenarist.master.nonlinear.system import System
 from scenarist.master.options import SUBSETS, Options
 from scenarist.master.progress import Progress
 from scenarist.master.smpcc.leaves import ScenarioLeaves
 from scenarist.master.smpcc.solver import ScenarioSolver
+from scenarist.problems.nonlinear.model import NO_XI
 from scenarist.problems.smpcc.generators import planted_sqpcc, stackelberg
 from scenarist.workers.nonlinear import newton
 from scenarist.workers.nonlinear.blocks import Blocks
@@ -73,7 +74,7 @@ def decomposed(treatment, concavity, count=7):
         RECIPES["interior"]._replace(complementarity=treatment),
     )
     scales, terms = solver._scales(np.zeros(3)), first_terms(recipe, True)[1]
-    root = Blocks(form_of(solver._first, scales[0], recipe, 3), NO_SCENARIO, np.ones(1))
+    root = Blocks(form_of(solver._first, scales[0], recipe, 3), NO_XI, np.ones(1))
     shard = BlockShard(
         form_of(solver._second, scales[1], recipe),
         problem._model.scenarios,

@@ -8,8 +8,9 @@ from scenarist.master.bidding.ladder import Ladder
 from scenarist.master.bidding.outcomes import BATCHES, cleared, fresh_sample, mean_profit
 from scenarist.master.bidding.search import is_small, search
 from scenarist.master.options import EXACT_TOL
-from scenarist.master.progress import Findings, Incumbent, Progress, Stop
+from scenarist.master.progress import Findings, Incumbent, Progress
 from scenarist.master.sampling.intervals import Estimate
+from scenarist.master.stopping import Stop
 from scenarist.problems.bidding.auction import Auctions
 from scenarist.problems.bidding.problem import BiddingModel
 

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from scenarist.master.bidding.ladder import Ladder
-from scenarist.master.progress import Progress, Stop
+from scenarist.master.progress import Progress
+from scenarist.master.stopping import Stop
 from scenarist.problems.arrays import Floats
 from scenarist.problems.bidding.auction import Auctions
 

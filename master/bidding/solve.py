@@ -13,13 +13,15 @@ from scenarist.master.checkpoints.keeper import Keeper
 from scenarist.master.distribution import quantiles_of
 from scenarist.master.listed import Listed
 from scenarist.master.options import EXACT_TOL, QUANTILES, STATISTICAL_TOL, Options
-from scenarist.master.progress import ENDINGS, Callback, Progress, Stop
-from scenarist.master.result import Certificate, Result, Tables
+from scenarist.master.progress import Callback, Progress
+from scenarist.master.result import Certificate, Result
 from scenarist.master.scenario_choice import chosen_scenarios, scheme_of
+from scenarist.master.stopping import ENDINGS, Stop
 from scenarist.problems.arrays import Floats
 from scenarist.problems.bidding.auction import Clearing
 from scenarist.problems.bidding.problem import Bidding
 from scenarist.problems.scenarios import is_enumerated
+from scenarist.problems.tables.writing import Tables
 
 OPTIMISTIC = " A tie with a rival's bid goes to the firm (optimistic); in practice, bid just below."
 

@@ -8,7 +8,8 @@ from itertools import count
 import numpy as np
 
 from scenarist.master.bilevel.pieces import OPEN, PairedProgram, Sides
-from scenarist.master.progress import Progress, Stop
+from scenarist.master.progress import Progress
+from scenarist.master.stopping import Stop
 from scenarist.problems.arrays import Floats
 from scenarist.workers.solvers.solution import Solution
 

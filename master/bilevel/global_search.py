@@ -11,7 +11,8 @@ from scenarist.master.bilevel.conic import ConicPieces
 from scenarist.master.bilevel.local import BilevelSolver
 from scenarist.master.bilevel.pieces import PairedProgram
 from scenarist.master.bilevel.verification import Verifier
-from scenarist.master.progress import Progress, Stop
+from scenarist.master.progress import Progress
+from scenarist.master.stopping import ENDINGS, Stop
 from scenarist.problems.arrays import Floats
 from scenarist.problems.bilevel import single_level
 
@@ -31,13 +32,8 @@ class GlobalSearch:
     def __init__(
         self, paired: PairedProgram, unit: float, verifier: Verifier, size: int, progress: Progress
     ) -> None:
-        self._whole, self._unit, self._verifier, self._size, self._progress = (
-            paired,
-            unit,
-            verifier,
-            size,
-            progress,
-        )
+        self._whole, self._unit, self._size = paired, unit, size
+        self._verifier, self._progress = verifier, progress
         self._parts = [(columns, part, Tree(part, progress)) for columns, part in paired.components()]
         self._trees = [tree for *_, tree in self._parts]
         self._recorded = 0
@@ -81,10 +77,8 @@ class GlobalSearch:
                 return Proof(
                     Stop("unbounded", "The leader's objective improves without limit."), -math.inf, None
                 )
-        except Stop as stopped:
-            stop = stopped
-        except KeyboardInterrupt:
-            stop = Stop("interrupted")
+        except ENDINGS as ending:
+            stop = Stop.of(ending)
         bound, value = self._total("bound"), self._total("value")
         if value - bound <= self._tolerance(value) < math.inf:
             stop = Stop("solved", "Branch and bound shows that the point is a global optimum.")
@@ -124,5 +118,4 @@ class GlobalSearch:
             "residual": gap,
             "solves": self._recorded - before,
         }
-        if progress.record(resumable=False, phase="branching", **facts):
-            raise Stop("interrupted")
+        progress.step(resumable=False, phase="branching", **facts)

@@ -16,8 +16,9 @@ from scenarist.master.nonlinear.local import LocalSolver
 from scenarist.master.nonlinear.recipe import PAIRED, Opening
 from scenarist.master.nonlinear.verdict import Verdict
 from scenarist.master.options import PRESETS, Options
-from scenarist.master.progress import Progress, Stop
+from scenarist.master.progress import Progress
 from scenarist.master.smpcc.solver import ScenarioSolver
+from scenarist.master.stopping import CUT_SHORT, ENDINGS, Stop
 from scenarist.problems.arrays import Floats
 from scenarist.problems.bilevel import single_level
 from scenarist.problems.bilevel.model import BilevelModel
@@ -30,7 +31,6 @@ from scenarist.workers.smpcc.shard import Chunk
 MOST_ROUNDS, MOST_ESCAPES = 12, 8  # of cuts, and from false local optima
 NEARBY = Opening(push=1e-2, mu=1e-3, penalty=10.0)
 GAP_WEIGHTS = [10.0**power for power in range(8)]
-LIMITS = ("time_limit", "interrupted")
 VERIFIED = "The point is a local optimum of the single-level form, and the follower has no better response."
 NOT_CHOSEN = "At each point found, the follower has a better response."
 NOT_STATIONARY = "The follower would choose this point, but it was not shown to be a local optimum."
@@ -67,12 +67,11 @@ class BilevelSolver:
             if opening is None or zlib.crc32(start.tobytes()) % 3:
                 points = self.verifier.settled(points, progress)
             found = self.improved(points, progress, opening or NEARBY)
-            if opening is None and found.stop.status not in ("solved", "unbounded", *LIMITS):
+            if opening is None and found.stop.status not in ("solved", "unbounded", *CUT_SHORT):
                 again = self.improved(points, progress, PAIRED)
-                found = again if again.stop.status in LIMITS else min(found, again, key=Outcome.rank)
-        except (Stop, KeyboardInterrupt) as error:
-            stop = error if isinstance(error, Stop) else Stop("interrupted")
-            return unexamined(stop, self.model.flat(points))
+                found = again if again.stop.status in CUT_SHORT else min(found, again, key=Outcome.rank)
+        except ENDINGS as ending:
+            return unexamined(Stop.of(ending), self.model.flat(points))
         return found
 
     def improved(self, points: Floats, progress: Progress, opening: Opening) -> Outcome:
@@ -87,7 +86,7 @@ class BilevelSolver:
             ) is None:
                 break
             again = self._verified(lower, progress, NEARBY)
-            if again.stop.status in LIMITS:
+            if again.stop.status in CUT_SHORT:
                 return found._replace(stop=again.stop)
             if again.stop.status != "solved" or again.verdict.objective >= self.verifier.expected(lower):
                 again = self.outcome_at(lower, Stop("stalled", NOT_STATIONARY), progress)
@@ -98,7 +97,7 @@ class BilevelSolver:
         form, fallbacks = Form(self._form), [points]
         for _ in range(MOST_ROUNDS):
             found, points = self._single_level(points, form, progress, opening)
-            if form.cuts and found.stop.status not in LIMITS:
+            if form.cuts and found.stop.status not in CUT_SHORT:
                 # That run went on from the point cut off. The better responses may be worth more.
                 worth = self.verifier.expected(fallbacks[-1]) + progress.tol
                 if not (found.stop.status == "solved" and found.verdict.objective <= worth):
@@ -116,9 +115,9 @@ class BilevelSolver:
                     x=self.model.flat(points),
                     multipliers=np.array([check.gap]),
                 )
-            stop = stop if stop.status in LIMITS else Stop("stalled", NOT_CHOSEN)
+            stop = stop if stop.status in CUT_SHORT else Stop("stalled", NOT_CHOSEN)
             fallbacks.append(check.responses)
-            if not check.cuts or stop.status in LIMITS:
+            if not check.cuts or stop.status in CUT_SHORT:
                 break
             form, opening = form._replace(cuts=form.cuts + check.cuts), NEARBY
         if stop.status == "unbounded":
@@ -141,7 +140,7 @@ class BilevelSolver:
     def _fallback(self, candidates: list[Floats], failed: Outcome, progress: Progress) -> Outcome:
         """The best of the points met on the way, if the followers would choose it."""
         best = min(candidates, key=self.verifier.expected)
-        kept = failed.stop.status in (*LIMITS, "iteration_limit") or failed.stop.message == RUNS_AWAY
+        kept = failed.stop.status in (*CUT_SHORT, "iteration_limit") or failed.stop.message == RUNS_AWAY
         outcome = self.outcome_at(best, failed.stop if kept else Stop("stalled", NOT_STATIONARY), progress)
         return outcome if outcome.verdict.feasible else outcome._replace(stop=failed.stop)
 
@@ -153,7 +152,7 @@ class BilevelSolver:
             inner = progress.within(replace(progress.options, method=self._method), self.sense)
             found, ends = self._once(whole, form._replace(weight=weight), inner, opening)
             points = ends[:, : self.model.n]
-            if not weight or found.stop.status in (*LIMITS, "infeasible"):
+            if not weight or found.stop.status in (*CUT_SHORT, "infeasible"):
                 break
             if found.verdict.feasible and found.stop.status != "unbounded":
                 whole, opening = ends, NEARBY

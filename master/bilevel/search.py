@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scenarist.master.bilevel.global_search import GlobalSearch
-from scenarist.master.bilevel.local import LIMITS, BilevelSolver
+from scenarist.master.bilevel.local import BilevelSolver
 from scenarist.master.checkpoints.state import Kept, decoded, storable
 from scenarist.master.nonlinear.attempt import Outcome, unexamined
 from scenarist.master.nonlinear.multistart import Multistart
-from scenarist.master.progress import Progress, Stop
+from scenarist.master.progress import Progress
+from scenarist.master.stopping import CUT_SHORT, Stop
 from scenarist.problems.arrays import Floats
 from scenarist.problems.errors import InputError
 
@@ -88,7 +89,7 @@ def _local_solves(solver: BilevelSolver, progress: Progress) -> tuple[list[Outco
     """And why they were cut short, if they were."""
     starts = Multistart(solver, progress, progress.options.starts or STARTS)
     stop = starts.run().stop
-    return starts.outcomes, stop if stop.status in LIMITS else None
+    return starts.outcomes, stop if stop.status in CUT_SHORT else None
 
 
 def _scouted(
@@ -107,7 +108,7 @@ def _scouted(
     outcomes = list(kept.outcomes)
     for start in kept.starts[len(outcomes) :]:
         outcomes.append(solver.solve(start, progress))
-        if outcomes[-1].stop.status in LIMITS:
+        if outcomes[-1].stop.status in CUT_SHORT:
             return outcomes, outcomes[-1].stop
         if outcomes[-1].stop.status != "iteration_limit" and len(outcomes) == len(kept.outcomes) + 1:
             kept.reach(outcomes=list(outcomes))
@@ -154,9 +155,8 @@ def _with_proof(found: Search, tree: GlobalSearch, solver: BilevelSolver, progre
     own = solver.outcome_at(solver.model.spread(proof.x), stop, progress)
     if not own.verdict.feasible:
         return found._replace(bound=proof.bound)
-    if (
-        proof.stop is None and progress.options.method == "auto"
-    ):  # a local solve says whether it is a local optimum
+    if proof.stop is None and progress.options.method == "auto":
+        # A local solve says whether it is a local optimum.
         own = min(
             own,
             solver.solve(proof.x, progress),

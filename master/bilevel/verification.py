@@ -122,13 +122,8 @@ class Verifier:
             breaches.append(
                 np.abs(np.minimum(points[:, self._model.nx :], self._responses(points, self._xi)[0]))
             )
-        solves, responses, cuts, gap, chosen = (
-            max(MOST_SOLVES // len(points), FEWEST_SOLVES),
-            points.copy(),
-            [],
-            0.0,
-            True,
-        )
+        solves = max(MOST_SOLVES // len(points), FEWEST_SOLVES)
+        responses, cuts, gap, chosen = points.copy(), [], 0.0, True
         for follower, unit in zip(self.followers, self._units, strict=True):
             here, (found, values) = (
                 follower.local(points, self._xi),

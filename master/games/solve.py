@@ -9,9 +9,10 @@ import numpy as np
 from scenarist.master.checkpoints.keeper import Keeper
 from scenarist.master.games.result import GameResult, Player
 from scenarist.master.options import COMPLEMENTARITY, EXACT_TOL, Options
-from scenarist.master.progress import Callback, Progress, Stop
+from scenarist.master.progress import Callback, Progress
 from scenarist.master.result import Result
 from scenarist.master.scenario_choice import chosen_scenarios, sample_caveat
+from scenarist.master.stopping import CUT_SHORT, Stop
 from scenarist.master.twostage.outcomes import RecourseOutcomes
 from scenarist.master.twostage.solve import is_statistical, solve_two_stage
 from scenarist.problems.arrays import Floats
@@ -141,6 +142,6 @@ def _respond(problem: TwoStageQP, x: Floats, options: Options, clock: Progress) 
         problem, replace(own, time_limit=left if left < math.inf else None), None, clock.keeper.inner()
     )
     if best.x is None or best.status not in ("solved", "stalled"):
-        raise Stop(best.status if best.status in ("time_limit", "interrupted") else "stalled", best.message)
+        raise Stop(best.status if best.status in CUT_SHORT else "stalled", best.message)
     least = min(sign * best.lower_bound, sign * best.upper_bound) if exact else cost(best.x)
     return Player(x, problem.x_names, present, sign * present, max(present - least, 0.0))

@@ -10,7 +10,8 @@ from scipy import sparse
 
 from scenarist.master.checkpoints.state import Kept, Later, State, storable
 from scenarist.master.pooling import gather
-from scenarist.master.progress import Progress, Stop
+from scenarist.master.progress import Progress
+from scenarist.master.stopping import Stop
 from scenarist.problems.arrays import Floats
 from scenarist.problems.lcp.model import LcpModel, Units
 from scenarist.problems.program import Program

@@ -15,9 +15,10 @@ from scenarist.master.lcp.rounds import MOST_GROUPS, LcpRounds
 from scenarist.master.lcp.splitting import Splitting
 from scenarist.master.options import RESIDUAL_TOL, Options
 from scenarist.master.pooling import pool_for_run
-from scenarist.master.progress import ENDINGS, Callback, Progress, Stop
+from scenarist.master.progress import Callback, Progress
 from scenarist.master.result import Result
 from scenarist.master.scenario_choice import chosen_scenarios
+from scenarist.master.stopping import ENDINGS, Stop
 from scenarist.problems.arrays import Floats
 from scenarist.problems.lcp.model import LcpModel, scale_lcp
 from scenarist.workers.lcp.blocks import Blocks, State

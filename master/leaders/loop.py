@@ -11,7 +11,8 @@ import numpy as np
 
 from scenarist.master.checkpoints.state import Kept
 from scenarist.master.leaders.game import Game, Position, Response
-from scenarist.master.progress import ENDINGS, Progress, Stop
+from scenarist.master.progress import Progress
+from scenarist.master.stopping import ENDINGS, Stop
 from scenarist.problems.arrays import Floats
 
 MOST_SWEEPS, PATIENCE = 500, 30  # in all, and with no smaller gain
@@ -75,8 +76,7 @@ class BestResponses(Kept):
                 trouble, after = Stop("stalled", WANDERING), self._calmest[2]
             self.position = here = after if calm or trouble else self._extrapolated(after)
             self.gains = None
-            if progress.record(residual=gain, solves=len(self._leaders)):
-                raise Stop("interrupted")
+            progress.step(residual=gain, solves=len(self._leaders))
             if trouble:
                 self._give_up(here, trouble)
                 return

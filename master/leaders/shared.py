@@ -7,12 +7,13 @@ from dataclasses import replace
 import casadi
 import numpy as np
 
-from scenarist.master.bilevel.local import LIMITS, NEARBY, BilevelSolver
+from scenarist.master.bilevel.local import NEARBY, BilevelSolver
 from scenarist.master.bilevel.search import search
 from scenarist.master.leaders.game import Position, Response
 from scenarist.master.nonlinear.attempt import Outcome
 from scenarist.master.options import Options
-from scenarist.master.progress import Progress, Stop
+from scenarist.master.progress import Progress
+from scenarist.master.stopping import CUT_SHORT, Stop
 from scenarist.problems.arrays import Floats, Ints
 from scenarist.problems.bilevel.model import BilevelModel, Level
 
@@ -84,6 +85,6 @@ class SharedFollowers:
 
 
 def _unless_stopped(found: Outcome) -> Outcome:
-    if found.stop.status in LIMITS:
+    if found.stop.status in CUT_SHORT:
         raise Stop(found.stop.status)
     return found

@@ -12,8 +12,9 @@ from scenarist.master.leaders.result import LeadersResult
 from scenarist.master.leaders.shared import SharedFollowers
 from scenarist.master.listed import Listed
 from scenarist.master.options import Options
-from scenarist.master.progress import Callback, Progress, Stop
+from scenarist.master.progress import Callback, Progress
 from scenarist.master.result import Result
+from scenarist.master.stopping import Stop
 from scenarist.problems.arrays import Floats
 from scenarist.problems.bilevel.game import NashStackelberg
 from scenarist.problems.scenarios import Scenarios

@@ -18,9 +18,10 @@ from scenarist.master.leaders.solve import common_result, finite_entry
 from scenarist.master.markets.result import MarketResult
 from scenarist.master.nonlinear.attempt import Outcome
 from scenarist.master.options import EXACT_TOL, Options
-from scenarist.master.progress import Callback, Progress, Stop
+from scenarist.master.progress import Callback, Progress
 from scenarist.master.result import Result
 from scenarist.master.scenario_choice import chosen_scenarios, sampled_if_needed
+from scenarist.master.stopping import CUT_SHORT, Stop
 from scenarist.problems.arrays import Floats
 from scenarist.problems.lcp.model import LcpModel
 from scenarist.problems.markets.accounts import Accounts
@@ -82,7 +83,7 @@ class ForwardCurve:
         )
         names = ("",) * len(model.B), self._market.z_names
         found = solve_lcp(replace(model, scenarios=self._scenarios), names, options, None, Keeper())[0]
-        if found.status in ("time_limit", "interrupted"):
+        if found.status in CUT_SHORT:
             raise Stop(found.status)
         if found.status != "solved":
             raise Stop("stalled", f"The spot market could not be solved. {found.message}")
@@ -136,8 +137,7 @@ def solve_leading_firms(
     options.check_for_leaders()
     started, law = time.monotonic(), market._model.scenarios
     options = sampled_if_needed(law, replace(options, tol=options.tol or EXACT_TOL), SAMPLES)
-    chosen = chosen_scenarios(law, options)
-    scenarios = chosen if isinstance(chosen, Table) else Table(*chosen.block(0, len(chosen)))
+    scenarios = chosen_scenarios(law, options).listed()
     progress, curve = Progress(options, 1.0, started, callback, keeper), ForwardCurve(market, scenarios)
     progress.resume(
         "leading firms", replace(market._model, scenarios=scenarios), market.pricing, market._start

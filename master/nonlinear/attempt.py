@@ -14,7 +14,7 @@ from scenarist.master.nonlinear.recipe import Recipe
 from scenarist.master.nonlinear.stopping import Overlap
 from scenarist.master.nonlinear.system import System
 from scenarist.master.nonlinear.verdict import Verdict, examine
-from scenarist.master.progress import Stop
+from scenarist.master.stopping import Stop
 from scenarist.problems.arrays import Flags, Floats
 from scenarist.workers.nonlinear import active_set, blocks
 from scenarist.workers.nonlinear.replies import Terms

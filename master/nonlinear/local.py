@@ -9,18 +9,18 @@ from scenarist.master.nonlinear.attempts import Attempts, conclusion
 from scenarist.master.nonlinear.log import Log
 from scenarist.master.nonlinear.recipe import Opening, Recipe, recipes_for
 from scenarist.master.nonlinear.system import System
-from scenarist.master.progress import Progress, Stop
+from scenarist.master.progress import Progress
+from scenarist.master.stopping import Stop
 from scenarist.problems.arrays import Floats
 from scenarist.problems.errors import InputError
 from scenarist.problems.nonlinear.kinks import Kinks
-from scenarist.problems.nonlinear.model import NonlinearModel
+from scenarist.problems.nonlinear.model import NO_XI, NonlinearModel
 from scenarist.workers.nonlinear.blocks import Blocks
 from scenarist.workers.nonlinear.evaluator import Evaluator
 from scenarist.workers.nonlinear.form import Form, Layout
 from scenarist.workers.nonlinear.scaling import Scales, jolted, slopes
 from scenarist.workers.nonlinear.starts import start_at
 
-NO_SCENARIO = np.zeros((1, 0))
 LARGEST_DENSE = 10_000
 ON_KINK = "The point could not be shown to be stationary, because of abs, min or max."
 UNDEFINED = "The functions or their derivatives are not finite at the start, nor at points around it."
@@ -69,7 +69,7 @@ class LocalSolver:
         paired = len(evaluator.model.pairs.signs) > 0
         recipes = recipes_for(progress.options, paired, opening)
         with np.errstate(all="ignore"):
-            scales = slopes(evaluator, start, NO_SCENARIO).scales()
+            scales = slopes(evaluator, start, NO_XI).scales()
         progress.unit = self.sense / scales.objective
 
         def run(recipe: Recipe, last: bool) -> Outcome:
@@ -95,7 +95,7 @@ def form_of(evaluator: Evaluator, scales: Scales, recipe: Recipe, coupled: int =
 
 def root_of(evaluator: Evaluator, scales: Scales, recipe: Recipe) -> Blocks:
     form = form_of(evaluator, scales, recipe)
-    root = Blocks(form, NO_SCENARIO, np.ones(1))
+    root = Blocks(form, NO_XI, np.ones(1))
     if recipe.step.startswith("cg-"):
         from scenarist.workers.nonlinear.krylov import Krylov
 

@@ -4,7 +4,8 @@ import math
 
 from scenarist.master.checkpoints.state import Kept, State
 from scenarist.master.nonlinear.system import System
-from scenarist.master.progress import Progress, Stop
+from scenarist.master.progress import Progress
+from scenarist.master.stopping import Stop
 from scenarist.workers.nonlinear import blocks
 
 BEST = "best"
@@ -43,8 +44,7 @@ class Log(Kept):
         if system.leaves:
             system.leaves.rest()
         facts: State = {"objective": objective * progress.unit + 0.0, "residual": residual, "barrier": mu}
-        if progress.record(phase=phase, work=work, solves=self.moving, **facts):
-            raise Stop("interrupted")
+        progress.step(phase=phase, work=work, solves=self.moving, **facts)
         self.check_headway()
 
     def check_headway(self) -> None:

@@ -19,8 +19,9 @@ from scenarist.master.nonlinear.attempts import conclusion
 from scenarist.master.nonlinear.recipe import Opening
 from scenarist.master.options import Options
 from scenarist.master.pooling import pool_for_run
-from scenarist.master.progress import ENDINGS, Progress, Stop
+from scenarist.master.progress import Progress
 from scenarist.master.result import Iteration
+from scenarist.master.stopping import CUT_SHORT, ENDINGS, Stop
 from scenarist.problems.arrays import Floats
 from scenarist.problems.nonlinear.model import NonlinearModel
 from scenarist.workers.pool.elastic import ElasticPool
@@ -126,11 +127,8 @@ class Multistart(Kept):
             "objective": self._solver.sense * verdict.objective + 0.0,
             "residual": verdict.residual,
         }
-        cut_short = outcome.stop.status in ("time_limit", "interrupted")
-        if self._progress.record(
-            resumable=not cut_short, phase="start", solves=len(history), work=work, **facts
-        ):
-            raise Stop("interrupted")
+        cut_short = outcome.stop.status in CUT_SHORT
+        self._progress.step(resumable=not cut_short, phase="start", solves=len(history), work=work, **facts)
         if cut_short:
             raise Stop(outcome.stop.status)
 

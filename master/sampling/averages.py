@@ -7,8 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from scenarist.master.progress import Progress, Stop
+from scenarist.master.progress import Progress
 from scenarist.master.sampling.draws import Breached, Draws
+from scenarist.master.stopping import Stop
 from scenarist.master.twostage.feasible_set import FeasibleSet
 from scenarist.master.twostage.lshaped import Start, falls_forever
 from scenarist.master.twostage.rounds import Rounds

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from scenarist.master.checkpoints.state import storable
-from scenarist.master.progress import Stop
 from scenarist.master.sampling.draws import Draws, Tally
+from scenarist.master.stopping import Stop
 from scenarist.problems.arrays import Floats
 from scenarist.problems.factors import FiniteFactor
 from scenarist.workers.sampling import tally as rows

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from scenarist.master.checkpoints.state import Kept, storable
-from scenarist.master.progress import Stop
 from scenarist.master.sampling.control import OVERHEAD, Control
 from scenarist.master.sampling.draws import Draws
 from scenarist.master.sampling.evidence import Candidate, Evidence
 from scenarist.master.sampling.intervals import Budget, Estimate, student
+from scenarist.master.stopping import Stop
 from scenarist.master.twostage.feasible_set import FeasibleSet
 
 BATCHES, FEWEST_BATCHES = 64, 16

@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from scenarist.master.checkpoints.state import Kept, storable
-from scenarist.master.progress import Progress, Stop
+from scenarist.master.progress import Progress
 from scenarist.master.sampling.draws import UNBOUNDED_OUTCOMES, Draws
+from scenarist.master.stopping import Stop
 from scenarist.master.twostage.cuts import Cuts
 from scenarist.master.twostage.feasible_set import FeasibleSet
 from scenarist.master.twostage.lshaped import Start, falls_forever

@@ -11,7 +11,8 @@ from scipy import special
 from scenarist.master.checkpoints.state import Kept, State, storable
 from scenarist.master.options import DEFAULT_SCHEME
 from scenarist.master.pooling import gather
-from scenarist.master.progress import Progress, Stop
+from scenarist.master.progress import Progress
+from scenarist.master.stopping import Stop
 from scenarist.master.twostage.feasible_set import FeasibleSet
 from scenarist.problems.arrays import Flags, Floats
 from scenarist.problems.errors import InputError, warn

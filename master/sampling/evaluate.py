@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from scenarist.master.options import Options
-from scenarist.master.progress import Progress, Stop
+from scenarist.master.progress import Progress
 from scenarist.master.result import Result
 from scenarist.master.sampling.draws import Draws
 from scenarist.master.sampling.evaluation import Evaluation
 from scenarist.master.sampling.intervals import Estimate
 from scenarist.master.sampling.pricing import BATCHES, Policy, Pricing, histogram_of
+from scenarist.master.stopping import Stop
 from scenarist.master.twostage.completion import completed
 from scenarist.master.twostage.solve import cvar_level_of, risk_of, solve_two_stage
 from scenarist.master.twostage.start import open_pool_for

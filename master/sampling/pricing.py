@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from scenarist.master.progress import Stop
 from scenarist.master.sampling.draws import Draws, Tally
 from scenarist.master.sampling.intervals import Estimate
+from scenarist.master.stopping import Stop
 from scenarist.problems.arrays import Flags, Floats
 from scenarist.problems.scenarios import Scenarios
 from scenarist.problems.twostage.model import Model

@@ -11,13 +11,14 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from scenarist.master.checkpoints.state import Kept, State, storable
-from scenarist.master.progress import INNER_ACCURACY, Progress, Stop
+from scenarist.master.progress import INNER_ACCURACY, Progress
 from scenarist.master.sampling.averages import Averages
 from scenarist.master.sampling.cost_looks import BATCHES, FINAL, HOPEFUL, INTERIM, CostLooks
 from scenarist.master.sampling.cut_sampling import CutSampling
 from scenarist.master.sampling.draws import Breached, Draws, Price
 from scenarist.master.sampling.evidence import Candidate, Evidence
 from scenarist.master.sampling.intervals import Budget, Estimate
+from scenarist.master.stopping import Stop
 from scenarist.master.twostage.feasible_set import FeasibleSet
 from scenarist.master.twostage.lshaped import Start
 from scenarist.master.twostage.start import mean_start, open_pool_for

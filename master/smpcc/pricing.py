@@ -11,10 +11,11 @@ from scenarist.master.checkpoints.keeper import Keeper
 from scenarist.master.distribution import Distribution, affordable
 from scenarist.master.nonlinear.attempt import Outcome
 from scenarist.master.options import Options
-from scenarist.master.progress import Progress, Stop
+from scenarist.master.progress import Progress
 from scenarist.master.sampling.intervals import Estimate
 from scenarist.master.smpcc.leaves import ScenarioLeaves
 from scenarist.master.smpcc.solver import ScenarioSolver
+from scenarist.master.stopping import Stop
 from scenarist.problems.arrays import Floats, even_edges
 from scenarist.problems.errors import InputError
 from scenarist.problems.scenarios import Sample, Table

@@ -9,11 +9,12 @@ from scenarist.master.nonlinear.recipe import recipes_for
 from scenarist.master.nonlinear.result import NonlinearResult
 from scenarist.master.nonlinear.solve import best_of_starts, result_of
 from scenarist.master.options import EXACT_TOL, Options
-from scenarist.master.progress import Callback, Progress, Stop
+from scenarist.master.progress import Callback, Progress
 from scenarist.master.sampling.intervals import Estimate
 from scenarist.master.scenario_choice import chosen_scenarios, sampled_if_needed
 from scenarist.master.smpcc.pricing import RecourseAt, fresh_cost
 from scenarist.master.smpcc.solver import ScenarioSolver
+from scenarist.master.stopping import CUT_SHORT, Stop
 from scenarist.problems.errors import InputError
 from scenarist.problems.scenarios import Sample
 from scenarist.problems.smpcc.problem import StochasticMPCC
@@ -55,7 +56,7 @@ def _priced(
 ) -> NonlinearResult:
     """Without an interval, the run counts as solved only if the user `asked` for a sample."""
     if isinstance(cost, Stop):
-        limited = cost.status in ("time_limit", "interrupted")
+        limited = cost.status in CUT_SHORT
         reason = (
             "the run ended first"
             if limited

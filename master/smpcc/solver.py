@@ -7,14 +7,16 @@ import numpy as np
 
 from scenarist.master.nonlinear.attempt import Attempt, Outcome, first_terms, unexamined
 from scenarist.master.nonlinear.attempts import Attempts
-from scenarist.master.nonlinear.local import NO_SCENARIO, UNDEFINED, form_of
+from scenarist.master.nonlinear.local import UNDEFINED, form_of
 from scenarist.master.nonlinear.log import Log
 from scenarist.master.nonlinear.recipe import Opening, Recipe, recipes_for
 from scenarist.master.nonlinear.system import System
 from scenarist.master.pooling import pool_for_run
-from scenarist.master.progress import ENDINGS, Progress, Stop
+from scenarist.master.progress import Progress
 from scenarist.master.smpcc.leaves import ScenarioLeaves
+from scenarist.master.stopping import ENDINGS, Stop
 from scenarist.problems.arrays import Floats, even_edges
+from scenarist.problems.nonlinear.model import NO_XI
 from scenarist.problems.smpcc.model import StochasticModel
 from scenarist.workers.nonlinear.blocks import Blocks
 from scenarist.workers.nonlinear.evaluator import Evaluator
@@ -51,7 +53,7 @@ class ScenarioSolver:
 
         def run(recipe: Recipe, last: bool) -> Outcome:
             root = Blocks(
-                form_of(self._first, scales[0], recipe, self._second.model.linked), NO_SCENARIO, np.ones(1)
+                form_of(self._first, scales[0], recipe, self._second.model.linked), NO_XI, np.ones(1)
             )
             form, scenarios = form_of(self._second, scales[1], recipe), self._stochastic.scenarios
             shard = BlockShard(form, scenarios, chunk_edges(form, len(scenarios)), len(scenarios))
@@ -109,4 +111,4 @@ class ScenarioSolver:
         )
         x = inside(start, first.lower[: first.n], first.upper[: first.n])[: second.linked]
         later = slopes(self._second, np.append(x, second.start[len(x) :]), xi.T).scales()
-        return slopes(self._first, start, NO_SCENARIO).scales()._replace(objective=later.objective), later
+        return slopes(self._first, start, NO_XI).scales()._replace(objective=later.objective), later

@@ -72,9 +72,8 @@ class DenseMaster:
         z = np.bincount(index, signs * point.row_weights, known.m + known.n)[: known.m].astype(float)
         aggregated = replace(known, cost=cost, constant=constant)
         bound = dual_bound(aggregated, x, z)
-        if (
-            bound == -np.inf and not known.hessian.any()
-        ):  # rough multipliers: find exact ones for this one cut
+        if bound == -np.inf and not known.hessian.any():
+            # The multipliers are rough, so find exact ones for this one cut.
             found = HighsModel(replace(aggregated, hessian=sparse.csc_array((known.n, known.n)))).solve()
             bound, z = (
                 dual_bound(aggregated, found.x, found.z) if found.outcome == "optimal" else bound,

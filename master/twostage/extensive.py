@@ -3,7 +3,8 @@
 import math
 from dataclasses import replace
 
-from scenarist.master.progress import Progress, Stop
+from scenarist.master.progress import Progress
+from scenarist.master.stopping import Stop
 from scenarist.problems.twostage.extensive import extensive_form
 from scenarist.problems.twostage.model import Model
 from scenarist.workers.solvers.general import solve_program

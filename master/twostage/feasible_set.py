@@ -7,7 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from scenarist.master.checkpoints.state import Kept
-from scenarist.master.progress import Progress, Stop
+from scenarist.master.progress import Progress
+from scenarist.master.stopping import Stop
 from scenarist.problems.arrays import Flags, Floats
 from scenarist.problems.program import Program
 from scenarist.workers import tolerances

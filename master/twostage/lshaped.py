@@ -7,7 +7,8 @@ from functools import partial
 import numpy as np
 
 from scenarist.master.checkpoints.state import Kept, State, storable
-from scenarist.master.progress import Progress, Stop
+from scenarist.master.progress import Progress
+from scenarist.master.stopping import Stop
 from scenarist.master.twostage.feasible_set import FeasibleSet
 from scenarist.master.twostage.master_problem import MasterProblem
 from scenarist.master.twostage.rounds import PROBE, Round, Rounds

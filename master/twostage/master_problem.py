@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from scenarist.master.progress import Progress, Stop
+from scenarist.master.progress import Progress
+from scenarist.master.stopping import Stop
 from scenarist.master.twostage import dense_master
 from scenarist.master.twostage.cuts import Cuts
 from scenarist.master.twostage.feasible_set import FeasibleSet

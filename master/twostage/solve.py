@@ -7,9 +7,10 @@ from dataclasses import replace
 from scenarist.master import options as defaults
 from scenarist.master.checkpoints.keeper import Keeper
 from scenarist.master.options import STATISTICAL, Options
-from scenarist.master.progress import ENDINGS, Callback, Incumbent, Progress, Stop
+from scenarist.master.progress import Callback, Incumbent, Progress
 from scenarist.master.result import Certificate, Result
 from scenarist.master.scenario_choice import chosen_scenarios
+from scenarist.master.stopping import ENDINGS, Stop
 from scenarist.master.twostage.outcomes import RecourseOutcomes
 from scenarist.problems.scenarios import is_enumerated
 from scenarist.problems.twostage.extensive import extensive_form

@@ -5,7 +5,8 @@ from contextlib import closing, suppress
 from dataclasses import replace
 
 from scenarist.master.pooling import pool_for_run
-from scenarist.master.progress import Progress, Stop
+from scenarist.master.progress import Progress
+from scenarist.master.stopping import Stop
 from scenarist.master.twostage import dense_master
 from scenarist.master.twostage.feasible_set import FeasibleSet
 from scenarist.master.twostage.lshaped import LShaped, Start

@@ -9,7 +9,8 @@ from collections.abc import Callable
 import numpy as np
 
 from scenarist.master.checkpoints.state import Kept
-from scenarist.master.progress import Progress, Stop
+from scenarist.master.progress import Progress
+from scenarist.master.stopping import Stop
 from scenarist.master.twostage.master_problem import MasterProblem
 from scenarist.master.twostage.newton import NewtonSteps
 from scenarist.master.twostage.rounds import Round

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from scenarist.problems.arguments import names_of, parse, parse_fixed, shape_of
 from scenarist.problems.arrays import Floats, Sparse, refuse_where
 from scenarist.problems.bidding.auction import ROUNDING, Auctions
 from scenarist.problems.errors import InputError
-from scenarist.problems.random_data import combine, least_values, loading_of, parse, parse_fixed, shape_of
+from scenarist.problems.random_data import combine, least_values, loading_of
 from scenarist.problems.scenarios import Scenarios
-from scenarist.problems.twostage.problem import names_of
 
 UNBOUNDED = "so the firm could ask any price; give a price_cap"
 

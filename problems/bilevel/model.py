@@ -59,8 +59,7 @@ class BilevelModel:
 
     def listed(self, scenarios: Scenarios) -> "BilevelModel":
         """Over these scenarios, made once."""
-        table = scenarios if isinstance(scenarios, Table) else Table(*scenarios.block(0, len(scenarios)))
-        return replace(self, scenarios=table)
+        return replace(self, scenarios=scenarios.listed())
 
     def spread(self, flat: Floats) -> Floats:
         """A row of v for each scenario, from x followed by one y for all or by each scenario's."""

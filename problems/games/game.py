@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from scenarist.problems.arguments import parse_fixed
 from scenarist.problems.arrays import Floats, Sparse
 from scenarist.problems.errors import InputError
 from scenarist.problems.games.potential import Potential
-from scenarist.problems.random_data import parse_fixed
 from scenarist.problems.scenarios import Scenarios
 from scenarist.problems.twostage.problem import TwoStageQP
 

@@ -50,9 +50,8 @@ class Potential:
             hessian = hessian + sparse.csc_array(
                 (own.data, (shown[i][own.row], shown[j][own.col])), hessian.shape
             )
-        self.jacobian = (
-            hessian  # of the players' gradients; unless it is symmetric, `problem` is no potential
-        )
+        # Of the players' gradients. Unless it is symmetric, `problem` is no potential.
+        self.jacobian = hessian
         model = Model(
             replace(first, hessian=sparse.csc_array(0.5 * (hessian + hessian.T))),
             builder.build(scenarios.width),

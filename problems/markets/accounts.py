@@ -7,8 +7,7 @@ import numpy as np
 
 from scenarist.problems.arrays import Floats, Sparse
 from scenarist.problems.markets.description import Description
-
-Tables = dict[str, list[dict[str, str | float | None]]]
+from scenarist.problems.tables.writing import Tables
 
 
 @dataclass(frozen=True)
@@ -30,10 +29,7 @@ class Accounts:
             market.loading[rows]
             for rows in (market.intercept, market.slope, market.cost, market.quadratic_cost)
         )
-        at_node, of_firm = (
-            np.eye(len(market.nodes))[:, market.pair_node],
-            np.eye(len(market.firms))[:, market.pair_firm],
-        )
+        at_node, of_firm = market.incidence()
         return cls(a, m, c, d, at_node, of_firm, market.flows, line_prices)
 
     def __call__(self, xi: Floats, z: Floats) -> Floats:

@@ -6,14 +6,17 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from scenarist.problems import entries
+from scenarist.problems.arguments import Argument, parse
 from scenarist.problems.arrays import Floats, Ints
 from scenarist.problems.errors import InputError
 from scenarist.problems.limits import MOST_FIRMS, MOST_NODES, MOST_NUMBERS, MOST_POWER_LINES, check_size
-from scenarist.problems.markets import entries
 from scenarist.problems.markets.network import NETWORKS, Line
-from scenarist.problems.random_data import Argument, combine, least_values, loading_of, parse
+from scenarist.problems.markets.quantities import quantity
+from scenarist.problems.random_data import combine, least_values, loading_of
 
 ABSENT = -1
+LARGEST = 1e100  # products of larger numbers would overflow
 
 
 class Description:
@@ -56,6 +59,11 @@ class Description:
         terms, self.scenarios = combine(self._arguments, probabilities, {})
         width = self.scenarios.width
         self.loading = sparse.vstack([loading_of(own, 1, width) for own in terms.values()], format="csr")
+        for place, size in zip(
+            terms, abs(self.loading) @ np.abs(np.append(self.scenarios.mean(), 1)), strict=True
+        ):
+            if LARGEST < size < np.inf:
+                raise InputError(f"{place}: {size:g} is too large; a limit that never binds can be left out")
         for place, lowest, attained, least in zip(
             terms, *least_values(self.loading, self.scenarios), self._least, strict=True
         ):
@@ -75,6 +83,10 @@ class Description:
                 forward_keys, (self.intercept, self.slope), (False, True), strict=True
             )
         )
+
+    def incidence(self) -> tuple[Floats, Floats]:
+        """Nodes × pairs and firms × pairs, with ones where they belong together."""
+        return np.eye(len(self.nodes))[:, self.pair_node], np.eye(len(self.firms))[:, self.pair_firm]
 
     def pair_names(self) -> list[str]:
         return [
@@ -121,7 +133,7 @@ class Description:
     def _row(self, place: str, value: Any, least: float) -> int:
         if value is None:
             return ABSENT
-        self._arguments[place] = parse(place, entries.quantity(place, value, censored=least == 0), ())
+        self._arguments[place] = parse(place, quantity(place, value, censored=least == 0), ())
         self._least.append(least)
         return len(self._least) - 1
 

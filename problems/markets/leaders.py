@@ -27,10 +27,7 @@ def leader_models(market: Description, scenarios: Scenarios) -> list[BilevelMode
         _times(market.loading[rows], data)
         for rows in (market.intercept, market.slope, market.cost, market.quadratic_cost)
     )
-    at_node, of_firm = (
-        np.eye(len(market.nodes))[:, market.pair_node],
-        np.eye(len(market.firms))[:, market.pair_firm],
-    )
+    at_node, of_firm = market.incidence()
 
     w = -casadi.vertcat(_times(at_node.T, m) * f, casadi.SX(n - pairs, 1))
     for field, factors in (("M", z), ("q", casadi.SX(1))):

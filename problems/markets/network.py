@@ -44,9 +44,8 @@ class LoadFlow:
         laplacian = incidence.T @ weighted
         _, island = connected_components(sparse.csr_array(laplacian), directed=False)
         self.reachable: Flags = island[:, None] == island
-        rest = np.setdiff1d(
-            np.arange(count), np.unique(island, return_index=True)[1]
-        )  # one angle per island is 0
+        grounded = np.unique(island, return_index=True)[1]  # one angle per island is 0
+        rest = np.setdiff1d(np.arange(count), grounded)
         self._factors = np.zeros((len(lines), count))
         self._factors[:, rest] = np.linalg.solve(laplacian[np.ix_(rest, rest)], weighted[:, rest].T).T
 

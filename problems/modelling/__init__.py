@@ -1,1 +1,1 @@
-"""The CVXPY front end. Only this folder imports CVXPY."""
+"""The CVXPY front end."""

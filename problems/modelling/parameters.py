@@ -8,17 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from scenarist.problems.arguments import Argument, holds_law, parse, shape_of
 from scenarist.problems.arrays import Sparse
 from scenarist.problems.errors import InputError, warn
-from scenarist.problems.random_data import (
-    Argument,
-    combine,
-    holds_law,
-    least_values,
-    loading_of,
-    parse,
-    shape_of,
-)
+from scenarist.problems.random_data import combine, least_values, loading_of
 from scenarist.problems.scenarios import Scenarios
 from scenarist.problems.tables.reading import is_table, read_table
 from scenarist.problems.tables.table import ScenarioTable

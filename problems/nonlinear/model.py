@@ -13,6 +13,7 @@ from scenarist.problems.digest import rounded
 
 Expression: TypeAlias = Any  # casadi.SX or casadi.MX
 Function: TypeAlias = Any  # casadi.Function
+NO_XI = np.zeros((1, 0))  # the data of a deterministic block
 DENSE_ROW = 50  # entries; see `_jacobian`
 
 

@@ -6,9 +6,10 @@ import casadi
 import numpy as np
 from scipy import sparse
 
+from scenarist.problems.arguments import holds_law, parse, shape_of
 from scenarist.problems.errors import InputError
 from scenarist.problems.nonlinear.model import Expression
-from scenarist.problems.random_data import Terms, combine, holds_law, loading_of, parse, shape_of
+from scenarist.problems.random_data import Terms, combine, loading_of
 from scenarist.problems.scenarios import Scenarios
 from scenarist.problems.smpcc.model import OneScenario
 from scenarist.problems.tables.reading import is_table, read_table

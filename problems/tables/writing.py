@@ -5,9 +5,11 @@ import io
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 from scenarist.problems.text import write_files
 
+Tables = dict[str, list[dict[str, Any]]]  # lists of rows, by title
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?"
 # What does not start with a letter may be a formula, a number or a date; so may MAR1, and TRUE.
 _REINTERPRETED = re.compile(rf"(?is)[\W\d].*|true|false|{_MONTH}[-/ .]*\d[-/ .,\d]*")

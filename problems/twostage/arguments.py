@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from scenarist.problems.arguments import Shape, parse, parse_fixed, parse_vector, shape_of
 from scenarist.problems.arrays import Floats, Sparse, as_flags
 from scenarist.problems.errors import InputError
 from scenarist.problems.program import Program
-from scenarist.problems.random_data import Shape, combine, parse, parse_fixed, parse_vector, shape_of
+from scenarist.problems.random_data import combine
 from scenarist.problems.twostage.model import Model, SecondStageBuilder
 
 PARTNERS = {"h_upper": "h_lower", "y_upper": "y_lower"}  # one law at the same place in both is an equality

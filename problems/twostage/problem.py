@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from scenarist.problems.arguments import names_of
 from scenarist.problems.arrays import Floats, Ints, Sparse
-from scenarist.problems.errors import InputError
 from scenarist.problems.scenarios import Table
 from scenarist.problems.twostage.arguments import build_model
 from scenarist.problems.twostage.convexity import check_hessian, check_scenario_hessians
@@ -136,12 +136,3 @@ class TwoStageQP:
         first, second = self._model.first, self._model.second
         sizes = f"{first.m} × {first.n}, then {second.m} × {second.n}"
         return f"<TwoStageQP {self._names.problem}: {sizes}, {self.scenario_count or '∞'} scenarios>"
-
-
-def names_of(letter: str, given: Sequence[str] | None, count: int) -> tuple[str, ...]:
-    if given is None:
-        return tuple(f"{letter}{i}" for i in range(count))
-    names = tuple(map(str, given))
-    if len(names) != count or len(set(names)) != count:
-        raise InputError(f"{letter}_names: expected {count} different names")
-    return names

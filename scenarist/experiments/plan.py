@@ -10,11 +10,11 @@ from typing import Any
 
 from scenarist.experiments.generators import GENERATORS
 from scenarist.master.options import Options
+from scenarist.problems import entries
 from scenarist.problems.documents import read_toml, unique
 from scenarist.problems.errors import InputError, errors_at
 from scenarist.problems.formats import format_of
 from scenarist.problems.limits import MOST_SAMPLES
-from scenarist.problems.markets import entries
 from scenarist.problems.smps.locate import locate
 
 COSTS = ("seconds", "iterations", "solves", "work")

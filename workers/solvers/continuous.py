@@ -60,7 +60,8 @@ def _widened(program: Program, margin: float) -> Program:
 
 def checked(program: Program, attempt: Solution) -> Solution:
     """The attempt with the value and the bound that its x and z prove."""
-    if not (np.isfinite(attempt.x).all() and np.isfinite(attempt.z).all()):
+    refused = attempt.x.shape != (program.n,)  # as HiGHS does a matrix with huge entries
+    if refused or not (np.isfinite(attempt.x).all() and np.isfinite(attempt.z).all()):
         return Solution.empty("failed", program)
     x = np.clip(attempt.x, program.lower, program.upper)
     value = math.inf

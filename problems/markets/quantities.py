@@ -1,73 +1,18 @@
-"""The tables and values that describe a market, checked and named by their place."""
+"""A market's quantities: numbers, lists by scenario, and laws as a file describes them."""
 
-import difflib
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from scenarist.problems.arrays import as_floats
+from scenarist.problems.entries import known, table
 from scenarist.problems.errors import InputError
-from scenarist.problems.formats import folded
 from scenarist.problems.laws import Discrete, is_entrywise
 
 _LAWS = ("normal", "lognormal", "uniform")
-
-
-def suggestion(name: Any, known: Collection[str]) -> str:
-    close = difflib.get_close_matches(str(name), known, 1)
-    return f"did you mean {close[0]!r}?" if close else f"expected one of {', '.join(list(known)[:12])}"
-
-
-def table(
-    place: str, value: Any, required: Collection[str] = (), optional: Collection[str] | None = None
-) -> dict[str, Any]:
-    """Any keys are allowed if `optional` is None."""
-    if not isinstance(value, Mapping):
-        raise InputError(f"{place}: expected a table of keys and values, got {type(value).__name__}")
-    entries, prefix = dict[str, Any](), f"{place}." * bool(place)
-    for given, item in value.items():
-        key = str(given) if optional is None else _known(given, (*required, *optional))
-        if key is None:
-            raise InputError(
-                f"{prefix}{given}: unknown key; {suggestion(given, (*required, *(optional or ())))}"
-            )
-        if key in entries:
-            raise InputError(f"{prefix}{key}: is given twice")
-        if item is not None:
-            entries[key] = item
-    for key in required:
-        if key not in entries:
-            raise InputError(f"{prefix}{key}: is required")
-    return entries
-
-
-def choice(place: str, value: Any, choices: Collection[str], what: str) -> str:
-    if (known := _known(value, choices)) is None:
-        raise InputError(f"{place}: {value!r} is not {what}; {suggestion(value, choices)}")
-    return known
-
-
-def _known(given: Any, choices: Collection[str]) -> str | None:
-    """A word in another letter case is found if that is unambiguous."""
-    if str(given) in choices:
-        return str(given)
-    alike = [own for own in choices if folded(own) == folded(str(given))]
-    return alike[0] if len(alike) == 1 else None
-
-
-def number(place: str, value: Any, positive: bool = False) -> float:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Real)
-        or not math.isfinite(value)
-        or (positive and value <= 0)
-    ):
-        raise InputError(f"{place}: expected a fixed {'positive ' * positive}number, got {value!r}")
-    return float(value)
 
 
 def quantity(place: str, value: Any, censored: bool) -> Any:
@@ -83,7 +28,7 @@ def quantity(place: str, value: Any, censored: bool) -> Any:
 def _law(place: str, description: Any) -> Any:
     from scipy import stats
 
-    if _known("values", list(map(str, description))):
+    if known("values", list(map(str, description))):
         own = table(place, description, ["values"], ["probabilities"])
         try:
             return Discrete(own["values"], own.get("probabilities"))
