@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+os.environ["MPLBACKEND"] = "Agg"
 ROOT = Path(__file__).resolve().parent.parent
 DATA = Path(os.environ.get("SCENARIST_DATA", ROOT.parent / "shared" / "data"))
 MICROGRID = ROOT / "examples" / "microgrid"

@@ -1,22 +1,28 @@
 import re
+import shlex
+import shutil
+import subprocess
 
 import pytest
-from conftest import ROOT, run_cli
+from conftest import COMMAND, ROOT, run_cli
+from typer.main import get_command
 
 import scenarist as sc
+from scenarist.cli import app
+from scenarist.master.options import Options
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-EXAMPLES = [
-    pytest.param(code, id=page.name)
+BLOCKS = {
+    page.name: re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
     for page in PAGES
-    for code in re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
-]
+}
 
 
-@pytest.mark.parametrize("code", EXAMPLES)
-def test_an_example_prints_what_it_says(code, capsys, monkeypatch):
-    monkeypatch.chdir(ROOT)
-    exec(code, {})
+@pytest.mark.parametrize("page", [name for name, blocks in BLOCKS.items() if blocks])
+def test_a_pages_code_prints_what_it_says(page, capsys, monkeypatch, tmp_path):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    exec(code := "".join(BLOCKS[page]), {})
     assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*  # (.*)", code)
 
 
@@ -30,3 +36,31 @@ def test_the_plan_in_the_manual_is_run(tmp_path):
     page = (ROOT / "docs" / "experiments.md").read_text(encoding="utf-8")
     (tmp_path / "plan.toml").write_text(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1])
     assert run_cli("experiment", tmp_path / "plan.toml").returncode == 0
+
+
+def test_every_link_leads_somewhere():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text(encoding="utf-8")):
+            text = (page.parent / target if target else page).read_text(encoding="utf-8")
+            anchors = [
+                re.sub(r"[^\w -]", "", own).lower().replace(" ", "-")
+                for own in re.findall(r"(?m)^#+ (.*)", text)
+            ]
+            assert not anchor or anchor in anchors, f"{page.name}: {target}#{anchor}"
+
+
+def test_the_references_name_everything_public():
+    api, commands = ((ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("api.md", "commands.md"))
+    assert [name for name in (*sc.__all__, *vars(Options())) if f"`{name}" not in api] == []
+    assert [name for name in get_command(app).commands if f"`{name}" not in commands] == []
+
+
+def test_the_tutorials_commands_run(tmp_path):
+    page = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
+    lines = "".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL)).splitlines()
+    for line in lines:
+        done = subprocess.run(
+            [*COMMAND, *shlex.split(line, True)[1:]], cwd=tmp_path, capture_output=True, text=True
+        )
+        assert done.returncode == 0, done.stderr
+    assert len(lines) > 3 and (tmp_path / "farmer.html").exists()

@@ -4,7 +4,6 @@ from dataclasses import replace
 from html.parser import HTMLParser
 
 import casadi as ca
-import matplotlib
 import numpy as np
 import pytest
 from conftest import CORE, ROOT, STOCH, TIME, run_cli
@@ -14,7 +13,6 @@ import scenarist as sc
 from scenarist.master.distribution import Distribution
 from scenarist.stored import read_result, result_from
 
-matplotlib.use("Agg")
 EXAMPLES, STORED = ROOT / "examples", ROOT / "tests" / "formats" / "result-1"
 HOSTILE = "<img/src=x>$\\frac{$&amp;"
 
