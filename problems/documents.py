@@ -16,7 +16,7 @@ _TOKEN = re.compile(
     r'''
       """(?:[^"\\]|\\.|"(?!""))*+(?:"{3,5})? | \'\'\'(?:[^']|'(?!''))*+(?:'{3,5})?  # strings
     | "(?:[^"\\\n]|\\.)*+"? | '[^'\n]*+'? | \#[^\n]*+  # and comments, all of which are passed over
-    | (?P<word>[\w.+-]++)(?P<key>(?=[ \t]*+=))? | [\[\]{}=,\n]
+    | (?P<word>[\w.+-]++)(?P<key>(?=[ \t]*+=))? | [\[\]{}=,\n\xa0]
     ''',
     re.VERBOSE | re.DOTALL,
 )
@@ -25,7 +25,8 @@ _WORDS = {"true", "false", "inf", "+inf", "-inf", "nan"}
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    """Beyond the standard, it takes 1.5D+02, .5 and 5. as numbers, and TRUE or Inf in any case."""
+    """Beyond the standard, it takes 1.5D+02, .5 and 5. as numbers, TRUE or Inf in any case, and
+    no-break spaces."""
     text = "\n".join(read_lines(path))
     with errors_at(path):
         try:
@@ -65,7 +66,7 @@ def _standard(text: str, toml: bool = True) -> str:
         if len(word) > MOST_DIGITS and word.lstrip("+-")[:1].isdigit():
             raise refusal(token, f"has a number of more than {MOST_DIGITS} digits")
         if not (toml and in_value and word) or token["key"] is not None:
-            return whole
+            return " " if whole == "\xa0" else whole
         if _LOOSE_NUMBER.fullmatch(word):
             return repr(float(word.lower().replace("d", "e")))
         return word.lower() if word.lower() in _WORDS else whole

@@ -43,7 +43,7 @@ def read_result(path: Path) -> Result:
 def result_from(record: Any) -> Result:
     if not isinstance(record, dict) or not {"format", "status"} <= record.keys():
         raise InputError("is not a result, such as `scenarist solve --output` writes")
-    if record["format"] != FORMAT:
+    if _built(int, record["format"], "format") != FORMAT:
         raise InputError(f"the result has format {record['format']}, which needs a later Scenarist")
     kind = next((kind for key, kind in _KINDS.items() if key in record), Result)
     result: Result = _built(

@@ -101,12 +101,12 @@ def test_a_list_from_another_system_finds_its_files(tmp_path):
 
 def test_loose_toml_values_are_respelled_but_names_and_text_are_not(tmp_path):
     lines = [
-        "1d2 = 1.5D+02 # 1d2",
+        "1d2 =\xa01.5D+02 # 1d2",
         "a = [.5, 5.,\n -2d1, TRUE, '1d2', { 1d2 = Inf }]",
         "[2d1]",
         'b = """\n1d2 = """',
     ]
-    (tmp_path / "a.toml").write_text("\n".join(lines))
+    (tmp_path / "a.toml").write_text("\n".join(lines), "utf-8")
     listed = [0.5, 5, -20, True, "1d2", {"1d2": np.inf}]
     assert read_toml(tmp_path / "a.toml") == {"1d2": 150, "a": listed, "2d1": {"b": "1d2 = "}}
     for path in EXAMPLES.rglob("*.toml"):

@@ -41,7 +41,7 @@ def remainder(header: str, name: str, fold: bool = True) -> list[str] | None:
         words(header.casefold() if fold else header),
         "".join(words(name.casefold() if fold else name)),
     )
-    for count in range(1, len(own) + 1):
+    for count in range(1, min(len(own), len(wanted)) + 1):
         if "".join(own[:count]) == wanted:
             return own[count:]
     return None
@@ -123,10 +123,11 @@ def _by_number(
 def _in_label_order(headers: Sequence[str], own: list[int], name: str) -> list[int]:
     """Labels keep the order of the first quantity that has them all, so that all quantities agree."""
     labels = {tuple(remainder(headers[j], name) or ()): j for j in own}
+    longest = max(map(len, labels))
     families: dict[tuple[str, ...], list[int]] = {}
     for header in headers:
         whole = tuple(words(header.casefold()))
-        for cut in range(1, len(whole)):
+        for cut in range(max(len(whole) - longest, 1), len(whole)):
             if whole[cut:] in labels:
                 families.setdefault(whole[:cut], []).append(labels[whole[cut:]])
     return next((order for order in families.values() if sorted(order) == own), own)
