@@ -7,8 +7,9 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.installed
 	$(BIN)/scenarist solve examples/microgrid
 
+# The tests start hundreds of processes, and each would compile the source again without its bytecode.
 test: $(VENV)/.installed-dev
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist loadfile
+	PYTHONDONTWRITEBYTECODE= OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist loadfile
 
 test-public: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -m "long or not long" tests/test_public_set.py tests/test_public_nonlinear.py

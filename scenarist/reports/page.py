@@ -26,6 +26,7 @@ h1 { font-size: 1.5rem; margin-bottom: .5rem; } h2 { font-size: 1.1rem; margin: 
 .outcome.solved { border-color: #2a7a4b; background: #edf7f0; }
 .grid { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(30rem, 100%), 1fr));
   gap: 1.5rem 2.5rem; margin-top: 1.5rem; }
+section:has(th:nth-child(7)) { grid-column: 1 / -1; }
 section { min-width: 0; break-inside: avoid; } svg { width: 100%; height: auto; }
 .scroll { max-height: 26rem; overflow: auto; } thead th { position: sticky; top: 0; background: #fff; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }

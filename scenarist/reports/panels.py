@@ -145,9 +145,11 @@ def _bounds(result: Result, axes: Axes, steps: Any, style: dict[str, Any]) -> No
     later = np.concatenate(
         [own[np.isfinite(own)][np.isfinite(own).sum() // 4 :] for own in (lower, upper, *estimates.T)]
     )
-    if (span := np.ptp(later)) > 1e-9 * np.abs(later).max():
-        bottom, top = axes.get_ylim()
+    (bottom, top), span, size = axes.get_ylim(), np.ptp(later), np.abs(later).max() or 1.0
+    if span > 1e-6 * size:
         axes.set_ylim(max(bottom, later.min() - 2 * span), min(top, later.max() + 2 * span))
+    elif top - bottom < 1e-5 * size:  # they met at once, and rounding is all there is to see
+        axes.set_ylim(bottom - 0.01 * size, top + 0.01 * size)
     axes.set_ylabel("objective")
     axes.ticklabel_format(axis="y", useOffset=False)
 

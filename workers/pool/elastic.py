@@ -16,8 +16,7 @@ SECONDS_WORTH_RAY = 30.0  # a few times what Ray and its workers' imports take t
 class ElasticPool:
     def __init__(self, workers: int | None, address: str | None, most: int, deadline: float) -> None:
         self._deadline, self._most = deadline, most
-        with timed("starting and stopping Ray"):
-            self._pool: Pool = open_pool(workers, address, most, deadline)
+        self._pool: Pool = open_pool(workers, address, most, deadline)
         self._may_grow = workers is None and isinstance(self._pool, LocalPool) and _cores() > 1
         self._whole: Shard | None = None
         self._shared: Sequence[object] = ()
@@ -38,8 +37,7 @@ class ElasticPool:
             return
         self._may_grow = False
         try:
-            with timed("starting and stopping Ray"):
-                self._pool = open_pool(_cores(), None, self._most, self._deadline)
+            self._pool = open_pool(_cores(), None, self._most, self._deadline)
         except (PoolError, OSError) as error:
             warnings.warn(f"the run stays in this process, since Ray did not start: {error}", stacklevel=1)
             return
@@ -72,7 +70,6 @@ class ElasticPool:
         while ended := timed("local solves")(next)(results, None):
             yield done + ended[0], ended[1]
 
-    @timed("starting and stopping Ray")
     def close(self) -> None:
         self._pool.close()
 

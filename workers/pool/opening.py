@@ -7,6 +7,7 @@ from contextvars import ContextVar
 
 from scenarist.workers.pool.base import LocalPool, Pool
 from scenarist.workers.pool.remote import RemotePool
+from scenarist.workers.stopwatch import timed
 
 _kept: ContextVar[list[RemotePool] | None] = ContextVar("kept", default=None)
 
@@ -36,15 +37,21 @@ def open_pool(workers: int | None, address: str | None, most: int, deadline: flo
         return kept[0]
     if workers == 0 or (workers is None and address is None and not running):
         return LocalPool()
-    if running and address is None:
-        from scenarist.workers.pool.actors import RayActors
-
-        pool = RemotePool(RayActors(workers, most, deadline))
-    else:
-        from scenarist.workers.pool.relay import Relay
-
-        pool = RemotePool(Relay(workers, address, most, deadline))
+    pool = _on_ray(workers, address, most, deadline, running)
     if kept is not None:
         pool.kept = True
         kept.append(pool)
     return pool
+
+
+@timed("starting and stopping Ray")
+def _on_ray(
+    workers: int | None, address: str | None, most: int, deadline: float, running: bool
+) -> RemotePool:
+    if running and address is None:
+        from scenarist.workers.pool.actors import RayActors
+
+        return RemotePool(RayActors(workers, most, deadline))
+    from scenarist.workers.pool.relay import Relay
+
+    return RemotePool(Relay(workers, address, most, deadline))

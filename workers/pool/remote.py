@@ -16,6 +16,7 @@ from scenarist.workers.pool.base import PoolError, Shard, Task, seconds_until
 from scenarist.workers.pool.host import FETCH, Answer, Errand, Request
 from scenarist.workers.pool.pieces import Paces, Piece, dealt, moves, totals
 from scenarist.workers.pool.shipping import Packer, unpack
+from scenarist.workers.stopwatch import timed
 
 MOST_LOSSES = 4  # of one piece, with no answer in between
 SECONDS_BETWEEN_COPIES, COPYING_SHARE = 30.0, 0.02
@@ -101,6 +102,7 @@ class RemotePool:
                 else:
                     waiting.appendleft(piece)
 
+    @timed("starting and stopping Ray")
     def close(self) -> None:
         if not self.kept:
             self._transport.close()
