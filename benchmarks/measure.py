@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import platform
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -98,7 +99,9 @@ def one_core() -> Iterator[None]:
 
 def solved(problem: sc.TwoStageQP, **options: Any) -> sc.Result:
     """Samples are plain Monte Carlo, like the peers', unless the options say otherwise."""
-    result = sc.solve(problem, **{"sampling": "monte-carlo"} | options)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "sampling: had no effect")
+        result = sc.solve(problem, **{"sampling": "monte-carlo"} | options)
     if result.status != "solved":
         raise AssertionError(f"{problem}: {result.message}")
     return result
