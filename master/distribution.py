@@ -1,5 +1,6 @@
 """The distribution of an objective over the scenarios, in bounded space."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,11 +32,11 @@ class Distribution(NamedTuple):
         return cls(distinct.tolist(), weights.tolist(), len(values), sampled)
 
 
-def affordable(scenarios: Scenarios) -> Scenarios:
-    """Those that are solved again for a distribution."""
-    return (
-        scenarios if len(scenarios) <= MOST_VALUES else scenarios.drawn(MOST_VALUES, SEED, "latin-hypercube")
-    )
+def solved_again(scenarios: Scenarios, objectives: Callable[[Scenarios], Floats]) -> Distribution:
+    """From the objectives of all the scenarios, or of a sample if there are many."""
+    if sampled := len(scenarios) > MOST_VALUES:
+        scenarios = scenarios.drawn(MOST_VALUES, SEED, "latin-hypercube")
+    return Distribution.of(objectives(scenarios), scenarios.block(0, len(scenarios))[1], sampled)
 
 
 def quantiles_of(values: Any, probabilities: Any, levels: Any) -> list[float]:

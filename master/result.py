@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from os import PathLike
 from pathlib import Path
@@ -94,6 +95,7 @@ class Result:
     tables: Tables = field(default_factory=dict, repr=False)  # of markets and bids
     _outcomes: Outcomes | None = field(default=None, repr=False, compare=False)
     _distribution: Distribution | None = field(default=None, repr=False, compare=False)
+    _distribution_sought: bool = field(default=False, repr=False, compare=False)
 
     @property
     def iterations(self) -> int:
@@ -133,9 +135,15 @@ class Result:
 
     def _with_distribution(self) -> "Result":
         """Finding it solves scenarios again, so it waits until a report or a saved result needs it."""
-        if self._distribution is None and self._outcomes is not None:
-            object.__setattr__(self, "_distribution", self._outcomes.distribution())
+        if self._outcomes is not None and not (self._distribution or self._distribution_sought):
+            with suppress(InputError):  # x is not feasible, or is no equilibrium
+                object.__setattr__(self, "_distribution", self._outcomes.distribution())
+            object.__setattr__(self, "_distribution_sought", True)
         return self
+
+    def _has_accounts(self) -> bool:
+        """Whether the tables are a market's."""
+        return "nodes" in self.tables
 
     def _decided(self) -> Outcomes:
         if self._outcomes is None:

@@ -3,12 +3,12 @@
 import json
 import os
 import sys
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from scenarist.api import read
+from scenarist.master.checkpoints.keeper import sigterm_interrupts
 from scenarist.master.options import Options
 from scenarist.master.result import Result
 from scenarist.master.scenario_choice import chosen_scenarios
@@ -68,8 +68,7 @@ def deliver(
 ) -> None:
     table = output if output and output.suffix.lower() == ".csv" else None
     if page or (output and not table):
-        with suppress(KeyboardInterrupt):  # the result itself must not be lost
-            result._with_distribution()
+        result = with_distribution(result)
     report(result.to_dict(), None if as_json else str(result), None if table else output)
     for target, write in ((table, result.to_csv), (outcomes, result.outcomes_to_csv)):
         if target and result.x is None:
@@ -80,6 +79,16 @@ def deliver(
         from scenarist.reports.views import write_report
 
         write_report(result, page, title)
+
+
+def with_distribution(result: Result) -> Result:
+    """Ctrl-C or SIGTERM gives up the distribution, and keeps the result."""
+    try:
+        with sigterm_interrupts():
+            return result._with_distribution()
+    except KeyboardInterrupt:
+        print("warning: interrupted, so the result has no distribution over the scenarios", file=sys.stderr)
+        return replace(result, _distribution_sought=True)
 
 
 def report(record: dict[str, Any], text: str | None, output: Path | None) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import MISSING, fields, is_dataclass
+from functools import cache
 from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
@@ -32,6 +33,7 @@ _MARKET_COLUMNS = {
     "firms": {"firm": str, "generation": float, "profit": float},
     "positions": {"firm": str, "node": str, "sales": float},
 }
+_hints_of = cache(get_type_hints)
 
 
 def read_result(path: Path) -> Result:
@@ -55,7 +57,7 @@ def result_from(record: Any) -> Result:
         or not np.isfinite(found.values).all()
     ):
         raise InputError("distribution: expected finite values, each with a probability")
-    for title, columns in _MARKET_COLUMNS.items() if "nodes" in result.tables else ():
+    for title, columns in _MARKET_COLUMNS.items() if result._has_accounts() else ():
         for row in result.tables.get(title) or [{}]:
             for name, own in columns.items():
                 _built(own, row.get(name, MISSING), f"tables.{title}.{name}")
@@ -91,7 +93,7 @@ def _built(kind: Any, value: Any, place: str) -> Any:
 
 def _record(kind: Any, given: dict[str, Any], prefix: str) -> Any:
     """Fields that have a default may be absent, so that older files stay readable."""
-    hints, given = get_type_hints(kind), dict(given)
+    hints, given = _hints_of(kind), dict(given)
     for name, source in _NAMES.items():
         if name in hints:
             given[name] = list(_built(dict[str, float | None], given.get(source) or {}, prefix + source))

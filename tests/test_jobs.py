@@ -2,9 +2,11 @@
 
 import io
 import json
+import signal
 import socket
 import threading
 import zipfile
+from contextlib import nullcontext
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from importlib.metadata import version
 
@@ -15,7 +17,8 @@ from loopback_cluster import free_port
 from stored_runs import game, lognormal, mpcc, newsvendor
 
 import scenarist as sc
-from scenarist.jobs import events, package, server
+from scenarist.jobs import events, package, runner, server
+from scenarist.master.twostage.outcomes import RecourseOutcomes
 from scenarist.stored import result_from
 
 TOKEN = "a1" * 32
@@ -172,3 +175,21 @@ def test_a_result_comes_back_from_its_json(problem):
     assert back.lower_bound <= result.lower_bound and np.array_equal(back.x, result.x)
     with pytest.raises(sc.InputError):
         back.recourse(0)
+
+
+@pytest.mark.parametrize(("stage", "status"), [("solving", "interrupted"), ("distribution", "solved")])
+def test_a_job_stopped_at_any_stage_tells_its_result(stage, status, monkeypatch, capsys):
+    sought = []
+
+    def stop(*_):
+        signal.raise_signal(signal.SIGTERM)
+
+    monkeypatch.setattr(runner, "_problem", lambda _: sc.read(MICROGRID))
+    monkeypatch.setattr(RecourseOutcomes, "distribution", lambda _: (sought.append(1), stop()))
+    if stage == "solving":
+        monkeypatch.setattr(runner.live, "progress_display", lambda: nullcontext(stop))
+    runner.run(
+        {"job": "a", "scenarist": version("scenarist"), "options": {"workers": 0, "method": "lshaped"}}
+    )
+    result = result_from(events.parsed("a", capsys.readouterr().out, True).events[events.RESULT])
+    assert result.status == status and result.x is not None and len(sought) == (stage == "distribution")

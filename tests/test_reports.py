@@ -1,5 +1,6 @@
 import json
 import re
+import signal
 from dataclasses import replace
 from html.parser import HTMLParser
 
@@ -10,7 +11,9 @@ from conftest import CORE, ROOT, STOCH, TIME, run_cli
 from scipy import stats
 
 import scenarist as sc
+from scenarist.export import deliver
 from scenarist.master.distribution import Distribution
+from scenarist.master.twostage.outcomes import RecourseOutcomes
 from scenarist.stored import read_result, result_from
 
 EXAMPLES, STORED = ROOT / "examples", ROOT / "tests" / "formats" / "result-1"
@@ -145,3 +148,31 @@ def test_the_commands_write_pages_and_keep_names_as_text(smps, tmp_path):
 def test_a_damaged_result_is_refused(change, message):
     with pytest.raises(sc.InputError, match=message):
         result_from(json.loads((STORED / "exact.json").read_text()) | change)
+
+
+@pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGTERM])
+def test_a_stop_amid_the_distribution_keeps_the_result(sent, monkeypatch, tmp_path, capsys):
+    result, calls = sc.solve(newsvendor([[10], [20]])), []
+    monkeypatch.setattr(
+        RecourseOutcomes, "distribution", lambda _: (calls.append(1), signal.raise_signal(sent))
+    )
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs inherit it ignored
+    try:
+        deliver(result, False, tmp_path / "r.json", page=tmp_path / "r.html")
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert read_result(tmp_path / "r.json").objective == result.objective and len(calls) == 1
+    assert Page(tmp_path / "r.html").tags.count("svg") == 3
+    assert "no distribution" in capsys.readouterr().err
+
+
+def test_a_distribution_that_cannot_be_found_is_sought_once(monkeypatch, tmp_path):
+    result, calls = sc.solve(newsvendor([[10], [20]])), []
+
+    def fail(_):
+        calls.append(1)
+        raise sc.InputError("no recourse")
+
+    monkeypatch.setattr(RecourseOutcomes, "distribution", fail)
+    deliver(result, False, tmp_path / "r.json", page=tmp_path / "r.html")
+    assert len(calls) == 1 and Page(tmp_path / "r.html").tags.count("svg") == 3

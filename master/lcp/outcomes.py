@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from scenarist.master.distribution import Distribution, affordable
+from scenarist.master.distribution import Distribution, solved_again
 from scenarist.problems.arrays import Floats
 from scenarist.problems.errors import InputError
 from scenarist.problems.lcp.model import LcpModel, Units
+from scenarist.problems.scenarios import Scenarios
 
 ROWS_AT_ONCE = 256
 
@@ -36,18 +37,13 @@ class LcpOutcomes:
         return self.model.scenarios.rows(self._solutions, ROWS_AT_ONCE)
 
     def distribution(self) -> Distribution | None:
-        if self.objective is None:
-            return None
-        scenarios = affordable(self.model.scenarios)
-        sampled = scenarios is not self.model.scenarios
-        own = replace(self, model=replace(self.model, scenarios=scenarios), kept=None) if sampled else self
-        xi, probabilities = scenarios.block(0, len(scenarios))
-        try:
-            return Distribution.of(
-                self.objective(xi, own._solutions(0, len(scenarios)).T), probabilities, sampled
-            )
-        except InputError:  # at a point that is no equilibrium
-            return None
+        return None if self.objective is None else solved_again(self.model.scenarios, self._objectives)
+
+    def _objectives(self, scenarios: Scenarios) -> Floats:
+        assert self.objective is not None
+        kept = self.kept if scenarios is self.model.scenarios else None
+        own, count = replace(self, model=replace(self.model, scenarios=scenarios), kept=kept), len(scenarios)
+        return self.objective(scenarios.block(0, count)[0], own._solutions(0, count).T)
 
     def _solutions(self, start: int, stop: int) -> Floats:
         if self.kept is not None:

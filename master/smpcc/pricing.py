@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from scenarist.master.checkpoints.keeper import Keeper
-from scenarist.master.distribution import Distribution, affordable
+from scenarist.master.distribution import Distribution, solved_again
 from scenarist.master.nonlinear.attempt import Outcome
 from scenarist.master.options import Options
 from scenarist.master.progress import Progress
@@ -18,7 +18,7 @@ from scenarist.master.smpcc.solver import ScenarioSolver
 from scenarist.master.stopping import Stop
 from scenarist.problems.arrays import Floats, even_edges
 from scenarist.problems.errors import InputError
-from scenarist.problems.scenarios import Sample, Table
+from scenarist.problems.scenarios import Sample, Scenarios, Table
 from scenarist.problems.smpcc.model import StochasticModel
 from scenarist.workers.smpcc.shard import Chunk
 
@@ -78,16 +78,12 @@ class RecourseAt:
     def rows(self) -> Iterator[list[str | float]]:
         return self.model.scenarios.rows(self._solutions, ROWS_AT_ONCE)
 
-    def distribution(self) -> Distribution | None:
-        scenarios = affordable(self.model.scenarios)
-        try:
-            solved = replace(self, model=replace(self.model, scenarios=scenarios))._solutions(
-                0, len(scenarios)
-            )
-        except InputError:  # x is not feasible
-            return None
-        sampled = scenarios is not self.model.scenarios
-        return Distribution.of(solved[:, 0], scenarios.block(0, len(scenarios))[1], sampled)
+    def distribution(self) -> Distribution:
+        return solved_again(self.model.scenarios, self._objectives)
+
+    def _objectives(self, scenarios: Scenarios) -> Floats:
+        own = replace(self, model=replace(self.model, scenarios=scenarios))
+        return own._solutions(0, len(scenarios))[:, 0]
 
     def _solutions(self, start: int, stop: int) -> Floats:
         """Each scenario's objective and y."""

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from scenarist.master.distribution import Distribution, affordable
+from scenarist.master.distribution import Distribution, solved_again
 from scenarist.problems.arrays import Floats
 from scenarist.problems.errors import InputError
+from scenarist.problems.scenarios import Scenarios
 from scenarist.problems.twostage.inputs import inputs_of
 from scenarist.problems.twostage.model import Model
 from scenarist.problems.twostage.problem import TwoStageQP
@@ -61,14 +62,12 @@ class RecourseOutcomes:
                 yield [*head, "", *given[s]] if code else [*head, objectives[s], *given[s], *chosen[s]]
 
     def distribution(self) -> Distribution:
-        scenarios = affordable(self.scaled.model.scenarios)
-        model, unit = (
-            replace(self.scaled.model, scenarios=scenarios),
-            self.scaled.signed_unit(self.problem.maximize),
-        )
-        objectives = (model.first.objective(self.x) + _recourse_costs(model, self.x)) * unit + 0.0
-        sampled = scenarios is not self.scaled.model.scenarios
-        return Distribution.of(objectives, scenarios.block(0, len(scenarios))[1], sampled)
+        return solved_again(self.scaled.model.scenarios, self._objectives)
+
+    def _objectives(self, scenarios: Scenarios) -> Floats:
+        model = replace(self.scaled.model, scenarios=scenarios)
+        costs = model.first.objective(self.x) + _recourse_costs(model, self.x)
+        return costs * self.scaled.signed_unit(self.problem.maximize) + 0.0
 
 
 def _recourse_costs(model: Model, x: Floats) -> Floats:

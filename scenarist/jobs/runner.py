@@ -3,13 +3,14 @@
 import json
 import os
 import shutil
+import signal
 import sys
 import tempfile
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from scenarist import api, live
+from scenarist import api, export, live
 from scenarist.jobs import events
 from scenarist.jobs.package import FOLDER, PICKLED, REQUEST
 from scenarist.master.checkpoints.keeper import sigterm_interrupts
@@ -34,8 +35,11 @@ def run(request: dict[str, Any]) -> None:
             problem = _problem(request)
             tell(events.SOLVING)
             result = api.solve(problem, callback=show, **request["options"])
+            if result.status != "interrupted":  # Ray kills a stopped job that lingers
+                result = export.with_distribution(result)
+            signal.signal(signal.SIGTERM, signal.SIG_IGN)
             print(result)
-            tell(events.RESULT, result._with_distribution().to_dict())
+            tell(events.RESULT, result.to_dict())
     except (InputError, PoolError) as error:
         tell(events.BAD_INPUT if isinstance(error, InputError) else events.FAILURE, str(error))
         raise

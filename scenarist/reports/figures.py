@@ -20,10 +20,6 @@ class Panel(NamedTuple):
     draw: Callable[[Result, Axes], None]
 
 
-def _is_market(result: Result) -> bool:
-    return "nodes" in result.tables
-
-
 def _has_distribution(result: Result) -> bool:
     found = result._with_distribution()._distribution
     return found is not None and len(found.values) > 0
@@ -34,9 +30,9 @@ PANELS = {
     "progress": Panel("Progress by iteration", panels.has_progress, panels.progress),
     "distribution": Panel("Outcomes over the scenarios", _has_distribution, panels.distribution),
     "time": Panel("Where the time went", lambda result: result.timing, panels.time),
-    "prices": Panel("Expected prices by node", _is_market, panels.prices),
-    "sales": Panel("Expected sales by firm and node", _is_market, panels.sales),
-    "profits": Panel("Expected profits by firm", _is_market, panels.profits),
+    "prices": Panel("Expected prices by node", Result._has_accounts, panels.prices),
+    "sales": Panel("Expected sales by firm and node", Result._has_accounts, panels.sales),
+    "profits": Panel("Expected profits by firm", Result._has_accounts, panels.profits),
 }
 
 
