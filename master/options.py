@@ -169,6 +169,10 @@ class Options:
         self.require_method()
         self.refuse("a bidding problem", *_CUTTING, "subset", "reformulation", *PARTS, "starts")
 
+    def given(self) -> dict[str, Any]:
+        """The options that differ from their defaults."""
+        return {name: value for name, value in vars(self).items() if value != getattr(Options, name)}
+
     def idle(self, method: str, sampled: bool) -> list[str]:
         """The options that were given, and that suit the problem but not the method that solved it."""
         names = ["beta"] * (method != "cut-sampling") + ["sampling", "confidence"] * (not sampled)
@@ -178,7 +182,7 @@ class Options:
             names += ["epsilon", "epsilon_decay"]
         if method in ("extensive", "merit-order"):
             names += ["workers"] * bool(self.workers) + ["address"]
-        return [name for name in names if getattr(self, name) != getattr(Options, name)]
+        return [name for name in names if name in self.given()]
 
     def require_method(self, *choices: str) -> None:
         expected = f"one of {', '.join(('auto', *choices))}" if choices else "auto"
@@ -186,7 +190,7 @@ class Options:
 
     def refuse(self, kind: str, *names: str) -> None:
         for name in names:
-            if getattr(self, name) != getattr(Options, name):
+            if name in self.given():
                 raise InputError(f"{name}: does not apply to {kind}")
 
     def _require(self, name: str, holds: bool, expected: str) -> None:

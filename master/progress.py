@@ -196,16 +196,22 @@ class Progress:
             raise Stop("solved")
 
     def account(self, stop: Stop, scenarios: Scenarios | None = None, remark: str = "") -> dict[str, Any]:
-        """The fields of a result that say how the run went. `scenarios` are those that it solved."""
-        options, message = self.options, (stop.message or MESSAGES[stop.status]) + remark
-        if self.best.findings and stop.status == "solved" and not stop.message:
-            message = NARROW_ENOUGH.format(100 * options.confidence) + remark
-        sampling = scheme_of(options) if options.samples and scenarios is not None else None
+        """The fields of a result that say how the run went. `scenarios` are those that it solved; a
+        statistical method has its findings instead."""
+        options, message = self.options, stop.message or MESSAGES[stop.status]
+        count, scheme, caveats = 0, None, ""
+        if found := self.best.findings:
+            count, scheme, remark = found.samples, found.scheme or None, found.caveats + remark
+            if stop.status == "solved" and not stop.message:
+                message = NARROW_ENOUGH.format(100 * options.confidence)
+        elif scenarios is not None:
+            count, caveats = len(scenarios), sample_caveat(options)
+            scheme = scheme_of(options) if options.samples else None
         return {
             "status": stop.status,
-            "message": message + (sample_caveat(options) if scenarios is not None else ""),
-            "sampling": sampling,
-            "scenarios": 0 if scenarios is None else len(scenarios),
+            "message": message + remark + caveats,
+            "sampling": scheme,
+            "scenarios": count,
             "seconds": self.seconds,
             "options": options,
             "history": self.history,

@@ -96,7 +96,8 @@ def evaluate(
         levels, given = _numbers("--quantiles", quantiles), None if x is None else _numbers("--x", x)
 
         from scenarist import api, export
-        from scenarist.problems.twostage.decision import checked_decision, decision_values, read_decision
+        from scenarist.problems.decision import decision_values, read_decision
+        from scenarist.problems.twostage.decision import checked_decision
         from scenarist.problems.twostage.problem import TwoStageQP
 
         problem = api.read(path)

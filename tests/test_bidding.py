@@ -140,6 +140,8 @@ def test_a_law_gives_an_interval_around_the_closed_form():
     result = sc.solve(problem)
     assert (result.status, result.certificate) == ("solved", "statistical")
     assert result.interval[0] <= 2.5 <= result.interval[1] <= 1.011 * result.interval[0]
+    assert (result.scenarios, result.sampling) == (result.history[-1].samples, "sobol")
+    assert len(result.recourse(result.scenarios - 1)) == 1
     low, high = sc.evaluate(problem, [2]).interval
     assert low <= 1.6 <= high < low + 0.01
     sample = sc.solve(problem, samples=100)

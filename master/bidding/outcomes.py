@@ -13,8 +13,8 @@ from scenarist.master.scenario_choice import chosen_scenarios
 from scenarist.problems.arrays import Floats, even_edges, refuse_where
 from scenarist.problems.bidding.auction import Clearing
 from scenarist.problems.bidding.problem import Bidding, BiddingModel
+from scenarist.problems.decision import decision_values
 from scenarist.problems.scenarios import Sample, Scenarios, is_enumerated
-from scenarist.problems.twostage.decision import decision_values
 
 FRESH, BATCHES, AT_ONCE = 2**15, 32, 2**15
 

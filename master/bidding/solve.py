@@ -15,7 +15,7 @@ from scenarist.master.listed import Listed
 from scenarist.master.options import EXACT_TOL, QUANTILES, STATISTICAL_TOL, Options
 from scenarist.master.progress import Callback, Progress
 from scenarist.master.result import Certificate, Result
-from scenarist.master.scenario_choice import chosen_scenarios, scheme_of
+from scenarist.master.scenario_choice import chosen_scenarios
 from scenarist.master.stopping import ENDINGS, Stop
 from scenarist.problems.arrays import Floats
 from scenarist.problems.bidding.auction import Clearing
@@ -43,15 +43,14 @@ def solve_bidding(problem: Bidding, options: Options, callback: Callback | None,
     if best.x is not None:
         local: Certificate = "stationary" if stop.status == "solved" else "feasible"
         certificate = "statistical" if law else "global" if progress.closed else local
+        if best.findings and best.findings.samples > FRESH:  # `recourse(k)` takes any k below `scenarios`
+            scenarios = fresh_sample(model, options, best.findings.samples)
         clearing, probabilities = cleared(model, scenarios, best.x)
         headers = "objective", "price", *problem.x_names
         outcomes = Listed(scenarios, headers, np.column_stack(clearing), 2, clearing.profit)
         tables = _tables(problem, best.x, clearing, probabilities)
-    account = progress.account(stop, scenarios, OPTIMISTIC)
-    if law:
-        account["sampling"] = scheme_of(options)
     return Result(
-        **account,
+        **progress.account(stop, None if law else scenarios, OPTIMISTIC),
         **progress.evidence(),
         certificate=certificate,
         method="merit-order",

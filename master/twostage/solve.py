@@ -82,16 +82,13 @@ def _result(problem: TwoStageQP, scaled: Scaled, method: str, progress: Progress
     best, scenarios = progress.best, scaled.model.scenarios
     x = None if best.x is None else best.x[: scaled.model.first.n]
     certificate: Certificate = "global" if stop.status == "solved" else "none" if x is None else "feasible"
-    account = progress.account(stop, None if method in STATISTICAL else scenarios)
     if found := best.findings:
         certificate = "statistical"
-        account = progress.account(stop, remark=found.caveats)
-        account |= {"scenarios": found.samples, "sampling": found.scheme or None}
         if not is_enumerated(scenarios):
             sample = scaled.model.sampled(found.samples, progress.options.seed, defaults.DEFAULT_SCHEME)
             scaled = replace(scaled, model=sample)
     return Result(
-        **account,
+        **progress.account(stop, None if method in STATISTICAL else scenarios),
         **progress.evidence(),
         certificate=certificate,
         method=method,
@@ -119,7 +116,7 @@ def _exact(model: Model, options: Options) -> str:
     tiny = len(model.scenarios) * len(model.second.base) <= LARGEST_EXTENSIVE
     if model.second.quadratic:  # tangents for every scenario are slow, and CVaR would need cones
         tiny &= not (model.first.integer.any() or model.risk)
-    decomposed = any(getattr(options, name) != getattr(Options, name) for name in _DECOMPOSITION_OPTIONS)
+    decomposed = options.given().keys() & _DECOMPOSITION_OPTIONS
     return "extensive" if tiny and not decomposed else "lshaped"
 
 

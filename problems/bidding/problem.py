@@ -26,10 +26,8 @@ class BiddingModel:
 
     def auctions(self, scenarios: Scenarios, start: int = 0, stop: int | None = None) -> Auctions:
         xi, probabilities = scenarios.block(start, len(scenarios) if stop is None else stop)
-        data = {
-            name: (loading @ np.vstack([xi, np.ones(len(probabilities))])).T
-            for name, loading in self.loadings.items()
-        }
+        affine = np.vstack([xi, np.ones(len(probabilities))])
+        data = {name: (loading @ affine).T for name, loading in self.loadings.items()}
         for name in ("capacity", "rival_capacity", "demand"):
             for k, i in np.argwhere(data[name] < 0)[:1]:
                 place = name if name == "demand" else f"{name}[{i}]"

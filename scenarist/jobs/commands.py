@@ -36,8 +36,7 @@ def submit(
     as_json: Json = False,
 ) -> None:
     """Ship a problem and start solving it. Prints the job's id; the job needs no client."""
-    given = {key: value for key, value in vars(options).items() if value != getattr(Options, key)}
-    job = _jobs(url).submit(path, name, **given)
+    job = _jobs(url).submit(path, name, **options.given())
     print(json.dumps({"id": job}) if as_json else job)
 
 

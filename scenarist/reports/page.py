@@ -3,13 +3,11 @@
 import io
 import re
 import warnings
-from dataclasses import asdict
 from importlib.metadata import version
 
 import matplotlib.style
 from matplotlib.figure import Figure
 
-from scenarist.master.options import Options
 from scenarist.master.result import Result
 from scenarist.reports.facts import named_values, outcome_sentence, result_facts
 from scenarist.reports.figures import PANEL_SIZE, PANELS, applicable, draw
@@ -49,7 +47,7 @@ def page(result: Result, title: str) -> str:
     listed = {name: table(rows, MOST_ROWS) for name, rows in result.tables.items() if rows} or {
         name: values_table(named, MOST_ROWS) for name, named in named_values(result).items()
     }
-    given = {name: str(own) for name, own in asdict(result.options).items() if own != getattr(Options, name)}
+    given = {name: str(own) for name, own in result.options.given().items()}
     listed |= {"options": facts_table(given)} if given else {}
     tables = [_section(name.capitalize(), f'<div class="scroll">{own}</div>') for name, own in listed.items()]
     return f"""<!DOCTYPE html>

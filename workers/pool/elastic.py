@@ -67,7 +67,10 @@ class ElasticPool:
             spent = self.busy - before  # the first few include imports, so they are not extrapolated far
             self.expect(spent * min((len(tasks) - done) / done, 4))
         results = self._pool.each(tasks[done:], deadline)
-        while ended := timed("local solves")(next)(results, None):
+        while True:
+            with timed("local solves"):  # not around the yield, or the caller's time would count
+                if (ended := next(results, None)) is None:
+                    return
             yield done + ended[0], ended[1]
 
     def close(self) -> None:
