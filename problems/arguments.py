@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from scenarist.problems.arrays import Floats, Ints, as_floats, checked_values
+from scenarist.problems.arrays import Floats, Ints, as_floats, checked_values, rows_where
 from scenarist.problems.errors import InputError
 from scenarist.problems.factors import Factor, FiniteFactor
 from scenarist.problems.laws import Joint, entry_law, factor_of, is_entrywise, is_law, law_shape
@@ -88,8 +88,9 @@ def parse(name: str, value: Any, shape: Shape) -> Argument:
         return Argument(*_sparse_entries(name, value, shape), tabled=True)
     values = checked_values(name, as_floats(name, value))
     columns = values.reshape(found[0], -1).T if tabled else np.broadcast_to(values, shape).reshape(-1, 1)
-    entries = np.flatnonzero(columns.any(axis=1))
-    return Argument(entries, columns[entries], tabled)
+    columns = np.require(columns, requirements="CW")  # passes along a strided row are several times slower
+    used = columns.any(axis=1)
+    return Argument(np.flatnonzero(used), rows_where(used, columns), tabled)
 
 
 def _sparse_entries(name: str, matrices: Any, shape: Shape) -> tuple[Ints, Floats]:

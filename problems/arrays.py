@@ -46,6 +46,11 @@ def checked_values(name: str, values: Floats) -> Floats:
     return np.where(side * values >= INFINITE_BOUND, side * np.inf, values)
 
 
+def rows_where(marked: Flags, values: Floats) -> Floats:
+    """With no copy if all are marked, as a table may be large."""
+    return values if marked.all() else values[marked]
+
+
 def even_edges(count: int, parts: int) -> Ints:
     """Edges of at most `parts` runs, none empty, whose lengths differ by one at most."""
     parts = min(parts, count)

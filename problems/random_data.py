@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from scenarist.problems.arguments import Argument
-from scenarist.problems.arrays import Floats, Ints, Sparse
+from scenarist.problems.arrays import Floats, Ints, Sparse, rows_where
 from scenarist.problems.errors import InputError
 from scenarist.problems.factors import Factor, FiniteFactor, SamplerFactor
 from scenarist.problems.laws import Joint, normalised
@@ -34,7 +34,7 @@ def combine(
     table, width = [], 0
     for name, argument in arguments.items():
         varies = (argument.values != argument.values[:, :1]).any(axis=1)
-        table.append(argument.values[varies])
+        table.append(rows_where(varies, argument.values))
         terms[name] = [
             (argument.entries[~varies], argument.values[~varies, 0], -1),
             (argument.entries[varies], 1.0, width + np.arange(len(table[-1]))),
@@ -42,8 +42,8 @@ def combine(
         width += len(table[-1])
     factors: list[Factor] = []
     if (weights := _table_probabilities(arguments, probabilities)) is not None:
-        rows = [np.empty((0, len(weights))), *(part for part in table if len(part))]
-        factors.append(FiniteFactor(np.concatenate(rows), weights))
+        rows = [part for part in table if len(part)] or [np.empty((0, len(weights)))]
+        factors.append(FiniteFactor(rows[0] if len(rows) == 1 else np.concatenate(rows), weights))
 
     starts: dict[object, int] = {}
     for name, argument in arguments.items():
