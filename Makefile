@@ -9,7 +9,7 @@ demo: $(VENV)/.installed
 
 # The tests start hundreds of processes, and each would compile the source again without its bytecode.
 test: $(VENV)/.installed-dev
-	PYTHONDONTWRITEBYTECODE= OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist loadfile
+	PYTHONDONTWRITEBYTECODE= OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 test-public: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -m "long or not long" tests/test_public_set.py tests/test_public_nonlinear.py
@@ -19,7 +19,7 @@ test-install:
 
 benchmark: $(VENV)/.installed
 	$(BIN)/pip install --quiet --editable ".[benchmark]"
-	$(BIN)/python -m benchmarks $(PARTS)
+	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m benchmarks $(PARTS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -88,8 +88,8 @@ def parse(name: str, value: Any, shape: Shape) -> Argument:
         return Argument(*_sparse_entries(name, value, shape), tabled=True)
     values = checked_values(name, as_floats(name, value))
     columns = values.reshape(found[0], -1).T if tabled else np.broadcast_to(values, shape).reshape(-1, 1)
-    columns = np.require(columns, requirements="CW")  # passes along a strided row are several times slower
-    used = columns.any(axis=1)
+    columns = np.require(columns, requirements=["C", "W"])  # passes along a strided row are much slower
+    used = np.asarray(columns.any(axis=1))
     return Argument(np.flatnonzero(used), rows_where(used, columns), tabled)
 
 

@@ -46,6 +46,11 @@ ENDATA
 OPTIMUM = 20 - 3 * 15
 
 
+def pytest_collection_modifyitems(items):
+    """The longest files start early, so that no process is left working alone at the end."""
+    items.sort(key=lambda item: item.path.name not in ("test_cluster.py", "test_ray.py"))
+
+
 def stoch(body):
     return "STOCH         NEWS\n" + textwrap.dedent(body).strip("\n") + "\nENDATA\n"
 

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 from contextlib import closing, suppress
+from functools import cache
 
 import numpy as np
 import psutil
@@ -25,7 +26,8 @@ from scenarist.problems.nonlinear.generators import planted_qpcc
 from scenarist.problems.smpcc.generators import planted_sqpcc
 from scenarist.problems.twostage.generators import planted_qp
 from scenarist.workers.pool import elastic
-from scenarist.workers.pool.opening import open_pool
+from scenarist.workers.pool.base import LocalPool
+from scenarist.workers.pool.opening import one_pool, open_pool
 from scenarist.workers.pool.relay import _loopback_only
 
 
@@ -52,76 +54,132 @@ def trace(result):
     )
 
 
-@pytest.mark.parametrize("workers", [1, 2])
-def test_every_pool_gives_the_same_answer_to_the_last_bit(monkeypatch, workers):
-    planted = planted_qp(65536)
+def exact_and_sampled_runs():
     law = sc.TwoStageQP(c=[1], d=[-3], T=[[-1], [0]], W=[[1], [1]], h_upper=[0, stats.lognorm(0.5)])
-    runs = [(planted.problem, {}), (sc.read(MICROGRID), {"cuts": 7}), (law, {"samples": 500, "seed": 2})]
-    runs += [(sc.TwoStageQP(**random_problem(seed, "tight")), {}) for seed in range(4)]
-    expected = [sc.solve(problem, method="lshaped", workers=0, **options) for problem, options in runs]
-    assert expected[0].objective == pytest.approx(planted.objective, rel=1e-6)
+    exact = [(sc.read(MICROGRID), {"cuts": 7}), (law, {"samples": 500, "seed": 2})]
+    exact += [(sc.TwoStageQP(**random_problem(seed, "tight")), {}) for seed in range(4)]
     own = sc.TwoStageQP(c=[1], d=[5], T=[[1]], W=[[1]], h_lower=lambda rng, size: rng.gamma(2, size=size))
-    sampled = [
+    solvable = [
         (own, {"tol": 0.03}),
         (law, {"method": "cut-sampling", "sampling": "importance", "cvar_weight": 0.5}),
+        (planted_lcp(3000, rank=6).problem, {}),
+        (planted_lcp(3000).problem, {"subset": "residual-weighted"}),
+        *(
+            (planted_lcp(2500, free=2, bounded=True, varying="MN", seed=seed).problem, {})
+            for seed in range(3)
+        ),
+        (SMALL["HJS1"][0], {"starts": 6}),
+        (entry_game(np.linspace(20, 120, 600)), {"starts": 2}),
     ]
-    lcp = planted_lcp(3000, rank=6).problem
-    sampled += [(lcp, {}), (planted_lcp(3000).problem, {"subset": "residual-weighted"})]
-    sampled += [
-        (planted_lcp(2500, free=2, bounded=True, varying="MN", seed=seed).problem, {}) for seed in range(3)
+    return law, exact, solvable
+
+
+@cache
+def answers(workers):
+    """Of a run of each kind."""
+    (law, exact, solvable), planted = exact_and_sampled_runs(), planted_qp(65536)
+    results = [
+        sc.solve(problem, method="lshaped", workers=workers, **options)
+        for problem, options in [(planted.problem, {}), *exact]
     ]
-    sampled += [(SMALL["HJS1"][0], {"starts": 6}), (entry_game(np.linspace(20, 120, 600)), {"starts": 2})]
+    assert results[0].objective == pytest.approx(planted.objective, rel=1e-6)
+    for problem, options in solvable:
+        results.append(sc.solve(problem, workers=workers, **options))
+        assert results[-1].status == "solved"
     market = sc.read(ROOT / "examples" / "markets" / "loop.toml")
-    expected_tables = sc.solve(market, samples=3000, workers=0).tables
-    expected_sampled = [sc.solve(problem, workers=0, **options) for problem, options in sampled]
-    evaluation = {"samples": 100_000, "cvar_level": 0.9, "evpi": True}
-    expected_evaluation = sc.evaluate(law, [1], workers=0, **evaluation)
-
-    # One Ray serves all the runs, since it takes seconds to start.
-    with closing(open_pool(workers, None, 8, np.inf)) as pool, monkeypatch.context() as patch:
-        patch.setattr(elastic, "open_pool", lambda *_: pool)
-        patch.setattr(pool, "close", lambda: None)
-        assert len(pool._hosts) == workers
-        for (problem, options), local in zip(runs, expected, strict=True):
-            assert trace(sc.solve(problem, method="lshaped", workers=workers, **options)) == trace(local)
-        for (problem, options), local in zip(sampled, expected_sampled, strict=True):
-            assert local.status == "solved"
-            assert trace(sc.solve(problem, workers=workers, **options)) == trace(local)
-        assert sc.evaluate(law, [1], workers=workers, **evaluation) == expected_evaluation
-        assert sc.solve(market, samples=3000, workers=workers).tables == expected_tables
-        nonconvex = sc.TwoStageQP(c=[1], d=[1], D=[[stats.norm(1, 1)]], y_upper=1)
-        with pytest.raises(sc.InputError, match="D in scenario"):
-            sc.solve(nonconvex, method="lshaped", samples=100, workers=workers)
+    nonconvex = sc.TwoStageQP(c=[1], d=[1], D=[[stats.norm(1, 1)]], y_upper=1)
+    with pytest.raises(sc.InputError, match="D in scenario"):
+        sc.solve(nonconvex, method="lshaped", samples=100, workers=workers)
+    return (
+        [trace(result) for result in results],
+        sc.evaluate(law, [1], workers=workers, samples=100_000, cvar_level=0.9, evpi=True),
+        sc.solve(market, samples=3000, workers=workers).tables,
+    )
 
 
-@pytest.mark.parametrize("engine", ["kernel", "HiGHS"])
-def test_a_long_run_moves_to_ray_with_its_warm_starts(monkeypatch, engine):
-    problem = sc.read(MICROGRID)
-    monkeypatch.setattr(elastic, "_cores", lambda: 2)
-    if engine == "HiGHS":
-        columns = 2001  # enough rows that the workers, too, choose HiGHS
-        demand = np.random.default_rng(0).uniform(1, 9, (6, columns))
-        data = {"d": np.full(columns, 3 / columns), "W": sparse.eye(columns), "T": np.ones((columns, 1))}
-        problem = sc.TwoStageQP(c=[1], h_lower=demand, **data)
-    local, children = sc.solve(problem, method="lshaped", workers=0), []
+def test_one_worker_gives_the_local_answers_to_the_last_bit():
+    with one_pool():
+        assert answers(1) == answers(0)
 
-    def grow_impatient(entry):
-        children.append(len(psutil.Process().children()))
-        monkeypatch.setattr(elastic, "SECONDS_WORTH_RAY", 0.0)
 
-    moved = sc.solve(problem, method="lshaped", callback=grow_impatient)
-    assert children[1] == children[0] + 1
-    assert trace(moved) == trace(local)
-    assert [entry.work for entry in moved.history] == [entry.work for entry in local.history]
+class TestTwoWorkers:
+    """One Ray serves all these, since it takes seconds to start."""
+
+    @pytest.fixture(scope="class")
+    @classmethod
+    def pool(cls):
+        with closing(open_pool(2, None, 8, np.inf)) as pool:
+            assert len(pool._hosts) == 2
+            yield pool
+
+    @pytest.fixture(autouse=True)
+    def opened(self, pool, monkeypatch):
+        """The times that a run took to Ray."""
+        times = []
+
+        def open_shared(workers, *_):
+            times.extend([workers] if workers else [])
+            return pool if workers else LocalPool()
+
+        monkeypatch.setattr(elastic, "open_pool", open_shared)
+        monkeypatch.setattr(elastic, "_cores", lambda: 2)
+        monkeypatch.setattr(pool, "close", lambda: None)
+        yield times
+        assert times
+
+    def test_they_give_the_local_answers_to_the_last_bit(self):
+        assert answers(2) == answers(0)
+
+    @pytest.mark.parametrize("engine", ["kernel", "HiGHS"])
+    def test_a_long_run_moves_to_them_with_its_warm_starts(self, monkeypatch, opened, engine):
+        problem = sc.read(MICROGRID)
+        if engine == "HiGHS":
+            columns = 2001  # enough rows that the workers, too, choose HiGHS
+            demand = np.random.default_rng(0).uniform(1, 9, (6, columns))
+            data = {"d": np.full(columns, 3 / columns), "W": sparse.eye(columns), "T": np.ones((columns, 1))}
+            problem = sc.TwoStageQP(c=[1], h_lower=demand, **data)
+        local, moves = sc.solve(problem, method="lshaped", workers=0), []
+
+        def grow_impatient(entry):
+            moves.append(len(opened))
+            monkeypatch.setattr(elastic, "SECONDS_WORTH_RAY", 0.0)
+
+        moved = sc.solve(problem, method="lshaped", callback=grow_impatient)
+        assert moves[:2] == [0, 1]
+        assert trace(moved) == trace(local)
+        assert [entry.work for entry in moved.history] == [entry.work for entry in local.history]
+
+    def test_multistart_gives_one_answer(self):
+        problem = planted_qpcc(3, 12, seed=2).problem()
+        here, there = (sc.solve(problem, starts=9, workers=workers) for workers in (0, 2))
+        assert trace(here) == trace(there)
+        assert [entry.solves for entry in here.history] == [entry.solves for entry in there.history]
+
+    @pytest.mark.parametrize("subset", ["all", "residual-weighted"])
+    def test_scenario_blocks_give_one_answer_there_or_after_moving(self, monkeypatch, subset):
+        problem = planted_sqpcc(3000).problem()
+        here = sc.solve(problem, workers=0, subset=subset)
+
+        def move(entry):
+            if entry.iteration == 2:
+                monkeypatch.setattr(elastic, "SECONDS_WORTH_RAY", 0)
+
+        there = sc.solve(
+            problem, subset=subset, **({"workers": 2} if subset == "all" else {"callback": move})
+        )
+        assert trace(here) == trace(there)
+        assert [entry.objective for entry in here.history] == [entry.objective for entry in there.history]
 
 
 def test_a_local_ray_stays_on_loopback_and_leaves_no_trace(monkeypatch, tmp_path):
     monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setattr(elastic, "_cores", lambda: 2)
     before = dict(os.environ), signal.getsignal(signal.SIGTERM), sys.excepthook
     processes, hosts, homes = [], set(), set()
 
     def look(entry):
-        if entry.iteration == 1:
+        monkeypatch.setattr(elastic, "SECONDS_WORTH_RAY", 0.0)  # so the run starts Ray of its own accord
+        if entry.iteration == 2:
             processes.extend(psutil.Process().children(recursive=True))
             for process in processes:
                 with suppress(psutil.NoSuchProcess):
@@ -133,7 +191,7 @@ def test_a_local_ray_stays_on_loopback_and_leaves_no_trace(monkeypatch, tmp_path
                         homes.add(process.environ()["HOME"])
                         assert process.environ()["RAY_AUTH_MODE"] == "token"
 
-    result = sc.solve(sc.read(MICROGRID), workers=2, callback=look)
+    result = sc.solve(sc.read(MICROGRID), method="lshaped", callback=look)
     assert result.status == "solved"
     assert hosts and all(host.is_loopback for host in hosts)
     assert len(homes) == 1 and not os.path.exists(homes.pop())
@@ -207,24 +265,3 @@ def test_a_model_file_and_its_helpers_need_not_exist_on_the_workers(tmp_path):
     done = run_cli("solve", tmp_path / "model.py", "--workers", 2, "--tol", 0.05, "--json")
     assert done.returncode == 0 and "building" in done.stderr
     assert json.loads(done.stdout)["x"]["player1.x"] == pytest.approx(1 + stats.gamma(2).ppf(0.75), abs=0.2)
-
-
-def test_multistart_gives_one_answer_on_any_pool():
-    problem = planted_qpcc(3, 12, seed=2).problem()
-    here, there = (sc.solve(problem, starts=9, workers=workers) for workers in (0, 2))
-    assert trace(here) == trace(there)
-    assert [entry.solves for entry in here.history] == [entry.solves for entry in there.history]
-
-
-@pytest.mark.parametrize("subset", ["all", "residual-weighted"])
-def test_scenario_blocks_give_one_answer_on_any_pool_or_after_moving(monkeypatch, subset):
-    problem = planted_sqpcc(3000).problem()
-    here = sc.solve(problem, workers=0, subset=subset)
-
-    def move(entry):
-        if entry.iteration == 2:
-            monkeypatch.setattr(elastic, "SECONDS_WORTH_RAY", 0)
-
-    there = sc.solve(problem, subset=subset, **({"workers": 2} if subset == "all" else {"callback": move}))
-    assert trace(here) == trace(there)
-    assert [entry.objective for entry in here.history] == [entry.objective for entry in there.history]
