@@ -177,6 +177,19 @@ def test_uneven_shards_are_rebalanced(monkeypatch):
     assert imbalance(hosts.seconds[0]) > 2.2 and min(map(imbalance, hosts.seconds[-3:])) < 1.4
 
 
+@pytest.mark.parametrize("count", [2, 3, 5])
+@pytest.mark.parametrize("chunks", [3, 5, 8, 40])
+def test_no_host_both_gives_and_takes_in_one_move(count, chunks):
+    for slowness in np.linspace(1.5, 8, 66):
+        seconds = {host: slowness if host == 0 else 1.0 for host in range(count)}
+        held = [
+            pieces.Piece(Counting([0] * chunks), 1 / count, host=host, seconds=seconds[host])
+            for host in seconds
+        ]
+        plan = pieces.moves(held, seconds)
+        assert list(plan) == held[:1] or (not plan and slowness < 2)
+
+
 def test_a_new_host_takes_work_over(monkeypatch):
     monkeypatch.setattr(remote, "SECONDS_WORTH_MOVING", 0.02)
     pool = RemotePool(hosts := Hosts(2, lambda exchange, host, _: (exchange, host) == (2, 0)))

@@ -59,16 +59,20 @@ def dealt(orphan: Piece, weights: dict[int, float], paces: dict[int, float]) -> 
 
 
 def moves(pieces: list[Piece], seconds: dict[int, float]) -> dict[Piece, list[int]]:
-    """For each piece that should move, the hosts of its equal parts. `seconds` are the hosts' own."""
+    """For each piece that should move, the hosts of its equal parts. `seconds` are the hosts' own.
+
+    No host both gives and takes: a donor may be slow, and a part would then cost it far more than measured.
+    """
     fair, plan, seconds = sum(seconds.values()) / len(seconds), dict[Piece, list[int]](), dict(seconds)
+    takers = dict.fromkeys(host for host, own in seconds.items() if own <= (1 + LEAST_GAIN) * fair)
     for piece in sorted(pieces, key=lambda own: -own.seconds):
         donor = piece.host
-        if donor is None or seconds[donor] <= (1 + LEAST_GAIN) * fair:
+        if donor is None or donor in takers or seconds[donor] <= (1 + LEAST_GAIN) * fair:
             continue
         hosts = [donor] * len(piece.split(round(GRAIN * piece.seconds / fair)))
         cost = piece.seconds / len(hosts)
         for part in reversed(range(len(hosts))):
-            taker = min(seconds, key=seconds.__getitem__)
+            taker = min(takers, key=seconds.__getitem__)
             if min(cost, seconds[donor] - seconds[taker] - cost) < LEAST_GAIN * fair:
                 break
             hosts[part], plan[piece] = taker, hosts
