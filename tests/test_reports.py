@@ -8,12 +8,14 @@ import casadi as ca
 import numpy as np
 import pytest
 from conftest import CORE, ROOT, STOCH, TIME, run_cli
+from matplotlib import pyplot
 from scipy import stats
 
 import scenarist as sc
 from scenarist.export import deliver
 from scenarist.master.distribution import Distribution
 from scenarist.master.twostage.outcomes import RecourseOutcomes
+from scenarist.reports import figures
 from scenarist.stored import read_result, result_from
 
 EXAMPLES, STORED = ROOT / "examples", ROOT / "tests" / "formats" / "result-1"
@@ -113,6 +115,17 @@ def test_plot_draws_the_results_own_numbers():
     assert len(result.plot("time").axes) == 1
     with pytest.raises(sc.InputError, match="no figure 'prices'; it has decision, progress"):
         result.plot("prices")
+
+
+@pytest.mark.parametrize(
+    ("backend", "stays_open"), [("module://matplotlib_inline.backend_inline", False), ("QtAgg", True)]
+)
+def test_a_figure_shown_as_a_cells_value_is_not_shown_again(backend, stays_open, smps, monkeypatch):
+    figure = sc.solve(sc.read(smps())).plot("decision")
+    assert pyplot.fignum_exists(figure.number)
+    monkeypatch.setattr(figures, "get_backend", lambda: backend)
+    figure._repr_mimebundle_(include=None, exclude=None)  # as IPython does to display it
+    assert pyplot.fignum_exists(figure.number) == stays_open
 
 
 def test_names_stay_text_in_pages_and_figures(tmp_path):

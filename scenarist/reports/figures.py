@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from matplotlib import get_backend
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -18,6 +19,15 @@ class Panel(NamedTuple):
     title: str
     applies: Callable[[Result], object]
     draw: Callable[[Result, Axes], None]
+
+
+class ResultFigure(Figure):
+    def _repr_mimebundle_(self, **_: object) -> None:
+        """A notebook shows a cell's value and then each open figure, so one left open would show twice."""
+        if "inline" in get_backend():
+            from matplotlib import pyplot
+
+            pyplot.close(self)
 
 
 def _has_distribution(result: Result) -> bool:
@@ -54,7 +64,8 @@ def one_figure(result: Result, names: Sequence[str]) -> Figure:
             raise InputError(f"this result has no figure {name!r}; it has {', '.join(applicable(result))}")
     names = names or applicable(result)
     across, down = min(len(names), 2) or 1, math.ceil(len(names) / 2) or 1
-    figure = pyplot.figure(figsize=(across * PANEL_SIZE[0], down * PANEL_SIZE[1]), layout="constrained")
+    size = (across * PANEL_SIZE[0], down * PANEL_SIZE[1])
+    figure = pyplot.figure(figsize=size, layout="constrained", FigureClass=ResultFigure)
     for place, name in enumerate(names, 1):
         draw(result, name, axes := figure.add_subplot(down, across, place))
         axes.set_title(PANELS[name].title, pad=24)

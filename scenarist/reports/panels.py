@@ -129,7 +129,8 @@ def progress(result: Result, axes: Axes) -> None:
 
 def _bounds(result: Result, axes: Axes, steps: Any, style: dict[str, Any]) -> None:
     lower, upper = _series(result, "lower_bound"), _series(result, "upper_bound")
-    axes.plot(steps, upper, color=ORANGE, label="upper bound", **style)
+    wider: dict[str, Any] = {"linewidth": 3, "markersize": 8}  # seen even under the lower bound
+    axes.plot(steps, upper, color=ORANGE, label="upper bound", **style | wider)
     axes.plot(steps, lower, color=BLUE, label="lower bound", **style)
     if result.interval:  # each holds from its own look until the next
         level = f"{100 * result.options.confidence:g}% band"
