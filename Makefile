@@ -1,15 +1,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# The tests start hundreds of processes, and each would compile the source again without its bytecode.
+PYTEST := PYTHONDONTWRITEBYTECODE= OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-public test-install benchmark lint clean
+.PHONY: demo test test-more test-public test-install benchmark lint clean
 
 demo: $(VENV)/.installed
 	$(BIN)/scenarist solve examples/microgrid
 
-# The tests start hundreds of processes, and each would compile the source again without its bytecode.
 test: $(VENV)/.installed-dev
-	PYTHONDONTWRITEBYTECODE= OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist loadfile --no-loadscope-reorder
+	$(PYTEST)
+
+test-more: $(VENV)/.installed-dev
+	$(PYTEST) -m more
 
 test-public: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -m "long or not long" tests/test_public_set.py tests/test_public_nonlinear.py

@@ -51,6 +51,16 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.name not in ("test_cluster.py", "test_ray.py"))
 
 
+def one_in(step, cases):
+    """Every step-th case runs in `make test`, and the others in `make test-more`."""
+    return [
+        pytest.param(
+            *case if isinstance(case, tuple) else [case], marks=[pytest.mark.more] * bool(place % step)
+        )
+        for place, case in enumerate(cases)
+    ]
+
+
 def stoch(body):
     return "STOCH         NEWS\n" + textwrap.dedent(body).strip("\n") + "\nENDATA\n"
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from conftest import one_in
 from oracle import KINDS, optimum, random_problem, rescaled, scenario, with_stand_ins
 
 import scenarist as sc
@@ -27,7 +28,7 @@ REGRESSIONS = [
     ("wild", 424),
     ("degenerate", 290),
 ]
-CASES = [(kind, seed) for kind in KINDS for seed in range(30 if kind == "wild" else 12)] + REGRESSIONS
+SEEDED = [(kind, seed) for kind in KINDS for seed in range(30 if kind == "wild" else 12)]
 
 
 def assert_agrees(result, best, factor=1.0):
@@ -43,7 +44,7 @@ def assert_agrees(result, best, factor=1.0):
         assert (result.certificate, result.x, result.objective) == ("none", None, None)
 
 
-@pytest.mark.parametrize(("kind", "seed"), CASES)
+@pytest.mark.parametrize(("kind", "seed"), one_in(2, SEEDED) + REGRESSIONS)
 def test_bounds_enclose_the_optimum_at_every_iteration(kind, seed):
     data = random_problem(seed, kind)
     best = optimum(data)
@@ -87,7 +88,7 @@ def test_a_large_integer_extensive_form_is_not_called_infeasible():
 
 
 def test_the_cases_include_every_outcome():
-    values = [optimum(random_problem(seed, kind)) for kind, seed in CASES if kind == "wild"]
+    values = [optimum(random_problem(seed, kind)) for kind, seed in SEEDED + REGRESSIONS if kind == "wild"]
     assert min(values.count(np.inf), values.count(-np.inf), np.isfinite(values).sum()) >= 3
 
 

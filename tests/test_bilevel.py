@@ -5,7 +5,7 @@ import casadi as ca
 import numpy as np
 import pytest
 from bilevel_cases import LINEAR_FOLLOWERS, POLYGON, SMALL, random_linear, x, y, y2
-from conftest import ROOT, run_cli
+from conftest import ROOT, one_in, run_cli
 from scipy import stats
 
 import scenarist as sc
@@ -23,7 +23,7 @@ def assert_reaches(result, best, certificate=None):
 
 
 @pytest.mark.parametrize("method", ["auto", "penalty"])
-@pytest.mark.parametrize("name", SMALL)
+@pytest.mark.parametrize("name", one_in(2, SMALL))
 def test_the_small_problems_reach_their_global_values(name, method):
     problem, best = SMALL[name]
     result = sc.solve(problem, method=method)
@@ -34,7 +34,7 @@ def test_the_small_problems_reach_their_global_values(name, method):
 
 
 @pytest.mark.parametrize("form", ["strong-duality", "gap-penalty"])
-@pytest.mark.parametrize("name", LINEAR_FOLLOWERS)
+@pytest.mark.parametrize("name", one_in(2, LINEAR_FOLLOWERS))
 def test_forms_for_linear_followers(name, form):
     assert_reaches(sc.solve(SMALL[name][0], reformulation=form, starts=8), SMALL[name][1])
 

@@ -16,7 +16,7 @@ import psutil
 import pytest
 import requests
 import yaml
-from conftest import COMMAND, MICROGRID, OPTIMUM, ROOT, run_cli
+from conftest import COMMAND, MICROGRID, OPTIMUM, ROOT, one_in, run_cli
 from fault_cases import case
 from loopback_cluster import LoopbackCluster, kill
 
@@ -57,7 +57,7 @@ def test_it_is_on_loopback(cluster):
     assert hosts and all(ipaddress.ip_address(host.removeprefix("::ffff:")).is_loopback for host in hosts)
 
 
-@pytest.mark.parametrize("loop", ["lshaped", "sampled", "splitting", "interior"])
+@pytest.mark.parametrize("loop", one_in(3, ["lshaped", "sampled", "splitting", "interior"]))
 def test_a_killed_actor_and_a_removed_node_cost_time_only(cluster, caplog, loop):
     problem, options, is_right = case(loop)
 

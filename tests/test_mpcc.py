@@ -6,6 +6,7 @@ import casadi as ca
 import cvxpy as cp
 import numpy as np
 import pytest
+from conftest import one_in
 from test_nonlinear import solved, x, xy, y
 
 import scenarist as sc
@@ -43,7 +44,7 @@ def test_a_saddle_beside_the_pairs():
     assert solved(problem).objective == pytest.approx(1)
 
 
-@pytest.mark.parametrize("m", range(5, 101, 5))
+@pytest.mark.parametrize("m", one_in(4, range(5, 101, 5)))
 def test_the_thesis_sizes_reach_a_residual_of_1e_8(m):
     qpcc = planted_qpcc(10, m, seed=m)
     result = solved(qpcc.problem(), tol=1e-8)

@@ -33,7 +33,10 @@ def test_as_many_are_reached_as_by_ipopt(folder, largest):
     assert reached >= sum(peer[name]["reached_best"] == "1" for name in names) > 10
 
 
-@pytest.mark.parametrize("step", [4, pytest.param(1, marks=pytest.mark.long)], ids=["some", "all"])
+@pytest.mark.parametrize(
+    "step",
+    [pytest.param(4, id="some", marks=pytest.mark.more), pytest.param(1, id="all", marks=pytest.mark.long)],
+)
 def test_bilevel_programs_reach_their_published_values(step):
     reached = []
     for name, entry in list(table("bilevel", "optima.csv").items())[::step]:

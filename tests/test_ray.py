@@ -97,6 +97,7 @@ def answers(workers):
     )
 
 
+@pytest.mark.more
 def test_one_worker_gives_the_local_answers_to_the_last_bit():
     with one_pool():
         assert answers(1) == answers(0)
@@ -128,7 +129,7 @@ class TestTwoWorkers:
         assert times
 
     def test_they_give_the_local_answers_to_the_last_bit(self):
-        assert answers(2) == answers(0)
+        assert answers(0) == answers(2)  # in this order, kernels compile once and not on each worker
 
     @pytest.mark.parametrize("engine", ["kernel", "HiGHS"])
     def test_a_long_run_moves_to_them_with_its_warm_starts(self, monkeypatch, opened, engine):

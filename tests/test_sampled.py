@@ -2,9 +2,11 @@
 
 import json
 import time
+from itertools import product
 
 import numpy as np
 import pytest
+from conftest import one_in
 from oracle import KINDS, optimum, random_problem
 from scipy import stats
 
@@ -40,8 +42,7 @@ def must_cover(*demands):
     return sc.TwoStageQP(c=[1], T=[[0]] * n + [[1]], W=W, h_lower=[*demands, 0], y_lower=-np.inf)
 
 
-@pytest.mark.parametrize("method", STATISTICAL)
-@pytest.mark.parametrize("scheme", SCHEMES[1:])
+@pytest.mark.parametrize(("method", "scheme"), one_in(2, product(STATISTICAL, SCHEMES[1:])))
 def test_intervals_cover_the_optimum_the_cost_and_the_regret(method, scheme):
     held = 0
     for seed in range(20):
