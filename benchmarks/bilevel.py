@@ -121,7 +121,8 @@ def leaders() -> None:
         "Firms", "Costs", "Simultaneous", "Curve, from there", "Curve, from a random start",
         "Allaz-Vila", "Its price", header=True,
     )  # fmt: skip
-    sc.solve(_market(np.zeros(2)), workers=0)
+    for keys in ({}, led | {"pricing": "allaz-vila"}):  # compiles the kernels
+        sc.solve(_market(np.zeros(2), **keys), workers=0)
     for random in (False, True):
         for n in range(5, 41, 5):
             rng = np.random.default_rng(n)
