@@ -51,20 +51,34 @@ Problem = (
 )
 
 
-def read(path: str | PathLike[str]) -> Problem:
+def read(path: str | PathLike[str], maximize: bool = False) -> Problem:
     """Read SMPS (a folder, any of its files, or a .smps list), an AMPL .nl file or a market .toml, or run a
-    .py file that defines `problem`."""
+    .py file that defines `problem`.
+
+    maximize: maximise the objective of an SMPS problem whose core file states no sense.
+    """
     if not isinstance(path, str | PathLike):
         raise InputError(f"path: expected text or a Path, got {type(path).__name__}")
-    if (kind := format_of(Path(path))) == "nl":
+    if maximize not in (True, False):
+        raise InputError(f"maximize: expected True or False, got {maximize!r}")
+    problem = _problem_in(Path(path), bool(maximize))
+    if maximize and not getattr(problem, "maximize", False):
+        raise InputError(
+            f"maximize: applies only to an SMPS problem that states no sense, and {path} states its own"
+        )
+    return problem
+
+
+def _problem_in(path: Path, maximize: bool) -> Problem:
+    if (kind := format_of(path)) == "nl":
         from scenarist.problems.ampl.reader import read_nl
 
-        return read_nl(Path(path))
+        return read_nl(path)
     if kind == "toml":
-        return read_market(Path(path))
+        return read_market(path)
     if kind == "smps":
-        return read_smps(*locate(Path(path)))
-    problem = run_script(Path(path))
+        return read_smps(*locate(path), maximize)
+    problem = run_script(path)
     if not isinstance(problem, Problem):
         raise InputError(f"{path}: `problem` is {_unusable(problem)}")
     return problem

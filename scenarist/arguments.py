@@ -15,6 +15,9 @@ Command = Callable[..., None]
 Problem = Annotated[
     Path, typer.Argument(help="SMPS (a folder, file or list), an AMPL .nl, a market .toml, or a .py model.")
 ]
+Maximize = Annotated[
+    bool, typer.Option("--maximize", help="Maximise an SMPS problem whose core file states no sense.")
+]
 Samples = Annotated[int | None, typer.Option(help="Use a sample of this many scenarios.")]
 Seed = Annotated[int, typer.Option(help="The seed of all samples.")]
 Sampling = Annotated[str, typer.Option(help=f"How samples are drawn: {', '.join(SCHEMES)}.")]

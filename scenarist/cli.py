@@ -14,6 +14,7 @@ from scenarist.arguments import (
     CvarLevel,
     CvarWeight,
     Json,
+    Maximize,
     Output,
     Problem,
     ReportFile,
@@ -51,12 +52,13 @@ def solve(
         Path | None, typer.Option(help="Write each scenario's outcome to this CSV file.")
     ] = None,
     report: ReportFile = None,
+    maximize: Maximize = False,
 ) -> None:
     """Solve a problem, and print the decision with its bounds."""
     from scenarist import api, export, live
     from scenarist.problems.nonlinear.problem import MPCC
 
-    problem = api.read(path)
+    problem = api.read(path, maximize)
     export.check_destinations({"--output": output, "--outcomes": outcomes, "--report": report}, path)
     if outcomes and isinstance(problem, MPCC):
         raise InputError(f"--outcomes: {path} is deterministic, so it has no scenarios")
@@ -87,6 +89,7 @@ def evaluate(
     address: Address = None,
     as_json: Json = False,
     output: Output = None,
+    maximize: Maximize = False,
 ) -> None:
     """Report what a decision costs; without one, the optimal decision."""
     options = {name: value for name, value in locals().items() if hasattr(Options, name)}
@@ -100,7 +103,7 @@ def evaluate(
         from scenarist.problems.twostage.decision import checked_decision
         from scenarist.problems.twostage.problem import TwoStageQP
 
-        problem = api.read(path)
+        problem = api.read(path, maximize)
         if output:
             export.check_destination(output, path, decision)
         chosen: Any = given
@@ -172,12 +175,12 @@ def experiment(
 
 
 @app.command()
-def inspect(path: Problem, as_json: Json = False) -> None:
+def inspect(path: Problem, as_json: Json = False, maximize: Maximize = False) -> None:
     """Summarise a problem: its sizes, what is random, and its scenarios."""
     with plain_messages():
         from scenarist import api, summary
 
-        facts = summary.summarise(api.read(path))
+        facts = summary.summarise(api.read(path, maximize))
         print(json.dumps(facts) if as_json else summary.summary_text(facts))
 
 
@@ -190,12 +193,14 @@ def convert(
     samples: Samples = None,
     seed: Seed = Options.seed,
     sampling: Sampling = Options.sampling,
+    maximize: Maximize = False,
 ) -> None:
     """Write a problem, or the sample that solve would draw, as SMPS or as its extensive form."""
     with plain_messages():
         from scenarist import export
 
-        for path in export.convert(source, target, Options(samples=samples, seed=seed, sampling=sampling)):
+        options = Options(samples=samples, seed=seed, sampling=sampling)
+        for path in export.convert(source, target, options, maximize):
             print(f"Wrote {path}")
 
 

@@ -27,8 +27,8 @@ from scenarist.problems.twostage.problem import TwoStageQP
 _SMPS_SUFFIXES = (".smps", ".cor", ".tim", ".sto")
 
 
-def convert(source: Path, target: Path, options: Options) -> list[Path]:
-    problem = read(source)
+def convert(source: Path, target: Path, options: Options, maximize: bool = False) -> list[Path]:
+    problem = read(source, maximize)
     if isinstance(problem, NashGame) and problem._symmetric:
         problem = problem._potential.problem
     if not isinstance(problem, TwoStageQP):

@@ -269,7 +269,8 @@ def test_continuous_laws(smps, law, mean, variance):
         ({"core": ""}, "news.cor, line 1: the file is empty"),
         ({"core": b"\x00\x00\x01\x02"}, "news.cor: is not a text file"),
         ({"core": core_with("BOUNDS\n XX B X 1")}, "line 15: unknown bound type 'XX'"),
-        ({"core": core_with("BOUNDS\n UP B Z 1")}, "line 15: unknown column 'Z'"),
+        ({"core": core_with("BOUNDS\n UP B X 1\n UP B 1")}, "line 16: expected a bound type, a set name, a"),
+        ({"core": core_with("BOUNDS\n UP X B 1")}, "line 15: unknown column 'B'"),
         (
             {"core": core_with("BOUNDS\n BV B S")},
             "line 15: the second-stage column S is integer; integer recourse",

@@ -21,15 +21,17 @@ from scenarist.problems.twostage.problem import Names, TwoStageQP
 BELOW, ZERO, ONE, ABOVE = (Term.fixed(value) for value in (-math.inf, 0.0, 1.0, math.inf))
 
 
-def read_smps(core_path: Path, time_path: Path, stoch_path: Path) -> TwoStageQP:
+def read_smps(core_path: Path, time_path: Path, stoch_path: Path, maximize: bool = False) -> TwoStageQP:
+    """Read the three files of a problem. `maximize` applies if the core file states no sense."""
     core = read_core(core_path)
+    maximize = maximize if core.maximize is None else core.maximize
     periods = read_periods(time_path, core)
     terms, scenarios = join(core, read_stoch(stoch_path, core))
     stages = _Stages(core, periods, terms)
     width = sum(factor.width for factor in scenarios.factors)
     model = Model(stages.first(), stages.second(width), scenarios)
     hessians = (f"{core_path}: the first stage's Hessian", f"{core_path}: the second stage's Hessian")
-    return TwoStageQP._from_model(model, stages.names(), core.maximize, hessians)
+    return TwoStageQP._from_model(model, stages.names(), maximize, hessians)
 
 
 def _numbered(items: Iterable[int], start: int = 0) -> dict[int, int]:
@@ -46,8 +48,11 @@ class _Stages:
     def __init__(self, core: Core, periods: Periods, terms: dict[Entry, Term]) -> None:
         self.core, self.terms = core, terms
         constraints = [row for row, kind in enumerate(core.row_types) if kind != "N"]
-        self.x = _numbered(column for column, late in enumerate(periods.late_columns) if not late)
-        self.y = _numbered(column for column, late in enumerate(periods.late_columns) if late)
+        late_columns = list(periods.late_columns)
+        for column in self._unused_discrete_columns():
+            late_columns[column] = False
+        self.x = _numbered(column for column, late in enumerate(late_columns) if not late)
+        self.y = _numbered(column for column, late in enumerate(late_columns) if late)
         self.b = _numbered(row for row in constraints if not periods.late_rows[row])
         self.h = _numbered(row for row in constraints if periods.late_rows[row])
         if not self.x or not self.y:
@@ -60,6 +65,19 @@ class _Stages:
                 )
         self.copies = _numbered(self._columns_to_copy(), len(self.y))
         self.switches = _numbered(core.semicontinuous, len(self.x))
+
+    def _unused_discrete_columns(self) -> set[int]:
+        """Return the discrete columns that have bounds and nothing else. They fit either stage."""
+        core = self.core
+        unused = core.first_named_in_bounds.keys() & (core.integer.keys() | core.semicontinuous.keys())
+        if not unused:
+            return unused
+        for entry, term in self.terms.items():
+            if entry.kind in ("matrix", "hessian") or term.weights:
+                unused.discard(entry.column)
+            if entry.kind == "hessian":
+                unused.discard(entry.row)
+        return unused
 
     def _columns_to_copy(self) -> list[int]:
         n = len(self.core.columns)

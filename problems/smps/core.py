@@ -1,15 +1,20 @@
 """The core file: a deterministic problem in MPS format."""
 
 import math
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 from scenarist.problems.arrays import INFINITE_BOUND
+from scenarist.problems.smps.named_sets import NamedSets, SetLine
 from scenarist.problems.smps.records import NameIndex, Record, Section, is_number, parse
+from scenarist.problems.text import read_lines
 
 VALUED_BOUNDS = {"UP", "LO", "FX", "LI", "UI", "SC"}
 BOUND_TYPES = VALUED_BOUNDS | {"FR", "MI", "PL", "BV"}
+_BOUND_FORM = "a bound type, a set name, a column and a value"
+_SENSE_COMMENT = re.compile(r"\s*\*\s*SENSE\s*:\s*(MAX|MIN)(?:IMI[SZ]E)?\s*", re.IGNORECASE)
 _REFUSED = {
     "SOS": "special ordered sets",
     "QCMATRIX": "quadratic constraints",
@@ -30,11 +35,20 @@ class Entry(NamedTuple):
     column: int = -1
 
 
+class _Bound(NamedTuple):
+    """One line of the BOUNDS section."""
+
+    line: SetLine
+    kind: str
+    column: int
+    values: dict[Entry, float]
+
+
 class Core:
     def __init__(self, path: Path, sections: list[Section]) -> None:
         self.path = path
         self.name = ""
-        self.maximize = False
+        self.maximize: bool | None = None  # None if the file states no sense
         self.rows, self.columns = NameIndex("row"), NameIndex("column")
         self.row_types: list[str] = []
         self.objective = -1
@@ -42,10 +56,10 @@ class Core:
         self.records: dict[Entry, Record] = {}
         self.integer: dict[int, Record] = {}
         self.semicontinuous: dict[int, Record] = {}
-        self.set_names: dict[str, str] = {}  # of the RHS, RANGES and BOUNDS in use
+        self.sets = {keyword: NamedSets(keyword) for keyword in ("RHS", "RANGES", "BOUNDS")}
+        self.bound_types: dict[int, list[str]] = {}  # of each column, in the file's order
+        self.first_named_in_bounds: dict[int, Record] = {}
         self._objective_name: Record | None = None
-        self._skipped_sets: set[tuple[str, str]] = set()
-        self._bounded: set[int] = set()
         for section in sections:
             _READERS[section.keyword](self, section)
         self._finish(sections[0].header if sections else Record(path, 1, []))
@@ -118,63 +132,56 @@ class Core:
 
     def _read_row_values(self, section: Section) -> None:
         kind: Literal["rhs", "range"] = "rhs" if section.keyword == "RHS" else "range"
+        lines, values = [], []
         for record in section.records:
             named = len(record.words) % 2
-            pairs = list(record.pairs(record.words[named:], infinite=True))
-            entries = [(Entry(kind, self.rows.find(row, record)), value) for row, value in pairs]
-            if self._in_first_set(section.keyword, record.words[0] if named else "", record):
-                for entry, value in entries:
-                    self._store(entry, as_bound(value), record)
+            pairs = record.pairs(record.words[named:], infinite=True)
+            given = [(Entry(kind, self.rows.find(row, record)), as_bound(value)) for row, value in pairs]
+            lines.append(SetLine(record.words[0] if named else "", record, dict(given)))
+            values.append(given)
+        sets = self.sets[section.keyword]
+        sets.choose(lines)
+        for line, given in zip(lines, values, strict=True):
+            if sets.uses(line):
+                for entry, value in given:
+                    self._store(entry, value, line.record)
 
     def _read_bounds(self, section: Section) -> None:
-        for record in section.records:
-            kind, words = record.words[0].upper(), record.words[1:]
-            if kind not in BOUND_TYPES:
-                raise record.error(f"unknown bound type '{record.words[0]}'")
-            value = 0.0
-            # Types that need no value are often given one, and the set's name may be blank.
-            last = record.words[-1]
-            if kind in VALUED_BOUNDS or (is_number(last) and (len(words) == 3 or last not in self.columns)):
-                value, words = as_bound(record.number(last, infinite=True)), words[:-1]
-            if len(words) not in (1, 2):
-                raise record.expected("a bound type, a set name, a column and a value")
-            column = self.columns.find(words[-1], record)
-            if self._in_first_set("BOUNDS", words[0] if len(words) == 2 else "", record):
-                self._set_bound(kind, column, value, record)
+        bounds = [self._bound_line(record) for record in section.records]
+        sets = self.sets["BOUNDS"]
+        sets.choose([bound.line for bound in bounds])
+        for line, kind, column, values in bounds:
+            if column in self.first_named_in_bounds and self.columns.names[column] in sets and not line.name:
+                raise line.record.expected(_BOUND_FORM)  # the column was left out, not the set's name
+            if not sets.uses(line):
+                continue
+            self.values |= values
+            self.records |= dict.fromkeys(values, line.record)
+            self.bound_types.setdefault(column, []).append(kind)
+            if kind in ("BV", "LI", "UI"):
+                self.integer.setdefault(column, line.record)
+            if kind == "SC":
+                self.semicontinuous[column] = line.record
 
-    def _set_bound(self, kind: str, column: int, value: float, record: Record) -> None:
-        lower = {"LO": value, "LI": value, "FX": value, "FR": -math.inf, "MI": -math.inf, "BV": 0.0}.get(kind)
-        upper = {
-            "UP": value,
-            "UI": value,
-            "SC": value,
-            "FX": value,
-            "FR": math.inf,
-            "PL": math.inf,
-            "BV": 1.0,
-        }
-        for entry, bound in (
-            (Entry("lower", -1, column), lower),
-            (Entry("upper", -1, column), upper.get(kind)),
-        ):
-            if bound is not None:
-                self.values[entry], self.records[entry] = bound, record
-        if kind in ("BV", "LI", "UI"):
-            self.integer.setdefault(column, record)
-        if kind == "SC":
-            self.semicontinuous[column] = record
-        self._bounded.add(column)
-
-    def _in_first_set(self, keyword: str, name: str, record: Record) -> bool:
-        """A file may hold alternative sets of values; the format says that the first is used."""
-        if not name or self.set_names.setdefault(keyword, name).upper() == name.upper():
-            return True
-        if (keyword, name) not in self._skipped_sets:
-            self._skipped_sets.add((keyword, name))
-            record.warn(
-                f"the {keyword} set '{name}' is not used; only the first, '{self.set_names[keyword]}', is"
-            )
-        return False
+    def _bound_line(self, record: Record) -> _Bound:
+        kind, words = record.words[0].upper(), record.words[1:]
+        if kind not in BOUND_TYPES:
+            raise record.error(f"unknown bound type '{record.words[0]}'")
+        value = 0.0
+        # Types that need no value are often given one, and the set's name may be blank.
+        last = record.words[-1]
+        if kind in VALUED_BOUNDS or (is_number(last) and (len(words) == 3 or last not in self.columns)):
+            value, words = as_bound(record.number(last, infinite=True)), words[:-1]
+        if len(words) not in (1, 2):
+            raise record.expected(_BOUND_FORM)
+        column = self.columns.get(words[-1])
+        if column is None:
+            if len(words) == 2 and words[0] in self.columns:  # two names of which only the first is a column
+                raise record.error(f"unknown column '{words[-1]}'")
+            column = self.columns.add(words[-1])
+            self.first_named_in_bounds[column] = record
+        values = _bound_values(kind, column, value)
+        return _Bound(SetLine(words[0] if len(words) == 2 else "", record, values), kind, column, values)
 
     def _read_hessian(self, section: Section) -> None:
         if section.keyword == "QSECTION" and section.qualifiers:
@@ -203,9 +210,15 @@ class Core:
                 raise record.error("the objective must be a row of type N")
         if self.objective < 0:
             raise top.error("there is no objective: ROWS has no row of type N")
-        if not len(self.columns):
+        if len(self.columns) == len(self.first_named_in_bounds):
             raise top.error("there are no COLUMNS")
-        binary = [column for column in self.integer if column not in self._bounded]
+        if self.first_named_in_bounds:
+            column, record = next(iter(self.first_named_in_bounds.items()))
+            record.warn(
+                f"{len(self.first_named_in_bounds)} column(s), first {self.columns.names[column]}, are not "
+                "in COLUMNS, so they have no cost and are in no row; check the spelling"
+            )
+        binary = [column for column in self.integer if column not in self.bound_types]
         for column in binary:
             self.values[Entry("upper", -1, column)] = 1.0
         if binary:
@@ -220,6 +233,18 @@ class Core:
                 self.records[upper].warn(
                     f"{name} has a negative upper bound, so its lower bound is read as -inf"
                 )
+
+
+def _bound_values(kind: str, column: int, value: float) -> dict[Entry, float]:
+    """Return the one or two bounds of a column that a line of this type sets."""
+    lower = {"LO": value, "LI": value, "FX": value, "FR": -math.inf, "MI": -math.inf, "BV": 0.0}
+    upper = {"UP": value, "UI": value, "SC": value, "FX": value, "FR": math.inf, "PL": math.inf, "BV": 1.0}
+    values = {}
+    if kind in lower:
+        values[Entry("lower", -1, column)] = lower[kind]
+    if kind in upper:
+        values[Entry("upper", -1, column)] = upper[kind]
+    return values
 
 
 def as_bound(value: float) -> float:
@@ -243,4 +268,21 @@ _READERS: dict[str, Callable[[Core, Section], None]] = {
 
 
 def read_core(path: Path) -> Core:
-    return parse(path, set(_READERS), _REFUSED, lambda sections: Core(path, sections))
+    lines = read_lines(path)
+    core = parse(path, lines, set(_READERS), _REFUSED, lambda sections: Core(path, sections))
+    _apply_sense_comment(core, lines)
+    return core
+
+
+def _apply_sense_comment(core: Core, lines: list[str]) -> None:
+    """Take the objective's sense from the comment that PuLP writes in place of OBJSENSE, if there is one."""
+    for number, line in enumerate(lines, 1):
+        if comment := _SENSE_COMMENT.fullmatch(line):
+            record, maximize = Record(core.path, number, []), comment[1].upper() == "MAX"
+            if core.maximize is None:
+                core.maximize = maximize
+                if maximize:
+                    record.warn("the objective is maximised, as this comment says; many solvers ignore it")
+            elif core.maximize != maximize:
+                record.warn("this comment is ignored, as OBJSENSE gives the other sense")
+            return

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from scenarist.problems.smps.core import Core
 from scenarist.problems.smps.records import NameIndex, Record, Section, parse
+from scenarist.problems.text import read_lines
 
 
 @dataclass(frozen=True)
@@ -16,7 +17,7 @@ class Periods:
 
 def read_periods(path: Path, core: Core) -> Periods:
     keywords = {"TIME", "NAME", "PERIODS", "ROWS", "COLUMNS"}
-    return parse(path, keywords, {}, lambda sections: _interpret(path, core, sections))
+    return parse(path, read_lines(path), keywords, {}, lambda sections: _interpret(path, core, sections))
 
 
 def _interpret(path: Path, core: Core, sections: list[Section]) -> Periods:
@@ -42,7 +43,10 @@ def _interpret(path: Path, core: Core, sections: list[Section]) -> Periods:
             names.add(" ".join(record.words))
         free_rows = {row for row, kind in enumerate(core.row_types) if kind == "N"}
         late_rows = _assigned(records("ROWS"), core.rows, names, free_rows, header)
-        return Periods(late_rows, _assigned(records("COLUMNS"), core.columns, names, set(), header), header)
+        late_columns = _assigned(
+            records("COLUMNS"), core.columns, names, set(core.first_named_in_bounds), header
+        )
+        return Periods(late_rows, late_columns, header)
     (first_column, first_row), (column, row) = starts
     if column <= first_column or (row < first_row != core.objective):
         raise periods[1].error("the second period starts before the first, in the order of the core file")
@@ -69,4 +73,4 @@ def _assigned(
     for position, name in enumerate(index.names):
         if position not in late and position not in optional:
             raise header.error(f"{index.kind} '{name}' is in no period")
-    return [late.get(position, False) for position in range(len(index))]
+    return [late.get(position, True) for position in range(len(index))]

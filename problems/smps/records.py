@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import TypeVar
 
 from scenarist.problems.errors import InputError, warn
-from scenarist.problems.text import read_lines
 
 Parsed = TypeVar("Parsed")
 
@@ -19,6 +18,7 @@ _NUMBER = re.compile(
 # Code, name, name, number, name, number. A number may spill into the blanks around it.
 _FIXED_FIELDS = ((1, 3), (4, 12), (14, 22), (22, 39), (39, 47), (47, None))
 _TITLES = {"NAME", "TIME", "STOCH"}
+_BEFORE_TITLE = {"OBJSENSE", "OBJSENS", "OBJNAME"}  # PuLP puts OBJSENSE above NAME
 _ENDS = {"ENDATA", "ENDDATA"}
 
 
@@ -84,10 +84,13 @@ def is_number(word: str) -> bool:
 
 
 def parse(
-    path: Path, keywords: set[str], refused: dict[str, str], interpret: Callable[[list[Section]], Parsed]
+    path: Path,
+    lines: list[str],
+    keywords: set[str],
+    refused: dict[str, str],
+    interpret: Callable[[list[Section]], Parsed],
 ) -> Parsed:
     """Interpret the file as free format or, failing that, as fixed format, whose names may hold spaces."""
-    lines = read_lines(path)
     errors: list[RecordError] = []
     for split in (_free_words, _fixed_words):
         try:
@@ -118,7 +121,7 @@ def _sections(
         if not words or line[0] == "*" or not words[0].strip("*#"):
             continue
         header, keyword = Record(path, last, words), words[0].upper()
-        if keyword in known and _is_header(line, words, first=not sections):
+        if keyword in known and _is_header(line, words, sections):
             if keyword in _ENDS:
                 return sections
             if keyword in refused:
@@ -134,9 +137,9 @@ def _sections(
     raise Record(path, max(1, last - (not lines[-1])), []).error(cause)
 
 
-def _is_header(line: str, words: list[str], first: bool) -> bool:
+def _is_header(line: str, words: list[str], earlier: list[Section]) -> bool:
     """Headers may be indented and data may not be, so position alone does not decide."""
-    if first or len(words) == 1:
+    if len(words) == 1 or all(section.keyword in _BEFORE_TITLE for section in earlier):
         return True
     if line[0].isspace():
         return words[0].upper() in ("INDEP", "BLOCKS", "SCENARIOS") and words[1].upper() == "DISCRETE"

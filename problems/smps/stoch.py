@@ -11,11 +11,13 @@ import numpy as np
 from scenarist.problems.factors import FiniteFactor, LawFactor
 from scenarist.problems.laws import normalised
 from scenarist.problems.limits import MOST_NUMBERS, check_size
-from scenarist.problems.smps.core import Core, Entry, as_bound
+from scenarist.problems.smps.core import VALUED_BOUNDS, Core, Entry, as_bound
 from scenarist.problems.smps.records import Record, Section, is_number, parse
+from scenarist.problems.text import read_lines
 
 MODES = ("REPLACE", "ADD", "MULTIPLY")
 _BOUNDS = {"UP": Entry("upper"), "LO": Entry("lower"), "FX": Entry("fixed")}
+_PLAIN_TYPES = {"LI": "LO", "UI": "UP", "SC": "UP"}
 _LAWS = {"NORMAL", "UNIFORM", "LOGNORM", "LOGNORMAL"}
 _REFUSED = {
     "CHANCE": "chance constraints",
@@ -72,14 +74,14 @@ class Group:
 
 def read_stoch(path: Path, core: Core) -> list[Group]:
     keywords = {"STOCH", "NAME", "INDEP", "BLOCKS", "SCENARIOS"}
-    return parse(path, keywords, _REFUSED, lambda sections: _Reader(core).read(sections))
+    return parse(path, read_lines(path), keywords, _REFUSED, lambda sections: _Reader(core).read(sections))
 
 
 class _Reader:
     def __init__(self, core: Core) -> None:
         self.core = core
         self.groups: dict[object, Group] = {}
-        self.rhs_name = core.set_names.get("RHS")
+        self.rhs_name: str | None = None  # if the core gives it none
         self.known: dict[tuple[str, str], Entry] = {}
 
     def read(self, sections: list[Section]) -> list[Group]:
@@ -186,7 +188,7 @@ class _Reader:
             if (words[0], row) not in self.known:
                 self.known[words[0], row] = self._entry(record, words[0], row)
             entry = self.known[words[0], row]
-            if entry.kind in ("rhs", "range"):
+            if entry.kind not in ("matrix", "hessian"):
                 value = as_bound(value)
             elif math.isinf(value):
                 raise record.error("the value is infinite, which only a bound may be")
@@ -195,7 +197,7 @@ class _Reader:
     def _entry(self, record: Record, name: str, row_name: str) -> Entry:
         core = self.core
         if name not in core.columns:
-            if name.upper() == core.set_names.get("RANGES", "").upper():
+            if name in core.sets["RANGES"]:
                 return Entry("range", core.rows.find(row_name, record))
             if self._names_rhs(record, name):
                 return Entry("rhs", core.rows.find(row_name, record))
@@ -203,15 +205,30 @@ class _Reader:
         if core.rows.get(row_name) is None and row_name in core.columns:
             other = core.columns.find(row_name, record)
             return Entry("hessian", min(column, other), max(column, other))
+        if core.rows.get(row_name) is None and row_name in core.sets["BOUNDS"]:
+            return self._bound_named_by_set(record, column)
         return Entry("matrix", core.rows.find(row_name, record), column)
+
+    def _bound_named_by_set(self, record: Record, column: int) -> Entry:
+        """Return the bound that a line "column set value" changes. As in mpi-sppy, it is the last one to
+        which the core gives a value, or else the upper bound."""
+        types = [kind for kind in self.core.bound_types.get(column, []) if kind in VALUED_BOUNDS]
+        sides = [_BOUNDS[_PLAIN_TYPES.get(kind, kind)] for kind in types]
+        entry = (sides[-1] if sides else _BOUNDS["UP"])._replace(column=column)
+        if len(set(sides)) != 1:
+            record.warn(
+                f"this line is read as {self.core.describe(entry)}; to choose, write it as UP, LO or FX, "
+                "then the set, the column and the value"
+            )
+        return entry
 
     def _names_rhs(self, record: Record, name: str) -> bool:
         """Public files often call the right-hand side RHS or RIGHT here, whatever the core calls it."""
         upper = name.upper()
-        if upper == (self.rhs_name or "").upper() or upper.startswith("RHS") or upper == "RIGHT":
+        if name in self.core.sets["RHS"] or upper in (self.rhs_name, "RIGHT") or upper.startswith("RHS"):
             return True
-        if self.rhs_name is None and self.core.columns.get(name) is None:
-            self.rhs_name = name
+        if not self.core.sets["RHS"] and self.rhs_name is None and self.core.columns.get(name) is None:
+            self.rhs_name = upper
             record.warn(f"'{name}' is no column and the core names no right-hand side, so it is read as that")
             return True
         return False

@@ -49,6 +49,11 @@ class Run:
         definition = [self.problem, self.size, self.method, self.seed, self.source, self.options]
         return "run-" + hashlib.sha256(json.dumps(definition, sort_keys=True).encode()).hexdigest()[:16]
 
+    @property
+    def file(self) -> tuple[Path, bool] | None:
+        """The arguments of `read` that give the problem, or None if a generator makes it."""
+        return None if self.path is None else (self.path, self.source.get("maximize", False))
+
     def __str__(self) -> str:
         return f"{self.problem}{f', size {self.size}' if self.size else ''}, {self.method}, seed {self.seed}"
 
@@ -102,9 +107,13 @@ class _Problem:
         if "generator" in entry:
             name = entries.choice("generator", self._arguments.pop("generator"), GENERATORS, "a generator")
             self._generator = GENERATORS[name]
-        elif isinstance(path := entries.table("", entry, ["path"], [])["path"], str):
+        elif isinstance(path := entries.table("", entry, ["path"], ["maximize"])["path"], str):
             self._path = folder / path
-            self._checksum = _checksum(self._path)
+            self._source: dict[str, Any] = {"checksum": _checksum(self._path)}
+            if not isinstance(maximize := entry.get("maximize", False), bool):
+                raise InputError(f"maximize: expected true or false, got {maximize!r}")
+            if maximize:  # left out otherwise, so that the runs of stored tables keep their ids
+                self._source["maximize"] = True
         else:
             raise InputError(f"path: expected text, got {path!r}")
 
@@ -113,7 +122,7 @@ class _Problem:
             if size and "samples" in options:
                 raise InputError(f"a file's size is its number of samples, which method {method!r} sets too")
             sampled = {"samples": size} if size else {}
-            return Run(name, size, method, seed, {"checksum": self._checksum}, options | sampled, self._path)
+            return Run(name, size, method, seed, self._source, options | sampled, self._path)
         if size is None:
             raise InputError(f"needs sizes, which set its argument {self._generator.size}")
         try:

@@ -53,14 +53,14 @@ def sweep(plan: Plan, folder: Path, pool: Options, retry: bool) -> bool:
 def _rows(runs: list[Run], pool: Options) -> Iterator[tuple[Run, Row]]:
     """Runs share the pool, one to a worker. Those with workers of their own come after, one at a time."""
     problems, by_workers = {}, dict[int, list[Posed]]()
-    for path in dict.fromkeys(run.path for run in runs if run.path):
+    for file in dict.fromkeys(run.file for run in runs if run.file):
         try:
-            problems[path] = api.read(path)
+            problems[file] = api.read(*file)
         except InputError as error:
-            yield from ((run, failed(run, error)) for run in runs if run.path == path)
+            yield from ((run, failed(run, error)) for run in runs if run.file == file)
     for run in runs:
-        if run.path is None or run.path in problems:
-            own = run, run.path and problems[run.path]
+        if run.file is None or run.file in problems:
+            own = run, run.file and problems[run.file]
             by_workers.setdefault(run.options.get("workers", 0), []).append(own)
     if posed := by_workers.pop(0, None):
         with closing(ElasticPool(pool.workers, pool.address, len(posed), math.inf)) as shared:

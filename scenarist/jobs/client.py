@@ -53,13 +53,24 @@ class Jobs:
     def __init__(self, address: str) -> None:
         self._server = Server(address)
 
-    def submit(self, problem: Problem | str | PathLike[str], name: str | None = None, **options: Any) -> str:
+    def submit(
+        self,
+        problem: Problem | str | PathLike[str],
+        name: str | None = None,
+        *,
+        maximize: bool = False,
+        **options: Any,
+    ) -> str:
         """Ships a problem or its files, and returns the job's id once the cluster has started on it.
 
-        The options are those of `solve`. `checkpoint` is an absolute path on the cluster's head.
+        The options are those of `solve`, and `maximize` is that of `read`. `checkpoint` is an absolute path
+        on the cluster's head.
         """
         job, given = f"scenarist-{secrets.token_hex(6)}", _source(problem)
-        archive = package(given, {"job": job, "options": _checked(options)}, token_file())
+        if maximize and not isinstance(given, Path):
+            raise InputError("maximize: applies only to files; a problem that is already built has its sense")
+        task = {"job": job, "options": _checked(options), "maximize": bool(maximize)}
+        archive = package(given, task, token_file())
         self._server.check_version()
         if self._server.ask("PUT", f"/api/packages/gcs/{job}.zip", data=archive) is None:
             raise ClusterError(f"the cluster at {self._server.url} takes no uploads")

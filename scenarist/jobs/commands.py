@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from scenarist.arguments import Json, Problem, ReportFile, ResultFile, with_solve_options
+from scenarist.arguments import Json, Maximize, Problem, ReportFile, ResultFile, with_solve_options
 from scenarist.master.options import Options
 from scenarist.messages import NOT_SOLVED, SOLVED, plain_messages, printable
 
@@ -34,9 +34,10 @@ def submit(
     options: Options,
     name: Annotated[str | None, typer.Option(help="A label for the job.")] = None,
     as_json: Json = False,
+    maximize: Maximize = False,
 ) -> None:
     """Ship a problem and start solving it. Prints the job's id; the job needs no client."""
-    job = _jobs(url).submit(path, name, **options.given())
+    job = _jobs(url).submit(path, name, maximize=maximize, **options.given())
     print(json.dumps({"id": job}) if as_json else job)
 
 

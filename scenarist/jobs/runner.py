@@ -64,7 +64,7 @@ def _problem(request: dict[str, Any]) -> Any:
         except ImportError as error:
             raise ClusterError(f"the problem needs a library that the cluster lacks: {error}") from None
     os.chdir(FOLDER)
-    return api.read(request["path"])
+    return api.read(request["path"], request.get("maximize", False))
 
 
 if __name__ == "__main__":
