@@ -10,7 +10,16 @@ from scipy import sparse
 from scenarist.problems.arrays import Floats, Ints, as_floats, checked_values, rows_where
 from scenarist.problems.errors import InputError
 from scenarist.problems.factors import Factor, FiniteFactor
-from scenarist.problems.laws import Joint, entry_law, factor_of, is_entrywise, is_law, law_shape
+from scenarist.problems.laws import (
+    Joint,
+    discrete_entries,
+    entry_law,
+    factor_of,
+    index_probabilities,
+    is_entrywise,
+    is_law,
+    law_shape,
+)
 
 Shape = tuple[int, ...]
 
@@ -32,6 +41,7 @@ class Argument:
     values: Floats  # entries × 1 if fixed, entries × scenarios for a table
     tabled: bool = False
     laws: list[Drawn] = field(default_factory=list)
+    probabilities: Any = None  # of the table's scenarios, if the user's frame has them in its index
 
 
 def _holds(value: Any, test: Any) -> bool:
@@ -90,7 +100,8 @@ def parse(name: str, value: Any, shape: Shape) -> Argument:
     columns = values.reshape(found[0], -1).T if tabled else np.broadcast_to(values, shape).reshape(-1, 1)
     columns = np.require(columns, requirements=["C", "W"])  # passes along a strided row are much slower
     used = np.asarray(columns.any(axis=1))
-    return Argument(np.flatnonzero(used), rows_where(used, columns), tabled)
+    probabilities = index_probabilities(value) if tabled else None
+    return Argument(np.flatnonzero(used), rows_where(used, columns), tabled, probabilities=probabilities)
 
 
 def _sparse_entries(name: str, matrices: Any, shape: Shape) -> tuple[Ints, Floats]:
@@ -114,6 +125,8 @@ def _sparse_entries(name: str, matrices: Any, shape: Shape) -> tuple[Ints, Float
 
 def _parse_laws(name: str, value: Any, shape: Shape, found: Shape) -> Argument:
     everything = np.arange(int(np.prod(shape)))
+    if found and (listed := discrete_entries(value)) is not None:
+        value = listed
     if is_law(value) and not is_entrywise(value) and found == shape:
         drawn = _drawn(name, value, everything, shape)
         return Argument(everything[:0], np.empty((0, 1)), laws=[drawn] if len(drawn.entries) else [])

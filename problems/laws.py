@@ -10,6 +10,7 @@ import numpy as np
 from scenarist.problems.arrays import Floats, as_floats, refuse_where
 from scenarist.problems.errors import InputError, warn
 from scenarist.problems.factors import EllipticalFactor, Factor, FiniteFactor, LawFactor, SamplerFactor
+from scenarist.problems.tables import headers as naming
 
 MOST_LISTED_VALUES = 10_000  # a discrete scipy law with no more than these can be enumerated
 ROUNDING_ERROR = 1e-7
@@ -32,6 +33,19 @@ def normalised(name: str, probabilities: Any, count: int) -> Floats:
     return weights / total
 
 
+def index_probabilities(value: Any) -> Any:
+    """Return the probabilities that a pandas frame or series holds in its index, or None."""
+    index = getattr(value, "index", None)
+    for level, name in enumerate(getattr(index, "names", ())):
+        header = naming.key(str(name))
+        if header in naming.PROBABILITY + naming.PERHAPS_PROBABILITY:
+            weights = np.asarray(value.index.get_level_values(level))
+            sum_to_one = weights.dtype.kind == "f" and abs(weights.sum() - 1) <= LARGEST_PROBABILITY_ERROR
+            if header in naming.PROBABILITY or sum_to_one:
+                return weights
+    return None
+
+
 class Discrete:
     """A finite law: `values[i]`, a number or an array, occurs with `probabilities[i]` (default: equal)."""
 
@@ -39,6 +53,8 @@ class Discrete:
         self.values = as_floats("values", values)
         if self.values.ndim == 0 or len(self.values) == 0:
             raise InputError("values: expected a list of at least one outcome")
+        if probabilities is None:
+            probabilities = index_probabilities(values)
         self.probabilities = normalised("probabilities", probabilities, len(self.values))
 
 
@@ -101,10 +117,32 @@ def law_shape(name: str, law: Any) -> tuple[int, ...]:
 def entry_law(law: Any, entry: int, shape: tuple[int, ...]) -> Any:
     """An entrywise law's law for one flat entry of an array of this shape."""
 
-    def own(parameter: Any) -> Any:
+    def own(name: str, parameter: Any) -> Any:
+        if law.dist.name == "poisson_binom" and name == "p":  # its last axis runs over the trials
+            trials = np.shape(parameter)[-1]
+            return np.broadcast_to(parameter, (*shape, trials)).reshape(-1, trials)[entry]
         return np.broadcast_to(parameter, shape).flat[entry]
 
-    return law.dist(*map(own, law.args), **{key: own(value) for key, value in law.kwds.items()})
+    names = [*(law.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    arguments = [own(name, value) for name, value in zip(names, law.args, strict=False)]
+    return law.dist(*arguments, **{name: own(name, value) for name, value in law.kwds.items()})
+
+
+def discrete_entries(variable: Any) -> Any:
+    """Return a scipy random variable with few outcomes, such as Binomial(), as an array with a `Discrete`
+    for each of its independent entries. Return None for any other law."""
+    if not any(kind.__name__ == "DiscreteDistribution" for kind in type(variable).__mro__):  # not exported
+        return None
+    low, high = variable.support()
+    if not np.max(high - low) <= MOST_LISTED_VALUES:
+        return None
+    steps = np.arange(np.max(high - low) + 1).reshape(-1, *(1,) * np.ndim(low))
+    points, masses = np.broadcast_arrays(low + steps, variable.pmf(low + steps))
+    entries = np.empty(masses.shape[1:], object)
+    for index in np.ndindex(entries.shape):
+        mass = masses[:, *index]
+        entries[index] = Discrete(points[:, *index][mass > 0], mass[mass > 0])
+    return entries
 
 
 def factor_of(name: str, law: Any) -> Factor:
@@ -127,6 +165,8 @@ def factor_of(name: str, law: Any) -> Factor:
     if hasattr(law, "icdf"):
         if np.isnan(median := law.icdf(0.5)).any():
             raise InputError(f"{name}: the parameters of the {kind} law are not valid")
+        if np.ndim(median) == 0 and (listed := discrete_entries(law)) is not None:
+            return factor_of(name, listed[()])
         if np.ndim(median) == 0:
             return LawFactor(_AsFrozen(law), getattr(law, "name", kind))
         return SamplerFactor.of(lambda rng, size: law.sample(size, rng=rng), name)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from scenarist.problems.arguments import Argument
-from scenarist.problems.arrays import Floats, Ints, Sparse, rows_where
+from scenarist.problems.arrays import Floats, Ints, Sparse, as_floats, rows_where
 from scenarist.problems.errors import InputError
 from scenarist.problems.factors import Factor, FiniteFactor, SamplerFactor
 from scenarist.problems.laws import Joint, normalised
@@ -90,7 +90,23 @@ def _table_probabilities(arguments: dict[str, Argument], probabilities: Any) -> 
         listed = ", ".join(f"{name} has {count}" for name, count in counts.items())
         raise InputError(f"the arguments disagree on the number of scenarios: {listed}")
     if counts:
+        if probabilities is None:
+            probabilities = _indexed_probabilities(arguments)
         return normalised("probabilities", probabilities, next(iter(counts.values())))
     if probabilities is not None and np.size(probabilities) != 1:
         raise InputError("probabilities were given, but no argument has a leading scenario axis")
     return None if probabilities is None else normalised("probabilities", probabilities, 1)
+
+
+def _indexed_probabilities(arguments: dict[str, Argument]) -> Floats | None:
+    """Return the probabilities that the arguments' frames hold in their indices, or None if none has any."""
+    first, probabilities = "", None
+    for name, argument in arguments.items():
+        if argument.probabilities is None:
+            continue
+        weights = as_floats(f"{name}: the probabilities in its index", argument.probabilities)
+        if probabilities is None:
+            first, probabilities = name, weights
+        elif not np.allclose(weights, probabilities, atol=0):
+            raise InputError(f"{name}: the probabilities in its index differ from those of {first}")
+    return probabilities

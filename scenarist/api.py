@@ -85,7 +85,8 @@ def _problem_in(path: Path, maximize: bool) -> Problem:
 
 
 def read_scenarios(source: Any) -> ScenarioTable:
-    """Read a table with a scenario per row, from a CSV or Parquet file or a pandas frame."""
+    """Read a table with a scenario per row, from a CSV file, a Parquet file or folder, a pandas frame, or
+    anything with the Arrow stream interface, such as a polars frame."""
     return read_table(source)
 
 
@@ -94,7 +95,7 @@ def from_cvxpy(problem: Any, first_stage: Any, scenarios: Any, probabilities: An
 
     first_stage: the Variables that are decided before the scenario is known. All others are recourse.
     scenarios: maps each random Parameter to an array with a leading scenario axis, a table or a law. Or
-        one table (a pandas frame, or a CSV or Parquet file) whose columns are named for the Parameters.
+        one table (anything that `read_scenarios` takes) whose columns are named for the Parameters.
     probabilities: of the arrays' scenarios; equal by default.
 
     Other Parameters keep the value that they have now. Solving sets `.value` of the first-stage Variables.

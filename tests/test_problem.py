@@ -131,3 +131,27 @@ def test_shards_carry_laws_or_their_own_slice_and_reply_with_sums():
     assert len(pickle.dumps(shard(table, range(1)))) < 1.01 / chunk_count(table) * len(pickle.dumps(table))
     replies = [shard(law.sampled(size, 0), range(1)).evaluate(np.ones(2), 0.0) for size in (80, 80_000)]
     assert len(pickle.dumps(replies[1])) < 1.1 * len(pickle.dumps(replies[0]))
+
+
+@pytest.mark.parametrize(
+    ("law", "frozen"),
+    [
+        (stats.Binomial(n=20, p=0.5), stats.binom(20, 0.5)),
+        (stats.Binomial(n=[20], p=0.5), stats.binom(20, 0.5)),
+        (stats.poisson_binom([0.3, 0.3, 0.3]), stats.binom(3, 0.3)),
+        (stats.poisson_binom(p=[[0.3, 0.3, 0.3]], loc=2), stats.binom(3, 0.3, 2)),
+    ],
+)
+def test_scipys_discrete_distributions_are_enumerated_in_any_spelling(law, frozen):
+    result = sc.solve(sc.TwoStageQP(c=[1], d=[-3], T=[[-1]], W=[[1]], h_upper=[0], y_upper=law))
+    stock = frozen.ppf(2 / 3)
+    assert result.certificate == "global"
+    assert result.objective == pytest.approx(stock - 3 * frozen.expect(lambda k: np.minimum(k, stock)))
+
+
+def test_a_truncated_random_variable_is_sampled():
+    demand = stats.truncate(stats.Normal(mu=10), 0, 20)
+    result = sc.solve(
+        sc.TwoStageQP(c=[1], d=[-3], T=[[-1]], W=[[1]], h_upper=[0], y_upper=demand), samples=256
+    )
+    assert result.x == pytest.approx([stats.norm(10).ppf(2 / 3)], abs=0.05)

@@ -11,6 +11,7 @@ from scenarist.problems.arguments import names_of, parse, parse_fixed, shape_of
 from scenarist.problems.arrays import Floats, Sparse, refuse_where
 from scenarist.problems.bidding.auction import ROUNDING, Auctions
 from scenarist.problems.errors import InputError
+from scenarist.problems.laws import index_probabilities
 from scenarist.problems.random_data import combine, least_values, loading_of
 from scenarist.problems.scenarios import Scenarios
 
@@ -88,6 +89,8 @@ class Bidding:
         if rivals == 0:
             raise InputError("rival_bids: expected at least one rival, whose capacity may be 0")
         if len(shape_of("demand", demand)) == 1 and np.asarray(demand).dtype != object:
+            if probabilities is None:
+                probabilities = index_probabilities(demand)
             demand = np.asarray(demand)[:, None]  # a value per scenario
         sizes = {"capacity": len(costs), "rival_bids": rivals, "rival_capacity": rivals, "demand": 1}
         given["demand"] = demand

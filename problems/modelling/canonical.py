@@ -15,6 +15,7 @@ from scenarist.problems.arrays import Flags, Floats, Ints, Sparse
 from scenarist.problems.errors import InputError
 from scenarist.problems.modelling.checks import check_rules, cone_error, shown
 from scenarist.problems.modelling.parametric import Entries, ParametricQP
+from scenarist.problems.modelling.rewriting import Rewriter
 
 _STRUCTURE = ("symmetric", "PSD", "NSD", "diag", "sparsity")
 
@@ -42,18 +43,28 @@ class Canonical:
         self._plain |= {id(own): _plain_parameter(own) for own in random}
         self._fixed = [own for own in problem.parameters() if id(own) not in self._plain]
         self._plain |= {id(own): cp.Constant(own.value) for own in self._fixed}
-        self._copy = self._copied(self._plain)
+        rewriter = Rewriter(self._plain)
+        self._copy = self._copied(rewriter)
         check_rules(self._copy)
+        self._has_parameter_squares = rewriter.has_parameter_squares
+        self.logical_leaves = rewriter.logical_leaves
+        for leaf in self.logical_leaves:
+            if isinstance(leaf, cp.Variable) and not _marked(leaf, "boolean").all():
+                raise InputError(f"{leaf.name()} is used in cp.logic, so all its entries must be boolean")
 
     def needs_sign_of(self, parameter: Any) -> bool:
         """Whether the model is convex only thanks to the parameter's declared sign."""
-        return not self._copied(self._plain | {id(parameter): cp.Parameter(parameter.shape)}).is_dcp()
+        unsigned = self._plain | {id(parameter): cp.Parameter(parameter.shape)}
+        return not self._copied(Rewriter(unsigned)).is_dcp()
 
     def compiled(self, loadings: Sequence[Sparse], width: int) -> tuple[ParametricQP, list[Ints]]:
         """The QP to minimise, and each variable's columns. Random parameter i is loadings[i] @ (ξ, 1)."""
+        copy = self._copy
+        if self._has_parameter_squares:
+            copy = self._copied(Rewriter(self._plain, squares_as_variables=True))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # they concern the copy
-            data, chain, _ = self._copy.get_problem_data(cp.CLARABEL, enforce_dpp=True)
+            data, chain, _ = copy.get_problem_data(cp.CLARABEL, enforce_dpp=True)
         cone = data[cp.settings.PARAM_PROB]
         m, n, equalities = cone.constr_size, cone.x.size, cone.cone_dims.zero
         if equalities + cone.cone_dims.nonneg < m:
@@ -69,16 +80,17 @@ class Canonical:
         )
         return qp, [self._columns(cone, chain, variable) for variable in self._variables]
 
-    def _copied(self, plain: dict[int, Any]) -> Any:
+    def _copied(self, rewriter: Rewriter) -> Any:
         try:
-            constraints = [constraint.tree_copy(plain) for constraint in self._problem.constraints]
+            constraints = rewriter.copy(list(self._problem.constraints))
             for variable in self._variables:
-                constraints += _attribute_constraints(variable, plain)
-            copy = cp.Problem(self._problem.objective.tree_copy(plain), constraints)
+                constraints += _attribute_constraints(variable, rewriter)
+            objective = rewriter.copy(self._problem.objective)
+            copy = cp.Problem(objective, constraints + rewriter.constraints)
         except (ValueError, TypeError) as error:
             raise InputError(f"the model holds an expression that cannot be compiled: {error}") from None
         for variable in copy.variables():
-            if id(variable) in plain:
+            if id(variable) in self._plain:
                 raise InputError(
                     f"{variable.name()} is inside a nested problem; write its constraints directly"
                 )
@@ -151,12 +163,12 @@ def _plain_parameter(parameter: Any) -> Any:
     return cp.Parameter(parameter.shape, name=parameter.name(), **kept)
 
 
-def _attribute_constraints(variable: Any, plain: dict[int, Any]) -> list[Any]:
-    own, constraints = plain[id(variable)], []
+def _attribute_constraints(variable: Any, rewriter: Rewriter) -> list[Any]:
+    own, constraints = rewriter.copy(variable), []
     limits: list[Floats] = [np.full(variable.shape, sign * np.inf) for sign in (-1, 1)]
     for side, bound in enumerate(variable.bounds or ()):
         if isinstance(bound, cp.Expression):
-            constraints.append(own <= bound.tree_copy(plain) if side else own >= bound.tree_copy(plain))
+            constraints.append(own <= rewriter.copy(bound) if side else own >= rewriter.copy(bound))
         elif bound is not None:
             limits[side][...] = bound.toarray() if sparse.issparse(bound) else bound
     lower, upper = (limit.ravel() for limit in limits)

@@ -53,7 +53,7 @@ def cone_error(problem: Any) -> InputError:
             if (culprit := _not_quadratic(expression) if in_objective else _not_linear(expression)) is None:
                 continue
             kind = type(culprit).__name__.lower().removesuffix("approx")
-            if culprit.is_qpwa() or kind == "huber":
+            if _of_variables(culprit).is_qpwa() or kind == "huber":
                 where = "inside another nonlinear function" if in_objective else "in a constraint"
                 advice = (
                     f"a quadratic term cannot be {where}; add it to the objective with a weight, or use abs"
@@ -98,17 +98,22 @@ def _keeps_linear(atom: Any) -> bool:
     """Whether the atom is piecewise linear in its arguments."""
     if isinstance(atom, cp.atoms.affine.affine_atom.AffAtom):
         return True
+    return bool(_of_variables(atom).is_pwl())
+
+
+def _of_variables(atom: Any) -> Any:
+    """Return the atom applied to variables, since CVXPY takes any function of parameters for a constant."""
     stand_ins = [
         own if own.is_constant() and i else cp.Variable(own.shape) for i, own in enumerate(atom.args)
     ]
-    return bool(atom.copy(stand_ins).is_pwl())
+    return atom.copy(stand_ins)
 
 
 def _not_quadratic(expression: Any) -> Any:
     """Squares may only be summed and scaled on their way to the objective."""
     if isinstance(expression, cp.atoms.affine.affine_atom.AffAtom):
         culprits = map(_not_quadratic, expression.args)
-    elif expression.args and expression.has_quadratic_term() and not _keeps_linear(expression):
+    elif expression.args and _of_variables(expression).has_quadratic_term() and not _keeps_linear(expression):
         culprits = map(_not_linear, expression.args)
     else:
         return _not_linear(expression)

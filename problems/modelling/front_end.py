@@ -47,7 +47,7 @@ def from_cvxpy(problem: Any, first_stage: Any, scenarios: Any, probabilities: An
     early, late = _stages(problem.variables(), first_stage)
     random = RandomParameters.of(problem.parameters(), scenarios, probabilities)
     canonical = Canonical(problem, early + late, random.parameters)
-    loadings, source = random.loadings(canonical.needs_sign_of)
+    loadings, source = random.loadings(canonical.needs_sign_of, canonical.logical_leaves)
     qp, columns = canonical.compiled(loadings, source.width)
     x, y = (
         np.concatenate([np.empty(0, np.int64), *own])
@@ -65,7 +65,9 @@ def from_cvxpy(problem: Any, first_stage: Any, scenarios: Any, probabilities: An
     model, maximize = stages.model, isinstance(problem.objective, cp.Maximize)
     hessians = "the quadratic cost of the first stage", "the quadratic cost"
     made = ModelledProblem._from_model(model.negated() if maximize else model, names, maximize, hessians)
-    made._first_stage, made._second_stage, made._condensed = early, late, stages.condensed
+    made._first_stage, made._second_stage = early, late
+    if not made._repaired:  # the condensed form has the Hessians as they were given
+        made._condensed = stages.condensed
     return made
 
 

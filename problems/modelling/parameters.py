@@ -5,12 +5,15 @@ from dataclasses import dataclass, field
 from os import PathLike
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
 from scenarist.problems.arguments import Argument, holds_law, parse, shape_of
 from scenarist.problems.arrays import Sparse
 from scenarist.problems.errors import InputError, warn
+from scenarist.problems.factors import FiniteFactor
+from scenarist.problems.modelling.callbacks import parameters_read_by, value_of, with_callback_values
 from scenarist.problems.random_data import combine, least_values, loading_of
 from scenarist.problems.scenarios import Scenarios
 from scenarist.problems.tables.reading import is_table, read_table
@@ -19,14 +22,19 @@ from scenarist.problems.tables.table import ScenarioTable
 
 @dataclass
 class RandomParameters:
+    """The Parameters that were given scenarios, followed by the CallbackParams that read any of those."""
+
     probabilities: Any
     parameters: list[Any] = field(default_factory=list)
     _values: list[Any] = field(default_factory=list)
     _labels: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, everything: Sequence[Any], scenarios: Any, probabilities: Any) -> "RandomParameters":
-        """`everything` is all the model's parameters."""
+    def of(cls, in_model: Sequence[Any], scenarios: Any, probabilities: Any) -> "RandomParameters":
+        """`in_model` is all the model's parameters. Those that only its callbacks read may be random too."""
+        inputs = {id(own): parameters_read_by(own) for own in in_model if isinstance(own, cp.CallbackParam)}
+        distinct = {id(own): own for group in (in_model, *inputs.values()) for own in group}
+        everything = list(distinct.values())
         random, names = cls(probabilities), [parameter.name() for parameter in everything]
         tables: dict[Any, ScenarioTable] = {}
         if is_table(scenarios):
@@ -49,12 +57,19 @@ class RandomParameters:
                 random._add(parameter, value, [])
         else:
             raise InputError(
-                "scenarios: expected {parameter: array or law}, a pandas frame, or a file's path"
+                "scenarios: expected {parameter: array or law}, a pandas, polars or Arrow table, or a path"
             )
         for table in tables.values():
             random._adopt(table)
-        for parameter in everything:
-            if not any(parameter is own for own in random.parameters) and parameter.value is None:
+        given = {id(parameter) for parameter in random.parameters}
+        for parameter in in_model:
+            if id(parameter) in given:
+                continue
+            if any(id(own) in given for own in inputs.get(id(parameter), ())):
+                random.parameters.append(parameter)
+            elif isinstance(parameter, cp.CallbackParam):
+                value_of(parameter)
+            elif parameter.value is None:
                 raise InputError(f"the parameter {parameter.name()} has neither scenarios nor a value")
         return random
 
@@ -81,17 +96,27 @@ class RandomParameters:
             raise InputError(f"{table._source}: its probabilities differ from the others given")
         self.probabilities = table.probabilities
 
-    def loadings(self, needs_sign: Callable[[Any], bool]) -> tuple[list[Sparse], Scenarios]:
-        """The source of ξ, and for each parameter the matrix that turns (ξ, 1) into its row-major entries."""
+    def loadings(
+        self, needs_sign: Callable[[Any], bool], logical: Sequence[Any]
+    ) -> tuple[list[Sparse], Scenarios]:
+        """Return for each parameter the matrix that turns (ξ, 1) into its row-major entries, and the source
+        of ξ. Parameters among `logical` must be 0 or 1."""
+        given, callbacks = self.parameters[: len(self._values)], self.parameters[len(self._values) :]
         arguments: dict[str, Argument] = {}
-        for parameter, value in zip(self.parameters, self._values, strict=True):
+        for parameter, value in zip(given, self._values, strict=True):
             place = _place(parameter) + "'" * sum(own.startswith(_place(parameter)) for own in arguments)
             arguments[place] = parse(place, _shaped(place, value, parameter.shape), parameter.shape)
         terms, scenarios = combine(arguments, self.probabilities, {}, self._labels)
-        width, loadings = scenarios.width, []
-        for parameter, own in zip(self.parameters, terms.values(), strict=True):
-            loadings.append(loading_of(own, parameter.size, width))
-            _check_attributes(parameter, loadings[-1], scenarios, needs_sign)
+        loadings = [
+            loading_of(own, parameter.size, scenarios.width)
+            for parameter, own in zip(given, terms.values(), strict=True)
+        ]
+        for callback in callbacks:
+            loadings, scenarios = with_callback_values(callback, given, loadings, scenarios)
+        for parameter, loading in zip(self.parameters, loadings, strict=True):
+            _check_attributes(parameter, loading, scenarios, needs_sign)
+            if any(parameter is leaf for leaf in logical) and not _is_binary(loading, scenarios):
+                raise InputError(f"{_place(parameter)}: is used in cp.logic, so it must always be 0 or 1")
         return loadings, scenarios
 
 
@@ -117,6 +142,18 @@ def _shaped(place: str, value: Any, shape: tuple[int, ...]) -> Any:
     raise InputError(
         f"{place}: expected shape ({', '.join(['scenarios', *map(str, shape)])}) or a law, got {found}"
     )
+
+
+def _is_binary(loading: Sparse, scenarios: Scenarios) -> bool:
+    """Return whether a parameter, each of whose entries is a constant or a coordinate, is always 0 or 1."""
+    binary: list[bool] = []
+    for factor in scenarios.factors:
+        if isinstance(factor, FiniteFactor):
+            binary += [bool(np.isin(outcomes, (0, 1)).all()) for outcomes in factor.outcomes]
+        else:
+            binary += [False] * factor.width
+    constants, coordinates = loading[:, [-1]].toarray(), loading[:, :-1].nonzero()[1]
+    return bool(np.isin(constants, (0, 1)).all()) and all(binary[j] for j in coordinates)
 
 
 def _check_attributes(

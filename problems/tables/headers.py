@@ -11,18 +11,8 @@ from scenarist.problems.errors import InputError, warn
 
 PROBABILITY = ("probability", "probabilities", "prob")
 PERHAPS_PROBABILITY = ("p", "weight", "weights")  # if they sum to one, and no quantity has the name
-LABEL = (
-    "scenario",
-    "scenarios",
-    "scenarioid",
-    "scenarioname",
-    "name",
-    "label",
-    "id",
-    "index",
-    "",
-    "unnamed0",
-)
+NAMED_LABEL = ("scenario", "scenarios", "scenarioid", "scenarioname", "name", "label", "id", "index")
+LABEL = (*NAMED_LABEL, "", "unnamed0")
 _UNIT = re.compile(r"[(\[][^\d\s)\]][^)\]]{0,80}[)\]]\s*$")  # such as (MW)
 
 
@@ -33,6 +23,13 @@ def words(text: str) -> list[str]:
 def key(header: str) -> str:
     """The header without its case, spacing, punctuation and unit."""
     return "".join(words(_UNIT.sub("", header))).casefold()
+
+
+def entry_header(header: str, entry: tuple[int, ...]) -> str:
+    """Return the header of one entry of a column of lists, such as demand[0,1]."""
+    if not entry:
+        return header
+    return f"{_UNIT.sub('', header).strip()}[{','.join(map(str, entry))}]"
 
 
 def remainder(header: str, name: str, fold: bool = True) -> list[str] | None:

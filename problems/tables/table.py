@@ -29,15 +29,19 @@ class ScenarioTable:
         row_name: Callable[[int], Any],
         usual_mark: str = ".",
         names: Sequence[str] = (),
+        index: Sequence[int] = (),
     ) -> None:
-        """`names` are the quantities that will be asked for, if known."""
+        """`names` are the quantities that will be asked for, if known. The columns in `index` identify the
+        rows: they can be asked for by name, but are never taken by position or missed if unused."""
         self.columns, self._source, self._cells, self._row_name = tuple(headers), source, columns, row_name
-        self._names, self._usual_mark = tuple(names), usual_mark
+        self._names, self._usual_mark, self._index = tuple(names), usual_mark, tuple(index)
         if not columns or not len(columns[0]):
             raise InputError(f"{source}: has no scenarios")
         keys = [naming.key(header) for header in headers]
         claimed = {naming.key(name) for name in names}
         free = [j for j, key in enumerate(keys) if key not in claimed]
+        if len(keys) == 1:  # a lone column holds data, whatever its header
+            free = []
         self._used = {j for j in free if keys[j] in naming.LABEL and (keys[j] or j == 0)}
         texts = (
             cells
@@ -50,6 +54,7 @@ class ScenarioTable:
             [j for j in free if keys[j] in naming.PROBABILITY],
             [j for j in free if keys[j] in naming.PERHAPS_PROBABILITY],
         )
+        self._used.update(index)
         self._special = set(self._used)
 
     def __len__(self) -> int:
@@ -64,7 +69,9 @@ class ScenarioTable:
         return f"<ScenarioTable {self._source}: {len(self)} scenarios of {self._listed(self.columns)}>"
 
     def _for(self, names: Sequence[str]) -> "ScenarioTable":
-        return ScenarioTable(self._source, self.columns, self._cells, self._row_name, self._usual_mark, names)
+        return ScenarioTable(
+            self._source, self.columns, self._cells, self._row_name, self._usual_mark, names, self._index
+        )
 
     def _quantity(self, name: str, shape: tuple[int, ...] | None) -> Floats | None:
         with errors_at(self._source):

@@ -49,6 +49,17 @@ class SecondStage(AffineData):
             d, D, W, h_lower - shift, h_upper - shift, lower, upper, continuous, float(constant[0])
         )
 
+    def symmetrised(self) -> "SecondStage":
+        """Return the same stage with (D + D')/2 in place of D."""
+        builder = SecondStageBuilder(self.n_first, self.n, self.m)
+        for field in FIELDS:
+            rows, columns, weights, coordinates = self.terms(field)
+            if field == "D":
+                weights = weights / 2
+                builder.add(field, columns, rows, weights, coordinates)
+            builder.add(field, rows, columns, weights, coordinates)
+        return builder.build(self.loading.shape[1])
+
     def dual_rates(self, x: Floats, z: Floats, r: Floats, priced: bool) -> Floats:
         """The slopes of Σ zᵢ (hᵢ − (Tx)ᵢ) + Σ rⱼ bⱼ (+ constant, if `priced`) in the entries at `positions`.
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -11,7 +11,7 @@ from scenarist.problems.arguments import names_of
 from scenarist.problems.arrays import Floats, Ints, Sparse
 from scenarist.problems.scenarios import Table
 from scenarist.problems.twostage.arguments import build_model
-from scenarist.problems.twostage.convexity import check_hessian, check_scenario_hessians
+from scenarist.problems.twostage.convexity import convex_hessian, convex_second_stage
 from scenarist.problems.twostage.model import Condensed, Model
 
 
@@ -93,18 +93,14 @@ class TwoStageQP:
         return problem
 
     def _adopt(self, model: Model, names: Names, maximize: bool, hessians: tuple[str, str]) -> None:
-        self._model = model = model.negated() if maximize else model
+        model = model.negated() if maximize else model
+        self._model = _convex(model, hessians)
+        self._repaired = self._model is not model  # whether a Hessian was changed for its rounding
         self._names = names
         self._condensed: Condensed | None = None
         self._shown_x = np.arange(model.first.n) if names.shown_x is None else names.shown_x
         self._shown_y = np.arange(model.second.n) if names.shown_y is None else names.shown_y
         self.maximize = maximize
-        second, scenarios = model.second, model.scenarios
-        check_hessian(hessians[0], model.first.hessian)
-        if not second.is_random("D"):
-            check_hessian(hessians[1], second.matrix("D", second.base))
-        elif isinstance(scenarios, Table):  # other sources are checked as their scenarios are made
-            check_scenario_hessians(hessians[1], second, second.realise(scenarios.values), scenarios.label)
 
     def _with_model(self, model: Model) -> Self:
         """`model` is a minimisation of the same form, known to be convex."""
@@ -136,3 +132,16 @@ class TwoStageQP:
         first, second = self._model.first, self._model.second
         sizes = f"{first.m} × {first.n}, then {second.m} × {second.n}"
         return f"<TwoStageQP {self._names.problem}: {sizes}, {self.scenario_count or '∞'} scenarios>"
+
+
+def _convex(model: Model, names: tuple[str, str]) -> Model:
+    """Return the model, with any Hessian that is indefinite by rounding repaired. `names` are those of the
+    two Hessians in messages."""
+    hessian, second, scenarios = convex_hessian(names[0], model.first.hessian), model.second, model.scenarios
+    if not second.is_random("D"):
+        second = convex_second_stage(names[1], second, np.zeros((len(second.positions), 1)), None)
+    elif isinstance(scenarios, Table):  # other sources are checked as their scenarios are made
+        second = convex_second_stage(names[1], second, second.realise(scenarios.values), scenarios.label)
+    if hessian is model.first.hessian and second is model.second:
+        return model
+    return replace(model, first=replace(model.first, hessian=hessian), second=second)
