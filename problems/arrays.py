@@ -14,6 +14,7 @@ Flags: TypeAlias = NDArray[np.bool_]
 Sparse: TypeAlias = Any  # a SciPy sparse array
 
 INFINITE_BOUND = 1e20  # bounds of this size and more mean "none", as in MPS
+RELATIVE_CROSSING, ABSOLUTE_CROSSING = 1e-9, 1e-14  # by which rounding may put a lower bound above an upper
 
 
 def as_floats(name: str, value: Any) -> Floats:
@@ -44,6 +45,18 @@ def checked_values(name: str, values: Floats) -> Floats:
         return values
     refuse_where(name, -side * values >= INFINITE_BOUND, f"is {-side * np.inf:+}, which no value can satisfy")
     return np.where(side * values >= INFINITE_BOUND, side * np.inf, values)
+
+
+def crossed_by_rounding(lower: Any, upper: Any) -> Any:
+    """Return where a lower bound exceeds its upper bound by so little that the two are meant to be equal."""
+    with np.errstate(invalid="ignore"):
+        allowed = RELATIVE_CROSSING * np.abs(upper) + ABSOLUTE_CROSSING
+        return (lower > upper) & np.isfinite(upper) & (np.subtract(lower, upper) <= allowed)
+
+
+def uncrossed(lower: Floats, upper: Floats) -> Floats:
+    """Return the lower bounds, with those that only rounding puts above the upper ones made equal to them."""
+    return np.where(crossed_by_rounding(lower, upper), upper, lower)
 
 
 def rows_where(marked: Flags, values: Floats) -> Floats:

@@ -21,10 +21,23 @@ _MARKS = (
 
 def read_lines(path: Path) -> list[str]:
     """The lines of a possibly gzipped file in UTF-8, UTF-16, UTF-32 or a one-byte code page."""
+    return decoded_lines(path, read_bytes(path))
+
+
+def read_bytes(path: Path) -> bytes:
+    """Return the content of a file, unpacked if it is gzipped."""
     try:
-        text = _decode(_unpacked(path))
-    except (OSError, EOFError, zlib.error, UnicodeError) as error:
+        return _unpacked(path)
+    except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"{path}: cannot be read: {getattr(error, 'strerror', None) or error}") from None
+
+
+def decoded_lines(path: Path, content: bytes) -> list[str]:
+    """Return the lines of text in a file's content."""
+    try:
+        text = _decode(content)
+    except UnicodeError as error:
+        raise InputError(f"{path}: cannot be read: {error}") from None
     if "\0" in text:
         raise InputError(f"{path}: is not a text file")
     check_size(path, max(text.count("\n"), text.count("\r")), "lines", MOST_LINES)

@@ -85,3 +85,20 @@ def smps(tmp_path):
 
 def run_cli(*arguments):
     return subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=300)
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(text, name="model.nl"):
+        (tmp_path / name).write_bytes(text if isinstance(text, bytes) else text.encode())
+        return tmp_path / name
+
+    return write
+
+
+@pytest.fixture
+def solver(monkeypatch):
+    import pyomo.environ as pyo
+
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    return pyo.SolverFactory("asl:scenarist")

@@ -3,11 +3,8 @@
 import gzip
 import json
 import math
-import os
 import random
-import sys
 import warnings
-from pathlib import Path
 
 import pyomo.environ as pyo
 import pytest
@@ -30,19 +27,11 @@ MODEL = nl(
 )
 
 
-@pytest.fixture
-def write(tmp_path):
-    def write(text, name="model.nl"):
-        (tmp_path / name).write_bytes(text if isinstance(text, bytes) else text.encode())
-        return tmp_path / name
-
-    return write
-
-
 A, B = 0.3, 1.7
 UNARY = {15: abs, 16: lambda a: -a, 37: math.tanh, 38: math.tan, 39: math.sqrt, 40: math.sinh, 41: math.sin}
 UNARY |= {42: math.log10, 43: math.log, 44: math.exp, 45: math.cosh, 46: math.cos, 47: math.atanh}
 UNARY |= {49: math.atan, 50: math.asinh, 51: math.asin, 53: math.acos, 77: lambda a: a * a}
+UNARY |= {79: lambda a: 1 / (1 + math.exp(-a))}
 BINARY = {0: A + B, 1: A - B, 2: A * B, 3: A / B, 5: A**B, 6: 0, 48: math.atan2(A, B), 76: A**B, 78: A**B}
 CONDITIONS = {"o22|v0|v1": 1, "o23|v1|v0": 0, "o24|v0|v0": 1, "o28|v0|v1": 0, "o29|v1|v0": 1, "o30|v0|v0": 0}
 CONDITIONS |= {
@@ -60,7 +49,8 @@ CONDITIONS |= {
     + [(f"o{code}|v0|v1", value) for code, value in BINARY.items()]
     + [(f"o35|{condition}|v0|v1", A if holds else B) for condition, holds in CONDITIONS.items()]
     + [("o52|v1", math.acosh(B)), ("o6|v1|v0", B - A), ("o11|3|v1|v0|n1", A), ("o12|3|v0|v1|s1", B)]
-    + [("o54|3|v0|v1|l4", A + B + 4), ("o2|n1.5D+01|v0", 15 * A)],
+    + [("o54|3|v0|v1|l4", A + B + 4), ("o2|n1.5D+01|v0", 15 * A)]
+    + [("o80|v0|v1", A**B), ("o80|o16|v0|n2", -A * A), ("o79|o2|n-100|v0", 1 / (1 + math.exp(30)))],
 )
 def test_operators(write, expression, value):
     result = sc.solve(sc.read(write(nl(f"O0 0|{expression}|b|4 {A}|4 {B}"))))
@@ -108,7 +98,7 @@ def test_depth_has_no_limit(write):
     ("text", "message"),
     [
         (nl("O0 0|v0|b|3|3", discrete="0 1 0 0 0"), "integer variables are not supported.*such as x1"),
-        (b"b3 1 1 0\n" + bytes(range(256)), "binary .nl"),
+        (b"b3 1 1 0\n" + bytes(range(256)), "binary .nl file, but ends within its header"),
         (nl("O0 0|o13|v0|b|3|3"), r"nl:12: the operator floor \(o13\) is not supported"),
         (nl("O0 0|o99|v0|b|3|3"), "nl:12: the operator o99 is unknown"),
         (nl("F0 1 -1 gamma"), "imported functions"),
@@ -117,11 +107,11 @@ def test_depth_has_no_limit(write):
         (nl("O0 0|o0|v0"), "the file ends where an expression should be"),
         (nl("O0 0|v0"), "promises 2 variable bounds"),
         (nl("O0 0|nabc|b|3|3"), "'abc' is not a number"),
-        (nl("O0 0|v0|b|3|0 2 1"), "nl:15: no value lies between"),
+        (nl("O0 0|v0|b|3|0 1 2 3"), "nl:15: '0 1 2 3' has more words"),
         (nl("O0 0|v0|O0 0|v1|b|3|3"), "O0 is given twice"),
         (nl("C0|v0|O0 0|v0|r|5 1 2|b|3|3", m=1), "constraint 0 is paired with a bound that x1 lacks"),
         (nl("O0 0|v0", n=10**12), "nl:2: the header counts 1,000,000,000,000"),
-        ("NAME model\n", "not a text .nl file"),
+        ("NAME model\n", "expected a .nl file"),
         ("", "the file ends"),
     ],
 )
@@ -178,12 +168,6 @@ def test_the_command_line(write):
         done = run_cli(*arguments)
         assert (done.returncode, done.stderr[:6]) == (2, "error:")
     assert path.read_text() == MODEL
-
-
-@pytest.fixture
-def solver(monkeypatch):
-    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
-    return pyo.SolverFactory("asl:scenarist")
 
 
 def test_pyomo_gets_values_and_duals(solver):

@@ -11,11 +11,13 @@ from scenarist.master.bilevel.result import BilevelResult, LocalSolution
 from scenarist.master.bilevel.search import Search, search
 from scenarist.master.checkpoints.keeper import Keeper
 from scenarist.master.listed import Listed
+from scenarist.master.nonlinear.attempt import unexamined
 from scenarist.master.nonlinear.recipe import recipes_for
 from scenarist.master.options import EXACT_TOL, PRESETS, Options
 from scenarist.master.progress import Callback, Progress
 from scenarist.master.result import Certificate
 from scenarist.master.scenario_choice import chosen_scenarios, sampled_if_needed
+from scenarist.master.stopping import Stop
 from scenarist.problems.bilevel.model import BilevelModel
 from scenarist.problems.bilevel.problem import Bilevel
 from scenarist.problems.errors import InputError
@@ -55,6 +57,9 @@ def solve_bilevel(
         raise InputError(
             f"reformulation: {options.reformulation} needs a follower that is a linear program in y"
         )
+    if problem._contradiction:
+        infeasible = unexamined(Stop("infeasible", problem._contradiction), model.start)
+        return _result(problem, solver, Search(infeasible, [], math.inf), progress)
     with one_pool():
         found = search(solver, progress)
         return _result(

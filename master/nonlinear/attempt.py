@@ -30,6 +30,7 @@ class Outcome(NamedTuple):
     x: Floats
     multipliers: Floats  # of the root's rows
     final: bool  # whether trying another recipe is pointless
+    bound_multipliers: Floats = np.empty((2, 0))  # of the root's lower and upper bounds, if they are known
 
     def rank(self) -> tuple[int, float]:
         """Lower is better."""
@@ -87,7 +88,8 @@ class Attempt(Kept):
             verdict = examine(system, log.progress.tol)
             if verdict.feasible and stop.status == "infeasible":
                 stop = Stop("stalled", "The iterates left the feasible set and did not find it again.")
-        return Outcome(stop, verdict, system.x.copy(), system.root.conditions.y[0], final)
+        checked = system.root.conditions
+        return Outcome(stop, verdict, system.x.copy(), checked.y[0], final, checked.bound_multipliers())
 
     def _first_stationary(self) -> Verdict:
         if not self._saved_loop:

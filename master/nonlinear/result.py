@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+import numpy as np
+
 from scenarist.master.result import Result, as_json
 from scenarist.problems.arrays import Floats
 
@@ -20,6 +22,8 @@ class NonlinearResult(Result):
     constraint_names: tuple[str, ...] = field(repr=False)
     # The objectives, best first, each with the number of starts that reached it.
     local_optima: tuple[tuple[float, int], ...] = ()
+    # Of the variables' lower bounds and then of their upper bounds, for a .sol file.
+    _bound_multipliers: Floats = field(default_factory=lambda: np.empty((2, 0)), repr=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
         own = {

@@ -6,13 +6,14 @@ from dataclasses import replace
 from typing import Any
 
 from scenarist.master.checkpoints.keeper import Keeper
-from scenarist.master.nonlinear.attempt import Outcome
+from scenarist.master.nonlinear.attempt import Outcome, unexamined
 from scenarist.master.nonlinear.local import LocalSolver
 from scenarist.master.nonlinear.multistart import Multistart, Solver, distinct_optima
 from scenarist.master.nonlinear.result import NonlinearResult
 from scenarist.master.options import EXACT_TOL, Options
 from scenarist.master.progress import Callback, Progress
 from scenarist.master.result import Certificate
+from scenarist.master.stopping import Stop
 from scenarist.problems.nonlinear.problem import MPCC
 from scenarist.problems.scenarios import Scenarios
 from scenarist.problems.smpcc.problem import StochasticMPCC
@@ -25,6 +26,9 @@ def solve_mpcc(problem: MPCC, options: Options, callback: Callback | None, keepe
     solver = LocalSolver(problem._model, problem._kinks, -1.0 if problem.maximize else 1.0)
     progress = Progress(options, solver.sense, started, callback, keeper)
     progress.resume("MPCC", problem._model)
+    if problem._contradiction:
+        infeasible = Stop("infeasible", problem._contradiction)
+        return result_of(problem, unexamined(infeasible, solver.model.start, solver.model.m), progress, None)
     best, optima = best_of_starts(solver, progress)
     return result_of(problem, best, progress, None, local_optima=optima)
 
@@ -67,5 +71,6 @@ def result_of(
         second_order=verdict.second_order,
         multipliers=-sense * outcome.multipliers[: len(problem.constraint_names)] + 0.0,
         constraint_names=problem.constraint_names,
+        _bound_multipliers=sense * outcome.bound_multipliers[:, : len(problem.x_names)] + 0.0,
         **facts,
     )

@@ -7,11 +7,12 @@ from functools import partial, reduce
 import casadi
 from casadi import SX
 
-from scenarist.problems.ampl.lines import Lines, case_hint
+from scenarist.problems.ampl.cursors import Cursor
 from scenarist.problems.limits import MOST_DEPTH
 from scenarist.problems.nonlinear.model import Expression
 
-LISTED = -1  # the number of operands is on the next line
+LISTED = -1  # the number of operands is the next item
+_CONSTANT_FORMS = {"n": "d", "s": "h", "l": "i"}  # a real, a short and a long, as `struct` reads them
 Operator = tuple[int, Callable[..., Expression]]
 
 
@@ -25,6 +26,18 @@ def _binary(name: str) -> Operator:
 
 def _listed(name: str) -> Operator:
     return LISTED, lambda *operands: reduce(_binary(name)[1], operands)
+
+
+def _logistic(x: Expression) -> Expression:
+    """Return 1 / (1 + exp(−x)), in a form whose derivatives do not overflow."""
+    sign = casadi.copysign(1, x)
+    return casadi.exp((1 - sign) / 2 * x) / (1 + casadi.exp(-sign * x))
+
+
+def _signed_power(x: Expression, power: Expression) -> Expression:
+    """Return sign(x) |x|^power. It is written without abs, which would be taken for a kink."""
+    sign = casadi.copysign(1, x)
+    return sign * (sign * x) ** power
 
 
 _OPERATORS: dict[int, Operator] = {
@@ -71,6 +84,8 @@ _OPERATORS: dict[int, Operator] = {
     76: _binary("POW"),
     77: _unary("SQ"),
     78: _binary("POW"),
+    79: (1, _logistic),
+    80: (2, _signed_power),
 }
 _REFUSED = {
     4: "mod",
@@ -98,30 +113,29 @@ _REFUSED = {
 }
 
 
-def read_expression(lines: Lines, variables: dict[int, Expression]) -> Expression:
+def read_expression(cursor: Cursor, variables: dict[int, Expression]) -> Expression:
     pending: list[tuple[Callable[..., Expression], int, list[Expression]]] = []
     while True:
-        text = lines.next("an expression")
-        kind, rest = text[0], text[1:].strip()
+        kind = cursor.letter("an expression")
         if kind == "o":
-            count, apply = _operator(lines, lines.whole(rest, "an operator"))
+            count, apply = _operator(cursor)
             if count == LISTED:
-                count = lines.whole(lines.next("a count"), "a count of operands")
+                cursor.begin("a count")
+                count = cursor.whole("a count of operands")
             if len(pending) == MOST_DEPTH:
-                raise lines.error(f"the expression is nested more than {MOST_DEPTH:,} deep")
+                raise cursor.error(f"the expression is nested more than {MOST_DEPTH:,} deep")
             if count:
                 pending.append((apply, count, []))
                 continue
             value = SX(0)
-        elif kind in "nsl":
-            value = SX(lines.number(rest))
+        elif kind in _CONSTANT_FORMS:
+            value = SX(cursor.number(form=_CONSTANT_FORMS[kind]))
         elif kind == "v":
-            if (value := variables.get(lines.whole(rest, "a variable"))) is None:
-                raise lines.error(f"{text} is neither a variable nor defined above")
+            index = cursor.whole("a variable")
+            if (value := variables.get(index)) is None:
+                raise cursor.error(f"v{index} is neither a variable nor defined above")
         else:
-            raise lines.error(
-                f"expected an operator, a number or a variable, got {text[:40]!r}" + case_hint(kind, "onslv")
-            )
+            raise cursor.unexpected("an operator, a number or a variable", "onslv")
         while pending:
             apply, count, operands = pending[-1]
             operands.append(value)
@@ -132,9 +146,10 @@ def read_expression(lines: Lines, variables: dict[int, Expression]) -> Expressio
             return value
 
 
-def _operator(lines: Lines, code: int) -> Operator:
+def _operator(cursor: Cursor) -> Operator:
+    code = cursor.operator()
     if code in _REFUSED:
-        raise lines.error(f"the operator {_REFUSED[code]} (o{code}) is not supported")
+        raise cursor.error(f"the operator {_REFUSED[code]} (o{code}) is not supported")
     if code not in _OPERATORS:
-        raise lines.error(f"the operator o{code} is unknown")
+        raise cursor.error(f"the operator o{code} is unknown")
     return _OPERATORS[code]

@@ -26,21 +26,38 @@ def read_nl(path: Path) -> MPCC | Bilevel:
     return problem_of(Segments(path), path)
 
 
-def problem_of(file: Segments, path: Path) -> MPCC | Bilevel:
+def problem_of(file: Segments, path: Path, objno: int | None = None) -> MPCC | Bilevel:
+    """`objno` chooses one of several objectives, from 1, or with 0 none. By default the first is used."""
     x_names = _names(path, ".col", (file.n,), "x")
     row_names = _names(path, ".row", (file.m, file.m + file.objectives), "constraint ")
     _refuse_unsupported(file, path, x_names)
-    if has_levels(file):
-        return bilevel_of(
-            file, path, (_bodies(file, "O", "G"), _bodies(file, "C", "J")), (x_names, row_names)
-        )
-    if file.objectives > 1:
-        warn(f"{path}: has {file.objectives} objectives; the first is used")
-    maximize = file.maximize.get(0, False)
-    objective = _bodies(file, "O", "G")[0] if file.objectives else casadi.SX(0)
-    model = _model(file, -objective if maximize else objective, path, (x_names, row_names))
+    problem: MPCC | Bilevel
+    if not has_levels(file):
+        problem = _single_level(file, path, (x_names, row_names), objno)
+    elif objno in (None, 1):
+        bodies = _bodies(file, "O", "G"), _bodies(file, "C", "J")
+        problem = bilevel_of(file, path, bodies, (x_names, row_names))
+    else:
+        raise InputError("objno: does not apply to a bilevel program, which uses both its objectives")
+    if file.crossed:
+        (segment, index), (lower, upper) = next(iter(file.crossed.items()))
+        name = x_names[index] if segment == "b" else row_names[index]
+        problem._contradiction = f"No value of {name} lies between its bounds, {lower:.15g} and {upper:.15g}."
+    return problem
+
+
+def _single_level(file: Segments, path: Path, names: tuple[list[str], list[str]], objno: int | None) -> MPCC:
+    if objno is None:
+        if file.objectives > 1:
+            warn(f"{path}: has {file.objectives} objectives; the first is used")
+        objno = min(file.objectives, 1)
+    if not 0 <= objno <= max(file.objectives, 1):
+        raise InputError(f"objno: expected 0 to {file.objectives}, the number of objectives, got {objno}")
+    maximize = file.maximize.get(objno - 1, False)
+    objective = _bodies(file, "O", "G")[objno - 1] if objno - 1 in file.maximize else casadi.SX(0)
+    model = _model(file, -objective if maximize else objective, path, names)
     problem = MPCC.__new__(MPCC)
-    problem._adopt(model, stub_of(path).name, x_names, row_names, maximize)
+    problem._adopt(model, stub_of(path).name, *names, maximize)
     return problem
 
 
@@ -59,6 +76,8 @@ def _model(
     """F ⊥ x in [l, u] gains a variable q ≥ 0, and becomes 0 ≤ F + q ⊥ x − l and q ⊥ u − x."""
     rows, columns, bounds = _bodies(file, "C", "J"), file.bounds["b"], list(file.bounds["r"])
     movable = {row: pair for row, pair in file.complements.items() if len(set(columns[pair[1]])) == 2}
+    if file.crossed:  # there is nothing to solve, and a pair may lack its bounds
+        movable = {}
     boxes = [row for row, (kind, _) in movable.items() if kind == LOWER | UPPER]
     q, n, pairs = casadi.SX.sym("q", len(boxes)), file.n + len(boxes), []
     for row, (kind, variable) in movable.items():

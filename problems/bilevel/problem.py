@@ -91,6 +91,7 @@ class Bilevel:
     ) -> None:
         self._model, self._name, (self.maximize, self.follower_maximize) = model, name, senses
         self.x_names, self.y_names = tuple(names[0]), tuple(names[1])
+        self._contradiction: str | None = None  # names a file's crossed bounds, if it has any
 
     def __repr__(self) -> str:
         count = self._model.scenarios.count

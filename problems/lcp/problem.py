@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from scenarist.problems.arguments import names_of, parse, parse_fixed, parse_vector, shape_of
-from scenarist.problems.arrays import as_flags, refuse_where
+from scenarist.problems.arrays import as_flags, refuse_where, uncrossed
 from scenarist.problems.errors import InputError
 from scenarist.problems.lcp.model import LcpModel, lcp_builder
 from scenarist.problems.random_data import combine
@@ -53,6 +53,7 @@ class StochasticLCP:
             parse_vector("f_lower", f_lower, first, -np.inf),
             parse_vector("f_upper", f_upper, first, np.inf),
         )
+        lower = uncrossed(lower, upper)
         refuse_where("f_lower", lower > upper, "is above f_upper")
         self._model = LcpModel(
             builder.data(scenarios.width), as_flags("free", free, n), matrix, lower, upper, scenarios

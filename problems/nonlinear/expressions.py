@@ -7,7 +7,7 @@ import casadi
 import numpy as np
 
 from scenarist.problems.arguments import parse_vector
-from scenarist.problems.arrays import Floats, refuse_where
+from scenarist.problems.arrays import Floats, refuse_where, uncrossed
 from scenarist.problems.errors import InputError
 from scenarist.problems.nonlinear.model import Expression, NonlinearModel, Pairs, values_function
 
@@ -65,6 +65,7 @@ def bounded(expressions: Expression, lower: Any, upper: Any, prefix: str) -> Bou
     """The bounds are the arguments named `lower` and `upper` after this prefix."""
     least = vector(f"{prefix}lower", lower, expressions.numel(), -np.inf)
     most = vector(f"{prefix}upper", upper, expressions.numel(), np.inf)
+    least = uncrossed(least, most)
     refuse_where(f"{prefix}lower", least > most, f"is above {prefix}upper")
     return Bounded(expressions, least, most)
 

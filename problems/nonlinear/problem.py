@@ -57,6 +57,7 @@ class MPCC:
         """The model may have further variables and rows after the named ones."""
         self._model, self._name, self.maximize = model, name, maximize
         self.x_names, self.constraint_names = tuple(x_names), tuple(rows)
+        self._contradiction: str | None = None  # names a file's crossed bounds, if it has any
 
     @cached_property
     def _kinks(self) -> "Kinks | None":

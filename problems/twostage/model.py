@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scenarist.problems.affine import AffineBuilder, AffineData
-from scenarist.problems.arrays import Floats
+from scenarist.problems.arrays import Floats, uncrossed
 from scenarist.problems.factors import Factor
 from scenarist.problems.program import Program
 from scenarist.problems.scenarios import Scenarios, Table
@@ -127,6 +127,22 @@ class Model:
         """What scenarios with these recourse costs add to the objective, per unit of weight."""
         costs = self.risk.value(costs, self.threshold(x)) if self.risk else costs
         return costs - self.offset if self.offset else costs
+
+    def with_bounds_uncrossed(self) -> "Model":
+        """Return the model with fixed bounds that cross only by rounding made equal."""
+        first, second, base = self.first, self.second, self.second.base.copy()
+        for lower, upper in (("h_lower", "h_upper"), ("y_lower", "y_upper")):
+            given = second.base[second.spans[lower]]
+            mended = uncrossed(given, second.base[second.spans[upper]])
+            random = np.concatenate([second.random_entries(lower), second.random_entries(upper)])
+            mended[random] = given[random]
+            base[second.spans[lower]] = mended
+        first = replace(
+            first,
+            lower=uncrossed(first.lower, first.upper),
+            row_lower=uncrossed(first.row_lower, first.row_upper),
+        )
+        return replace(self, first=first, second=replace(second, base=base))
 
     def at_mean(self) -> "Model":
         return replace(self, scenarios=Table(self.scenarios.mean()[:, None], np.ones(1)))

@@ -94,6 +94,7 @@ class TwoStageQP:
 
     def _adopt(self, model: Model, names: Names, maximize: bool, hessians: tuple[str, str]) -> None:
         model = model.negated() if maximize else model
+        model = model.with_bounds_uncrossed()
         self._model = _convex(model, hessians)
         self._repaired = self._model is not model  # whether a Hessian was changed for its rounding
         self._names = names

@@ -103,6 +103,7 @@ class Conditions:
         self.scale = terms + ROUNDING / self._tol * self._gradient_noise()
         relative, gaps = np.abs(force) / self.scale, self._gap(force, slice(model.n))
         bound = (gaps <= allowed) & (relative > ON_BOUND * self._tol)
+        self._pressed = bound
         self._errors = np.where(bound, 0.0, relative)[:, model.linked :]
         self._total_gap = self._blocks.total(np.where(bound, gaps, 0.0)) + self._blocks.total(row_gaps * used)
         weights = np.zeros(y.shape)
@@ -117,6 +118,18 @@ class Conditions:
         add_product(noise, pattern.rows, hessian, np.abs(self.x), pattern.columns)
         add_product(noise, pattern.columns, hessian, np.abs(self.x), pattern.rows)
         return noise
+
+    def bound_multipliers(self) -> Floats:
+        """Return the first block's multipliers of its variables' lower bounds, and below them the upper."""
+        model, pattern = self._model, self._model.derivatives.jacobian
+        gradient, jacobian = self._blocks.derivatives()
+        force = gradient.copy()
+        add_product(force, pattern.columns, jacobian, self.y, pattern.rows)
+        force = np.nan_to_num(force[0], posinf=0.0, neginf=0.0)
+        above, below = self.above[0, : model.n], self.below[0, : model.n]
+        on_lower = np.where(self._movable, above <= below, force > 0)
+        held = self._pressed[0] | ~self._movable
+        return np.array([np.where(held & on_lower, force, 0.0), np.where(held & ~on_lower, force, 0.0)])
 
     def pinned(self) -> Flags:
         """The quantities that must stay at zero, since a partner is not."""
