@@ -1,7 +1,7 @@
 """What Scenarist raises and warns about when given bad input."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 
@@ -15,6 +15,12 @@ class InputWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, InputWarning, stacklevel=3)
+
+
+def listed(items: Sequence[str], most: int = 6) -> str:
+    """Return the first few items with commas between them, and how many more there are."""
+    text = ", ".join(items[:most])
+    return f"{text} and {len(items) - most} more" if len(items) > most else text
 
 
 @contextmanager

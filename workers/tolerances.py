@@ -7,6 +7,7 @@ PRIMAL = 1e-7  # a point is feasible if no breach exceeds this, relative to 1 + 
 DUAL, DUAL_FLOOR, DUAL_CAP, ROUNDING = 1e-8, 0.1, 10.0, 1e-12
 DEPTH = 1e-8  # the least violation, per unit of its ray, for which a feasibility cut is made
 RAY = 1e-11  # replaces DUAL for a kernel's ray, as errors in feasibility cuts can remove the optimum
+IN_RAY = 1e-7  # a row with a smaller share of a Farkas ray is not named as part of the conflict
 GAP = 1e-9  # the relative duality gap below which an answer is exact
 FAR = 1e3  # a bound this distant is not charged for a multiplier that counts as zero
 STAND_IN = 1e5  # solvers first try without bounds beyond this

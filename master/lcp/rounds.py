@@ -13,11 +13,13 @@ from scenarist.master.pooling import gather
 from scenarist.master.progress import Progress
 from scenarist.master.stopping import Stop
 from scenarist.problems.arrays import Floats
+from scenarist.problems.errors import listed
 from scenarist.problems.lcp.model import LcpModel, Units
 from scenarist.problems.program import Program
 from scenarist.workers.lcp.shard import LcpMemory, LcpShard, Order, Sums
 from scenarist.workers.pool.elastic import ElasticPool
 from scenarist.workers.solvers.continuous import solve_continuous
+from scenarist.workers.tolerances import IN_RAY
 
 MOST_GROUPS = 1024
 ROUNDING_FLOOR = 1e-11  # in the scaled problem; no smaller residual is asked for on account of large units
@@ -56,7 +58,10 @@ class Method(Kept):
 class LcpRounds(Kept):
     KEPT = ("best", "last", "_mark", "_method")
 
-    def __init__(self, model: LcpModel, units: Units, pool: ElasticPool, progress: Progress) -> None:
+    def __init__(
+        self, model: LcpModel, units: Units, pool: ElasticPool, progress: Progress, z_names: tuple[str, ...]
+    ) -> None:
+        self._z_names = z_names
         self.model, self._units, self._pool, self._progress = model, units, pool, progress
         self.best: LcpPoint | None = None  # among complete rounds
         self.last: LcpPoint | None = None
@@ -155,8 +160,13 @@ class LcpRounds(Kept):
             np.append(np.full(len(q), np.inf), model.upper),
         )
         program = Program.linear(np.zeros(len(lower)), matrix, -q, np.where(free, -q, np.inf), lower, upper)
-        if solve_continuous(program, self._progress.deadline).outcome == "infeasible":
-            whatever = ", whatever f is" * bool(len(model.lower))
-            raise Stop(
-                "infeasible", f"There is no feasible z in {model.scenarios.label(scenario)}{whatever}."
-            )
+        found = solve_continuous(program, self._progress.deadline)
+        if found.outcome != "infeasible":
+            return
+        message = f"There is no feasible z in {model.scenarios.label(scenario)}"
+        message += ", whatever f is." if len(model.lower) else "."
+        rows = np.flatnonzero(np.abs(found.z) > IN_RAY * np.abs(found.z).max()).tolist()
+        if self._z_names and rows:
+            named = [f"{self._z_names[i]} (q = {q[i] * self._units.w[i]:.6g})" for i in rows]
+            message += f" The conflict is in the rows of: {listed(named)}."
+        raise Stop("infeasible", message)

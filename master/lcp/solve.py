@@ -47,7 +47,7 @@ def solve_lcp(
     progress.resume("complementarity", model, units, law)
     try:
         with closing(_open_pool(model, progress)) as pool, keeper.with_workers():
-            rounds = LcpRounds(model, units, pool, progress)
+            rounds = LcpRounds(model, units, pool, progress, names[1])
             stop = _run(method, rounds, options)
             if stop.status == "solved" and statistics:
                 means = np.sum([own for reply in pool.call("means", statistics) for own in reply], axis=0)

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from scenarist.master.progress import Progress
 from scenarist.master.stopping import Stop
+from scenarist.master.twostage.infeasibility import Infeasible
 from scenarist.problems.twostage.extensive import extensive_form
 from scenarist.problems.twostage.model import Model
 from scenarist.workers.solvers.general import solve_program
@@ -52,4 +53,6 @@ def _explained(model: Model, progress: Progress) -> Stop:
             return stop
     if second_opinion.best.x is not None:
         return Stop("stalled", "The extensive form's solver missed a point that the L-shaped method finds.")
-    return Stop("infeasible", "The extensive form is infeasible.")
+    outcomes = list(model.scenarios.block(0, len(model.scenarios))[0].T)
+    labels = [model.scenarios.label(k) for k in range(len(outcomes))]
+    return Infeasible("The extensive form is infeasible.", outcomes, labels)

@@ -1,6 +1,5 @@
 """What is known of the feasible decisions: the first stage's constraints and the feasibility cuts."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -9,22 +8,28 @@ from scipy import sparse
 from scenarist.master.checkpoints.state import Kept
 from scenarist.master.progress import Progress
 from scenarist.master.stopping import Stop
+from scenarist.master.twostage.infeasibility import Infeasible
 from scenarist.problems.arrays import Flags, Floats
+from scenarist.problems.errors import listed
 from scenarist.problems.program import Program
+from scenarist.problems.scenarios import Scenarios
 from scenarist.workers import tolerances
 from scenarist.workers.solvers.general import solve_program
 from scenarist.workers.solvers.solution import Solution
 from scenarist.workers.twostage.feasibility import FeasibilityCut
 
 MOST_NAMED = 5
+MOST_FILTERED = 200  # scenarios or cuts, each of which costs a solve to rule out
 
 
 class FeasibleSet(Kept):
     KEPT = ("slopes", "limits", "_scenarios")
 
-    def __init__(self, first: Program, label: Callable[[int], str] | None, progress: Progress) -> None:
-        """Without a `label`, the cuts come from many samples of a law, and no scenario can be named."""
-        self._first, self._label, self._progress = first, label, progress
+    def __init__(self, first: Program, source: Scenarios | None, progress: Progress) -> None:
+        """Without a `source`, the cuts come from many samples of a law, and no scenario can be named."""
+        self._first, self._source, self._progress = first, source, progress
+        # By row, the cuts that carry their ξ, each with the decision that it cut off. They are for messages.
+        self._origins: dict[int, tuple[FeasibilityCut, Floats]] = {}
         self.slopes, self.limits = np.empty((0, first.n)), np.empty(0)  # slopes x ≤ limits
         self._scenarios = np.empty(0, np.int64)
 
@@ -35,6 +40,9 @@ class FeasibleSet(Kept):
             return 0
         slopes = np.array([cut.slope for cut in cuts])
         kept = np.sort(np.unique(slopes.round(10) + 0.0, axis=0, return_index=True)[1])
+        for row, i in enumerate(kept.tolist(), len(self.limits)):
+            if cuts[i].outcome is not None:
+                self._origins[row] = cuts[i], x
         self.slopes = np.vstack([self.slopes, slopes[kept]])
         self.limits = np.append(self.limits, slopes[kept] @ x - [cuts[i].depth for i in kept])
         self._scenarios = np.append(self._scenarios, [cuts[i].scenario for i in kept])
@@ -79,29 +87,42 @@ class FeasibleSet(Kept):
         """The end of a run whose set is empty, naming a least set of scenarios that makes it so."""
         decision = "integer first-stage decision" if integral else "first-stage decision"
 
-        def attempt(scenarios: list[int]) -> Solution:
-            return self._solve(self._program(np.isin(self._scenarios, scenarios), integral))
+        # Cuts are dropped by scenario, or under a law one by one.
+        groups = np.arange(len(self.limits)) if self._source is None else self._scenarios
+
+        def attempt(chosen: list[int]) -> Solution:
+            return self._solve(self._program(np.isin(groups, chosen), integral))
 
         if attempt([]).outcome == "infeasible":
-            return Stop("infeasible", f"No {decision} satisfies the first-stage constraints and bounds.")
-        culprits = np.unique(self._scenarios).tolist()
+            return Infeasible(f"No {decision} satisfies the first-stage constraints and bounds.", [], [])
+        culprits = np.unique(groups).tolist()
         proof = attempt(culprits)
         if proof.outcome != "infeasible":
             return Stop("stalled", "The master problem is numerically infeasible.")
-        if self._label is None:
-            return Stop("infeasible", f"No {decision} is feasible in every outcome of the law.")
         if (in_proof := proof.z[self._first.m :] != 0).any():
-            culprits = np.unique(self._scenarios[in_proof]).tolist()
-        for scenario in culprits[::-1]:
-            others = [other for other in culprits if other != scenario]
+            culprits = np.unique(groups[in_proof]).tolist()
+        for group in culprits[::-1][:MOST_FILTERED]:
+            others = [other for other in culprits if other != group]
             if others and attempt(others).outcome == "infeasible":
                 culprits = others
-        named = ", ".join(map(self._label, culprits[:MOST_NAMED]))
-        if len(culprits) > MOST_NAMED:
-            named += f" and {len(culprits) - MOST_NAMED} more"
-        return Stop(
-            "infeasible", f"No {decision} is feasible in {named}{' together' if len(culprits) > 1 else ''}."
+        if self._source is None:
+            return self._infeasible_under_law(decision, culprits)
+        labels = [self._source.label(k) for k in culprits]
+        outcomes = [self._source.block(k, k + 1)[0][:, 0] for k in culprits]
+        together = " together" if len(culprits) > 1 else ""
+        return Infeasible(
+            f"No {decision} is feasible in {listed(labels, MOST_NAMED)}{together}.", outcomes, labels
         )
+
+    def _infeasible_under_law(self, decision: str, rows: list[int]) -> Infeasible:
+        message = f"No {decision} is feasible in every outcome of the law."
+        outcomes = []
+        for cut, x in (self._origins[row] for row in rows if row in self._origins):
+            assert cut.outcome is not None
+            if cut.from_tail:
+                return Infeasible(message, [cut.outcome], [], x)
+            outcomes.append(cut.outcome)
+        return Infeasible(message, outcomes, [])
 
     def _program(self, cuts: Flags, integral: bool) -> Program:
         first = self._first

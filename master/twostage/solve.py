@@ -11,6 +11,7 @@ from scenarist.master.progress import Callback, Incumbent, Progress
 from scenarist.master.result import Certificate, Result
 from scenarist.master.scenario_choice import chosen_scenarios
 from scenarist.master.stopping import ENDINGS, Stop
+from scenarist.master.twostage.infeasibility import Infeasible, explanation
 from scenarist.master.twostage.outcomes import RecourseOutcomes
 from scenarist.problems.scenarios import is_enumerated
 from scenarist.problems.twostage.extensive import extensive_form
@@ -58,6 +59,8 @@ def solve_two_stage(
     if (options.method, method, stop.status) == ("auto", "extensive", "stalled"):
         method = "lshaped"
         stop = _run(method, model, progress)
+    if isinstance(stop, Infeasible):
+        stop.message += explanation(problem, stop, scaled.x_unit, progress.deadline)
     if stop.status in ("infeasible", "unbounded"):
         progress.lower = math.inf if stop.status == "infeasible" else -math.inf
         progress.best = Incumbent(progress.lower, None)

@@ -51,7 +51,7 @@ def lshaped_on(
     named = {"auto": _group_count(model, affordable), "single": 1, "multi": len(model.scenarios)}
     partition = Partition.of(model, named[cuts] if isinstance(cuts, str) else cuts)
     rounds = Rounds(model, partition, pool, progress)
-    feasible = feasible or FeasibleSet(model.first, model.scenarios.label, progress)
+    feasible = feasible or FeasibleSet(model.first, model.scenarios, progress)
     return LShaped(model, rounds, feasible, progress, affordable if cuts == "auto" else math.inf)
 
 

@@ -131,10 +131,8 @@ class Canonical:
         names: list[str] = []
         for constraint in cone.constraints:
             if constraint.id in numbers:
-                names += [
-                    f"constraint{numbers[constraint.id]}" + f"[{i}]" * (constraint.size > 1)
-                    for i in range(constraint.size)
-                ]
+                name = f"constraint{numbers[constraint.id]}"
+                names += [name] if constraint.size == 1 else [f"{name}[{i}]" for i in range(constraint.size)]
             else:
                 names += [f"_row{len(names) + i}" for i in range(constraint.size)]
         return names

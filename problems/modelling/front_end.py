@@ -1,8 +1,9 @@
 """A two-stage problem made from a CVXPY model of one scenario."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import cvxpy as cp
 import numpy as np
@@ -30,6 +31,25 @@ class ByVariable(dict[Any, Floats]):
 class ModelledProblem(TwoStageQP):
     _first_stage: list[Any]
     _second_stage: list[Any]
+    # The user's constraints with their shapes. Once the problem has been pickled, only their texts are kept.
+    _constraints: list[tuple[Any, tuple[int, ...]]]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_constraints": [(str(text), shape) for text, shape in self._constraints]}
+
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        other.__dict__.update(self.__dict__)
+        return other
+
+    def _describe_row(self, name: str) -> str:
+        row = re.fullmatch(r"constraint(\d+)(?:\[(\d+)\])?", name)
+        if row is None:
+            return ""
+        constraint, shape = self._constraints[int(row[1])]
+        entry = np.unravel_index(int(row[2]), shape, order="F") if row[2] else ()  # CVXPY stacks columns
+        index = f"[{','.join(map(str, entry))}]" if entry else ""
+        return f"constraint {row[1]}{index} ({shown(constraint)})"
 
     def _publish(self, x: Floats | None) -> None:
         values = {} if x is None else _by_variable(self._first_stage, x)
@@ -61,11 +81,14 @@ def from_cvxpy(problem: Any, first_stage: Any, scenarios: Any, probabilities: An
     given = sparse.vstack([sparse.csr_array((0, source.width + 1)), *loadings], format="csr")
     inputs = Inputs(_entry_names(random.parameters), given)
     rows = tuple(stages.first_rows), tuple(stages.second_rows)
-    names = Names("model", x_names, y_names, *rows, np.arange(len(x)), np.arange(len(y)), inputs)
+    variables = x_names + y_names
+    bound_rows = {(variables[j], upper): row for (j, upper), row in stages.bound_rows.items()}
+    names = Names("model", x_names, y_names, *rows, np.arange(len(x)), np.arange(len(y)), inputs, bound_rows)
     model, maximize = stages.model, isinstance(problem.objective, cp.Maximize)
     hessians = "the quadratic cost of the first stage", "the quadratic cost"
     made = ModelledProblem._from_model(model.negated() if maximize else model, names, maximize, hessians)
     made._first_stage, made._second_stage = early, late
+    made._constraints = [(constraint, constraint.shape) for constraint in problem.constraints]
     if not made._repaired:  # the condensed form has the Hessians as they were given
         made._condensed = stages.condensed
     return made

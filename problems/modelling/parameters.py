@@ -189,4 +189,7 @@ def _check_attributes(
         )
         if finite[wrong[0]] or cause[-6:] not in ("nonneg", "nonpos") or needs_sign(parameter):
             raise InputError(f"{place}: in some scenario {entry} {cause}, as the Parameter declares")
-        warn(f"{place}: under its law {entry} {cause} in all outcomes; the model does not rely on that")
+        warn(
+            f"{place}: under its law {entry} {cause} in all outcomes. Convexity does not rely on that sign, "
+            "but if a constraint does, the problem is infeasible; truncate the distribution to rule that out"
+        )

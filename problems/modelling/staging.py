@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from scenarist.problems.arrays import INFINITE_BOUND, Flags, Floats, Ints
+from scenarist.problems.arrays import INFINITE_BOUND, Flags, Floats, Ints, uncrossed
 from scenarist.problems.errors import InputError
 from scenarist.problems.modelling.parametric import Entries, ParametricQP
 from scenarist.problems.modelling.squares import without_square_variables
@@ -21,6 +21,8 @@ class Stages(NamedTuple):
     model: Model
     first_rows: list[str]
     second_rows: list[str]
+    # The rows that became bounds, by column, counted through both stages, and whether it is the upper.
+    bound_rows: dict[tuple[int, bool], str]
     condensed: Condensed | None = None
 
 
@@ -57,7 +59,9 @@ def _assembled(
     qp, late_column, late_row = _with_random_costs_moved(qp, late_column, late_row)
     A, b, m = qp.A.where(qp.A.columns < qp.n), qp.A.where(qp.A.columns == qp.n), len(qp.equal)
     level = np.bincount(b.rows[~b.random], b.weights[~b.random], m).astype(np.float64)
-    lower, upper, random_bounds, kept = _bounds(qp, A, b.where(b.random), level, late_column, late_row)
+    lower, upper, random_bounds, kept, sources = _bounds(
+        qp, A, b.where(b.random), level, late_column, late_row
+    )
 
     auxiliary = np.ones(qp.n, bool)
     auxiliary[x] = auxiliary[y] = auxiliary[idle] = False
@@ -105,7 +109,15 @@ def _assembled(
     builder.add("D", column[P.rows], column[P.columns], *P[2:])
     builder.add("constant", 0 * constant.rows, 0, *constant[2:])
     first_rows, second_rows = ([qp.row_names[i] for i in own] for own in (early, late))
-    return Stages(Model(first, builder.build(scenarios.width), scenarios), first_rows, second_rows)
+    bound_rows = {
+        (position, side): qp.row_names[sources[int(side), j]]
+        for position, j in enumerate([*x.tolist(), *y.tolist()])
+        for side in (False, True)
+        if sources[int(side), j] >= 0
+    }
+    return Stages(
+        Model(first, builder.build(scenarios.width), scenarios), first_rows, second_rows, bound_rows
+    )
 
 
 def _second_stage(qp: ParametricQP, x: Ints, y: Ints) -> tuple[Flags, Flags]:
@@ -158,8 +170,9 @@ def _with_random_costs_moved(
 
 def _bounds(
     qp: ParametricQP, A: Entries, shifts: Entries, level: Floats, late_column: Flags, late_row: Flags
-) -> tuple[Floats, Floats, dict[str, Entries], Flags]:
-    """Turns rows on one variable into bounds. Returns the fixed and the random ones, and the rows left."""
+) -> tuple[Floats, Floats, dict[str, Entries], Flags, Ints]:
+    """Turn rows on one variable into bounds. Return the fixed lower and upper bounds, the random ones, which
+    rows are left, and the row that gave each lower and each upper bound, or −1."""
     m = len(qp.equal)
     terms, random_terms = np.bincount(A.rows, minlength=m), np.bincount(shifts.rows, minlength=m)
     kept = ~((random_terms == 0) & (terms == 0) & np.where(qp.equal, level == 0, level >= 0))
@@ -176,8 +189,11 @@ def _bounds(
     below, above = ((sign * fixed.weights > 0) | qp.equal[fixed.rows] for sign in (1, -1))
     np.maximum.at(lower, fixed.columns[below], limits[below])
     np.minimum.at(upper, fixed.columns[above], limits[above])
-    rounded = (lower > upper) & np.isclose(lower, upper, rtol=1e-12, atol=0)
-    lower[rounded], kept[fixed.rows] = upper[rounded], False
+    sources = np.full((2, qp.n), -1)
+    for source, bound, gives in ((sources[0], lower, below), (sources[1], upper, above)):
+        tightest = gives & (limits == bound[fixed.columns])
+        source[fixed.columns[tightest]] = fixed.rows[tightest]
+    lower, kept[fixed.rows] = uncrossed(lower, upper), False
 
     # Bounds are compared exactly, so a random one must be a plain multiple of a coordinate, free of rounding.
     plain = single.where(
@@ -191,4 +207,5 @@ def _bounds(
         own = shift_of[free.rows[firsts]]
         random[field] = Entries.of(columns, 0, -sign * shifts.weights[own], shifts.coordinates[own])
         bound[columns], kept[free.rows[firsts]] = 0, False
-    return lower, upper, random, kept
+        sources[int(sign < 0), columns] = free.rows[firsts]
+    return lower, upper, random, kept, sources

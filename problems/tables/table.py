@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from scenarist.problems.arrays import Floats, Ints
-from scenarist.problems.errors import InputError, errors_at
+from scenarist.problems.errors import InputError, errors_at, listed
 from scenarist.problems.laws import LARGEST_PROBABILITY_ERROR, normalised
 from scenarist.problems.tables import headers as naming
 from scenarist.problems.tables.cells import Notation
@@ -139,6 +139,4 @@ class ScenarioTable:
 
     @staticmethod
     def _listed(headers: Sequence[str], most: int = 12) -> str:
-        return ", ".join(map(repr, headers[:most])) + f" and {len(headers) - most} more" * (
-            len(headers) > most
-        )
+        return listed([repr(header) for header in headers], most)

@@ -1,8 +1,8 @@
 """The two-stage quadratic program as users see it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -32,6 +32,8 @@ class Names:
     shown_x: Ints | None = None  # the user's own variables, where there are auxiliary ones too
     shown_y: Ints | None = None
     inputs: Inputs | None = None
+    # The rows that were turned into bounds, by the variable's name and whether the bound is its upper one.
+    bound_rows: Mapping[tuple[str, bool], str] = field(default_factory=dict)
 
 
 class TwoStageQP:
@@ -111,6 +113,10 @@ class TwoStageQP:
 
     def _publish(self, x: Floats | None) -> None:
         """Told the decision after each solve."""
+
+    def _describe_row(self, name: str) -> str:
+        """Return how a message refers to a row, or nothing if the user did not write it."""
+        return f"row {name}" if name and not name.startswith("_") else ""
 
     def _recourse_view(self, y: Floats) -> Any:
         """The user's second-stage variables in the form that `Result.recourse` returns."""

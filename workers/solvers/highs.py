@@ -71,8 +71,9 @@ class HighsModel:
 
     def solve(self, deadline: float = math.inf) -> Solution:
         highs = self.highs
-        # HiGHS's clock runs on across solves.
-        highs.setOptionValue("time_limit", highs.getRunTime() + max(deadline - time.monotonic(), 0.0))
+        # HiGHS's clock runs on across solves, except that its branch and bound starts one of its own.
+        elapsed = 0.0 if self._integer else highs.getRunTime()
+        highs.setOptionValue("time_limit", elapsed + max(deadline - time.monotonic(), 0.0))
         long = self._integer or highs.getNumNz() > LONG_SOLVE_ENTRIES
         outcome = interruptibly(self._run_until) if long else self.run()
         found, info = highs.getSolution(), highs.getInfo()

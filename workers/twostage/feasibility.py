@@ -22,10 +22,19 @@ class FeasibilityCut:
     scenario: int
     depth: float
     slope: Floats
+    # Under a law, scenario numbers mean nothing beyond one sample, so the cut carries its ξ.
+    outcome: Floats | None = None
+    from_tail: bool = False  # whether it rests on outcomes beyond that ξ, in a tail with no end
 
     @classmethod
-    def hopeless(cls, scenario: int, x: Floats) -> "FeasibilityCut":
-        return cls(scenario, 1.0, 0 * x)
+    def hopeless(cls, model: Model, scenario: int, x: Floats, from_tail: bool = False) -> "FeasibilityCut":
+        """Return the cut that no decision passes."""
+        outcome = _outcome(model, scenario) if model.law else None
+        return cls(scenario, 1.0, 0 * x, outcome, from_tail)
+
+
+def _outcome(model: Model, scenario: int) -> Floats:
+    return model.scenarios.block(scenario, scenario + 1)[0][:, 0]
 
 
 def deepest(cuts: list[FeasibilityCut]) -> list[FeasibilityCut]:
@@ -40,18 +49,18 @@ def feasibility_cuts(
     for s in infeasible[np.argsort(-solved.lower[infeasible], kind="stable")[:CUTS_PER_CHUNK]].tolist():
         own, ray, depth = values[:, [s]].copy(), solved.z[:, [s]].copy(), float(solved.lower[s])
         if depth == np.inf:
-            return [FeasibilityCut.hopeless(start + s, x)]
-        if model.law and not model.second.is_random("W"):  # then the ray serves every outcome
-            worst = _worst_outcome(
-                model, x, ray[:, 0], model.scenarios.block(start + s, start + s + 1)[0][:, 0]
-            )
+            return [FeasibilityCut.hopeless(model, start + s, x)]
+        outcome = _outcome(model, start + s) if model.law else None
+        if outcome is not None and not model.second.is_random("W"):  # then the ray serves every outcome
+            worst = _worst_outcome(model, x, ray[:, 0], outcome)
             if worst is None:
-                cuts.append(FeasibilityCut.hopeless(start + s, x))
+                cuts.append(FeasibilityCut.hopeless(model, start + s, x, from_tail=True))
                 continue
             there, same_ray = np.ascontiguousarray(model.second.realise(worst[:, None])), ray.copy()
             if depth < (deeper := certifier.depth(certifier.pose(there, x), same_ray, tolerances.RAY)[0]):
-                own, ray, depth = there, same_ray, float(deeper)
-        cuts.append(FeasibilityCut(start + s, depth, certifier.slopes(own, ray, np.ones(1), np.arange(2))[0]))
+                own, ray, depth, outcome = there, same_ray, float(deeper), worst
+        slope = certifier.slopes(own, ray, np.ones(1), np.arange(2))[0]
+        cuts.append(FeasibilityCut(start + s, depth, slope, outcome))
     return cuts
 
 

@@ -91,7 +91,8 @@ class RecourseShard(ScenarioHolder):
             assert run.contradictory is not None
             if len(run.contradictory):
                 reply.lower[:], reply.upper = -np.inf, np.inf
-                reply.feasibility_cuts = [FeasibilityCut.hopeless(run.start + int(run.contradictory[0]), x)]
+                scenario = run.start + int(run.contradictory[0])
+                reply.feasibility_cuts = [FeasibilityCut.hopeless(self._model, scenario, x)]
                 break
             cold = run.starts is None
             if run.starts is None:

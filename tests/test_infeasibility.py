@@ -1,0 +1,108 @@
+"""An infeasible problem's message names the user's own constraints, and the values at fault."""
+
+import pickle
+import re
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from conftest import core_with
+from scipy import stats
+
+import scenarist as sc
+
+TRUNCATE = "Every outcome of demand must be feasible, however unlikely. Truncate its distribution"
+
+
+def message(problem, **options):
+    result = sc.solve(problem, **options)
+    assert result.status == "infeasible"
+    return result.message
+
+
+def newsvendor(demands, constraints, **attributes):
+    stock, sold = cp.Variable(nonneg=True, name="stock"), cp.Variable(name="sold", **attributes)
+    demand, price = cp.Parameter(name="demand"), cp.Parameter(name="price")
+    day = cp.Problem(cp.Maximize(price * sold - stock), [sold <= stock, *constraints(stock, sold, demand)])
+    return sc.from_cvxpy(day, [stock], {demand: demands, price: sc.Discrete([3, 4])})
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"method": "cut-sampling"}, {"samples": 8192}, {"samples": 8192, "workers": 0}], ids=str
+)
+@pytest.mark.parametrize("spelling", ["attribute", "constraint"])
+def test_a_normal_demand_that_goes_negative(spelling, options):
+    if spelling == "attribute":
+        problem = newsvendor(stats.norm(100, 30), lambda _, sold, demand: [sold <= demand], nonneg=True)
+    else:
+        problem = newsvendor(stats.norm(100, 30), lambda _, sold, demand: [sold <= demand, sold >= 0])
+    text = message(problem, **options)
+    assert "constraint 1 (`sold <= demand`)" in text
+    assert ("sold ≥ 0" if spelling == "attribute" else "constraint 2 (`0.0 <= sold`)") in text
+    assert re.search(r"where demand = -\d", text)
+    assert TRUNCATE in text
+    assert "constraint 0" not in text
+    assert "price" not in text
+
+
+def test_the_advice_works():
+    demand = stats.truncnorm(-100 / 30, np.inf, 100, 30)
+    assert (
+        sc.solve(newsvendor(demand, lambda _, sold, demand: [sold <= demand], nonneg=True)).status == "solved"
+    )
+
+
+def test_a_demand_with_no_limit_that_must_be_met():
+    text = message(newsvendor(stats.lognorm(0.3, scale=100), lambda _, sold, demand: [sold >= demand]))
+    assert "constraint 0 (`sold <= stock`), constraint 1 (`demand <= sold`), where demand = " in text
+    assert TRUNCATE in text
+
+
+def test_a_bounded_distribution_is_named_at_its_worst_with_no_advice_to_truncate():
+    text = message(
+        newsvendor(stats.uniform(0, 100), lambda stock, sold, demand: [sold >= demand, stock <= 90])
+    )
+    assert "constraint 2 (`stock <= 90.0`); constraint 0" in text
+    assert "demand = 100." in text
+    assert "Truncate" not in text
+
+
+@pytest.mark.parametrize("method", ["extensive", "lshaped"])
+def test_two_scenarios_that_conflict_in_one_entry_of_a_matrix(method):
+    plan, target = cp.Variable((2, 3), name="plan"), cp.Parameter((2, 3), name="target")
+    targets = np.zeros((3, 2, 3))
+    targets[:, 1, 0] = 4, 5, 7
+    model = cp.Problem(cp.Minimize(0), [cp.abs(plan - target) <= 1])
+    for problem in (
+        built := sc.from_cvxpy(model, [plan], {target: targets}),
+        pickle.loads(pickle.dumps(built)),
+    ):
+        text = message(problem, method=method)
+        assert re.search(r"constraint 0\[1,0\] \(.*\) in scenario 0, where target\[1,0\] = 4;", text)
+        assert "in scenario 2, where target[1,0] = 7." in text
+
+
+def test_rows_and_bounds_of_smps_keep_their_names(smps):
+    folder = smps(core_with("BOUNDS\n UP B X 12").replace(" L  DEMAND", " G  DEMAND"))
+    assert message(sc.read(folder)).endswith(
+        "The conflict is in: X ≤ 12; row STOCK, row DEMAND in scenario 1, where h_lower[DEMAND] = 20."
+    )
+
+
+def test_a_conflict_within_the_first_stage():
+    rows = {"A": [[1, 1, 0], [0, 1, 1], [1, 0, 0]], "b_lower": [5, 0, -np.inf], "b_upper": [9, 9, 1]}
+    problem = sc.TwoStageQP(c=[1, 1, 1], x_upper=3, d=[1], **rows)
+    assert message(problem).endswith("The conflict is in: row b0, row b2, x1 ≤ 3.")
+
+
+def test_a_conflict_that_only_integers_have():
+    rows = {"A": [[1, 1], [2, -2]], "b_lower": [0, 1], "b_upper": [9, 1]}
+    text = message(sc.TwoStageQP(c=[1, 1], x_upper=9, integer=True, d=[1], **rows))
+    assert text.startswith("No integer first-stage decision")
+    assert text.endswith("The conflict is in: row b1.")
+
+
+def test_a_complementarity_problem_names_its_rows():
+    M, q = [[0, 1, 0], [-1, 0, 0], [0, 0, 1]], [[1, 2, 3], [1, -250, 3]]
+    text = message(sc.StochasticLCP(M=M, q=q, z_names=["output", "rent", "other"]))
+    assert text.endswith("scenario 1. The conflict is in the rows of: rent (q = -250).")
