@@ -141,7 +141,7 @@ def test_infeasibility_names_its_scenarios(method):
         data = {"c": [1], "d": [0], "T": [[1]], "W": [[1]], "y_upper": 1, "h_lower": lower, "h_upper": upper}
         result = sc.solve(sc.TwoStageQP(**data, **more), method=method)
         assert (result.status, result.lower_bound, result.x) == ("infeasible", np.inf, None)
-        return result.message
+        return result.message.split(" The conflict is in")[0]
 
     assert message([[0], [9], [1]], None, x_upper=5).endswith("in scenario 1.")
     assert message([[0], [9], [1]], [[20], [20], [3]]).endswith("scenario 1, scenario 2 together.")

@@ -15,13 +15,12 @@ from scipy import integrate, optimize, stats
 
 import scenarist as sc
 from scenarist.master.nonlinear.attempt import first_terms
-from scenarist.master.nonlinear.local import form_of
 from scenarist.master.nonlinear.recipe import RECIPES
 from scenarist.master.nonlinear.system import System
 from scenarist.master.options import SUBSETS, Options
 from scenarist.master.progress import Progress
 from scenarist.master.smpcc.leaves import ScenarioLeaves
-from scenarist.master.smpcc.solver import ScenarioSolver
+from scenarist.master.smpcc.stages import Stages
 from scenarist.problems.nonlinear.model import NO_XI
 from scenarist.problems.smpcc.generators import planted_sqpcc, stackelberg
 from scenarist.workers.nonlinear import newton
@@ -69,18 +68,10 @@ def decomposed(treatment, concavity, count=7):
         (v[0], v[1] + u[0]),
         x_lower=-3,
     )
-    solver, recipe = (
-        ScenarioSolver(problem._model, 1.0),
-        RECIPES["interior"]._replace(complementarity=treatment),
-    )
-    scales, terms = solver._scales(np.zeros(3)), first_terms(recipe, True)[1]
-    root = Blocks(form_of(solver._first, scales[0], recipe, 3), NO_XI, np.ones(1))
-    shard = BlockShard(
-        form_of(solver._second, scales[1], recipe),
-        problem._model.scenarios,
-        np.array([0, 2, 5, count]),
-        count,
-    )
+    recipe = RECIPES["interior"]._replace(complementarity=treatment)
+    posed = Stages(problem._model).posed(np.zeros(3), np.ones(7), recipe, None)
+    terms, root = first_terms(recipe, True)[1], Blocks(posed.first, NO_XI, np.ones(1))
+    shard = BlockShard(posed.second, problem._model.scenarios, np.array([0, 2, 5, count]), count)
     leaves = ScenarioLeaves(
         ElasticPool(0, None, 1, np.inf), shard, Progress(Options(), 1.0, time.monotonic()), "all", True
     )

@@ -13,7 +13,7 @@ from scenarist.master.bilevel.penalty import PenaltyMethod
 from scenarist.master.bilevel.verification import Check, Verifier, rescaled
 from scenarist.master.nonlinear.attempt import Outcome, unexamined
 from scenarist.master.nonlinear.local import LocalSolver
-from scenarist.master.nonlinear.recipe import PAIRED, Opening
+from scenarist.master.nonlinear.recipe import NEARBY, PAIRED, Opening
 from scenarist.master.nonlinear.verdict import Verdict
 from scenarist.master.options import PRESETS, Options
 from scenarist.master.progress import Progress
@@ -29,7 +29,6 @@ from scenarist.problems.smpcc.model import StochasticModel
 from scenarist.workers.smpcc.shard import Chunk
 
 MOST_ROUNDS, MOST_ESCAPES = 12, 8  # of cuts, and from false local optima
-NEARBY = Opening(push=1e-2, mu=1e-3, penalty=10.0)
 GAP_WEIGHTS = [10.0**power for power in range(8)]
 VERIFIED = "The point is a local optimum of the single-level form, and the follower has no better response."
 NOT_CHOSEN = "At each point found, the follower has a better response."
@@ -50,6 +49,11 @@ class BilevelSolver:
         self._by_penalty, self._form = options.method == "penalty", options.reformulation or "kkt"
         self._method = options.method if options.method in PRESETS else "auto"
         self._built: dict[Any, Any] = {}  # forms without cuts, which every start uses
+
+    @property
+    def typical(self) -> Floats:
+        """One size serves all the variables, as the model comes in units that suit it."""
+        return np.ones(1)
 
     def within(self, lower: Floats, upper: Floats, start: Floats) -> "BilevelSolver":
         """With other bounds on x, and another start. It shares what this one has built."""
@@ -216,6 +220,4 @@ class BilevelSolver:
         """With the present bounds on x, and the derivatives that it already has."""
         lower, upper, nx = model.lower.copy(), model.upper.copy(), self.model.nx
         lower[:nx], upper[:nx] = self.model.lower[:nx], self.model.upper[:nx]
-        bounded = replace(model, lower=lower, upper=upper)
-        vars(bounded)["derivatives"] = model.derivatives
-        return bounded
+        return model.with_bounds(lower, upper)

@@ -34,6 +34,8 @@ class _Saver:
         self.former_options: State = record.get("options", self.options)
         self.tree: State = record.get("run", {})
         self.earlier: float = record.get("seconds", 0.0)
+        # Runs saved before units were fitted hold their iterates in the user's own, and must go on in those.
+        self.in_given_units: bool = record.get("in_given_units", bool(record))
         self._opened = self._last = time.monotonic()
         self._cost, self._warned = 0.0, False
         self.unsaved = self.ended = False
@@ -50,7 +52,9 @@ class _Saver:
         complete(self.tree)
         facts = {"scenarist": version("scenarist"), "seconds": self.earlier + started - self._opened}
         try:
-            self.folder.write(facts | {"options": self.options, "run": self.tree})
+            self.folder.write(
+                facts | {"options": self.options, "in_given_units": self.in_given_units, "run": self.tree}
+            )
             self.unsaved = False
         except OSError as error:  # the run itself may yet finish
             if not self._warned:
@@ -73,6 +77,11 @@ class Keeper:
     @property
     def earlier_seconds(self) -> float:
         return self._saver.earlier if self._saver else 0.0
+
+    @property
+    def in_given_units(self) -> bool:
+        """Whether the run must not fit units of its own, as it resumes a checkpoint that had none."""
+        return self._saver is not None and self._saver.in_given_units
 
     def claim(self, *problem: object) -> State | None:
         """The marked state, still encoded, if there is one for the run that these data describe."""

@@ -7,10 +7,11 @@ from dataclasses import replace
 import casadi
 import numpy as np
 
-from scenarist.master.bilevel.local import NEARBY, BilevelSolver
+from scenarist.master.bilevel.local import BilevelSolver
 from scenarist.master.bilevel.search import search
 from scenarist.master.leaders.game import Position, Response
 from scenarist.master.nonlinear.attempt import Outcome
+from scenarist.master.nonlinear.recipe import NEARBY
 from scenarist.master.options import Options
 from scenarist.master.progress import Progress
 from scenarist.master.stopping import CUT_SHORT, Stop

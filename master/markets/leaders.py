@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from scenarist.master.bilevel.local import NEARBY, BilevelSolver
+from scenarist.master.bilevel.local import BilevelSolver
 from scenarist.master.bilevel.solve import SAMPLES
 from scenarist.master.checkpoints.keeper import Keeper
 from scenarist.master.distribution import Distribution
@@ -17,6 +17,7 @@ from scenarist.master.leaders.shared import SharedFollowers, inner_run
 from scenarist.master.leaders.solve import common_result, finite_entry
 from scenarist.master.markets.result import MarketResult
 from scenarist.master.nonlinear.attempt import Outcome
+from scenarist.master.nonlinear.recipe import NEARBY
 from scenarist.master.options import EXACT_TOL, Options
 from scenarist.master.progress import Callback, Progress
 from scenarist.master.result import Result

@@ -11,6 +11,7 @@ from scenarist.master.nonlinear.log import BEST, Failure, Log
 from scenarist.master.nonlinear.loop import InteriorPoint
 from scenarist.master.nonlinear.pairs import TREATMENTS, Unpaired
 from scenarist.master.nonlinear.recipe import Recipe
+from scenarist.master.nonlinear.rescaling import Rescaling, rescaling_at
 from scenarist.master.nonlinear.stopping import Overlap
 from scenarist.master.nonlinear.system import System
 from scenarist.master.nonlinear.verdict import Verdict, examine
@@ -31,6 +32,7 @@ class Outcome(NamedTuple):
     multipliers: Floats  # of the root's rows
     final: bool  # whether trying another recipe is pointless
     bound_multipliers: Floats = np.empty((2, 0))  # of the root's lower and upper bounds, if they are known
+    rescaling: Rescaling | None = None  # if the attempt is worth going on with in other units
 
     def rank(self) -> tuple[int, float]:
         """Lower is better."""
@@ -88,8 +90,10 @@ class Attempt(Kept):
             verdict = examine(system, log.progress.tol)
             if verdict.feasible and stop.status == "infeasible":
                 stop = Stop("stalled", "The iterates left the feasible set and did not find it again.")
-        checked = system.root.conditions
-        return Outcome(stop, verdict, system.x.copy(), checked.y[0], final, checked.bound_multipliers())
+        checked, rescaling = system.root.conditions, None
+        if verdict.feasible and not final:
+            rescaling = rescaling_at(system, verdict.size)
+        return Outcome(stop, verdict, system.x, checked.y[0], final, checked.bound_multipliers(), rescaling)
 
     def _first_stationary(self) -> Verdict:
         if not self._saved_loop:
@@ -109,6 +113,7 @@ class Attempt(Kept):
     def _on_branch(self, held: Flags | None) -> Verdict:
         if not self._saved_loop:
             self._system.each(active_set.enter_branch, BRANCH_MU, held)
+            self._system.share_link()
         try:
             return self._run_loop(Unpaired(), Terms(BRANCH_MU))
         except Failure as failure:

@@ -7,7 +7,13 @@ import numpy as np
 from scenarist.master.checkpoints.state import Kept, State
 from scenarist.master.nonlinear.attempt import Attempt, Outcome
 from scenarist.master.nonlinear.recipe import Recipe
+from scenarist.master.nonlinear.rescaling import Rescaling
 from scenarist.master.progress import Progress
+
+FIRST, FALLBACKS, ALL = slice(1), slice(1, None), slice(None)  # of the recipes
+MOST_RESCALINGS = 12  # after one recipe
+# Makes an attempt with a recipe, told whether that is the last, from the start or from a rescaling.
+Run = Callable[[Recipe, bool, Rescaling | None], Outcome]
 
 
 class Attempts(Kept):
@@ -24,16 +30,35 @@ class Attempts(Kept):
         """Whether the next attempt needs no start, as it comes from a checkpoint."""
         return self._saved is not None
 
-    def in_turn(self, recipes: list[Recipe], run: Callable[[Recipe, bool], Outcome]) -> Outcome:
-        """Until one is final. `run` is told whether its recipe is the last."""
+    def in_turn(self, recipes: list[Recipe], which: slice, run: Run) -> Outcome:
+        """Try some of the recipes until an outcome is final. Each is followed up in other units while that
+        helps."""
         outcomes: list[Outcome] = []
         with np.errstate(all="ignore"):
-            while len(outcomes) < len(recipes) and not (outcomes and outcomes[-1].final):
-                if self._count == len(self._ended):
-                    self._ended.append(run(recipes[len(outcomes)], len(outcomes) + 1 == len(recipes)))
-                outcomes.append(self._ended[self._count])
-                self._count += 1
+            for recipe in recipes[which]:
+                last = recipe is recipes[-1]
+                outcomes.append(self._next(run, recipe, last, None))
+                for _ in range(MOST_RESCALINGS):
+                    before = outcomes[-1]
+                    if before.rescaling is None:
+                        break
+                    outcomes.append(
+                        self._next(
+                            run, recipe._replace(opening=before.rescaling.opening), last, before.rescaling
+                        )
+                    )
+                    if not outcomes[-1].rank() < before.rank():
+                        break
+                if outcomes[-1].final:
+                    break
         return conclusion(outcomes)
+
+    def _next(self, run: Run, recipe: Recipe, last: bool, rescaling: Rescaling | None) -> Outcome:
+        """Return the next attempt's outcome, which a checkpoint may already hold."""
+        if self._count == len(self._ended):
+            self._ended.append(run(recipe, last, rescaling))
+        self._count += 1
+        return self._ended[self._count - 1]
 
     def make(self, attempt: Attempt) -> Outcome:
         saved, self._saved, self._present = self._saved, None, attempt

@@ -48,6 +48,7 @@ class Finish(Kept):
 
     def _guess(self, forget: bool) -> None:
         self._system.each(active_set.guess, forget)
+        self._system.share_link()
         self._forget, self._steps, self._previous, self._crossed, self._slow = forget, 0, math.inf, 0, 0
         self._review = self._system.upward(active_set.review)
 
@@ -66,6 +67,7 @@ class Finish(Kept):
                     break
             system.condense(newton.condense, active_set.NO_BARRIER)
             self._previous, self._crossed = error, system.expand(active_set.take_full_step)
+            system.share_link()
             self._steps, review = self._steps + 1, system.upward(active_set.review)
             self._review = review
             if math.isfinite(review.most_error + review.objective):

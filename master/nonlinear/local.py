@@ -1,13 +1,14 @@
 """A local solve of a deterministic problem: each recipe in turn, until one succeeds."""
 
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from scenarist.master.nonlinear.attempt import Attempt, Outcome, first_terms, unexamined
-from scenarist.master.nonlinear.attempts import Attempts, conclusion
+from scenarist.master.nonlinear.attempts import ALL, FALLBACKS, FIRST, Attempts, conclusion
 from scenarist.master.nonlinear.log import Log
 from scenarist.master.nonlinear.recipe import Opening, Recipe, recipes_for
+from scenarist.master.nonlinear.rescaling import Rescaling
 from scenarist.master.nonlinear.system import System
 from scenarist.master.progress import Progress
 from scenarist.master.stopping import Stop
@@ -15,11 +16,13 @@ from scenarist.problems.arrays import Floats
 from scenarist.problems.errors import InputError
 from scenarist.problems.nonlinear.kinks import Kinks
 from scenarist.problems.nonlinear.model import NO_XI, NonlinearModel
+from scenarist.problems.nonlinear.norms import with_smoothed_norms
 from scenarist.workers.nonlinear.blocks import Blocks
 from scenarist.workers.nonlinear.evaluator import Evaluator
 from scenarist.workers.nonlinear.form import Form, Layout
 from scenarist.workers.nonlinear.scaling import Scales, jolted, slopes
 from scenarist.workers.nonlinear.starts import start_at
+from scenarist.workers.nonlinear.units import fitted_units, working_units
 
 LARGEST_DENSE = 10_000
 ON_KINK = "The point could not be shown to be stationary, because of abs, min or max."
@@ -32,19 +35,40 @@ class LocalSolver:
         self._evaluator = Evaluator(self.model)
 
     def solve(self, start: Floats, progress: Progress, opening: Opening | None = None) -> Outcome:
-        """Given an `opening`, there is no fallback. Kinks are ignored at first, as pairs are harder."""
-        kinks, brief = self._kinks, opening is not None
+        """Given an `opening`, there is no fallback. The model is first solved as it is written, since kinks
+        as pairs and smoothed norms are harder."""
+        kinks, tol = self._kinks, progress.tol
         solve = partial(self._solve, progress, Attempts(progress), opening)
-        plain = solve(self._evaluator, start, brief or kinks is not None)
-        tried = self._unless_on_kink(plain, progress.tol)
-        if kinks is None or tried.final:
-            return tried
-        extended = kinks.extended(plain.x if plain.final else start)
-        smooth = solve(Evaluator(kinks.smooth), extended, brief)
-        outcomes = [tried, smooth._replace(x=smooth.x[: self.model.n])]
-        if not (smooth.final or plain.final or brief):
-            outcomes.append(self._unless_on_kink(solve(self._evaluator, start, False), progress.tol))
-        return conclusion(outcomes)
+        plain = solve(self._evaluator, start, FIRST, brief=kinks is not None)
+        outcomes = [self._unless_on_kink(plain, tol)]
+        if kinks and not outcomes[-1].final:
+            outcomes.append(
+                solve(Evaluator(kinks.smooth), kinks.extended(plain.x if plain.final else start), ALL)
+            )
+        if not outcomes[-1].final and not progress.keeper.in_given_units and self._smoothed:
+            extended = kinks.extended(start) if kinks else start
+            outcomes.append(
+                solve(self._smoothed, np.pad(extended, (0, self._smoothed.model.n - len(extended))), ALL)
+            )
+        if (
+            not (outcomes[-1].final or plain.final or opening)
+            and len(recipes_for(progress.options, False)) > 1
+        ):
+            outcomes.append(
+                self._unless_on_kink(solve(self._evaluator, start, ALL if kinks else FALLBACKS), tol)
+            )
+        return conclusion([outcome._replace(x=outcome.x[: self.model.n]) for outcome in outcomes])
+
+    @cached_property
+    def typical(self) -> Floats:
+        """The size of each variable, as far as the model's data tell."""
+        return fitted_units(self._evaluator, self.model.start, NO_XI)
+
+    @cached_property
+    def _smoothed(self) -> Evaluator | None:
+        """The model with its kinks as pairs and its norms smoothed, if it has norms."""
+        model = with_smoothed_norms(self._kinks.smooth if self._kinks else self.model)
+        return None if model is None else Evaluator(model)
 
     def _unless_on_kink(self, outcome: Outcome, tol: float) -> Outcome:
         """There the derivatives of one side prove nothing."""
@@ -64,23 +88,37 @@ class LocalSolver:
         opening: Opening | None,
         evaluator: Evaluator,
         start: Floats,
-        brief: bool,
+        which: slice,
+        brief: bool = False,
     ) -> Outcome:
-        paired = len(evaluator.model.pairs.signs) > 0
-        recipes = recipes_for(progress.options, paired, opening)
-        with np.errstate(all="ignore"):
-            scales = slopes(evaluator, start, NO_XI).scales()
-        progress.unit = self.sense / scales.objective
+        """Try these of the recipes on one form of the model. If `brief`, even the last is given up early."""
+        paired, typical = len(evaluator.model.pairs.signs) > 0, np.ones(len(start))
+        if not progress.keeper.in_given_units:
+            typical = self.typical if evaluator is self._evaluator else fitted_units(evaluator, start, NO_XI)
+        recipes = recipes_for(progress.options, paired, opening, fitted=bool((typical != 1).any()))
 
-        def run(recipe: Recipe, last: bool) -> Outcome:
-            system = System(root_of(evaluator, scales, recipe))
+        def run(recipe: Recipe, last: bool, rescaling: Rescaling | None) -> Outcome:
+            units = rescaling.units if rescaling else working_units(typical, recipe.opening.other_units)
+            scaled = evaluator.in_units(units, typical)
+            x = (rescaling.x if rescaling else start) / units
+            scales = slopes(scaled, x, NO_XI).scales()
+            if rescaling:
+                scales = scales._replace(objective=1 / rescaling.objective_unit)
+            progress.unit = self.sense / scales.objective
+            system = System(root_of(scaled, scales, recipe))
             pairs, terms = first_terms(recipe, paired)
-            x, push = jolted(start, recipe.opening.jolt), recipe.opening.push
+            x, push = jolted(x, recipe.opening.jolt), recipe.opening.push
             if not attempts.resuming and len(start_at(system.root, terms, x, push)):
-                return unexamined(Stop("stalled", UNDEFINED), start, evaluator.model.m)
-            return attempts.make(Attempt(system, Log(progress, last and not brief), recipe, pairs, terms))
+                return undefined(start, evaluator.model.m)
+            log = Log(progress, last and not (brief or opening))
+            return attempts.make(Attempt(system, log, recipe, pairs, terms))
 
-        return attempts.in_turn(recipes[:1] if brief else recipes, run)
+        return attempts.in_turn(recipes, which, run)
+
+
+def undefined(start: Floats, rows: int, place: str = "") -> Outcome:
+    """Return the outcome of an attempt that finds no point at which to begin."""
+    return unexamined(Stop("stalled", place + UNDEFINED), start, rows)._replace(final=False)
 
 
 def form_of(evaluator: Evaluator, scales: Scales, recipe: Recipe, coupled: int = 0) -> Form:

@@ -24,6 +24,7 @@ from scenarist.master.result import Iteration
 from scenarist.master.stopping import CUT_SHORT, ENDINGS, Stop
 from scenarist.problems.arrays import Floats
 from scenarist.problems.nonlinear.model import NonlinearModel
+from scenarist.workers.nonlinear.units import working_units
 from scenarist.workers.pool.elastic import ElasticPool
 
 SAME_OPTIMUM = 100  # times the tolerance
@@ -35,23 +36,27 @@ class Solver(Protocol):
     model: NonlinearModel  # of the variables that a start sets
     sense: float
 
+    @property
+    def typical(self) -> Floats:
+        """The size of each of those variables."""
+
     def solve(self, start: Floats, progress: Progress, opening: Opening | None = None) -> Outcome: ...
 
 
-def random_start(model: NonlinearModel, rng: np.random.Generator) -> Floats:
+def random_start(model: NonlinearModel, units: Floats, rng: np.random.Generator) -> Floats:
     """Uniform within the bounds, or on a box around the given start whose size varies over three orders."""
     lower, upper = model.lower[: model.n], model.upper[: model.n]
     centre = np.clip(model.start, lower, upper)
-    reach = (1 + np.abs(centre)) * 10 ** rng.uniform(-1, 2)
+    reach = (units + np.abs(centre)) * 10 ** rng.uniform(-1, 2)
     if rng.random() < 0.5:
-        reach = np.where(upper - lower < 1e6, upper - lower, reach)
+        reach = np.where(upper - lower < 1e6 * units, upper - lower, reach)
     return rng.uniform(np.maximum(lower, centre - reach), np.minimum(upper, centre + reach))
 
 
-def hop(best: Floats, rng: np.random.Generator) -> Floats:
+def hop(best: Floats, units: Floats, rng: np.random.Generator) -> Floats:
     moved = rng.random(len(best)) < rng.uniform(0.1, 1)
     moved[rng.integers(len(best))] = True
-    return best + moved * (1 + np.abs(best)) * 10 ** rng.uniform(-1, 0.3) * rng.normal(size=len(best))
+    return best + moved * (units + np.abs(best)) * 10 ** rng.uniform(-1, 0.3) * rng.normal(size=len(best))
 
 
 def random_opening(rng: np.random.Generator) -> Opening:
@@ -64,7 +69,8 @@ def run_start(solver: Solver, options: Options, number: int, best: Floats | None
     start, opening = solver.model.start, None
     if number:
         rng = np.random.default_rng([options.seed, number])
-        start = random_start(solver.model, rng) if best is None else hop(best, rng)
+        units = working_units(solver.typical)
+        start = random_start(solver.model, units, rng) if best is None else hop(best, units, rng)
         opening = random_opening(rng)
     progress = Progress(replace(options, time_limit=seconds, workers=0, address=None), 1.0, time.monotonic())
     return solver.solve(start, progress, opening), progress.history
@@ -139,8 +145,10 @@ def _best(outcomes: list[Outcome]) -> Outcome:
 
 def distinct_optima(outcomes: list[Outcome], tol: float, sense: float) -> tuple[tuple[float, int], ...]:
     found: list[tuple[float, int]] = []
-    for value in sorted(own.verdict.objective for own in outcomes if own.stop.status == "solved"):
-        if found and value - found[-1][0] <= SAME_OPTIMUM * tol * max(1.0, abs(value)):
+    values = sorted(own.verdict.objective for own in outcomes if own.stop.status == "solved")
+    floor = min(1.0, max((own.verdict.size for own in outcomes if own.stop.status == "solved"), default=1.0))
+    for value in values:
+        if found and value - found[-1][0] <= SAME_OPTIMUM * tol * max(floor, abs(value)):
             found[-1] = found[-1][0], found[-1][1] + 1
         else:
             found.append((value, 1))

@@ -13,10 +13,12 @@ class Opening(NamedTuple):
     penalty: float = 1.0
     scales_rows: bool = True
     jolt: float = 0.0  # the relative size of a fixed disturbance of the start
+    other_units: bool = False  # the fitted ones if the user's would be chosen, and the other way round
 
 
 # Pairs are best begun far from both their sides, so that no early choice between them sticks.
 PAIRED = Opening(push=1.0, mu=1.0)
+NEARBY = Opening(push=1e-2, mu=1e-3, penalty=10.0)  # from a point that is thought to be near a solution
 
 
 class Recipe(NamedTuple):
@@ -43,15 +45,23 @@ RECIPES = {
 FALLBACKS = (
     Recipe("relaxation", "sparse", "filter", "superlinear", True, Opening(0.01, scales_rows=False)),
     Recipe("penalty", "sparse", "lagrangian", "adaptive", True, Opening(0.01, penalty=10.0), False),
+    Recipe("penalty", "sparse", "filter", "superlinear", True, Opening(other_units=True)),
     Recipe("penalty", "sparse", "filter", "superlinear", True, Opening(mu=1.0, jolt=0.5)),
 )
 
 
-def recipes_for(options: Options, paired: bool, opening: Opening | None = None) -> list[Recipe]:
-    """In the order in which to try them. A named method or part, or an `opening`, has no fallback."""
+def recipes_for(
+    options: Options, paired: bool, opening: Opening | None = None, fitted: bool = False
+) -> list[Recipe]:
+    """In the order in which to try them. A named method or part, or an `opening`, has no fallback.
+
+    `fitted` says whether there are fitted units that differ from the user's.
+    """
     chosen = {part: getattr(options, part) for part in PARTS if getattr(options, part)}
     first = RECIPES["interior" if options.method == "auto" else options.method]._replace(**chosen)
     if opening:
         return [first._replace(opening=opening)]
     first = first._replace(opening=PAIRED) if paired else first
-    return [first, *FALLBACKS] if options.method == "auto" and not chosen else [first]
+    if options.method != "auto" or chosen:
+        return [first]
+    return [first, *(recipe for recipe in FALLBACKS if fitted or not recipe.opening.other_units)]

@@ -8,7 +8,7 @@ from typing import Any, Protocol, TypeVar
 
 from scenarist.master.checkpoints.state import Kept, State, storable
 from scenarist.problems.arrays import Floats
-from scenarist.workers.nonlinear import curvature, newton
+from scenarist.workers.nonlinear import curvature, newton, starts
 from scenarist.workers.nonlinear.blocks import Blocks, Iterate, Point, measure
 from scenarist.workers.nonlinear.curvature import Bend
 from scenarist.workers.nonlinear.memory import BlockMemory, memory_of, remember
@@ -26,6 +26,7 @@ class Leaves(Protocol):
     own_steps: bool  # whether a leaf near a bound takes a shorter step than the others
     count: int
     moving: int
+    units: Floats  # of the leaves' variables
 
     @property
     def sampling(self) -> bool:
@@ -65,11 +66,12 @@ class System(Kept):
 
     @property
     def x(self) -> Floats:
-        return self.root.iterate.point.v[0, : self.root.form.model.n]
+        """The root's variables, in the user's units."""
+        return self.root.iterate.point.v[0, : self.root.form.model.n] * self.root.form.evaluator.units
 
     @property
     def link(self) -> Floats:
-        return self.x[: self.root.form.layout.coupled]
+        return self.root.iterate.point.v[0, : self.root.form.layout.coupled]
 
     @property
     def sampling(self) -> bool:
@@ -78,6 +80,11 @@ class System(Kept):
     def enlarge(self, terms: Terms) -> None:
         assert self.leaves
         self.leaves.enlarge(terms, self.link)
+
+    def share_link(self) -> None:
+        """Tell the leaves the root's x, after it has been put on a bound or pushed off one by itself."""
+        if self.leaves:
+            self.leaves.defer(starts.copy_link, self.link.copy())
 
     def each(self, operation: Callable[..., Reply], *arguments: Any) -> Reply:
         return self._with_leaves(operation(self.root, *arguments), operation, *arguments)

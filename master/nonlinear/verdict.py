@@ -5,7 +5,10 @@ from typing import NamedTuple
 from scenarist.master.checkpoints.state import storable
 from scenarist.master.nonlinear.result import Stationarity
 from scenarist.master.nonlinear.system import System
-from scenarist.workers.nonlinear import conditions
+from scenarist.workers.nonlinear import conditions, stationarity
+from scenarist.workers.nonlinear.decrement import newton_decrement
+
+SURELY_SMALL = 1e-3  # of the tolerance
 
 
 @storable
@@ -17,24 +20,36 @@ class Verdict(NamedTuple):
     stationarity: Stationarity
     second_order: bool | None = None  # None if it was not tested, or the test is undecided
     descends: bool = False  # whether some branch of the pairs may still have a descent direction
+    size: float = 1.0  # of the objective, or where that is zero of its changes nearby
+
+
+def objective_size(system: System, tol: float) -> float:
+    """Return the size to which errors in the objective are relative, in the user's units."""
+    return system.each(stationarity.objective_size).against(tol, system.root.form.scales.objective_unit)
 
 
 def examine(system: System, tol: float) -> Verdict:
     """The first-order conditions."""
-    report = system.upward(conditions.check, tol)
-    size = max(abs(report.objective), system.root.form.scales.objective_unit)
+    size = objective_size(system, tol)
+    report = system.upward(conditions.check, tol, size)
     errors = report.most_infeasibility, report.most_stationarity, report.gap / size
     residual = max(errors) if sum(errors) + abs(report.objective) < float("inf") else float("inf")
-    stationarity: Stationarity = "none" if residual > tol else _class_of(report)
+    if residual <= tol:
+        fall = report.first_order_fall
+        if fall - report.excused_fall > SURELY_SMALL * tol * size:  # only then is a factorisation needed
+            fall = min(fall, system.upward(newton_decrement).fall)
+        residual = max(residual, (fall - report.excused_fall) / size)
+    kind: Stationarity = "none" if residual > tol else _class_of(report)
     feasible = report.most_infeasibility <= tol and abs(report.objective) < float("inf")
     return Verdict(
         report.objective,
         report.most_violation,
         feasible,
         residual,
-        stationarity,
+        kind,
         None,
-        stationarity != "strong",
+        kind != "strong",
+        size,
     )
 
 

@@ -32,6 +32,7 @@ class ScenarioLeaves(Kept):
         self._pool, self._progress, self._rule, self.own_steps = pool, progress, rule, own_steps
         self.count, self._waiting = shard.total, list[Order]()
         self._share = 1.0 if rule == "all" else min(max(FIRST_SHARE, LEAST_SAMPLE / shard.total), 1.0)
+        self.units = shard.form.evaluator.units
         self._draws, self.moving = 0, shard.total
         self._shard, self._rested, self._marks = shard, True, 0
         pool.load(shard)

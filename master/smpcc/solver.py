@@ -2,38 +2,49 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack, closing
+from functools import cached_property, partial
 
 import numpy as np
 
 from scenarist.master.nonlinear.attempt import Attempt, Outcome, first_terms, unexamined
-from scenarist.master.nonlinear.attempts import Attempts
-from scenarist.master.nonlinear.local import UNDEFINED, form_of
+from scenarist.master.nonlinear.attempts import ALL, FALLBACKS, FIRST, Attempts, conclusion
+from scenarist.master.nonlinear.local import undefined
 from scenarist.master.nonlinear.log import Log
 from scenarist.master.nonlinear.recipe import Opening, Recipe, recipes_for
+from scenarist.master.nonlinear.rescaling import Rescaling
 from scenarist.master.nonlinear.system import System
 from scenarist.master.pooling import pool_for_run
 from scenarist.master.progress import Progress
 from scenarist.master.smpcc.leaves import ScenarioLeaves
+from scenarist.master.smpcc.stages import Posed, Stages
 from scenarist.master.stopping import ENDINGS, Stop
-from scenarist.problems.arrays import Floats, even_edges
+from scenarist.problems.arrays import Floats
 from scenarist.problems.nonlinear.model import NO_XI
 from scenarist.problems.smpcc.model import StochasticModel
 from scenarist.workers.nonlinear.blocks import Blocks
-from scenarist.workers.nonlinear.evaluator import Evaluator
 from scenarist.workers.nonlinear.replies import Terms
-from scenarist.workers.nonlinear.scaling import Scales, inside, jolted, slopes
+from scenarist.workers.nonlinear.scaling import jolted
 from scenarist.workers.nonlinear.starts import start_at
 from scenarist.workers.pool.elastic import ElasticPool
 from scenarist.workers.smpcc.shard import BlockShard, Chunk, chunk_edges
 
-SCALING_SCENARIOS = 16
 SECONDS_PER_ENTRY = 3e-6  # of the blocks' KKT matrices, over a typical run
 
 
 class ScenarioSolver:
     def __init__(self, stochastic: StochasticModel, sense: float) -> None:
-        self._stochastic, self.model, self.sense = stochastic, stochastic.first, sense
-        self._first, self._second = Evaluator(stochastic.first), Evaluator(stochastic.second)
+        self.model, self.sense = stochastic.first, sense
+        self._stages = Stages(stochastic)
+
+    @property
+    def typical(self) -> Floats:
+        """The size of each first-stage variable, as far as the model's data tell."""
+        return self._stages.typical[: self.model.n]
+
+    @cached_property
+    def _smoothed(self) -> Stages | None:
+        model = self._stages.model.with_smoothed_norms()
+        return None if model is None else Stages(model)
 
     def solve(
         self,
@@ -45,70 +56,107 @@ class ScenarioSolver:
     ) -> Outcome:
         """Given an `opening`, there is no fallback. If `even_unsolved`, any feasible end counts as solved
         for `when_solved`."""
-        recipes = recipes_for(progress.options, self._stochastic.paired, opening)
-        with np.errstate(all="ignore"):
-            scales = self._scales(start)
-        progress.unit = self.sense / scales[1].objective
-        pools, attempts = list[ElasticPool](), Attempts(progress)
 
-        def run(recipe: Recipe, last: bool) -> Outcome:
-            root = Blocks(
-                form_of(self._first, scales[0], recipe, self._second.model.linked), NO_XI, np.ones(1)
-            )
-            form, scenarios = form_of(self._second, scales[1], recipe), self._stochastic.scenarios
-            shard = BlockShard(form, scenarios, chunk_edges(form, len(scenarios)), len(scenarios))
-            if not pools:
-                pools.append(
-                    stack.enter_context(
-                        closing(pool_for_run(progress, len(shard.edges) - 1, lambda: form.tree))
-                    )
-                )
-                pools[0].expect(SECONDS_PER_ENTRY * len(scenarios) * len(form.kkt.rows))
-            rule = progress.options.subset if recipe is recipes[0] else "all"
-            leaves = ScenarioLeaves(pools[0], shard, progress, rule, recipe.own_steps)
-            system, (pairs, terms) = System(root, leaves), first_terms(recipe, self._stochastic.paired)
-            if not attempts.resuming and (failure := self._start(system, leaves, start, recipe, terms)):
-                return failure
-            with progress.keeper.with_workers():
-                outcome = attempts.make(
-                    Attempt(system, Log(progress, last and not opening), recipe, pairs, terms)
-                )
+        def collect(outcome: Outcome, leaves: ScenarioLeaves) -> None:
             if when_solved and (
                 outcome.stop.status == "solved" or (even_unsolved and outcome.verdict.feasible)
             ):
                 when_solved(leaves)
-            return outcome
 
         try:
             with ExitStack() as stack:
-                return attempts.in_turn(recipes, run)
+                solve = _Solve(progress, opening, self.sense, collect, stack).in_turn
+                outcomes = [solve(self._stages, start, FIRST)]
+                if not outcomes[-1].final and not progress.keeper.in_given_units and self._smoothed:
+                    extended = np.pad(start, (0, self._smoothed.model.first.n - len(start)))
+                    outcomes.append(solve(self._smoothed, extended, ALL))
+                if not outcomes[-1].final and len(recipes_for(progress.options, False, opening)) > 1:
+                    outcomes.append(solve(self._stages, start, FALLBACKS))
         except ENDINGS as ending:
             return unexamined(Stop.of(ending), start, self.model.m)
+        return conclusion([outcome._replace(x=outcome.x[: self.model.n]) for outcome in outcomes])
 
-    def _start(
-        self, system: System, leaves: ScenarioLeaves, start: Floats, recipe: Recipe, terms: Terms
-    ) -> Outcome | None:
-        """The outcome, if there is no start."""
-        push, jolt = recipe.opening.push, recipe.opening.jolt
-        if len(start_at(system.root, terms, jolted(start, jolt), push)):
-            return unexamined(Stop("stalled", UNDEFINED), start, self.model.m)
-        both = np.append(system.link, jolted(self._second.model.start[len(system.link) :], jolt))
-        for failed in leaves.replies(Chunk.begin, (terms, both, push, self._stochastic.own_starts)):
-            if failed:
-                stop = Stop("stalled", f"In {self._stochastic.scenarios.label(failed[0])}: {UNDEFINED}")
-                return unexamined(stop, start, self.model.m)._replace(final=False)
-        leaves.draw(terms, system.link)
-        return None
 
-    def _scales(self, start: Floats) -> tuple[Scales, Scales]:
-        """From a few scenarios, so that all blocks share them."""
-        scenarios, first, second = self._stochastic.scenarios, self.model, self._second.model
-        xi = np.hstack(
-            [
-                scenarios.block(k, k + 1)[0]
-                for k in even_edges(len(scenarios), SCALING_SCENARIOS)[:-1].tolist()
-            ]
+class _Solve:
+    """The attempts of one local solve, which share a pool."""
+
+    def __init__(
+        self,
+        progress: Progress,
+        opening: Opening | None,
+        sense: float,
+        collect: Callable[[Outcome, ScenarioLeaves], None],
+        stack: ExitStack,
+    ) -> None:
+        """`collect` sees each attempt's leaves before they go, and `stack` closes the pool."""
+        self._progress, self._opening, self._sense = progress, opening, sense
+        self._collect, self._stack = collect, stack
+        self._attempts = Attempts(progress)
+        self._pool: ElasticPool | None = None
+
+    def in_turn(self, stages: Stages, start: Floats, which: slice) -> Outcome:
+        """Try these of the recipes on one form of the model."""
+        model = stages.model
+        typical = np.ones(model.first.n + model.second.n - model.second.linked)
+        if not self._progress.keeper.in_given_units:
+            typical = stages.typical
+        fitted = bool((typical != 1).any())
+        recipes = recipes_for(self._progress.options, model.paired, self._opening, fitted)
+        return self._attempts.in_turn(
+            recipes, which, partial(self._attempt, stages, start, typical, recipes[0])
         )
-        x = inside(start, first.lower[: first.n], first.upper[: first.n])[: second.linked]
-        later = slopes(self._second, np.append(x, second.start[len(x) :]), xi.T).scales()
-        return slopes(self._first, start, NO_XI).scales()._replace(objective=later.objective), later
+
+    def _attempt(
+        self,
+        stages: Stages,
+        start: Floats,
+        typical: Floats,
+        first_recipe: Recipe,
+        recipe: Recipe,
+        last: bool,
+        rescaling: Rescaling | None,
+    ) -> Outcome:
+        progress, model = self._progress, stages.model
+        posed = stages.posed(start, typical, recipe, rescaling)
+        progress.unit = self._sense / posed.second.scales.objective
+        count = len(model.scenarios)
+        shard = BlockShard(posed.second, model.scenarios, chunk_edges(posed.second, count), count)
+        rule = progress.options.subset if recipe is first_recipe else "all"
+        leaves = ScenarioLeaves(self._pool_for(shard), shard, progress, rule, recipe.own_steps)
+        system = System(Blocks(posed.first, NO_XI, np.ones(1)), leaves)
+        pairs, terms = first_terms(recipe, model.paired)
+        if not self._attempts.resuming:
+            place = _begin(system, leaves, model, posed, recipe.opening, terms)
+            if place is not None:
+                return undefined(start, model.first.m, place)
+        with progress.keeper.with_workers():
+            log = Log(progress, last and not self._opening)
+            outcome = self._attempts.make(Attempt(system, log, recipe, pairs, terms))
+        self._collect(outcome, leaves)
+        return outcome
+
+    def _pool_for(self, shard: BlockShard) -> ElasticPool:
+        if self._pool is None:
+            pool = pool_for_run(self._progress, len(shard.edges) - 1, lambda: shard.form.tree)
+            self._pool = self._stack.enter_context(closing(pool))
+            pool.expect(SECONDS_PER_ENTRY * shard.total * len(shard.form.kkt.rows))
+        return self._pool
+
+
+def _begin(
+    system: System,
+    leaves: ScenarioLeaves,
+    model: StochasticModel,
+    posed: Posed,
+    opening: Opening,
+    terms: Terms,
+) -> str | None:
+    """Put all blocks at their starts. If one is undefined there, return the words that say which."""
+    if len(start_at(system.root, terms, jolted(posed.x, opening.jolt), opening.push)):
+        return ""
+    start = np.append(system.link, jolted(posed.y, opening.jolt))
+    for failed in leaves.replies(Chunk.begin, (terms, start, opening.push, model.own_starts)):
+        if failed:
+            return f"In {model.scenarios.label(failed[0])}: "
+    leaves.draw(terms, system.link)
+    return None

@@ -11,6 +11,7 @@ import numpy as np
 from casadi import SX
 
 from scenarist.problems.arrays import Floats
+from scenarist.problems.nonlinear.graphs import Instruction, operations, replayed
 from scenarist.problems.nonlinear.model import Expression, Function, NonlinearModel, Pairs, values_function
 
 _KINKS: dict[int, Callable[..., Expression]] = {
@@ -38,15 +39,29 @@ def kinks_of(model: NonlinearModel) -> Kinks | None:
     function = model.values
     if not function.is_a("SXFunction"):
         return None
-    codes = {function.instruction_id(i) for i in range(function.n_instructions())}
+    codes = operations(function)
     if not codes & _KINKS.keys() or codes & {casadi.OP_IF_ELSE_ZERO, casadi.OP_CALL}:
         return None
-    x, xi = function.sx_in()
-    outputs, parts, rows, differences = _replayed(function, x, xi)
+    (x, xi), nodes = function.sx_in(), function.instructions_sx().nonzeros()
+    parts: list[Expression] = []  # each kink's (p, q)
+    rows: list[Expression] = []
+    differences: list[Expression] = []  # each a − b, in the old variables
+
+    def as_pair(step: Instruction) -> Expression | None:
+        if step.code not in _KINKS:
+            return None
+        a, b = [*step.operands, 0][:2]
+        parts.append(SX.sym("kink", 2))
+        rows.append(a - b - parts[-1][0] + parts[-1][1])
+        node = nodes[step.number]
+        differences.append(node.dep(0) - (node.dep(1) if len(step.operands) == 2 else 0))
+        return _KINKS[step.code](a, *parts[-1].nonzeros())
+
+    objective, own_rows = replayed(function, x, xi, as_pair)
     n, count = model.n, len(rows)
     quantities = model.pairs.quantities + 2 * count * (model.pairs.quantities >= n)
     smooth = NonlinearModel(
-        values_function(casadi.vertcat(x, *parts), xi, outputs[0][0], casadi.vertcat(*outputs[1], *rows)),
+        values_function(casadi.vertcat(x, *parts), xi, objective, casadi.vertcat(own_rows, *rows)),
         np.concatenate([model.lower[:n], np.zeros(2 * count), model.lower[n:], np.zeros(count)]),
         np.concatenate([model.upper[:n], np.full(2 * count, np.inf), model.upper[n:], np.zeros(count)]),
         Pairs(
@@ -55,35 +70,6 @@ def kinks_of(model: NonlinearModel) -> Kinks | None:
         ),
         np.pad(model.start, (0, 2 * count)),
         model.linked,
+        model.smoothing,
     )
     return Kinks(smooth, casadi.Function("differences", [x, xi], [casadi.vertcat(*differences)]))
-
-
-def _replayed(
-    function: Function, x: Expression, xi: Expression
-) -> tuple[list[list[Expression]], list[Expression], list[Expression], list[Expression]]:
-    """The new outputs, each kink's (p, q) and row, and its a − b in the old variables."""
-    inputs, old = [x.nonzeros(), xi.nonzeros()], function.instructions_sx().nonzeros()
-    outputs = [[SX(0)] * function.nnz_out(i) for i in range(2)]
-    work: dict[int, Expression] = {}
-    parts, rows, differences = [], [], []
-    for i in range(function.n_instructions()):
-        code = function.instruction_id(i)
-        sources, target = function.instruction_input(i), function.instruction_output(i)
-        if code == casadi.OP_OUTPUT:
-            outputs[target[0]][target[1]] = work[sources[0]]
-        elif code == casadi.OP_INPUT:
-            work[target[0]] = inputs[sources[0]][sources[1]]
-        elif code == casadi.OP_CONST:
-            work[target[0]] = SX(function.instruction_constant(i))
-        elif code in _KINKS:
-            a, b = [*(work[own] for own in sources), 0][:2]
-            parts.append(SX.sym("kink", 2))
-            rows.append(a - b - parts[-1][0] + parts[-1][1])
-            differences.append(old[i].dep(0) - (old[i].dep(1) if len(sources) == 2 else 0))
-            work[target[0]] = _KINKS[code](a, *parts[-1].nonzeros())
-        else:
-            work[target[0]] = (SX.unary if len(sources) == 1 else SX.binary)(
-                code, *(work[own] for own in sources)
-            )
-    return outputs, parts, rows, differences

@@ -1,7 +1,7 @@
 """The numerical form of a nonlinear program with complementarity pairs."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
@@ -53,6 +53,7 @@ class NonlinearModel:
     pairs: Pairs
     start: Floats
     linked: int = 0  # this many leading variables belong to the first stage, and have no bounds here
+    smoothing: Ints = field(default_factory=lambda: np.empty(0, np.int64))  # the variables that smooth norms
 
     @property
     def n(self) -> int:
@@ -61,6 +62,12 @@ class NonlinearModel:
     @property
     def m(self) -> int:
         return len(self.lower) - self.n
+
+    def with_bounds(self, lower: Floats, upper: Floats) -> "NonlinearModel":
+        """Return the model with other bounds. It shares this one's derivatives, which are dear to build."""
+        other = replace(self, lower=lower, upper=upper)
+        object.__setattr__(other, "derivatives", self.derivatives)
+        return other
 
     def essence(self, xi: Floats | None = None) -> object:
         """The functions are known by their values at a few points, whatever CasADi's version."""

@@ -10,6 +10,7 @@ from scenarist.problems.arrays import Flags, Floats, Ints
 from scenarist.problems.nonlinear.expressions import Bounded, build_model
 from scenarist.problems.nonlinear.kinks import kinks_of
 from scenarist.problems.nonlinear.model import Expression, NonlinearModel, Pairs, values_function
+from scenarist.problems.nonlinear.norms import with_smoothed_norms
 from scenarist.problems.scenarios import Scenarios
 
 
@@ -29,6 +30,13 @@ class StochasticModel:
     def essence(self) -> object:
         xi = self.scenarios.drawn(8, 0).block(0, 8)[0]
         return self.first, self.second.essence(xi), self.scenarios
+
+    def with_smoothed_norms(self) -> "StochasticModel | None":
+        """Return the model with the Euclidean norms of both stages smoothed, or None if it has none."""
+        first, second = with_smoothed_norms(self.first), with_smoothed_norms(self.second)
+        if first is None and second is None:
+            return None
+        return replace(self, first=first or self.first, second=second or self.second)
 
     def at(self, x: Floats, scenarios: Scenarios) -> "StochasticModel":
         """With the first stage fixed."""

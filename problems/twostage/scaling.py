@@ -7,14 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import cg
 
-from scenarist.problems.arrays import Floats, Ints
+from scenarist.problems.arrays import Floats
 from scenarist.problems.program import Program
 from scenarist.problems.twostage.model import FIELDS, Model
+from scenarist.problems.units import fit_logarithms
 
 MATRIX_WEIGHT, VECTOR_WEIGHT = 1.0, 0.1
-OUTLIER = 4.0  # binary orders of magnitude past which a number's pull stops growing
 HUGE = 1e7  # in the user's units, bounds and costs of this size often stand in for infinity
 SMALL = 2.0**-10
 NOISE = 1e-11  # smaller numbers are taken for rounding residue, and set no floor
@@ -63,12 +62,12 @@ def scale(model: Model) -> Scaled:
     data |= {"c": first.cost, "Q": Q.data, "A": A.data, "x_lower": first.lower, "x_upper": first.upper}
     data |= {"b_lower": first.row_lower, "b_upper": first.row_upper}
     weights = [_weights(name, values) for name, values in data.items()]
-    logs = _fit(
+    logs = fit_logarithms(
         np.concatenate(list(data.values())),
         np.concatenate([index_of[name] for name in data], axis=1),
         np.concatenate(weights),
         none + 1,
-    )
+    ).round()
 
     def factor(name: str) -> Floats:
         times, also, over = logs[index_of[name]]
@@ -115,23 +114,3 @@ def _shortfall(values: Floats, factors: Floats) -> float:
         (sizes * factors)[(sizes > NOISE * min(1, sizes.max(initial=0))) & (sizes * factors > NOISE)]
     )
     return max(float(np.ceil(np.log2(SMALL / scaled[len(scaled) // 50]))), 0.0) if len(scaled) else 0.0
-
-
-def _fit(numbers: Floats, index: Ints, weights: Floats, unknowns: int) -> Floats:
-    used = np.isfinite(numbers) & (numbers != 0)
-    sizes, index, weights = np.log2(np.abs(numbers[used])), index[:, used], weights[used]
-    signs = np.array([1.0, 1.0, -1.0])[:, None] * (index < unknowns - 1)
-    pairs = np.repeat(index, 3, axis=0).ravel(), np.tile(index, (3, 1)).ravel()
-    pair_signs = np.repeat(signs, 3, axis=0) * np.tile(signs, (3, 1))
-    ridge = 1e-6 * sparse.eye_array(unknowns, format="csr")
-    logs, pull = np.zeros(unknowns), weights
-    for _ in range(3):
-        normal = sparse.csr_array(((pair_signs * pull).ravel(), pairs), shape=ridge.shape) + ridge
-        right = -np.bincount(index.ravel(), (signs * pull * sizes).ravel(), unknowns)
-        jacobi = sparse.diags_array(1 / normal.diagonal())
-        logs = cg(normal, right, logs, rtol=1e-5, maxiter=300, M=jacobi)[0]
-        misfit = np.abs(sizes + (signs * logs[index]).sum(axis=0))
-        if misfit.max(initial=0) <= 2 * OUTLIER:
-            break
-        pull = weights * (OUTLIER / np.maximum(misfit, OUTLIER)) ** 2
-    return np.round(logs)

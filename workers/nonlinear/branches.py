@@ -31,7 +31,7 @@ class Doubts(NamedTuple):
 
 
 class Cone(NamedTuple):
-    """Of one block's steps, in its variables and then its rows. Each entry is at most one in size."""
+    """One block's steps, in its variables and then its rows, are relative to their sizes and at most one."""
 
     jacobian: Floats
     cost: Floats
@@ -42,7 +42,7 @@ class Cone(NamedTuple):
 
 def search_branches(root: Blocks, tol: float) -> Branches:
     """After a check."""
-    return _search(root, _cone(root, 0, root.conditions.pinned()), tol)
+    return _search(root, _cone(root, 0, root.conditions.pinned(), tol), tol)
 
 
 def search_blocks(blocks: Blocks, tol: float, seconds: float) -> Doubts:
@@ -50,7 +50,7 @@ def search_blocks(blocks: Blocks, tol: float, seconds: float) -> Doubts:
     up to zero, so if no block gains, neither does the whole."""
     pinned, seen, deadline = blocks.conditions.pinned(), dict[bytes, Branches](), time.monotonic() + seconds
     for k in np.flatnonzero(blocks.conditions.doubtful).tolist():
-        cone = _cone(blocks, k, pinned)
+        cone = _cone(blocks, k, pinned, tol)
         if (key := b"".join(np.round(own * 1.0, 10).tobytes() for own in cone)) not in seen:
             seen[key] = _search(blocks, cone, tol)
         if seen[key].held is not None or not seen[key].decided or time.monotonic() > deadline:
@@ -58,15 +58,22 @@ def search_blocks(blocks: Blocks, tol: float, seconds: float) -> Doubts:
     return Doubts(sum(not own.strong for own in seen.values()), 0)
 
 
-def _cone(blocks: Blocks, k: int, pinned: Flags) -> Cone:
+def _cone(blocks: Blocks, k: int, pinned: Flags, tol: float) -> Cone:
     found = blocks.conditions
-    cost, near = np.pad(np.nan_to_num(found.gradient[k]), (0, blocks.form.model.m)), 100 * found.near[k]
+    model, lengths, near = blocks.form.model, found.lengths[k], 100 * found.near[k]
+    cost, own = np.nan_to_num(found.gradient[k]), slice(model.linked, None)
     cost[: found.prices.shape[1]] += found.prices[k]
+    scale = found.stationarity.objective_scale[k, own]
+    cost[own] -= np.clip(found.residual[k, own], -tol * scale, tol * scale)  # this much has passed as zero
+    members, signs = model.pairs.quantities.T.ravel(), model.pairs.signs.T.ravel()
+    on_lower, on_upper = pinned[k] | (found.above[k] <= near), pinned[k] | (found.below[k] <= near)
+    on_lower[members[found.zero[k] & (signs > 0)]] = True
+    on_upper[members[found.zero[k] & (signs < 0)]] = True
     return Cone(
-        np.nan_to_num(found.jacobian[k]),
-        cost / found.scale[k, blocks.form.linked :].max(),
-        np.where(pinned[k] | (found.above[k] <= near), 0.0, -1.0),
-        np.where(pinned[k] | (found.below[k] <= near), 0.0, 1.0),
+        np.nan_to_num(found.jacobian[k]) * lengths[model.derivatives.jacobian.columns],
+        np.pad(cost * lengths / (scale * lengths[own]).max(), (0, model.m)),
+        np.where(on_lower, 0.0, -1.0),
+        np.where(on_upper, 0.0, 1.0),
         found.zero[k].reshape(2, -1).T,
     )
 

@@ -2,6 +2,9 @@
 
 The quantities are the variables and then the rows. The multiplier of a variable is its entry of ∇f + J'y, and
 that of a row is −y; a positive one presses on a lower bound.
+
+No test depends on the user's units. Each error is weighed by what it could do to the objective, relative to
+the objective's size.
 """
 
 from typing import NamedTuple
@@ -12,52 +15,70 @@ from scenarist.problems.arrays import Flags, Floats
 from scenarist.workers.linear.products import add_product, marked
 from scenarist.workers.nonlinear import curvature
 from scenarist.workers.nonlinear.blocks import Blocks, largest
+from scenarist.workers.nonlinear.stationarity import REACH, ROUNDING, GradientSizes, Stationarity
 
-ROUNDING, MOST_ROUNDING = 1e-14, 1e-3  # relative to the terms of a sum, and absolute
+MOST_ROUNDING = 1e-3  # of a row, in the user's units
 ON_BOUND = 1e-2  # of the tolerance
+LEAST_UNIT = 1e-3  # of a row whose gradient vanishes, relative to the unit that it is solved in
 
 
 class Report(NamedTuple):
     objective: float
     gap: float  # Σ |multiplier| × distance from its bound
-    link: Floats  # ∇f + J'y in the first-stage variables, then the sizes of its terms
+    link: GradientSizes  # of the first-stage variables
     not_strong: int  # pairs with both members at zero whose multipliers are not both nonnegative,
     not_m: int  # ... are neither that nor have product zero,
     not_c: int  # ... have a negative product
+    first_order_fall: float  # of the objective, if each variable moved downhill by REACH times its size
+    excused_fall: float  # the part of that which rounding and the tolerance on cancelling terms explain
     most_violation: float  # in the user's units
-    most_infeasibility: float  # beyond rounding, and relative for rows whose scale is small
+    most_infeasibility: float  # beyond rounding, and relative for quantities whose size is small
     most_stationarity: float  # relative to the terms of the gradient
 
 
 class Conditions:
     """Each array has a row per block."""
 
-    def __init__(self, blocks: Blocks, tol: float, below: Report | None = None) -> None:
+    def __init__(self, blocks: Blocks, tol: float, size: float, below: Report | None = None) -> None:
+        """`size` is that of the whole objective, over all blocks."""
         self._blocks, self._tol, self._below = blocks, tol, below
         form, self._model = blocks.form, blocks.form.model
         self.x = blocks.iterate.point.v[:, : self._model.n]
+        self.lengths = np.maximum(np.abs(self.x), form.evaluator.typical)
         f, g = form.evaluator.values(self.x, blocks.xi)
-        self._f, self._unit = f[:, 0], form.scales.objective_unit
-        self._size = np.maximum(np.abs(f + (below.objective if below else 0.0)), self._unit)
+        self._f = f[:, 0]
+        self._size = np.maximum(np.abs(f), size)
+        self.allowed = tol * self._size  # the error in each block's objective
         self._movable = (self._model.lower < self._model.upper)[: self._model.n]
         gradient, jacobian = blocks.derivatives()
         self.gradient = np.where(self._movable, gradient, 0.0)
         self.jacobian = np.where(self._movable[self._model.derivatives.jacobian.columns], jacobian, 0.0)
+        self._smoothing_gap = 0.0
+        if len(self._model.smoothing):
+            g = self._unsmoothed()
         self._distances(np.hstack([self.x, g]))
         self._multipliers(blocks.iterate.y[:, : self._model.m] * form.scales.rows / form.scales.objective)
 
+    def _unsmoothed(self) -> Floats:
+        """Return the rows with the user's own norms. The difference in the objective is added to the gap."""
+        exact = self.x.copy()
+        exact[:, self._model.smoothing] = 0.0
+        f, g = self._blocks.form.evaluator.values(exact, self._blocks.xi)
+        self._smoothing_gap = self._blocks.total(np.abs(f[:, 0] - self._f))
+        self._f = f[:, 0]
+        return g
+
     def _distances(self, quantities: Floats) -> None:
-        model, pattern, pairs = self._model, self._model.derivatives.jacobian, self._model.pairs
-        terms = np.abs(quantities)
-        add_product(
-            terms,
-            model.n + pattern.rows,
-            np.abs(np.nan_to_num(self.jacobian)),
-            np.abs(self.x),
-            pattern.columns,
-        )
+        form, model = self._blocks.form, self._model
+        pattern, pairs = model.derivatives.jacobian, model.pairs
+        slopes, terms = np.abs(np.nan_to_num(self.jacobian)), np.abs(quantities)
+        add_product(terms, model.n + pattern.rows, slopes, np.abs(self.x), pattern.columns)
         self._rounding = np.minimum(ROUNDING * terms, MOST_ROUNDING)
-        self._units = np.concatenate([np.ones(model.n), np.minimum(1, 1 / self._blocks.form.scales.rows)])
+        # Feasibility is absolute in the user's units, except where a quantity's own size is less than one.
+        self._sizes = np.hstack([self.lengths, np.abs(quantities[:, model.n :])])
+        add_product(self._sizes, model.n + pattern.rows, slopes, self.lengths, pattern.columns)
+        given = np.minimum(1, 1 / np.concatenate([form.evaluator.units, form.scales.rows]))
+        self._units = np.clip(self._sizes, LEAST_UNIT * given, given)
         self.above, self.below = quantities - model.lower, model.upper - quantities
         self.near = ON_BOUND * self._tol * self._units + self._rounding
         self._members = pairs.quantities.T.ravel()
@@ -80,44 +101,34 @@ class Conditions:
 
     def _multipliers(self, y: Floats) -> None:
         """A multiplier is used only if it leaves a small gap. The rest of the gradient is the error."""
-        model, pattern, allowed = self._model, self._model.derivatives.jacobian, self._tol * self._size
+        model, pattern, total = self._model, self._model.derivatives.jacobian, self._blocks.total
         row_gaps = self._gap(-y, slice(model.n, None))
-        used = (row_gaps <= allowed) | (model.lower == model.upper)[model.n :]
+        used = (row_gaps <= self.allowed) | (model.lower == model.upper)[model.n :]
+        if not self._below:  # where the objective has no slope, no multiplier is needed
+            used &= self.gradient.any(axis=1, keepdims=True)
         self.y = y = y * used
-        force, terms = self.gradient.copy(), np.abs(self.gradient)
-        add_product(force, pattern.columns, self.jacobian, y, pattern.rows)
-        add_product(terms, pattern.columns, np.abs(self.jacobian), np.abs(y), pattern.rows)
-        steepest = np.abs(self.gradient).max(
-            axis=1, keepdims=True, where=np.isfinite(self.gradient), initial=0
-        )
-        self._link = self._blocks.weights.dot(np.hstack([force[:, : model.linked], terms[:, : model.linked]]))
-        self.prices = -force[:, : model.linked]  # what the other blocks add to the gradient in x
+        own = GradientSizes.of(self._blocks, self.gradient, self.jacobian, y)
+        self._link = own.of_link(self._blocks)
+        self.prices = -own.force[:, : model.linked]  # what the other blocks add to the gradient in x
         if self._below:
-            pull, sizes = self._below.link.reshape(2, -1)
-            self.prices = pull[None]
-            force[:, : len(pull)] += pull
-            terms[:, : len(pull)] += sizes
-            steepest, self._link = np.maximum(steepest, sizes.max()), np.zeros(len(self._below.link))
-        # Huge multipliers that cancel must not excuse an error of the size of ∇f.
-        terms = np.maximum(np.minimum(terms, steepest + ROUNDING / self._tol * terms), self._unit)
-        self.scale = terms + ROUNDING / self._tol * self._gradient_noise()
-        relative, gaps = np.abs(force) / self.scale, self._gap(force, slice(model.n))
-        bound = (gaps <= allowed) & (relative > ON_BOUND * self._tol)
-        self._pressed = bound
-        self._errors = np.where(bound, 0.0, relative)[:, model.linked :]
-        self._total_gap = self._blocks.total(np.where(bound, gaps, 0.0)) + self._blocks.total(row_gaps * used)
-        weights = np.zeros(y.shape)
-        add_product(weights, pattern.rows, np.abs(self.jacobian), 1 / self.scale, pattern.columns)
-        self.relative = np.hstack([force / self.scale, -y * weights])
+            self.prices = self._below.link.force[None]
+            own = own.plus(self._below.link)
+            self._link = GradientSizes(*np.zeros((len(own), len(self._below.link.force))))
+        unit = self._blocks.form.scales.objective_unit
+        self.stationarity = Stationarity.of(own, self.lengths, self._size, unit, self._tol)
+        force, scale = own.force, self.stationarity.scale
 
-    def _gradient_noise(self) -> Floats:
-        """|H| |x|, by which rounding in x moves the gradient."""
-        pattern, noise = self._model.derivatives.hessian, np.zeros(self.x.shape)
-        (hessian,) = self._blocks.form.evaluator.second(self.x, self._blocks.xi, 1.0, self.y)
-        hessian = np.abs(hessian, where=np.isfinite(hessian), out=np.zeros(hessian.shape))
-        add_product(noise, pattern.rows, hessian, np.abs(self.x), pattern.columns)
-        add_product(noise, pattern.columns, hessian, np.abs(self.x), pattern.rows)
-        return noise
+        relative, gaps = np.abs(force) / scale, self._gap(force, slice(model.n))
+        self._pressed = (gaps <= self.allowed) & (relative > ON_BOUND * self._tol)
+        self.residual = np.where(self._pressed, 0.0, force)
+        self._total_gap = total(np.where(self._pressed, gaps, 0.0)) + total(row_gaps * used)
+        weights = np.zeros(y.shape)
+        add_product(weights, pattern.rows, np.abs(self.jacobian), 1 / scale, pattern.columns)
+        self.relative = np.hstack([force / scale, -y * weights])
+        # A member whose multiplier is needed is as good as zero. Otherwise a point just short of a corner
+        # could use that multiplier, and also pin the member's partner.
+        signed = self.relative.take(self._members, 1) * model.pairs.signs.T.ravel()
+        self.zero |= signed > np.maximum(self._tol, self._gaps / self._sizes.take(self._members, 1))
 
     def bound_multipliers(self) -> Floats:
         """Return the first block's multipliers of its variables' lower bounds, and below them the upper."""
@@ -125,32 +136,46 @@ class Conditions:
         gradient, jacobian = self._blocks.derivatives()
         force = gradient.copy()
         add_product(force, pattern.columns, jacobian, self.y, pattern.rows)
-        force = np.nan_to_num(force[0], posinf=0.0, neginf=0.0)
+        force = np.nan_to_num(force[0], posinf=0.0, neginf=0.0) / self._blocks.form.evaluator.units
         above, below = self.above[0, : model.n], self.below[0, : model.n]
         on_lower = np.where(self._movable, above <= below, force > 0)
         held = self._pressed[0] | ~self._movable
         return np.array([np.where(held & on_lower, force, 0.0), np.where(held & ~on_lower, force, 0.0)])
 
+    def local_sizes(self) -> Floats:
+        """Return each variable's size, or if that is more the move that changes the objective by its own."""
+        return np.fmax(np.abs(self.x), np.fmin(self._size / self.stationarity.slopes, self.lengths))
+
     def pinned(self) -> Flags:
         """The quantities that must stay at zero, since a partner is not."""
         return self._marked(self.zero & ~self.zero.take(self._partners, 1))
 
+    def violations(self) -> Floats:
+        """Return by how much each quantity misses its bounds."""
+        return np.maximum(-np.minimum(self.above, self.below), 0)
+
     def report(self) -> Report:
+        model, total, members = self._model, self._blocks.total, self._members
         overlap = np.minimum(self._gaps, self._gaps.take(self._partners, 1))
         overlap = np.where(overlap == self._gaps, overlap, overlap * 0)
-        violation = np.maximum(-np.minimum(self.above, self.below), 0)
+        violation = self.violations()
         excess = np.maximum(violation - self._rounding, 0) / self._units
-        pair_excess = (
-            np.maximum(overlap - self._rounding.take(self._members, 1), 0) / self._units[self._members]
-        )
+        pair_excess = np.maximum(overlap - self._rounding.take(members, 1), 0) / self._units.take(members, 1)
+        users_units = np.append(self._blocks.form.evaluator.units, np.ones(model.m))
+
+        own, stationarity = slice(model.linked, None), self.stationarity
+        reach, slopes = REACH * self.lengths[:, own], np.abs(self.residual[:, own])
+        excused = stationarity.noise + ON_BOUND * self._tol * stationarity.terms
         return Report(
-            self._blocks.total(self._f),
-            self._total_gap,
+            total(self._f),
+            self._total_gap + self._smoothing_gap,
             self._link,
             *self._classes(),
-            largest(np.hstack([violation, overlap])),
+            total(slopes * reach),
+            total(np.minimum(slopes, excused[:, own]) * reach),
+            largest(np.hstack([violation * users_units, overlap * users_units[members]])),
             largest(np.hstack([excess, pair_excess])),
-            largest(self._errors),
+            largest(slopes / stationarity.scale[:, own]),
         )
 
     def _classes(self) -> tuple[int, int, int]:
@@ -179,16 +204,15 @@ class Conditions:
         distance = np.where(sign > 0, self.above.take(quantity, 1), self.below.take(quantity, 1))
         relative = self.relative.take(quantity, 1)
         active = distance <= self.near.take(quantity, 1)
-        pressed = (relative * sign > np.maximum(self._tol, distance)) | (
-            active & (np.abs(relative) > self._tol)
-        )
+        pressed = relative * sign > np.maximum(self._tol, distance / self._sizes.take(quantity, 1))
+        pressed |= active & (np.abs(relative) > self._tol)
         binding = np.zeros(self._blocks.iterate.held.shape, bool)
         binding[:, form.original] = pressed | (active & (weakly | self.pinned().take(quantity, 1)))
         return binding
 
 
-def check(blocks: Blocks, tol: float, below: Report | None = None) -> Report:
-    blocks.conditions = Conditions(blocks, tol, below)
+def check(blocks: Blocks, tol: float, size: float, below: Report | None = None) -> Report:
+    blocks.conditions = Conditions(blocks, tol, size, below)
     return blocks.conditions.report()
 
 
@@ -197,3 +221,9 @@ def check_curvature(
 ) -> curvature.Inertia:
     """After `check`."""
     return curvature.inertia(blocks, blocks.conditions.binding(weakly), below)
+
+
+def mean_sizes(blocks: Blocks) -> Floats:
+    """After `check`. Return the blocks' mean x, and below it their mean sizes, in the user's units."""
+    means = [blocks.weights @ values for values in (blocks.conditions.x, blocks.conditions.local_sizes())]
+    return np.array(means) * blocks.form.evaluator.units

@@ -1,5 +1,6 @@
 """Evaluates a model and its derivatives for many blocks in one call."""
 
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -47,8 +48,42 @@ class Batched:
 
 
 class Evaluator:
+    """A model's functions of its variables measured in `units`. The bounds of `model` are in those too."""
+
     def __init__(self, model: NonlinearModel) -> None:
-        self.model = model
-        self.values = Batched(model.values)
-        self.first = Batched(model.derivatives.first)
-        self.second = Batched(model.derivatives.second)
+        self.model = self._given = model
+        self.units = np.ones(model.n)  # the user's x is this times ours
+        self.typical = np.ones(model.n)  # each variable's size, as far as the data tell, in those units
+        self._values = Batched(model.values)
+        self._first = Batched(model.derivatives.first)
+        self._second = Batched(model.derivatives.second)
+        self._factors: tuple[Floats, Floats] | None = None  # of the Jacobian's and the Hessian's entries
+
+    def in_units(self, units: Floats, typical: Floats) -> "Evaluator":
+        """Return an evaluator of the same functions. `typical` is in the user's units."""
+        other, given = copy(self), self._given
+        other.units, other.typical = units, typical / units
+        divisor = np.append(units, np.ones(given.m))
+        other.model = given.with_bounds(given.lower / divisor, given.upper / divisor)
+        jacobian, hessian = given.derivatives.jacobian, given.derivatives.hessian
+        other._factors = units[jacobian.columns], units[hessian.rows] * units[hessian.columns]
+        if (units == 1).all():
+            other._factors = None
+        return other
+
+    def values(self, x: Floats, xi: Floats) -> list[Floats]:
+        """Return the objective and the rows."""
+        return self._values(x if self._factors is None else x * self.units, xi)
+
+    def first(self, x: Floats, xi: Floats) -> list[Floats]:
+        """Return the objective's gradient and the nonzeros of the Jacobian."""
+        if self._factors is None:
+            return self._first(x, xi)
+        gradient, jacobian = self._first(x * self.units, xi)
+        return [gradient * self.units, jacobian * self._factors[0]]
+
+    def second(self, x: Floats, xi: Floats, sigma: float, y: Floats | float) -> list[Floats]:
+        """Return the nonzeros of the upper triangle of the Hessian of σf + y'g."""
+        if self._factors is None:
+            return self._second(x, xi, sigma, y)
+        return [self._second(x * self.units, xi, sigma, y)[0] * self._factors[1]]

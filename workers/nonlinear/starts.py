@@ -65,6 +65,15 @@ def move_link(blocks: Blocks, terms: Terms, x: Floats, which: Ints) -> None:
     blocks.iterate = blocks.iterate.replaced([(which, part.iterate)])
 
 
+def copy_link(blocks: Blocks, x: Floats) -> None:
+    """Set the blocks' copies of the first-stage variables to x, and leave all else as it is."""
+    point, live = blocks.iterate.point, blocks.iterate.live
+    if (point.v[:, : len(x)] != x).any():
+        v = point.v.copy()
+        v[:, : len(x)] = x
+        blocks.iterate = blocks.iterate._replace(point=blocks.point_at(v, live, point.d))
+
+
 def on_sides(blocks: Blocks, v: Floats, held: Flags) -> Floats:
     """Changes `v`."""
     block, side = np.nonzero(held)

@@ -81,13 +81,16 @@ class Chunk:
         whole = self.whole
         if own:
             start = np.tile(start, (len(whole.xi), 1))
-            start[:, whole.form.linked :][:, :own] = whole.xi[:, -own:]
+            start[:, whole.form.linked :][:, :own] = (
+                whole.xi[:, -own:] / whole.form.evaluator.units[whole.form.linked :][:own]
+            )
         return (self.start + start_at(whole, terms, start, push)[:1]).tolist()
 
     def solutions(self) -> Floats:
         """Each scenario's objective and y. Only for a user who asks to see them."""
         point, form = self.whole.iterate.point, self.whole.form
-        return np.column_stack([point.f / form.scales.objective, point.v[:, form.linked : form.model.n]])
+        variables = point.v[:, : form.model.n] * form.evaluator.units
+        return np.column_stack([point.f / form.scales.objective, variables[:, form.linked :]])
 
     def costs(self, edges: Ints) -> Floats:
         """The sums of probability × objective between these scenario numbers."""
