@@ -10,13 +10,15 @@ import numpy as np
 
 from scenarist.master.bilevel.penalty import LARGEST as LARGEST_FOR_PENALTY
 from scenarist.master.bilevel.penalty import PenaltyMethod
-from scenarist.master.bilevel.verification import Check, Verifier, rescaled
+from scenarist.master.bilevel.units import with_scaled_followers
+from scenarist.master.bilevel.verification import Check, Verifier
 from scenarist.master.nonlinear.attempt import Outcome, unexamined
 from scenarist.master.nonlinear.local import LocalSolver
 from scenarist.master.nonlinear.recipe import NEARBY, PAIRED, Opening
 from scenarist.master.nonlinear.verdict import Verdict
 from scenarist.master.options import PRESETS, Options
 from scenarist.master.progress import Progress
+from scenarist.master.smpcc.leaves import ScenarioLeaves
 from scenarist.master.smpcc.solver import ScenarioSolver
 from scenarist.master.stopping import CUT_SHORT, ENDINGS, Stop
 from scenarist.problems.arrays import Floats
@@ -44,7 +46,7 @@ class BilevelSolver:
 
     def __init__(self, given: BilevelModel, sense: float, options: Options) -> None:
         self.model: Any
-        self.model, units = rescaled(given)
+        self.model, units = with_scaled_followers(given)
         self.sense, self.verifier = sense, Verifier(self.model, units)
         self._by_penalty, self._form = options.method == "penalty", options.reformulation or "kkt"
         self._method = options.method if options.method in PRESETS else "auto"
@@ -178,7 +180,7 @@ class BilevelSolver:
             return self._by_scenario(built[0], whole, form, progress, opening)
         model = self._bounded(built[0])
         if self._by_penalty:
-            found = PenaltyMethod(model, progress).run(whole[0], max(opening.penalty, 0.1) * 10)
+            found = PenaltyMethod(model, progress, self.sense).run(whole[0], max(opening.penalty, 0.1) * 10)
             return found, found.x[None]
         kinks = built[1] and built[1]._replace(smooth=self._bounded(built[1].smooth))
         found = LocalSolver(model, kinks, self.sense).solve(whole[0], progress, opening)
@@ -189,13 +191,15 @@ class BilevelSolver:
             and model.n <= LARGEST_FOR_PENALTY // 10
         ):
             # Multipliers that are not unique trouble the interior-point method, but not the penalty's LPs.
-            found = min(found, PenaltyMethod(model, progress).run(found.x, 100.0), key=Outcome.rank)
+            found = min(
+                found, PenaltyMethod(model, progress, self.sense).run(found.x, 100.0), key=Outcome.rank
+            )
         return found, found.x[None]
 
     def _by_scenario(
         self, built: Any, whole: Floats, form: Form, progress: Progress, opening: Opening
     ) -> tuple[Outcome, Floats]:
-        nx, solutions = self.model.nx, list[Floats]()
+        nx, ends = self.model.nx, list[tuple[Outcome, Floats]]()
         model = replace(
             built,
             first=self._bounded(built.first),
@@ -203,17 +207,17 @@ class BilevelSolver:
         )
         start = np.append(whole[0, :nx], model.first.start[nx:])
         progress.resume(model.scenarios, start)
-        found = ScenarioSolver(model, self.sense).solve(
-            start,
-            progress,
-            opening,
-            lambda leaves: solutions.extend(leaves.replies(Chunk.solutions, ())),
-            even_unsolved=True,
-        )
-        if not solutions:
+
+        def collect(outcome: Outcome, leaves: ScenarioLeaves) -> None:
+            if outcome.verdict.feasible:
+                ends.append((outcome, np.vstack(leaves.replies(Chunk.solutions, ()))))
+
+        found = ScenarioSolver(model, self.sense).solve(start, progress, opening, collect)
+        if not ends:
             return found._replace(verdict=found.verdict._replace(feasible=False)), whole
+        solutions = min(ends, key=lambda end: end[0].rank())[1]
         return found, np.hstack(
-            [np.tile(found.x[:nx], (len(whole), 1)), np.vstack(solutions)[:, 1 : 1 + whole.shape[1] - nx]]
+            [np.tile(found.x[:nx], (len(whole), 1)), solutions[:, 1 : 1 + whole.shape[1] - nx]]
         )
 
     def _bounded(self, model: NonlinearModel) -> NonlinearModel:

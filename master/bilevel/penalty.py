@@ -25,17 +25,19 @@ from scenarist.problems.nonlinear.model import NonlinearModel
 LARGEST = 2000  # variables; its algebra is dense
 GROWTH, MOST_WEIGHT, MOST_STEPS = 10.0, 1e8, 150
 ACCEPTED, GOOD, RUNAWAY = 1e-4, 0.75, 1e9
+FLAT, AS_GOOD_AS_ZERO = 1e-2, 1e-14  # a scaled slope, and an objective in the model's units
 TIED, ENUMERATED = 1e-7, 6  # the distance at which members tie; up to so many ties, every branch is tried
 
 
 class PenaltyMethod:
-    def __init__(self, model: NonlinearModel, progress: Progress) -> None:
+    def __init__(self, model: NonlinearModel, progress: Progress, unit: float) -> None:
+        """The model's objective times `unit` is the user's."""
         if model.n > LARGEST:
             raise InputError(
                 f"method: penalty takes up to {LARGEST:,} variables and multipliers, not {model.n:,}"
             )
         self._model, self._progress, self._radius = model, progress, 1.0
-        self._p = PenaltyFunction(model)
+        self._p, self._unit = PenaltyFunction(model), unit
 
     def run(self, start: Floats, weight: float) -> Outcome:
         """The penalty loop: μ grows until a minimiser of p is feasible."""
@@ -53,6 +55,9 @@ class PenaltyMethod:
                         return self._outcome(
                             end.w, Stop("unbounded", "The objective improves without limit."), end
                         )
+                    if feasible and not runaway and (steeper := self._steepened(end)):
+                        self._best = point = steeper
+                        continue
                     if feasible and not runaway:
                         stop = Stop("solved") if stationary else Stop("stalled", "The steps make no headway.")
                         return self._outcome(end.w, stop, end, stationary)
@@ -63,6 +68,18 @@ class PenaltyMethod:
             except Stop as stopped:
                 stop, point = stopped, self._best or point
         return self._outcome(point.w, stop, point)
+
+    def _steepened(self, point: Point) -> Point | None:
+        """If the objective has flattened out, scale it up and return the point again.
+
+        The tests of stationarity and the LPs' tolerances take any slope far below one for zero.
+        """
+        reach = max(1.0, float(np.abs(point.w).max()))
+        slope = max(float(np.abs(point.gradient).max()), abs(point.objective) / reach)
+        if slope >= FLAT or abs(point.objective) <= AS_GOOD_AS_ZERO * self._p.scale:
+            return None
+        self._p.scale /= slope
+        return self._p.point(point.w)
 
     def _minimise(self, point: Point) -> tuple[Point, bool]:
         """And whether it is stationary, with no negative curvature on its kinks."""
@@ -174,7 +191,7 @@ class PenaltyMethod:
         progress = self._progress
         progress.stop_if_at_limit()
         progress.seconds_left()
-        objective = math.copysign(1, progress.unit) * point.objective / self._p.scale
+        objective = self._unit * point.objective / self._p.scale
         progress.step(
             resumable=False, phase="penalty", objective=objective, residual=self._p.violation(point)
         )

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
+from scenarist.master.stopping import Stop
 from scenarist.problems.arrays import Flags, Floats, Ints
 from scenarist.problems.nonlinear.model import NO_XI, NonlinearModel
 from scenarist.problems.program import Program
@@ -109,7 +110,10 @@ class PenaltyFunction:
             np.append(np.maximum((self.lower - point.w) / radius, -1), np.full(len(terms), -np.inf)),
             np.append(np.minimum((self.upper - point.w) / radius, 1), np.full(len(terms), np.inf)),
         )
-        step = radius * HighsModel(program, presolve="off").solve().x[:n]
+        solved = HighsModel(program, presolve="off").solve()
+        if solved.outcome != "optimal":
+            raise Stop("stalled", "The linear model of the penalty function cannot be solved.")
+        step = radius * solved.x[:n]
         after = pieces.terms(pieces.at(point.quantities + point.jacobian @ step)).sum()
         return Linear(
             step, max(self.weight * (terms.sum() - after) - float(point.gradient @ step), 0.0), pieces

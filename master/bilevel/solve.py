@@ -9,18 +9,24 @@ import numpy as np
 from scenarist.master.bilevel.local import BilevelSolver
 from scenarist.master.bilevel.result import BilevelResult, LocalSolution
 from scenarist.master.bilevel.search import Search, search
+from scenarist.master.bilevel.units import Units, given_units, in_fitted_units, typical_sizes
 from scenarist.master.checkpoints.keeper import Keeper
 from scenarist.master.listed import Listed
 from scenarist.master.nonlinear.attempt import unexamined
+from scenarist.master.nonlinear.infeasibility import misses
 from scenarist.master.nonlinear.recipe import recipes_for
 from scenarist.master.options import EXACT_TOL, PRESETS, Options
 from scenarist.master.progress import Callback, Progress
 from scenarist.master.result import Certificate
 from scenarist.master.scenario_choice import chosen_scenarios, sampled_if_needed
 from scenarist.master.stopping import Stop
+from scenarist.problems.arrays import Floats
 from scenarist.problems.bilevel.model import BilevelModel
 from scenarist.problems.bilevel.problem import Bilevel
 from scenarist.problems.errors import InputError
+from scenarist.problems.scenarios import Scenarios
+from scenarist.workers.nonlinear.breaches import MOST_BREACHES
+from scenarist.workers.nonlinear.evaluator import Batched
 from scenarist.workers.pool.opening import one_pool
 
 SAMPLES = 1024
@@ -47,10 +53,15 @@ def solve_bilevel(
     options.check_for_bilevel()
     started, sense = time.monotonic(), -1.0 if problem.maximize else 1.0
     model, options = with_scenarios(problem._model, options)
-    progress = Progress(options, sense, started, callback, keeper)
-    progress.resume("bilevel", model)
+    given, units = model, given_units(model)
+    if not keeper.in_given_units:
+        model, units = in_fitted_units(given, typical_sizes([given]))
+    progress = Progress(options, sense * units.objective, started, callback, keeper)
+    progress.resume("bilevel", given)
     # The penalty method has no decomposition.
-    solver = BilevelSolver(model.extensive() if options.method == "penalty" else model, sense, options)
+    solver = BilevelSolver(
+        model.extensive() if options.method == "penalty" else model, progress.unit, options
+    )
     if options.reformulation not in (None, "kkt") and not all(
         own.linear for own in solver.verifier.followers
     ):
@@ -59,29 +70,29 @@ def solve_bilevel(
         )
     if problem._contradiction:
         infeasible = unexamined(Stop("infeasible", problem._contradiction), model.start)
-        return _result(problem, solver, Search(infeasible, [], math.inf), progress)
+        return _result(problem, solver, units, Search(infeasible, [], math.inf), progress)
     with one_pool():
         found = search(solver, progress)
-        return _result(
-            problem,
-            solver if solver.model.n == model.n else BilevelSolver(model, sense, options),
-            found,
-            progress,
-        )
+        if solver.model.n != model.n:
+            solver = BilevelSolver(model, progress.unit, options)
+        return _result(problem, solver, units, found, progress)
 
 
-def _result(problem: Bilevel, solver: BilevelSolver, found: Search, progress: Progress) -> BilevelResult:
-    model, options, sense, (stop, verdict) = solver.model, progress.options, solver.sense, found.best[:2]
+def _result(
+    problem: Bilevel, solver: BilevelSolver, units: Units, found: Search, progress: Progress
+) -> BilevelResult:
+    model, options, unit, (stop, verdict) = solver.model, progress.options, progress.unit, found.best[:2]
     nx, count, feasible = model.nx, len(model.scenarios), verdict.feasible and stop.status != "unbounded"
     value = verdict.objective if feasible else -math.inf if stop.status == "unbounded" else math.inf
-    lower, upper = sorted((sense * min(found.bound, value) + 0.0, sense * value + 0.0))
+    lower, upper = sorted((unit * min(found.bound, value) + 0.0, unit * value + 0.0))
     certificate: Certificate = "global" if found.proven else "feasible" if feasible else "none"
     if feasible and not found.proven and verdict.stationarity != "none" and not verdict.descends:
         certificate = "second_order" if verdict.second_order else "stationary"
-    points, outcomes, follower_objective, gap = model.spread(found.best.x) + 0.0, None, None, None
+    scaled, outcomes, follower_objective, gap = model.spread(found.best.x), None, None, None
+    points = scaled * units.variables + 0.0
     if feasible:
-        own = solver.verifier.follower_values(points)[0] * (-1 if problem.follower_maximize else 1)
-        figures = np.column_stack([sense * solver.verifier.leader_values(points), own, points[:, nx:]]) + 0.0
+        own = solver.verifier.follower_values(scaled)[0] * (-1 if problem.follower_maximize else 1)
+        figures = np.column_stack([unit * solver.verifier.leader_values(scaled), own, points[:, nx:]]) + 0.0
         outcomes = Listed(
             model.scenarios, ("objective", "follower_objective", *problem.y_names), figures, 2, figures[:, 0]
         )
@@ -89,15 +100,18 @@ def _result(problem: Bilevel, solver: BilevelSolver, found: Search, progress: Pr
     regret = max(value - found.bound, 0.0) if feasible else math.inf
     local = "interior" if options.method == "auto" else options.method
     random = model.leader.function.numel_in(1) > 0
+    remark = OPTIMISTIC
+    if stop.status == "infeasible" and not problem._contradiction:
+        remark = misses(_missed(problem, model.scenarios if random else None, points, progress.tol)) + remark
     return BilevelResult(
-        **progress.account(stop, model.scenarios if random else None, OPTIMISTIC),
+        **progress.account(stop, model.scenarios if random else None, remark),
         certificate=certificate,
         method="branch-and-bound" if found.proven else local,
-        objective=sense * value + 0.0 if feasible else None,
+        objective=unit * value + 0.0 if feasible else None,
         lower_bound=lower,
         upper_bound=upper,
         gap=regret / max(abs(value), 1.0) if feasible else math.inf,
-        optimality_gap=regret,
+        optimality_gap=regret * units.objective,
         x=points[0, :nx] if feasible else None,
         x_names=problem.x_names,
         residual=verdict.violation if feasible else None,
@@ -108,11 +122,26 @@ def _result(problem: Bilevel, solver: BilevelSolver, found: Search, progress: Pr
         follower_gap=gap,
         local_solutions=tuple(
             LocalSolution(
-                sense * own.verdict.objective + 0.0,
-                own.x[:nx] + 0.0,
-                own.x[nx:] + 0.0 if count == 1 else None,
+                unit * own.verdict.objective + 0.0,
+                own.x[:nx] * units.variables[:nx] + 0.0,
+                own.x[nx:] * units.variables[nx:] + 0.0 if count == 1 else None,
                 starts,
             )
             for own, starts in found.solutions
         ),
     )
+
+
+def _missed(problem: Bilevel, scenarios: Scenarios | None, points: Floats, tol: float) -> list[str]:
+    """Return words for the constraints that these points, a row per scenario, miss by most."""
+    model = problem._model if scenarios is None else replace(problem._model, scenarios=scenarios)
+    parts = []
+    for level in (model.leader, *model.followers):
+        _, below, equal = Batched(level.function)(points, model.data[0])
+        parts += [below, np.abs(equal)]
+    amounts = np.nan_to_num(np.hstack(parts))
+    worst, missed = amounts.max(axis=0), []
+    for row in np.argsort(-worst, kind="stable")[: min(MOST_BREACHES, int((worst > tol).sum()))]:
+        place = "" if scenarios is None else f" in {scenarios.label(int(amounts[:, row].argmax()))}"
+        missed.append(f"{problem._row_names[row]} by {worst[row]:.3g}{place}")
+    return missed

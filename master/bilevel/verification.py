@@ -2,17 +2,15 @@
 
 import math
 from contextlib import closing
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-import casadi
 import numpy as np
 
 from scenarist.master.pooling import pool_for_run
 from scenarist.master.progress import Progress
 from scenarist.problems.arrays import Floats
-from scenarist.problems.bilevel.model import BilevelModel, Level
+from scenarist.problems.bilevel.model import BilevelModel
 from scenarist.problems.bilevel.single_level import Cut
 from scenarist.workers.bilevel.follower import Follower
 from scenarist.workers.nonlinear.evaluator import Batched
@@ -20,7 +18,6 @@ from scenarist.workers.nonlinear.evaluator import Batched
 MOST_SOLVES, FEWEST_SOLVES, FOR_A_START = 24, 5, 5  # local solves of a follower that may not be convex
 SCENARIOS_PER_TASK, MOST_WITH_MULTIPLIERS, SWEEPS = 256, 512, 8
 NUDGE, NUDGES, MOST_NUDGED = 1e-3, 4, 64  # a relative move of x, the directions tried, and scenarios
-TYPICAL_SLOPES = 1.0, 1e3  # a follower's objective is rescaled to have its slopes between these
 
 
 class Check(NamedTuple):
@@ -30,22 +27,6 @@ class Check(NamedTuple):
     chosen: bool  # whether no follower gains more than the tolerance
     responses: Floats  # the points with the better responses in them
     cuts: tuple[Cut, ...]
-
-
-def rescaled(model: BilevelModel) -> tuple[BilevelModel, Floats]:
-    """With each follower's objective in units in which a tolerance means something; and those units."""
-    (v, xi), followers, units = model.symbols(), [], []
-    spread = np.sin(1.0 + np.arange(8 * model.n) ** 2).reshape(8, -1) * (1 + np.abs(model.start))
-    points, data = np.clip(model.start + spread, model.lower, model.upper), model.data[0]
-    for level in model.followers:
-        f, g, h = level.at(v, xi)
-        slopes = Batched(casadi.Function("slopes", [v, xi], [casadi.gradient(f, v[level.columns.tolist()])]))
-        sizes = np.abs(slopes(points, data[np.arange(8) * len(data) // 8])[0]).max(axis=1, initial=0)
-        sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
-        size = float(np.median(sizes)) if len(sizes) else 1.0
-        units.append(2.0 ** round(math.log2(size / np.clip(size, *TYPICAL_SLOPES))))
-        followers.append(Level.of(level.columns, v, xi, f / units[-1], g, h))
-    return replace(model, followers=tuple(followers)), np.array(units)
 
 
 def _best(

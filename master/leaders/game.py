@@ -22,6 +22,9 @@ class Response(NamedTuple):
 class Game(Protocol):
     columns: list[Ints]  # each leader's part of x
     names: list[str]
+    # The sizes below which moves of x, and gains of each leader, are judged in absolute terms.
+    x_units: Floats
+    cost_units: Floats
 
     def at(self, x: Floats, near: Position | None, progress: Progress) -> Position:
         """With x brought within its bounds, and the followers' response to it."""

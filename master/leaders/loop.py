@@ -46,7 +46,7 @@ class BestResponses(Kept):
         """The largest gain, relative to that leader's objective."""
         if self.gains is None or self.position is None:
             return math.inf
-        return max(map(_relative, self.gains, self.position.costs))
+        return max(map(self._relative, self._leaders, self.gains, self.position.costs))
 
     def run(self, start: Callable[[], Floats]) -> Stop:
         try:
@@ -66,7 +66,7 @@ class BestResponses(Kept):
                 self._give_up(here, Stop("iteration_limit"))
                 return
             after, gain = self._sweep(here)
-            step = _distance(after.x, here.x)
+            step = self._distance(after.x, here.x)
             self._sweeps, self._steps = [*self._sweeps, (here.x, after.x)], [*self._steps, step]
             calm = gain <= progress.tol and (step <= progress.tol or step >= min(self._steps[:-1], default=1))
             if self._calmest is None or gain < self._calmest[0]:
@@ -109,14 +109,15 @@ class BestResponses(Kept):
             response = self._response(leader, faced, self._widely)
             if (to := response.position) is None:
                 raise Stop("stalled", f"Against the others, {self._game.names[leader]} {response.doubt}.")
-            gains.append(_relative(_gain(leader, faced, response), faced.costs[leader]))
+            gains.append(self._relative(leader, _gain(leader, faced, response), faced.costs[leader]))
             # Near an optimum the gain is the square of the move, so small moves need show none.
-            harmless = (
-                _relative(to.costs[leader] - faced.costs[leader], to.costs[leader]) <= self._progress.tol
-            )
-            if gains[-1] > self._progress.tol / 2 or (harmless and _distance(to.x, faced.x) <= SMALL_MOVE):
+            loss = self._relative(leader, to.costs[leader] - faced.costs[leader], to.costs[leader])
+            harmless = loss <= self._progress.tol
+            if gains[-1] > self._progress.tol / 2 or (
+                harmless and self._distance(to.x, faced.x) <= SMALL_MOVE
+            ):
                 x[own], last = to.x[own], to
-        if _distance(x, last.x) > 1e-12:
+        if self._distance(x, last.x) > 1e-12:
             last = self._game.at(x, last, self._progress)
         return last, max(gains)
 
@@ -126,12 +127,13 @@ class BestResponses(Kept):
 
     def _trouble(self, step: float) -> Stop | None:
         ends, tol = [after for _, after in self._sweeps], self._progress.tol
-        if np.abs(ends[-1]).max() > RUNAWAY * (1 + np.abs(self._sweeps[0]).max()):
+        first, last = (np.abs(x) / self._game.x_units for x in (self._sweeps[0], ends[-1]))
+        if last.max() > RUNAWAY * (1 + first.max()):
             return Stop("stalled", f"The best responses run away. {UNDECIDED}")
         if len(self._steps) > 2 and max(self._steps[-3:]) <= 1e-3 * tol:
             return Stop("stalled", DISPUTED)
         for period in range(2, len(ends) * (step > tol)):
-            if _distance(ends[-1], ends[-1 - period]) <= REPEATED * step:
+            if self._distance(ends[-1], ends[-1 - period]) <= REPEATED * step:
                 self.cycle = ends[-period:]
                 return Stop("stalled", f"The best responses go round a cycle of {period} sweeps. {UNDECIDED}")
         return None
@@ -144,24 +146,26 @@ class BestResponses(Kept):
         if self._progress.options.method != "auto" or shrinking < 3 or len(steps) > MOST_SWEEPS // 2:
             return after
         starts, ends = map(np.array, zip(*self._sweeps[-shrinking:], strict=True))
-        moves = ends - starts
+        moves = (ends - starts) / self._game.x_units
         weights = np.linalg.lstsq(np.diff(moves, axis=0).T, moves[-1], rcond=1e-8)[0]
         x = after.x - weights @ np.diff(ends, axis=0)
-        if _distance(x, after.x) > 1:
+        if self._distance(x, after.x) > 1:
             return after
         guess = self._game.at(x, after, self._progress)
         return guess if np.isfinite(guess.costs).all() else after
+
+    def _relative(self, leader: int, gain: float, cost: float) -> float:
+        """Return a gain relative to the leader's cost, or to its unit if that is larger."""
+        return (
+            float(gain / max(self._game.cost_units[leader], abs(cost))) if math.isfinite(cost) else math.inf
+        )
+
+    def _distance(self, a: Floats, b: Floats) -> float:
+        units = self._game.x_units
+        return float(np.linalg.norm((a - b) / units) / (1 + np.linalg.norm(b / units)))
 
 
 def _gain(leader: int, here: Position, response: Response) -> float:
     if response.position is None or not math.isfinite(here.costs[leader]):
         return math.inf
     return max(float(here.costs[leader] - response.position.costs[leader]), 0.0)
-
-
-def _relative(gain: float, cost: float) -> float:
-    return float(gain / max(1.0, abs(cost))) if math.isfinite(cost) else math.inf
-
-
-def _distance(a: Floats, b: Floats) -> float:
-    return float(np.linalg.norm(a - b) / (1 + np.linalg.norm(b)))

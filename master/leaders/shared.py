@@ -9,6 +9,7 @@ import numpy as np
 
 from scenarist.master.bilevel.local import BilevelSolver
 from scenarist.master.bilevel.search import search
+from scenarist.master.bilevel.units import in_fitted_units, typical_sizes
 from scenarist.master.leaders.game import Position, Response
 from scenarist.master.nonlinear.attempt import Outcome
 from scenarist.master.nonlinear.recipe import NEARBY
@@ -29,8 +30,14 @@ def inner_run(progress: Progress, tol: float | None = None) -> Progress:
 
 
 class SharedFollowers:
-    def __init__(self, models: Sequence[BilevelModel], columns: list[Ints], names: list[str]) -> None:
+    """Positions are in the user's units, and the solvers' points in fitted ones."""
+
+    def __init__(self, given: Sequence[BilevelModel], columns: list[Ints], names: list[str]) -> None:
+        typical = typical_sizes(given)
+        models, units = zip(*(in_fitted_units(model, typical) for model in given), strict=True)
         self.columns, self.names, self._model = columns, names, models[0]
+        self.x_units, self._y_units = np.split(units[0].variables, [models[0].nx])
+        self.cost_units = np.array([own.objective for own in units])
         self._solvers = [BilevelSolver(model, 1.0, Options()) for model in models]
         indifferent = Level.of(
             models[0].leader.columns, *models[0].symbols(), casadi.SX(0), *[casadi.SX(0, 1)] * 2
@@ -39,17 +46,18 @@ class SharedFollowers:
 
     def at(self, x: Floats, near: Position | None, progress: Progress) -> Position:
         model, nx = self._model, self._model.nx
-        x = np.clip(x, model.lower[:nx], model.upper[:nx])
-        start = np.append(x, model.start[nx:] if near is None else near.y)
+        x = np.clip(x / self.x_units, model.lower[:nx], model.upper[:nx])
+        start = np.append(x, model.start[nx:] if near is None else near.y / self._y_units)
         found = _unless_stopped(self._followers.within(x, x, x).solve(start, self._inner(progress)))
         position = self._priced(found.x, progress)
         return position if found.verdict.feasible else position._replace(costs=position.costs + math.inf)
 
     def response(self, leader: int, to: Position, widely: bool, progress: Progress) -> Response:
-        model, own, start = self._model, self.columns[leader], np.append(to.x, to.y)
-        lower, upper = to.x.copy(), to.x.copy()
+        model, own, start = self._model, self.columns[leader], self._scaled(to)
+        x = start[: model.nx]
+        lower, upper = x.copy(), x.copy()
         lower[own], upper[own] = model.lower[own], model.upper[own]
-        solver = self._solvers[leader].within(lower, upper, to.x)
+        solver = self._solvers[leader].within(lower, upper, x)
         found = [_unless_stopped(solver.improved(model.spread(start), self._inner(progress), NEARBY))]
         if widely or found[0].stop.status != "solved":
             found += map(_unless_stopped, self._elsewhere(solver, leader, to, self._inner(progress)))
@@ -74,7 +82,13 @@ class SharedFollowers:
     def _priced(self, flat: Floats, progress: Progress) -> Position:
         points, nx = self._model.spread(flat), self._model.nx
         costs = [solver.verifier.cost_if_allowed(points, progress.tol) for solver in self._solvers]
-        return Position(points[0, :nx], points[:, nx:], np.array(costs))
+        return Position(
+            points[0, :nx] * self.x_units, points[:, nx:] * self._y_units, costs * self.cost_units
+        )
+
+    def _scaled(self, position: Position) -> Floats:
+        """Return x followed by each scenario's y, in the solvers' units."""
+        return np.append(position.x / self.x_units, position.y / self._y_units)
 
     @staticmethod
     def _inner(progress: Progress) -> Progress:

@@ -47,6 +47,12 @@ class ForwardCurve:
         self.columns = [np.flatnonzero(own.pair_firm == i) for i in range(len(own.firms))]
         self.names = [f"firm {name}" for name in own.firms]
         self.accounts = Accounts.of(own, market._conditions.line_prices)
+        means = np.abs(own.loading @ np.append(own.scenarios.mean(), 1))
+        price = means[own.intercept].max() or 1.0
+        quantity = price / means[own.slope].max()
+        self._price_unit = min(price, 1.0)
+        self.x_units = np.full(len(own.pair_firm), min(quantity, 1.0))
+        self.cost_units = np.full(len(own.firms), min(price * quantity, 1.0))
 
     def simultaneous(self, progress: Progress) -> Floats:
         found = self._solved(self._market._model, progress)
@@ -67,7 +73,7 @@ class ForwardCurve:
     def at(self, x: Floats, near: Position | None, progress: Progress, firm: int | None = None) -> Position:
         (position, prices), own = self.spot(x, progress, firm), self._description
         forward = own.forward_intercept - own.forward_slope * (self.accounts.at_node @ position.x)
-        apart = np.abs(forward - prices) > 0.1 * progress.tol * (1 + np.abs(prices))
+        apart = np.abs(forward - prices) > 0.1 * progress.tol * (self._price_unit + np.abs(prices))
         barred = self.accounts.of_firm @ apart[own.pair_node] > 0
         return position._replace(costs=np.where(barred, math.inf, position.costs))
 
@@ -115,7 +121,7 @@ class AllazVila(SharedFollowers):
             tried.append(self.at(x, to, inner))
         found = []
         for best in sorted(tried, key=lambda position: position.costs[leader])[: math.ceil(starts / 4)]:
-            points = solver.model.spread(np.append(best.x, best.y))
+            points = solver.model.spread(self._scaled(best))
             found += [
                 solver.improved(points, Progress(inner.options, 1.0, inner.started), NEARBY),
                 solver.outcome_at(points, Stop("stalled"), inner),
@@ -124,7 +130,7 @@ class AllazVila(SharedFollowers):
 
     def _reached(self, leader: int, flat: Floats, before: Position, progress: Progress) -> Position:
         """A position that makes no difference, as at a node where the firm sells nothing, stays as it was."""
-        best, own = self.at(flat[: len(before.x)], before, progress), self.columns[leader]
+        best, own = self.at(flat[: len(before.x)] * self.x_units, before, progress), self.columns[leader]
         bar = best.costs[leader] + 1e-12 * abs(best.costs[leader])
         for pair in own[~np.isclose(best.x[own], before.x[own], 1e-4, 0)]:
             other = self.at(np.where(np.arange(len(best.x)) == pair, before.x, best.x), before, progress)

@@ -18,10 +18,13 @@ from scenarist.master.nonlinear.verdict import Verdict, examine
 from scenarist.master.stopping import Stop
 from scenarist.problems.arrays import Flags, Floats
 from scenarist.workers.nonlinear import active_set, blocks
+from scenarist.workers.nonlinear.breaches import Breach, breaches_of, largest_of
 from scenarist.workers.nonlinear.replies import Terms
 
 BRANCH_MU, MOST_BRANCHES = 1e-6, 50
 STATIONARY = "stationary"
+
+storable(Breach)
 
 
 @storable
@@ -33,6 +36,7 @@ class Outcome(NamedTuple):
     final: bool  # whether trying another recipe is pointless
     bound_multipliers: Floats = np.empty((2, 0))  # of the root's lower and upper bounds, if they are known
     rescaling: Rescaling | None = None  # if the attempt is worth going on with in other units
+    breaches: tuple[Breach, ...] = ()  # if the attempt ends as infeasible
 
     def rank(self) -> tuple[int, float]:
         """Lower is better."""
@@ -93,7 +97,13 @@ class Attempt(Kept):
         checked, rescaling = system.root.conditions, None
         if verdict.feasible and not final:
             rescaling = rescaling_at(system, verdict.size)
-        return Outcome(stop, verdict, system.x, checked.y[0], final, checked.bound_multipliers(), rescaling)
+        outcome = Outcome(
+            stop, verdict, system.x, checked.y[0], final, checked.bound_multipliers(), rescaling
+        )
+        if stop.status == "infeasible":
+            breaches = breaches_of(system.root) + (system.leaves.breaches() if system.leaves else [])
+            return outcome._replace(breaches=tuple(largest_of(breaches)))
+        return outcome
 
     def _first_stationary(self) -> Verdict:
         if not self._saved_loop:

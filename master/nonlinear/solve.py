@@ -7,6 +7,7 @@ from typing import Any
 
 from scenarist.master.checkpoints.keeper import Keeper
 from scenarist.master.nonlinear.attempt import Outcome, unexamined
+from scenarist.master.nonlinear.infeasibility import explanation
 from scenarist.master.nonlinear.local import LocalSolver
 from scenarist.master.nonlinear.multistart import Multistart, Solver, distinct_optima
 from scenarist.master.nonlinear.result import NonlinearResult
@@ -56,8 +57,9 @@ def result_of(
     certificate: Certificate = "feasible" if verdict.feasible else "none"
     if verdict.stationarity != "none":
         certificate = "second_order" if verdict.second_order and not verdict.descends else "stationary"
+    remark = explanation(problem, outcome.breaches, scenarios) if stop.status == "infeasible" else ""
     return NonlinearResult(
-        **progress.account(stop, scenarios),
+        **progress.account(stop, scenarios, remark),
         certificate=certificate,
         method="interior" if progress.options.method == "auto" else progress.options.method,
         objective=sense * value + 0.0 if math.isfinite(value) else None,

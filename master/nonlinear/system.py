@@ -10,6 +10,7 @@ from scenarist.master.checkpoints.state import Kept, State, storable
 from scenarist.problems.arrays import Floats
 from scenarist.workers.nonlinear import curvature, newton, starts
 from scenarist.workers.nonlinear.blocks import Blocks, Iterate, Point, measure
+from scenarist.workers.nonlinear.breaches import Breach
 from scenarist.workers.nonlinear.curvature import Bend
 from scenarist.workers.nonlinear.memory import BlockMemory, memory_of, remember
 from scenarist.workers.nonlinear.replies import Errors, Path, Step, Terms, Trial, merged
@@ -50,6 +51,9 @@ class Leaves(Protocol):
 
     def enlarge(self, terms: Terms, x: Floats) -> None:
         """Lets more leaves move, from their own equilibria at x."""
+
+    def breaches(self) -> list[Breach]:
+        """After a check. Return the constraints that the leaves miss by most."""
 
 
 class System(Kept):

@@ -8,6 +8,7 @@ from scenarist.master.checkpoints.state import Kept, Later, State, storable
 from scenarist.master.progress import Progress
 from scenarist.problems.arrays import Floats
 from scenarist.workers.nonlinear.blocks import measure
+from scenarist.workers.nonlinear.breaches import Breach
 from scenarist.workers.nonlinear.replies import Errors, Terms, merged
 from scenarist.workers.pool.elastic import ElasticPool
 from scenarist.workers.smpcc.recentring import recentre_and_measure
@@ -81,6 +82,9 @@ class ScenarioLeaves(Kept):
     def enlarge(self, terms: Terms, x: Floats) -> None:
         self._share = 1.0 if terms.mu < SAMPLED_MU else min(self._share * GROWTH, 1.0)
         self.draw(terms, x)
+
+    def breaches(self) -> list[Breach]:
+        return _joined(self.replies(Chunk.breaches, ()))
 
 
 def _joined(replies: list[list[Reply]]) -> list[Reply]:

@@ -29,9 +29,13 @@ ROWS_AT_ONCE = 4096
 def _solve_at(
     model: StochasticModel,
     options: Options,
-    collect: Callable[[ScenarioLeaves], None],
+    when_solved: Callable[[ScenarioLeaves], None],
     keeper: Keeper | None = None,
 ) -> Outcome:
+    def collect(outcome: Outcome, leaves: ScenarioLeaves) -> None:
+        if outcome.stop.status == "solved":
+            when_solved(leaves)
+
     progress = Progress(
         replace(options, subset="all", max_iterations=None), 1.0, time.monotonic(), keeper=keeper
     )

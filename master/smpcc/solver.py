@@ -29,6 +29,7 @@ from scenarist.workers.pool.elastic import ElasticPool
 from scenarist.workers.smpcc.shard import BlockShard, Chunk, chunk_edges
 
 SECONDS_PER_ENTRY = 3e-6  # of the blocks' KKT matrices, over a typical run
+Collector = Callable[[Outcome, ScenarioLeaves], None]  # sees each attempt's leaves before they go
 
 
 class ScenarioSolver:
@@ -51,18 +52,9 @@ class ScenarioSolver:
         start: Floats,
         progress: Progress,
         opening: Opening | None = None,
-        when_solved: Callable[[ScenarioLeaves], None] | None = None,
-        even_unsolved: bool = False,
+        collect: Collector | None = None,
     ) -> Outcome:
-        """Given an `opening`, there is no fallback. If `even_unsolved`, any feasible end counts as solved
-        for `when_solved`."""
-
-        def collect(outcome: Outcome, leaves: ScenarioLeaves) -> None:
-            if when_solved and (
-                outcome.stop.status == "solved" or (even_unsolved and outcome.verdict.feasible)
-            ):
-                when_solved(leaves)
-
+        """Given an `opening`, there is no fallback."""
         try:
             with ExitStack() as stack:
                 solve = _Solve(progress, opening, self.sense, collect, stack).in_turn
@@ -85,10 +77,10 @@ class _Solve:
         progress: Progress,
         opening: Opening | None,
         sense: float,
-        collect: Callable[[Outcome, ScenarioLeaves], None],
+        collect: Collector | None,
         stack: ExitStack,
     ) -> None:
-        """`collect` sees each attempt's leaves before they go, and `stack` closes the pool."""
+        """`stack` closes the pool."""
         self._progress, self._opening, self._sense = progress, opening, sense
         self._collect, self._stack = collect, stack
         self._attempts = Attempts(progress)
@@ -132,7 +124,8 @@ class _Solve:
         with progress.keeper.with_workers():
             log = Log(progress, last and not self._opening)
             outcome = self._attempts.make(Attempt(system, log, recipe, pairs, terms))
-        self._collect(outcome, leaves)
+        if self._collect:
+            self._collect(outcome, leaves)
         return outcome
 
     def _pool_for(self, shard: BlockShard) -> ElasticPool:

@@ -34,10 +34,12 @@ def bilevel_of(
     below, rows_below = (_follows(file, target, own, path) for target, own in enumerate(names))
     order, nx = file_order(file, path), int((~below).sum())
     v, xi = casadi.vertcat(*(file.x[j] for j in order.tolist())), casadi.SX.sym("xi", 0)
-    levels = []
+    levels, row_names = [], list[str]()
     for number, columns in enumerate((np.arange(nx), np.arange(nx, file.n))):
         objective = bodies[0][number] * (-1 if file.maximize[number] else 1)
-        levels.append(Level.of(columns, v, xi, objective, *_rows(file, bodies[1], rows_below == number)))
+        inequalities, equalities, origins = _rows(file, bodies[1], rows_below == number)
+        levels.append(Level.of(columns, v, xi, objective, inequalities, equalities))
+        row_names += [names[1][i] for i in origins]
     start = np.zeros(file.n)
     start[list(file.start)] = list(file.start.values())
     lower, upper = np.array(file.bounds["b"])[order].T.copy()
@@ -46,7 +48,11 @@ def bilevel_of(
     )
     problem, ordered = Bilevel.__new__(Bilevel), [names[0][j] for j in order]
     problem._adopt(
-        model, stub_of(path).name, (ordered[:nx], ordered[nx:]), (file.maximize[0], file.maximize[1])
+        model,
+        stub_of(path).name,
+        (ordered[:nx], ordered[nx:]),
+        row_names,
+        (file.maximize[0], file.maximize[1]),
     )
     return problem
 
@@ -68,12 +74,18 @@ def _follows(file: Segments, target: int, names: list[str], path: Path) -> Flags
     return follows
 
 
-def _rows(file: Segments, rows: Expression, chosen: Flags) -> tuple[Expression, Expression]:
-    below, equal = [casadi.SX(0, 1)], [casadi.SX(0, 1)]
+def _rows(file: Segments, rows: Expression, chosen: Flags) -> tuple[Expression, Expression, list[int]]:
+    """Return the rows ≤ 0, the rows = 0, and the file's number of each in that order."""
+    below, equal = list[tuple[int, Expression]](), list[tuple[int, Expression]]()
     for i in np.flatnonzero(chosen).tolist():
         lower, upper = file.bounds["r"][i]
         if lower == upper:
-            equal.append(rows[i] - lower)
+            equal.append((i, rows[i] - lower))
         else:
-            below += [sign * (rows[i] - end) for sign, end in ((-1, lower), (1, upper)) if np.isfinite(end)]
-    return casadi.vertcat(*below), casadi.vertcat(*equal)
+            below += [
+                (i, sign * (rows[i] - end)) for sign, end in ((-1, lower), (1, upper)) if np.isfinite(end)
+            ]
+    inequalities, equalities = (
+        casadi.vertcat(casadi.SX(0, 1), *(row for _, row in own)) for own in (below, equal)
+    )
+    return inequalities, equalities, [i for i, _ in below + equal]

@@ -80,15 +80,24 @@ class Bilevel:
             names_of("x", own[0] if x_names is None else x_names, model.nx),
             names_of("y", own[1] if y_names is None else y_names, model.n - model.nx),
         )
-        self._adopt(model, "problem", names, (bool(maximize), bool(follower_maximize)))
+        rows = [
+            f"{place}[{i}]"
+            for level, places in zip(cast.levels, (_LEADER, _FOLLOWER), strict=True)
+            for output, place in ((1, places.constraints), (2, places.equalities))
+            for i in range(level.function.numel_out(output))
+        ]
+        self._adopt(model, "problem", names, rows, (bool(maximize), bool(follower_maximize)))
 
     def _adopt(
         self,
         model: "BilevelModel",
         name: str,
         names: tuple[Sequence[str], Sequence[str]],
+        rows: Sequence[str],
         senses: tuple[bool, bool],
     ) -> None:
+        """`rows` names the leader's inequalities and equalities, and then the follower's."""
+        self._row_names = tuple(rows)
         self._model, self._name, (self.maximize, self.follower_maximize) = model, name, senses
         self.x_names, self.y_names = tuple(names[0]), tuple(names[1])
         self._contradiction: str | None = None  # names a file's crossed bounds, if it has any

@@ -62,11 +62,14 @@ class StochasticMPCC:
                 check.vector("start", start, x.numel(), 0.0), check.vector("y_start", y_start, y.numel(), 0.0)
             ),
         )
-        self._model, first_rows = staged(*source_of(given, scenarios, probabilities))
+        given, source, self._inputs = source_of(given, scenarios, probabilities)
+        self._model, first_rows = staged(given, source)
         self._name, self.maximize = "problem", bool(maximize)
         self.x_names = names_of("x", check.names_from(x) if x_names is None else x_names, x.numel())
         self.y_names = names_of("y", check.names_from(y) if y_names is None else y_names, y.numel())
         self.constraint_names = tuple(f"constraint {row}" for row in first_rows)
+        later_rows = np.setdiff1d(np.arange(len(given.constraints.lower)), first_rows)
+        self._later_constraint_names = tuple(f"constraint {row}" for row in later_rows)
 
     @classmethod
     def quadratic(

@@ -1,30 +1,46 @@
 """Users' tables, laws and matrices as a scenario source, and their entries as expressions in its ξ."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi
 import numpy as np
 from scipy import sparse
 
-from scenarist.problems.arguments import holds_law, parse, shape_of
+from scenarist.problems.arguments import holds_law, names_of, parse, shape_of
 from scenarist.problems.errors import InputError
-from scenarist.problems.nonlinear.model import Expression
+from scenarist.problems.nonlinear.expressions import names_from
+from scenarist.problems.nonlinear.model import Expression, Function
 from scenarist.problems.random_data import Terms, combine, loading_of
 from scenarist.problems.scenarios import Scenarios
 from scenarist.problems.smpcc.model import OneScenario
 from scenarist.problems.tables.reading import is_table, read_table
 
 
-def source_of(given: OneScenario, scenarios: Any, probabilities: Any) -> tuple[OneScenario, Scenarios]:
+class Inputs(NamedTuple):
+    """The user's random symbols, for messages."""
+
+    names: tuple[str, ...]
+    entries: Function  # the source's ξ → their values
+
+
+def source_of(
+    given: OneScenario, scenarios: Any, probabilities: Any
+) -> tuple[OneScenario, Scenarios, Inputs | None]:
     """The source's ξ can be shorter than xi, as it leaves out what does not vary."""
     if isinstance(scenarios, Scenarios):
-        return given, scenarios
+        return given, scenarios, None
     xi, entries, source = entries_and_source(given.xi, scenarios, probabilities, type(given.xi))
     expressions = [given.objective, given.constraints.column, given.members]
     function = casadi.Function("model", [given.x.column, given.y.column, given.xi], expressions)
     objective, rows, members = function.call([given.x.column, given.y.column, entries], True, False)
     constraints = given.constraints._replace(column=rows)
-    return given._replace(xi=xi, objective=objective, constraints=constraints, members=members), source
+    names = names_of("xi", names_from(given.xi), given.xi.numel())
+    inputs = Inputs(names, casadi.Function("entries", [xi], [entries]))
+    return (
+        given._replace(xi=xi, objective=objective, constraints=constraints, members=members),
+        source,
+        inputs,
+    )
 
 
 def entries_and_source(

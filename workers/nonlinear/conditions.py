@@ -154,11 +154,14 @@ class Conditions:
         """Return by how much each quantity misses its bounds."""
         return np.maximum(-np.minimum(self.above, self.below), 0)
 
+    def overlaps(self) -> Floats:
+        """Return the distance from its bound of each pair's smaller member, and zero for its partner."""
+        smaller = np.minimum(self._gaps, self._gaps.take(self._partners, 1))
+        return np.where(smaller == self._gaps, smaller, smaller * 0)
+
     def report(self) -> Report:
         model, total, members = self._model, self._blocks.total, self._members
-        overlap = np.minimum(self._gaps, self._gaps.take(self._partners, 1))
-        overlap = np.where(overlap == self._gaps, overlap, overlap * 0)
-        violation = self.violations()
+        violation, overlap = self.violations(), self.overlaps()
         excess = np.maximum(violation - self._rounding, 0) / self._units
         pair_excess = np.maximum(overlap - self._rounding.take(members, 1), 0) / self._units.take(members, 1)
         users_units = np.append(self._blocks.form.evaluator.units, np.ones(model.m))

@@ -11,6 +11,7 @@ from scenarist.problems.arrays import Floats, Ints, even_edges
 from scenarist.problems.scenarios import Scenarios
 from scenarist.workers import subsets
 from scenarist.workers.nonlinear.blocks import Blocks
+from scenarist.workers.nonlinear.breaches import Breach, breaches_of
 from scenarist.workers.nonlinear.form import Form
 from scenarist.workers.nonlinear.memory import BlockMemory, memory_of, remember
 from scenarist.workers.nonlinear.replies import Terms
@@ -91,6 +92,10 @@ class Chunk:
         point, form = self.whole.iterate.point, self.whole.form
         variables = point.v[:, : form.model.n] * form.evaluator.units
         return np.column_stack([point.f / form.scales.objective, variables[:, form.linked :]])
+
+    def breaches(self) -> list[Breach]:
+        """After a check. Return the constraints that these scenarios miss by most."""
+        return breaches_of(self.whole, self.start)
 
     def costs(self, edges: Ints) -> Floats:
         """The sums of probability × objective between these scenario numbers."""
