@@ -8,7 +8,7 @@ from scipy import sparse, stats
 import scenarist as sc
 from scenarist.master.options import SUBSETS
 from scenarist.problems.lcp.generators import planted_lcp
-from scenarist.problems.lcp.model import scale_lcp
+from scenarist.problems.lcp.scaling import scale_lcp
 from scenarist.workers.lcp import blocks
 from scenarist.workers.lcp.shard import LcpShard, Order
 

@@ -20,7 +20,8 @@ from scenarist.master.result import Result
 from scenarist.master.scenario_choice import chosen_scenarios
 from scenarist.master.stopping import ENDINGS, Stop
 from scenarist.problems.arrays import Floats
-from scenarist.problems.lcp.model import LcpModel, scale_lcp
+from scenarist.problems.lcp.model import LcpModel
+from scenarist.problems.lcp.scaling import scale_lcp
 from scenarist.workers.lcp.blocks import Blocks, State
 from scenarist.workers.lcp.shard import chunks_of
 from scenarist.workers.pool.elastic import ElasticPool
@@ -42,7 +43,8 @@ def solve_lcp(
     started, options = time.monotonic(), replace(options, tol=options.tol or RESIDUAL_TOL)
     method = "splitting" if options.method == "splitting" or options.subset != "all" else "newton"
     law = model.scenarios if options.samples else None
-    model, units = scale_lcp(replace(model, scenarios=chosen_scenarios(model.scenarios, options)))
+    model = replace(model, scenarios=chosen_scenarios(model.scenarios, options))
+    model, units = scale_lcp(model, may_fit=not keeper.in_given_units)
     progress, rounds, kept, means = Progress(options, 1.0, started, callback, keeper), None, None, None
     progress.resume("complementarity", model, units, law)
     try:

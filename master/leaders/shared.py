@@ -81,7 +81,7 @@ class SharedFollowers:
 
     def _priced(self, flat: Floats, progress: Progress) -> Position:
         points, nx = self._model.spread(flat), self._model.nx
-        costs = [solver.verifier.cost_if_allowed(points, progress.tol) for solver in self._solvers]
+        costs = np.array([solver.verifier.cost_if_allowed(points, progress.tol) for solver in self._solvers])
         return Position(
             points[0, :nx] * self.x_units, points[:, nx:] * self._y_units, costs * self.cost_units
         )
