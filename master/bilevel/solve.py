@@ -14,6 +14,7 @@ from scenarist.master.checkpoints.keeper import Keeper
 from scenarist.master.listed import Listed
 from scenarist.master.nonlinear.attempt import unexamined
 from scenarist.master.nonlinear.infeasibility import misses
+from scenarist.master.nonlinear.loop import OVERFLOWING, UNBOUNDED
 from scenarist.master.nonlinear.recipe import recipes_for
 from scenarist.master.options import EXACT_TOL, PRESETS, Options
 from scenarist.master.progress import Callback, Progress
@@ -82,6 +83,8 @@ def _result(
     problem: Bilevel, solver: BilevelSolver, units: Units, found: Search, progress: Progress
 ) -> BilevelResult:
     model, options, unit, (stop, verdict) = solver.model, progress.options, progress.unit, found.best[:2]
+    if verdict.feasible and verdict.objective * units.objective < -OVERFLOWING:
+        stop = Stop("unbounded", UNBOUNDED)
     nx, count, feasible = model.nx, len(model.scenarios), verdict.feasible and stop.status != "unbounded"
     value = verdict.objective if feasible else -math.inf if stop.status == "unbounded" else math.inf
     lower, upper = sorted((unit * min(found.bound, value) + 0.0, unit * value + 0.0))

@@ -95,7 +95,8 @@ class LocalSolver:
         paired, typical = len(evaluator.model.pairs.signs) > 0, np.ones(len(start))
         if not progress.keeper.in_given_units:
             typical = self.typical if evaluator is self._evaluator else fitted_units(evaluator, start, NO_XI)
-        recipes = recipes_for(progress.options, paired, opening, fitted=bool((typical != 1).any()))
+        fitted, smoothed = bool((typical != 1).any()), len(evaluator.model.smoothing) > 0
+        recipes = recipes_for(progress.options, paired, opening, fitted, smoothed)
 
         def run(recipe: Recipe, last: bool, rescaling: Rescaling | None) -> Outcome:
             units = rescaling.units if rescaling else working_units(typical, recipe.opening.other_units)

@@ -18,6 +18,9 @@ from scenarist.workers.nonlinear import blocks, starts, trials
 from scenarist.workers.nonlinear.replies import Errors, Step, Terms
 
 DIVERGED, MOST_RETREATS = 1e15, 30
+BEYOND_BOUNDS = 1e3  # times the largest finite bound, which a diverging iterate has also passed
+OUTGROWN = 1e90  # a scaled objective, at which the attempt ends so that it can go on in other units
+OVERFLOWING = 1e305  # an objective in the user's units, close to the largest number
 # On one barrier problem. Only with one step length for all is the search sure to converge.
 MOST_OWN_STEPS = 15
 FIRST = "first"
@@ -41,8 +44,7 @@ class InteriorPoint(Kept):
         measured = self._resume(saved)
         while True:
             errors, measured = self.errors if measured else self._measure(), False
-            if errors.most_size > DIVERGED or errors.objective < -(DIVERGED**6):
-                self._diverged(errors)
+            self._check_divergence(errors)
             centred = bool(self.mover.idle) or is_centred(errors, self.terms.mu)
             if verdict := self.stopping.verdict(self.terms, errors, self.mover.stuck):
                 return verdict
@@ -118,6 +120,13 @@ class InteriorPoint(Kept):
         self.system.each(blocks.save, FIRST)
         self.mover.restart()
 
+    def _check_divergence(self, errors: Errors) -> None:
+        far = errors.most_size > max(DIVERGED, BEYOND_BOUNDS * errors.most_bound)
+        if far or errors.objective / self.system.root.form.scales.objective < -OVERFLOWING:
+            self._diverged(errors)
+        if errors.objective < -OUTGROWN:
+            raise Failure(Stop("stalled", "The objective has outgrown its scale."))
+
     def _diverged(self, errors: Errors) -> NoReturn:
         """Far out, rounding hides any violation. So unboundedness also needs a truly feasible point."""
         tol = self.log.progress.tol
@@ -131,6 +140,7 @@ class InteriorPoint(Kept):
             first, step = self.system.upward(blocks.measure, self.terms), self._newton_step()
             if step.here.violation > tol:
                 self.mover.recover(self.terms, first, step.here, tol / step.here.violation)
-        if feasible and errors.objective < -math.sqrt(DIVERGED):
+        scale = min(self.system.root.form.scales.objective, 1.0)
+        if feasible and errors.objective / scale < -math.sqrt(DIVERGED):
             raise Stop("unbounded", UNBOUNDED)
         raise Failure(Stop("stalled", "The iterates grow without limit."))

@@ -51,11 +51,12 @@ FALLBACKS = (
 
 
 def recipes_for(
-    options: Options, paired: bool, opening: Opening | None = None, fitted: bool = False
+    options: Options, paired: bool, opening: Opening | None = None, fitted: bool = False, smoothed: bool = False
 ) -> list[Recipe]:
     """In the order in which to try them. A named method or part, or an `opening`, has no fallback.
 
-    `fitted` says whether there are fitted units that differ from the user's.
+    `fitted` says whether there are fitted units that differ from the user's, and `smoothed` whether the model
+    has smoothed norms.
     """
     chosen = {part: getattr(options, part) for part in PARTS if getattr(options, part)}
     first = RECIPES["interior" if options.method == "auto" else options.method]._replace(**chosen)
@@ -64,4 +65,7 @@ def recipes_for(
     first = first._replace(opening=PAIRED) if paired else first
     if options.method != "auto" or chosen:
         return [first]
+    if smoothed:
+        # A norm has no curvature along its rays, and a filter accepts the huge steps that follow.
+        first = first._replace(acceptance="lagrangian")
     return [first, *(recipe for recipe in FALLBACKS if fitted or not recipe.opening.other_units)]

@@ -6,9 +6,10 @@ from scenarist.master.checkpoints.state import storable
 from scenarist.master.nonlinear.result import Stationarity
 from scenarist.master.nonlinear.system import System
 from scenarist.workers.nonlinear import conditions, stationarity
-from scenarist.workers.nonlinear.decrement import newton_decrement
+from scenarist.workers.nonlinear.decrement import newton_decrement, probe
 
 SURELY_SMALL = 1e-3  # of the tolerance
+PROBED_FALL = 2.0  # times the tolerance
 
 
 @storable
@@ -35,10 +36,7 @@ def examine(system: System, tol: float) -> Verdict:
     errors = report.most_infeasibility, report.most_stationarity, report.gap / size
     residual = max(errors) if sum(errors) + abs(report.objective) < float("inf") else float("inf")
     if residual <= tol:
-        fall = report.first_order_fall
-        if fall - report.excused_fall > SURELY_SMALL * tol * size:  # only then is a factorisation needed
-            fall = min(fall, system.upward(newton_decrement).fall)
-        residual = max(residual, (fall - report.excused_fall) / size)
+        residual = max(residual, _possible_fall(system, report, tol * size) / size)
     kind: Stationarity = "none" if residual > tol else _class_of(report)
     feasible = report.most_infeasibility <= tol and abs(report.objective) < float("inf")
     return Verdict(
@@ -51,6 +49,35 @@ def examine(system: System, tol: float) -> Verdict:
         kind != "strong",
         size,
     )
+
+
+def _possible_fall(system: System, report: conditions.Report, allowed: float) -> float:
+    """Return how far the objective may still fall, beyond what rounding and the tolerance explain."""
+    fall = report.first_order_fall
+    rounding_decides = fall - report.tolerated_fall > allowed
+    if fall - report.excused_fall <= SURELY_SMALL * allowed and not rounding_decides:
+        return fall - report.excused_fall
+    decrement = system.upward(newton_decrement).fall
+    unexplained = min(fall, decrement) - report.excused_fall
+    shown = PROBED_FALL * allowed + report.tolerated_fall
+    if unexplained <= allowed and rounding_decides and _falls_as_promised(system, decrement, shown):
+        return shown
+    return unexplained
+
+
+def _falls_as_promised(system: System, decrement: float, fall: float) -> bool:
+    """Return whether the functions' values bear out such a fall along the decrement's step.
+
+    A slope that is only rounding error predicts nothing. One along a flat valley does, however small it is
+    beside the valley's walls.
+    """
+    if not decrement > 0:
+        return False
+    for promised in (fall, 2 * fall):
+        found = system.expand(probe, promised / (2 * decrement))
+        if not (found.most_move <= stationarity.REACH and abs(found.fall - promised) <= promised / 4):
+            return False
+    return True
 
 
 def _class_of(report: conditions.Report) -> Stationarity:

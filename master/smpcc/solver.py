@@ -93,7 +93,8 @@ class _Solve:
         if not self._progress.keeper.in_given_units:
             typical = stages.typical
         fitted = bool((typical != 1).any())
-        recipes = recipes_for(self._progress.options, model.paired, self._opening, fitted)
+        smoothed = len(model.first.smoothing) + len(model.second.smoothing) > 0
+        recipes = recipes_for(self._progress.options, model.paired, self._opening, fitted, smoothed)
         return self._attempts.in_turn(
             recipes, which, partial(self._attempt, stages, start, typical, recipes[0])
         )

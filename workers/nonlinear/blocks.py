@@ -199,6 +199,7 @@ def measure(blocks: Blocks, terms: Terms, below: Errors | None = None) -> Errors
         largest(products),
         largest(np.minimum(a, b)) if paired else 0.0,
         largest(point.v),
+        form.largest_bound,
     )
 
 

@@ -30,7 +30,8 @@ class Report(NamedTuple):
     not_m: int  # ... are neither that nor have product zero,
     not_c: int  # ... have a negative product
     first_order_fall: float  # of the objective, if each variable moved downhill by REACH times its size
-    excused_fall: float  # the part of that which rounding and the tolerance on cancelling terms explain
+    tolerated_fall: float  # the part of that which the tolerance on cancelling terms explains,
+    excused_fall: float  # ... and which that and rounding together could explain
     most_violation: float  # in the user's units
     most_infeasibility: float  # beyond rounding, and relative for quantities whose size is small
     most_stationarity: float  # relative to the terms of the gradient
@@ -168,13 +169,15 @@ class Conditions:
 
         own, stationarity = slice(model.linked, None), self.stationarity
         reach, slopes = REACH * self.lengths[:, own], np.abs(self.residual[:, own])
-        excused = stationarity.noise + ON_BOUND * self._tol * stationarity.terms
+        tolerated = ON_BOUND * self._tol * stationarity.terms
+        excused = tolerated + stationarity.noise
         return Report(
             total(self._f),
             self._total_gap + self._smoothing_gap,
             self._link,
             *self._classes(),
             total(slopes * reach),
+            total(np.minimum(slopes, tolerated[:, own]) * reach),
             total(np.minimum(slopes, excused[:, own]) * reach),
             largest(np.hstack([violation * users_units, overlap * users_units[members]])),
             largest(np.hstack([excess, pair_excess])),

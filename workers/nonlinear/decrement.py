@@ -10,7 +10,7 @@ import numpy as np
 
 from scenarist.problems.arrays import Floats
 from scenarist.workers.linear.products import scatter
-from scenarist.workers.nonlinear.blocks import Blocks
+from scenarist.workers.nonlinear.blocks import Blocks, largest
 from scenarist.workers.nonlinear.newton import PROXIMAL_DUAL, assemble
 from scenarist.workers.nonlinear.replies import Terms
 from scenarist.workers.nonlinear.stationarity import REACH, ROUNDING
@@ -20,6 +20,11 @@ class Decrement(NamedTuple):
     fall: float  # in the user's units
     schur: Floats  # what is left of the blocks' Newton systems in the first-stage variables
     rhs: Floats
+
+
+class Probe(NamedTuple):
+    fall: float  # of the Lagrangian, in the user's units
+    most_move: float  # relative to the variable's size
 
 
 def newton_decrement(blocks: Blocks, below: Decrement | None = None) -> Decrement:
@@ -45,7 +50,19 @@ def newton_decrement(blocks: Blocks, below: Decrement | None = None) -> Decremen
     blocks.direct.load(matrix)
     blocks.direct.factorise()
     step, left = blocks.direct.solve(rhs)
+    blocks.rhs, blocks.solution = rhs, step
     fall = blocks.total(np.abs((step * rhs).sum(axis=1))) / (2 * scale)
     if below:
         return Decrement(fall, np.zeros(below.schur.shape), np.zeros(below.rhs.shape))
     return Decrement(fall, np.tensordot(blocks.weights, blocks.direct.ldl.schur, 1), blocks.weights.dot(left))
+
+
+def probe(blocks: Blocks, length: float, link: Floats | None = None) -> Probe:
+    """After the decrement. Evaluate the Lagrangian at this multiple of its step."""
+    form, checked = blocks.form, blocks.conditions
+    step = blocks.solution if link is None else blocks.direct.solve(blocks.rhs, link)[0]
+    move = -length * step[:, : form.model.n]
+    f, g = form.evaluator.values(checked.x, blocks.xi)
+    moved_f, moved_g = form.evaluator.values(checked.x + move, blocks.xi)
+    rise = (moved_f - f)[:, 0] + (checked.y * (moved_g - g)).sum(axis=1)
+    return Probe(-blocks.total(rise), largest(move / checked.lengths))

@@ -51,6 +51,7 @@ class Form:
         upper, self.side_of = (own.copy() for own in np.nonzero(finite))
         self.sign = 1.0 - 2 * upper
         self.bound = np.where(upper, self.upper[self.side_of], self.lower[self.side_of])
+        self.largest_bound = float(np.abs(np.append(self.bound, self.targets)).max(initial=0.0))
         self.damping = DAMPING * ~finite.all(axis=0)[self.side_of]
         self.original = self.side_of < self.n - self.relaxation_slacks
         variable = np.arange(model.n + self.m)

@@ -41,6 +41,7 @@ class Errors(NamedTuple):
     most_product: float
     most_overlap: float  # min(d_a, d_b) over the pairs
     most_size: float
+    most_bound: float = 0.0  # the largest finite bound of a variable or a row
 
     @property
     def unit(self) -> float:
