@@ -51,7 +51,11 @@ FALLBACKS = (
 
 
 def recipes_for(
-    options: Options, paired: bool, opening: Opening | None = None, fitted: bool = False, smoothed: bool = False
+    options: Options,
+    paired: bool,
+    opening: Opening | None = None,
+    fitted: bool = False,
+    smoothed: bool = False,
 ) -> list[Recipe]:
     """In the order in which to try them. A named method or part, or an `opening`, has no fallback.
 
