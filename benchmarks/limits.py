@@ -46,7 +46,9 @@ def stocking(size: int, demand: Any = None, integer: bool = False) -> sc.TwoStag
 
 def game(size: int, symmetric: bool) -> sc.NashGame:
     coupling = 0.001 * np.eye(20)
-    return sc.NashGame([sparse_qp(size)] * 2, {(0, 1): coupling, (1, 0): coupling if symmetric else -coupling})
+    return sc.NashGame(
+        [sparse_qp(size)] * 2, {(0, 1): coupling, (1, 0): coupling if symmetric else -coupling}
+    )
 
 
 def leading_firms(size: int) -> sc.Market:
@@ -71,8 +73,13 @@ def _methods(*names: str) -> list[dict[str, Any]]:
 # By name: how the problem is built, a size that loads the kernels, a size that cannot finish, and the options.
 CASES: dict[str, tuple[Callable[[int], Any], int, int, list[dict[str, Any]]]] = {
     "Two-stage QP": (sparse_qp, 4, 200, _methods("auto", "lshaped", "extensive")),
-    "Small scenarios": (lambda size: planted_qp(size).problem, 99, 2**21, _methods("lshaped", "extensive")),
-    "Integer QP": (lambda size: stocking(size, integer=True), 2, 60, _methods("auto", "lshaped", "extensive")),
+    "Small scenarios": (lambda size: planted_qp(size).problem, 99, 2**18, _methods("lshaped", "extensive")),
+    "Integer QP": (
+        lambda size: stocking(size, integer=True),
+        2,
+        60,
+        _methods("auto", "lshaped", "extensive"),
+    ),
     "Continuous demand": (
         lambda size: stocking(size, stats.lognorm(0.5, scale=8)),
         2,

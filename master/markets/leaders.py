@@ -108,14 +108,18 @@ class AllazVila(SharedFollowers):
         return self._curve.spot(x, progress)[0]
 
     def _elsewhere(self, solver: BilevelSolver, leader: int, to: Position, inner: Progress) -> list[Outcome]:
-        """Pricing is cheap, so it picks the few starts that are worth a local solve."""
+        """Pricing is cheap, so it picks the few starts that are worth a local solve.
+
+        The first is always to take no position. That frees a firm which has bought so far forward that it
+        sells nothing, and to which small moves make no difference.
+        """
         own, starts, rng = (
             self.columns[leader],
             inner.options.starts or 1,
             np.random.default_rng(inner.options.seed),
         )
         size, tried = np.abs(to.y[:, : len(to.x)]).mean(axis=0).max() or 1.0, []  # of sales
-        for number in range(PRICED_PER_START * (starts - 1)):
+        for number in range(max(PRICED_PER_START * (starts - 1), 1)):
             x, reach = to.x.copy(), size * 10 ** rng.uniform(-1, 0.7)
             x[own] = x[own] * (number % 2) + reach * rng.normal(size=len(own)) * bool(number)
             tried.append(self.at(x, to, inner))

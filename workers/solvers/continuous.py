@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy import sparse
 from scenarist.problems.arrays import Floats
 from scenarist.problems.program import Program, recession
 from scenarist.workers import tolerances
+from scenarist.workers.solvers.deadline import solve_before
 from scenarist.workers.solvers.highs import HighsModel
 from scenarist.workers.solvers.interior import PiqpModel, solve_by_clarabel
 from scenarist.workers.solvers.interrupt import LONG_SOLVE_ENTRIES
@@ -103,10 +105,11 @@ def _attempts(program: Program, deadline: float) -> Iterator[Solution]:
 
 
 def _solvers(program: Program, deadline: float) -> Iterator[Solution]:
+    clarabel = partial(solve_by_clarabel, deadline=deadline)
     if program.quadratic:
         if program.matrix.nnz <= LONG_SOLVE_ENTRIES:  # PIQP cannot be interrupted
-            yield PiqpModel().solve(program)
-        yield solve_by_clarabel(program, deadline)
+            yield solve_before(deadline, PiqpModel().solve, program)
+        yield solve_before(deadline, clarabel, program)
         if program.n <= 500:  # HiGHS's active-set method is dense in the null space
             yield HighsModel(program, qp_iteration_limit=50 * (program.n + program.m)).solve(deadline)
     else:
@@ -115,7 +118,7 @@ def _solvers(program: Program, deadline: float) -> Iterator[Solution]:
         yield HighsModel(program, primal_feasibility_tolerance=1e-7, dual_feasibility_tolerance=1e-7).solve(
             deadline
         )
-        yield solve_by_clarabel(program, deadline)
+        yield solve_before(deadline, clarabel, program)
 
 
 def least_breach(program: Program, deadline: float = math.inf) -> tuple[float, Floats]:

@@ -5,7 +5,9 @@ import threading
 import time
 from typing import Any
 
+import clarabel
 import numpy as np
+import piqp
 from scipy import sparse
 
 from scenarist.problems.arrays import Flags
@@ -38,8 +40,6 @@ class PiqpModel:
 
     def solve(self, program: Program, gap: float = 0.0) -> Solution:
         """Stop at a primal and dual feasible point once the duality gap is within `gap`."""
-        import piqp
-
         equal = program.row_lower == program.row_upper
         unequal = ~equal & (np.isfinite(program.row_lower) | np.isfinite(program.row_upper))
         vectors = {
@@ -74,8 +74,6 @@ class PiqpModel:
 
 
 def solve_by_clarabel(program: Program, deadline: float = math.inf) -> Solution:
-    import clarabel
-
     rows = sparse.vstack([program.matrix, sparse.eye_array(program.n)], format="csr")
     lower = np.concatenate([program.row_lower, program.lower])
     upper = np.concatenate([program.row_upper, program.upper])
