@@ -70,7 +70,7 @@ def _methods(*names: str) -> list[dict[str, Any]]:
     return [{"method": name} for name in names]
 
 
-# By name: how the problem is built, a size that loads the kernels, a size that cannot finish, and the options.
+# By name: how the problem is built, a size that loads the kernels, one that cannot finish, and the options.
 CASES: dict[str, tuple[Callable[[int], Any], int, int, list[dict[str, Any]]]] = {
     "Two-stage QP": (sparse_qp, 4, 200, _methods("auto", "lshaped", "extensive")),
     "Small scenarios": (lambda size: planted_qp(size).problem, 99, 2**18, _methods("lshaped", "extensive")),

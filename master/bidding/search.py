@@ -1,5 +1,6 @@
 """Finds the best bids for listed scenarios: exactly for a few units, by moving groups of them for many."""
 
+import time
 from collections.abc import Iterator
 
 import numpy as np
@@ -28,7 +29,7 @@ def search(auctions: Auctions, progress: Progress) -> None:
         assert before.x is not None
         order = [unit for unit in _by_bid(auctions, before.x) if unit not in free]
         plan = ladder.best(order, free, progress.seconds_left)
-        bids = _without_idle_markups(auctions, plan.bids)
+        bids = _without_idle_markups(auctions, plan.bids, progress.deadline)
         if (profit := auctions.profit(bids)) > ROUNDING * abs(profit) - before.value:
             progress.offer(bids, -profit)
         if not order:
@@ -60,10 +61,14 @@ def _groups(auctions: Auctions, progress: Progress, size: int) -> Iterator[list[
         yield order[start : start + size]
 
 
-def _without_idle_markups(auctions: Auctions, bids: Floats) -> Floats:
+def _without_idle_markups(auctions: Auctions, bids: Floats, deadline: float) -> Floats:
     """A unit bids its cost unless a higher bid earns more."""
+    if time.monotonic() > deadline:
+        return bids
     profit = auctions.profit(bids)
     for unit in np.flatnonzero(bids > auctions.cost):
+        if time.monotonic() > deadline:
+            break
         trial = np.where(np.arange(len(bids)) == unit, auctions.cost, bids)
         if auctions.profit(trial) >= profit:
             bids = trial

@@ -12,7 +12,7 @@ import numpy as np
 from scenarist.master.bilevel.pieces import PairedProgram, Sides
 from scenarist.problems.arrays import Floats, Ints
 from scenarist.problems.nonlinear.model import NonlinearModel, values_function
-from scenarist.problems.nonlinear.shape import is_affine
+from scenarist.problems.nonlinear.shape import nonlinear_rows
 from scenarist.workers.solvers.solution import Outcome, Solution
 
 ACCURACY = 2e-8  # of a conic solve, relative to its value
@@ -31,7 +31,7 @@ class ConicPieces(PairedProgram):
         """None unless the objective and all the rows that are not affine are shown to be convex."""
         w, xi = model.values.sx_in()
         f, rows = (casadi.vec(casadi.SX(own)) for own in model.values.call([w, xi]))
-        bent = np.array([i for i in range(model.m) if not is_affine(rows[i], w)], int)
+        bent = nonlinear_rows(rows, w)
         if np.isfinite(model.lower[model.n + bent]).any() or np.isin(model.n + bent, model.pairs[0]).any():
             return None
         import cvxpy as cp

@@ -83,6 +83,7 @@ class Verifier:
         """With each follower at a good response, as a start. Several followers take turns for a while."""
         for _ in range(SWEEPS if len(self.followers) > 1 else 1):
             for follower in self.followers:
+                progress.seconds_left()
                 found, values = self._best(follower, points, FOR_A_START, progress)
                 points = np.where(np.isfinite(values)[:, None], found, points)
         return points

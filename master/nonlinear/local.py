@@ -1,5 +1,6 @@
 """A local solve of a deterministic problem: each recipe in turn, until one succeeds."""
 
+import time
 from functools import cached_property, partial
 
 import numpy as np
@@ -17,6 +18,7 @@ from scenarist.problems.errors import InputError
 from scenarist.problems.nonlinear.kinks import Kinks
 from scenarist.problems.nonlinear.model import NO_XI, NonlinearModel
 from scenarist.problems.nonlinear.norms import with_smoothed_norms
+from scenarist.workers.deadline import call_before
 from scenarist.workers.nonlinear.blocks import Blocks
 from scenarist.workers.nonlinear.evaluator import Evaluator
 from scenarist.workers.nonlinear.form import Form, Layout
@@ -25,6 +27,7 @@ from scenarist.workers.nonlinear.starts import start_at
 from scenarist.workers.nonlinear.units import fitted_units, working_units
 
 LARGEST_DENSE = 10_000
+BRIEF_SECONDS = 0.3
 ON_KINK = "The point could not be shown to be stationary, because of abs, min or max."
 UNDEFINED = "The functions or their derivatives are not finite at the start, nor at points around it."
 
@@ -115,6 +118,20 @@ class LocalSolver:
             return attempts.make(Attempt(system, log, recipe, pairs, terms))
 
         return attempts.in_turn(recipes, which, run)
+
+
+def differentiate_in_time(model: NonlinearModel, progress: Progress) -> None:
+    """Build the model's derivatives, or stop the run if the time limit comes first.
+
+    CasADi cannot be interrupted, so it works in another process if it may take a good part of the time left.
+    """
+    if model.seconds_to_differentiate() < max(BRIEF_SECONDS, (progress.deadline - time.monotonic()) / 4):
+        return
+    try:
+        model.adopt(call_before(progress.deadline, lambda: model.derivatives))
+        progress.seconds_left()
+    except (TimeoutError, Stop):
+        raise Stop("time_limit", "The time limit was reached while the derivatives were built.") from None
 
 
 def undefined(start: Floats, rows: int, place: str = "") -> Outcome:

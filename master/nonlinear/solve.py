@@ -8,7 +8,7 @@ from typing import Any
 from scenarist.master.checkpoints.keeper import Keeper
 from scenarist.master.nonlinear.attempt import Outcome, unexamined
 from scenarist.master.nonlinear.infeasibility import explanation
-from scenarist.master.nonlinear.local import LocalSolver
+from scenarist.master.nonlinear.local import LocalSolver, differentiate_in_time
 from scenarist.master.nonlinear.multistart import Multistart, Solver, distinct_optima
 from scenarist.master.nonlinear.result import NonlinearResult
 from scenarist.master.options import EXACT_TOL, Options
@@ -24,13 +24,16 @@ def solve_mpcc(problem: MPCC, options: Options, callback: Callback | None, keepe
     options.check_for_nonlinear()
     options.refuse("a deterministic problem", "samples", "sampling", "confidence", "subset")
     started, options = time.monotonic(), replace(options, tol=options.tol or EXACT_TOL)
-    solver = LocalSolver(problem._model, problem._kinks, -1.0 if problem.maximize else 1.0)
-    progress = Progress(options, solver.sense, started, callback, keeper)
-    progress.resume("MPCC", problem._model)
-    if problem._contradiction:
-        infeasible = Stop("infeasible", problem._contradiction)
-        return result_of(problem, unexamined(infeasible, solver.model.start, solver.model.m), progress, None)
-    best, optima = best_of_starts(solver, progress)
+    model, sense = problem._model, -1.0 if problem.maximize else 1.0
+    progress = Progress(options, sense, started, callback, keeper)
+    progress.resume("MPCC", model)
+    try:
+        if problem._contradiction:
+            raise Stop("infeasible", problem._contradiction)
+        differentiate_in_time(model, progress)
+    except Stop as stop:
+        return result_of(problem, unexamined(stop, model.start, model.m), progress, None)
+    best, optima = best_of_starts(LocalSolver(model, problem._kinks, sense), progress)
     return result_of(problem, best, progress, None, local_optima=optima)
 
 

@@ -15,7 +15,7 @@ from scenarist.workers.stopwatch import timed
 def solve_extensive(model: Model, progress: Progress) -> None:
     """Runs until it raises Stop."""
     progress.stop_if_closed()  # as a resumed run may be
-    program, weight = extensive_form(model), len(model.scenarios)
+    program, weight = extensive_form(model, progress.seconds_left), len(model.scenarios)
     # Costs shrink with the probabilities; left so, the solver's tolerance would swallow them.
     program = replace(
         program,

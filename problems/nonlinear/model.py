@@ -15,6 +15,7 @@ Expression: TypeAlias = Any  # casadi.SX or casadi.MX
 Function: TypeAlias = Any  # casadi.Function
 NO_XI = np.zeros((1, 0))  # the data of a deterministic block
 DENSE_ROW = 50  # entries; see `_jacobian`
+SECONDS_PER_OPERATION, LEAST_PASSES = 2e-7, 30  # of CasADi's differentiation, as measured
 
 
 class Pattern(NamedTuple):
@@ -66,8 +67,20 @@ class NonlinearModel:
     def with_bounds(self, lower: Floats, upper: Floats) -> "NonlinearModel":
         """Return the model with other bounds. It shares this one's derivatives, which are dear to build."""
         other = replace(self, lower=lower, upper=upper)
-        object.__setattr__(other, "derivatives", self.derivatives)
+        other.adopt(self.derivatives)
         return other
+
+    def adopt(self, derivatives: Derivatives) -> None:
+        """Take derivatives that were built elsewhere from the same functions."""
+        object.__setattr__(self, "derivatives", derivatives)
+
+    def seconds_to_differentiate(self) -> float:
+        """Estimate how long the derivatives take to build: dense rows need a pass of the graph for each."""
+        if "derivatives" in vars(self):
+            return 0.0
+        operations = self.values.n_instructions()
+        passes = LEAST_PASSES + min(2 * self.n, operations / max(self.n, 1))
+        return float(SECONDS_PER_OPERATION * operations * passes)
 
     def essence(self, xi: Floats | None = None) -> object:
         """The functions are known by their values at a few points, whatever CasADi's version."""

@@ -1,7 +1,9 @@
 """Whether expressions are affine or smooth in given variables."""
 
 import casadi
+import numpy as np
 
+from scenarist.problems.arrays import Ints
 from scenarist.problems.nonlinear.model import Expression
 
 _ROUGH = {
@@ -19,6 +21,16 @@ def is_affine(expressions: Expression, variables: Expression) -> bool:
         return True
     curved = casadi.depends_on(casadi.jacobian(expressions, variables), variables)
     return not curved and is_smooth(expressions, variables)
+
+
+def nonlinear_rows(rows: Expression, variables: Expression) -> Ints:
+    """Return the numbers of the rows that are not affine."""
+    if not (rows.numel() and variables.numel()):
+        return np.empty(0, np.int64)
+    curved = np.array(casadi.which_depends(casadi.densify(rows), variables, 2, True), bool)
+    if not is_smooth(rows, variables):
+        curved |= [not is_smooth(rows[i], variables) for i in range(rows.numel())]
+    return np.flatnonzero(curved)
 
 
 def is_smooth(expressions: Expression, variables: Expression) -> bool:

@@ -1,5 +1,7 @@
 """The extensive form: one program in (x, y₀, y₁, …)."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 
@@ -13,7 +15,8 @@ from scenarist.problems.twostage.model import Model
 MOST_ENTRIES = 2 * 10**8  # about 10 GB while it is assembled
 
 
-def extensive_form(model: Model) -> Program:
+def extensive_form(model: Model, check_time: Callable[[], object] = lambda: None) -> Program:
+    """`check_time` is called between the steps of the assembly, and may raise to end it."""
     first, second, count = model.first, model.second, len(model.scenarios)
     if model.risk and second.quadratic:
         raise InputError(
@@ -33,6 +36,7 @@ def extensive_form(model: Model) -> Program:
         return np.concatenate([head, (second.field(field, values) * weights).T.ravel()])
 
     def stacked(field: str, diagonal: bool, weights: Floats | float = 1.0) -> Sparse:
+        check_time()
         rows, columns, (height, width) = second.patterns[field]
         block = np.arange(count)
         index = (
@@ -42,14 +46,16 @@ def extensive_form(model: Model) -> Program:
         shape = (height * count, width * (count if diagonal else 1))
         matrix = sparse.csc_array(((second.field(field, values) * weights).ravel(), index), shape=shape)
         matrix.eliminate_zeros()
+        check_time()
         return matrix
 
     constants = second.field("constant", values)[0]
     share = 1 - model.risk.weight if model.risk else 1.0
+    unused = sparse.csc_array((first.matrix.shape[0], count * second.n))  # blocks all in CSC stack quickly
     program = Program(
         vector(first.cost, "d", share * probabilities),
         sparse.block_diag([first.hessian, stacked("D", True, probabilities)], format="csc"),
-        sparse.block_array([[first.matrix, None], [stacked("T", False), stacked("W", True)]], format="csc"),
+        sparse.block_array([[first.matrix, unused], [stacked("T", False), stacked("W", True)]], format="csc"),
         vector(first.row_lower, "h_lower"),
         vector(first.row_upper, "h_upper"),
         vector(first.lower, "y_lower"),

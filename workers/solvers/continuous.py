@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -13,13 +13,14 @@ from scipy import sparse
 from scenarist.problems.arrays import Floats
 from scenarist.problems.program import Program, recession
 from scenarist.workers import tolerances
-from scenarist.workers.solvers.deadline import solve_before
+from scenarist.workers.deadline import call_before
 from scenarist.workers.solvers.highs import HighsModel
 from scenarist.workers.solvers.interior import PiqpModel, solve_by_clarabel
 from scenarist.workers.solvers.interrupt import LONG_SOLVE_ENTRIES
 from scenarist.workers.solvers.solution import Solution, dual_bound
 
 MARGIN = 3 * tolerances.DEPTH  # rows of a barely infeasible program are widened by at most this much
+ALWAYS_QUICK = 1000  # variables and rows; a smaller program is solved quickly even if its factor is dense
 
 
 def solve_continuous(program: Program, deadline: float = math.inf) -> Solution:
@@ -108,8 +109,8 @@ def _solvers(program: Program, deadline: float) -> Iterator[Solution]:
     clarabel = partial(solve_by_clarabel, deadline=deadline)
     if program.quadratic:
         if program.matrix.nnz <= LONG_SOLVE_ENTRIES:  # PIQP cannot be interrupted
-            yield solve_before(deadline, PiqpModel().solve, program)
-        yield solve_before(deadline, clarabel, program)
+            yield _before(deadline, PiqpModel().solve, program)
+        yield _before(deadline, clarabel, program)
         if program.n <= 500:  # HiGHS's active-set method is dense in the null space
             yield HighsModel(program, qp_iteration_limit=50 * (program.n + program.m)).solve(deadline)
     else:
@@ -118,7 +119,23 @@ def _solvers(program: Program, deadline: float) -> Iterator[Solution]:
         yield HighsModel(program, primal_feasibility_tolerance=1e-7, dual_feasibility_tolerance=1e-7).solve(
             deadline
         )
-        yield solve_before(deadline, clarabel, program)
+        yield _before(deadline, clarabel, program)
+
+
+def _before(deadline: float, solve: Callable[[Program], Solution], program: Program) -> Solution:
+    """Hold an interior-point solver to the deadline.
+
+    PIQP has no time limit. Clarabel looks at its own only between iterations, and first orders and factorises
+    the matrix, which can take minutes.
+    """
+    if program.n + program.m < ALWAYS_QUICK:
+        return solve(program)
+    try:
+        return call_before(deadline, partial(solve, program))
+    except TimeoutError:
+        return Solution.empty("time_limit", program)
+    except ChildProcessError:
+        return Solution.empty("failed", program)
 
 
 def least_breach(program: Program, deadline: float = math.inf) -> tuple[float, Floats]:
