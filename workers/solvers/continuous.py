@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import islice
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -106,27 +107,33 @@ def _attempts(program: Program, deadline: float) -> Iterator[Solution]:
 
 
 def _solvers(program: Program, deadline: float) -> Iterator[Solution]:
+    def highs(**options: Any) -> Solution:
+        def solve(program: Program) -> Solution:
+            return HighsModel(program, **options).solve(deadline)
+
+        if program.matrix.nnz <= LONG_SOLVE_ENTRIES:
+            return solve(program)
+        return _before(deadline, solve, program)
+
     clarabel = partial(solve_by_clarabel, deadline=deadline)
     if program.quadratic:
         if program.matrix.nnz <= LONG_SOLVE_ENTRIES:  # PIQP cannot be interrupted
             yield _before(deadline, PiqpModel().solve, program)
         yield _before(deadline, clarabel, program)
         if program.n <= 500:  # HiGHS's active-set method is dense in the null space
-            yield HighsModel(program, qp_iteration_limit=50 * (program.n + program.m)).solve(deadline)
+            yield highs(qp_iteration_limit=50 * (program.n + program.m))
     else:
-        yield HighsModel(program).solve(deadline)
-        yield HighsModel(program, presolve="off", simplex_strategy=4).solve(deadline)
-        yield HighsModel(program, primal_feasibility_tolerance=1e-7, dual_feasibility_tolerance=1e-7).solve(
-            deadline
-        )
+        yield highs()
+        yield highs(presolve="off", simplex_strategy=4)
+        yield highs(primal_feasibility_tolerance=1e-7, dual_feasibility_tolerance=1e-7)
         yield _before(deadline, clarabel, program)
 
 
 def _before(deadline: float, solve: Callable[[Program], Solution], program: Program) -> Solution:
-    """Hold an interior-point solver to the deadline.
+    """Hold a solver to the deadline.
 
-    PIQP has no time limit. Clarabel looks at its own only between iterations, and first orders and factorises
-    the matrix, which can take minutes.
+    PIQP has no time limit. Clarabel looks at its own only after it has ordered and factorised the matrix, and
+    HiGHS only now and then in its presolve; either can take minutes.
     """
     if program.n + program.m < ALWAYS_QUICK:
         return solve(program)
