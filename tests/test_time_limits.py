@@ -6,7 +6,9 @@ import sys
 import threading
 import time
 
+import casadi
 import pytest
+from scipy import optimize
 
 import scenarist as sc
 from scenarist.problems.nonlinear.generators import planted_qpcc
@@ -52,3 +54,14 @@ def test_answers_from_another_process_are_the_same(monkeypatch):
     monkeypatch.setattr(NonlinearModel, "seconds_to_differentiate", lambda model: 1e3)
     planted = planted_qpcc(4, 6)
     assert sc.solve(planted.problem(), time_limit=60).x == pytest.approx(sc.solve(planted.problem()).x)
+
+
+def test_a_search_for_a_followers_response_that_never_ends(monkeypatch):
+    def minimize(function, start, **settings):
+        while True:
+            function(start)
+
+    x, y = casadi.SX.sym("x"), casadi.SX.sym("y")
+    problem = sc.Bilevel(x, y, (x - 1) ** 2 + y**2, casadi.cos(y) + (y - x) ** 4, x_lower=-2, x_upper=2)
+    monkeypatch.setattr(optimize, "minimize", minimize)
+    assert sc.solve(problem, time_limit=0.2).status == "time_limit"

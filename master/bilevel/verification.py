@@ -1,6 +1,7 @@
 """Whether a point is one that the followers would choose, and what it is worth to the leader."""
 
 import math
+import time
 from contextlib import closing
 from functools import partial
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from scenarist.problems.arrays import Floats
 from scenarist.problems.bilevel.model import BilevelModel
 from scenarist.problems.bilevel.single_level import Cut
 from scenarist.workers.bilevel.follower import Follower
+from scenarist.workers.deadline import GRACE_SECONDS
 from scenarist.workers.nonlinear.evaluator import Batched
 
 MOST_SOLVES, FEWEST_SOLVES, FOR_A_START = 24, 5, 5  # local solves of a follower that may not be convex
@@ -30,9 +32,9 @@ class Check(NamedTuple):
 
 
 def _best(
-    follower: Follower, points: Floats, xi: Floats, solves: int, seed: int, _: float
+    follower: Follower, points: Floats, xi: Floats, solves: int, seed: int, seconds: float
 ) -> tuple[Floats, Floats]:
-    return follower.best(points, xi, solves, seed)
+    return follower.best(points, xi, solves, seed, time.monotonic() + seconds + GRACE_SECONDS)
 
 
 class Verifier:
@@ -137,8 +139,10 @@ class Verifier:
         self, follower: Follower, points: Floats, solves: int, progress: Progress
     ) -> tuple[Floats, Floats]:
         seed = progress.options.seed
-        if follower.quadratic or len(points) <= SCENARIOS_PER_TASK:
+        if follower.quadratic:
             return follower.best(points, self._xi, solves, seed)
+        if len(points) <= SCENARIOS_PER_TASK:
+            return _best(follower, points, self._xi, solves, seed, progress.deadline - time.monotonic())
         spans = [
             slice(start, start + SCENARIOS_PER_TASK) for start in range(0, len(points), SCENARIOS_PER_TASK)
         ]

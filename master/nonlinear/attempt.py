@@ -96,7 +96,7 @@ class Attempt(Kept):
                 stop = Stop("stalled", "The iterates left the feasible set and did not find it again.")
         checked, rescaling = system.root.conditions, None
         if verdict.feasible and not final:
-            rescaling = rescaling_at(system, verdict.size)
+            rescaling = rescaling_at(system, verdict, log.progress.tol)
         outcome = Outcome(
             stop, verdict, system.x, checked.y[0], final, checked.bound_multipliers(), rescaling
         )

@@ -11,12 +11,14 @@ import numpy as np
 from scenarist.master.checkpoints.state import storable
 from scenarist.master.nonlinear.recipe import NEARBY, Opening
 from scenarist.master.nonlinear.system import System
+from scenarist.master.nonlinear.verdict import Verdict
 from scenarist.problems.arrays import Floats
 from scenarist.problems.units import power_of_two
 from scenarist.workers.nonlinear import conditions
 
 WORTHWHILE = 100.0  # the factor by which some unit must change
 FIRST_GAP = 1e-3  # relative to the objective
+NEAR_MISS = 100.0  # times the tolerance: a residual that is worth going on from, even in the same units
 LEAST_UNIT, LARGEST_UNIT = 1e-100, 1e300
 
 
@@ -29,19 +31,17 @@ class Rescaling(NamedTuple):
     objective_unit: float
     second_start: Floats
     second_units: Floats
+    gap: float  # relative to the objective
 
     @property
     def opening(self) -> Opening:
         """The barrier starts so low that all its terms together move the objective by only a small share."""
-        mu = FIRST_GAP / (len(self.units) + len(self.second_units))
-        return Opening(push=FIRST_GAP, mu=mu, penalty=NEARBY.penalty)
+        mu = self.gap / (len(self.units) + len(self.second_units))
+        return Opening(push=self.gap, mu=mu, penalty=NEARBY.penalty)
 
 
-def rescaling_at(system: System, size: float) -> Rescaling | None:
-    """After `examine`. Return the units that suit the present point, unless they are those in use.
-
-    `size` is that of the objective.
-    """
+def rescaling_at(system: System, verdict: Verdict, tol: float) -> Rescaling | None:
+    """After `examine`. Return the units that suit the present point, unless nothing is to be gained."""
     form = system.root.form
     sizes, present = conditions.mean_sizes(system.root)[1], form.evaluator.units
     second_start = second_sizes = np.empty(0)
@@ -49,10 +49,16 @@ def rescaling_at(system: System, size: float) -> Rescaling | None:
         second_start, second_sizes = system.leaves.apply(conditions.mean_sizes)
         second_sizes[: form.layout.coupled] = sizes[: form.layout.coupled]
         present = np.append(present, system.leaves.units)
-    proposed = power_of_two(np.clip(np.concatenate([sizes, second_sizes, [size]]), LEAST_UNIT, LARGEST_UNIT))
+    proposed = power_of_two(
+        np.clip(np.concatenate([sizes, second_sizes, [verdict.size]]), LEAST_UNIT, LARGEST_UNIT)
+    )
     changes = proposed / np.append(present, 1 / form.scales.objective)
-    if not max(changes.max(), 1 / changes.min()) > WORTHWHILE:
+    if max(changes.max(), 1 / changes.min()) > WORTHWHILE:
+        gap = FIRST_GAP
+    elif verdict.residual <= NEAR_MISS * tol:
+        gap = min(tol, FIRST_GAP)
+    else:
         return None
     return Rescaling(
-        system.x, proposed[: len(sizes)], float(proposed[-1]), second_start, proposed[len(sizes) : -1]
+        system.x, proposed[: len(sizes)], float(proposed[-1]), second_start, proposed[len(sizes) : -1], gap
     )

@@ -4,6 +4,8 @@ A convex QP goes to a solver whose answer is checked by duality, many scenarios 
 sampled widely and then solved from the best samples, which is a search and not a proof.
 """
 
+import math
+import time
 import warnings
 from typing import NamedTuple
 
@@ -60,8 +62,13 @@ class Follower:
         breaches = np.hstack([rows[:, : self._inequalities], np.abs(rows[:, self._inequalities :])])
         return np.nan_to_num(breaches.max(axis=1, initial=0.0), nan=np.inf)
 
-    def best(self, points: Floats, xi: Floats, solves: int, seed: int) -> tuple[Floats, Floats]:
-        """The points with the best responses found, and their objectives: ∞ if none is feasible."""
+    def best(
+        self, points: Floats, xi: Floats, solves: int, seed: int, deadline: float = math.inf
+    ) -> tuple[Floats, Floats]:
+        """The points with the best responses found, and their objectives: ∞ if none is feasible.
+
+        A search that passes the deadline raises TimeoutError.
+        """
         found, values = points.copy(), np.full(len(points), np.nan)
         step = max(
             NUMBERS_AT_ONCE // (len(self.columns) + len(self._patterns[0][0]) + len(self._patterns[1][0])), 1
@@ -70,7 +77,7 @@ class Follower:
             self._solve_convex(np.arange(start, min(start + step, len(points))), found, xi, values)
         for k in np.flatnonzero(np.isnan(values)):
             found[k], values[k] = self._search(
-                points[k], xi[k], solves, np.random.default_rng([seed, int(k)])
+                points[k], xi[k], solves, np.random.default_rng([seed, int(k)]), deadline
             )
         return found, values
 
@@ -118,7 +125,7 @@ class Follower:
             values[which] = np.inf if solved.outcome == "infeasible" else -np.inf
 
     def _search(
-        self, point: Floats, xi: Floats, solves: int, rng: np.random.Generator
+        self, point: Floats, xi: Floats, solves: int, rng: np.random.Generator, deadline: float
     ) -> tuple[Floats, float]:
         samples = self._with(point, self._samples(point[self.columns], SAMPLES * solves, rng))
         values, rows = self._values(samples, np.broadcast_to(xi, (len(samples), len(xi))))
@@ -128,7 +135,7 @@ class Follower:
             starts.append(left[0] if len(starts) % 3 else rng.choice(left))
             apart = np.abs(samples[left] - samples[starts[-1]]) / (1 + np.abs(samples[left]))
             left = left[apart.max(axis=1) > APART]
-        ends = np.array([self._descend(samples[own], xi) for own in starts] + [samples[order[0]]])
+        ends = np.array([self._descend(samples[own], xi, deadline) for own in starts] + [samples[order[0]]])
         values, rows = self._values(ends, np.broadcast_to(xi, (len(ends), len(xi))))
         values = np.where((self.violation(rows) <= FEASIBLE) & ~np.isnan(values[:, 0]), values[:, 0], np.inf)
         return ends[values.argmin()], float(values.min())
@@ -149,10 +156,12 @@ class Follower:
         points[:, self.columns] = responses
         return points
 
-    def _descend(self, point: Floats, xi: Floats) -> Floats:
+    def _descend(self, point: Floats, xi: Floats, deadline: float) -> Floats:
         seen, count = dict[bytes, Local](), self._inequalities
 
         def at(y: Floats) -> Local:
+            if time.monotonic() > deadline:
+                raise TimeoutError
             if (key := y.tobytes()) not in seen:
                 seen.clear()
                 seen[key] = self.local(self._with(point, y[None]), xi[None])
