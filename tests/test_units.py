@@ -149,3 +149,15 @@ def test_an_optimum_at_the_tip_of_a_distance(name):
     assert result.status == "solved"
     assert result.objective == pytest.approx(optimum, abs=1e-5)
     assert result.x == pytest.approx(point, rel=1e-4, abs=1e-4)
+
+
+def test_many_variables_that_outgrow_their_start():
+    rng, count = np.random.default_rng(5), 1000
+    setup, space, floor = rng.uniform(5e8, 4e10, count), rng.uniform(0.01, 0.5, count), 1e5 * count
+    lots = ca.SX.sym("lots", count)
+    problem = sc.MPCC(
+        lots, ca.sum1(setup / lots), ca.dot(ca.DM(space), lots), upper=floor, x_lower=1e-3, start=1
+    )
+    result = sc.solve(problem)
+    assert result.status == "solved"
+    assert result.objective == pytest.approx(np.sqrt(setup * space).sum() ** 2 / floor)

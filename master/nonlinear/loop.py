@@ -3,6 +3,8 @@
 import math
 from typing import NoReturn
 
+import numpy as np
+
 from scenarist.master.checkpoints.state import Kept, State
 from scenarist.master.nonlinear.barrier import BARRIER_RULES, is_centred, superlinear
 from scenarist.master.nonlinear.log import Failure, Log
@@ -20,6 +22,7 @@ from scenarist.workers.nonlinear.replies import Errors, Step, Terms
 DIVERGED, MOST_RETREATS = 1e15, 30
 BEYOND_BOUNDS = 1e3  # times the largest finite bound, which a diverging iterate has also passed
 OUTGROWN = 1e90  # a scaled objective, at which the attempt ends so that it can go on in other units
+OUTGROWN_VARIABLE = 1e3  # likewise for a scaled variable, if the factorisation suffers from it
 OVERFLOWING = 1e305  # an objective in the user's units, close to the largest number
 # On one barrier problem. Only with one step length for all is the search sure to converge.
 MOST_OWN_STEPS = 15
@@ -126,6 +129,13 @@ class InteriorPoint(Kept):
             self._diverged(errors)
         if errors.objective < -OUTGROWN:
             raise Failure(Stop("stalled", "The objective has outgrown its scale."))
+        # Variables that outgrow their units lose their curvature, and then their pivots are delayed.
+        root = self.system.root
+        at_best = errors.objective == self.log.best
+        if at_best and root.krylov is None and not self.system.leaves and root.direct.ldl.filled_in:
+            largest = np.abs(self.system.x / root.form.evaluator.units).max()
+            if largest > OUTGROWN_VARIABLE:
+                raise Failure(Stop("stalled", "The variables have outgrown their units."))
 
     def _diverged(self, errors: Errors) -> NoReturn:
         """Far out, rounding hides any violation. So unboundedness also needs a truly feasible point."""

@@ -7,6 +7,8 @@ from scenarist.workers.linear import frontal
 from scenarist.workers.linear.tree import Sizes, Tree
 
 THRESHOLDS = (1e-6, 1e-3, 0.1)  # a pivot's least size relative to its column; higher ones delay more
+LAX_THRESHOLD = 1e-13  # replaces the first of those if it delays so many pivots that a front becomes dear
+FILLED_IN, CHEAP_FRONT = 64, 200**2  # a dear front's entries: relative to the plan, and in all
 
 
 class Ldl:
@@ -29,6 +31,7 @@ class Ldl:
             np.zeros(count, np.int64),
         )
         front = min(size, sizes.front + 16) ** 2
+        self._affordable_front = max(FILLED_IN * front, CHEAP_FRONT)
         self._work = frontal.Work(
             np.empty(front),
             np.empty(size, np.int64),
@@ -53,11 +56,23 @@ class Ldl:
         """The Schur complements on the kept rows."""
         return self._factors.schur
 
+    @property
+    def filled_in(self) -> bool:
+        """Whether so many pivots were delayed that a factorisation costs far more than was planned."""
+        return len(self._work.front) > self._affordable_front
+
     def factorise(self, values: Floats, which: Ints | None = None) -> None:
         self._values, which = values, self._all if which is None else which
-        threshold = THRESHOLDS[self.care]
-        while full := frontal.factorise(self._tree, values, which, threshold, self._factors, self._work):
+        while full := frontal.factorise(
+            self._tree, values, which, self._threshold(), self._factors, self._work
+        ):
             self._grow(full)
+
+    def _threshold(self) -> float:
+        """A lax threshold is safe to try, since an inaccurate solve leads to more careful pivoting."""
+        if self.care == 0 and self.filled_in:
+            return LAX_THRESHOLD
+        return THRESHOLDS[self.care]
 
     def solve(self, rhs: Floats, kept: Floats | float = 0.0) -> tuple[Floats, Floats, Floats]:
         """The solutions with these kept entries, the residuals of the kept rows, and the relative errors."""
