@@ -102,7 +102,9 @@ class LocalSolver:
         recipes = recipes_for(progress.options, paired, opening, fitted, smoothed)
 
         def run(recipe: Recipe, last: bool, rescaling: Rescaling | None) -> Outcome:
-            units = rescaling.units if rescaling else working_units(typical, recipe.opening.other_units)
+            units = working_units(typical, recipe.opening.other_units, evaluator.model)
+            if rescaling:
+                units = rescaling.units
             scaled = evaluator.in_units(units, typical)
             x = (rescaling.x if rescaling else start) / units
             scales = slopes(scaled, x, NO_XI).scales()

@@ -52,13 +52,17 @@ def fitted_stage_units(first: Evaluator, second: Evaluator, xi: Floats) -> Float
     return _units(fit, count)
 
 
-def working_units(typical: Floats, other: bool = False) -> Floats:
+def working_units(typical: Floats, other: bool = False, model: NonlinearModel | None = None) -> Floats:
     """Return the user's units, unless some variable's typical size is far from one; or the `other` choice.
 
-    Modellers choose better units than a fit does, when they choose at all.
+    Modellers choose better units than a fit does, when they choose at all. Two moderate bounds on one of the
+    model's variables show that they did.
     """
-    far = typical.max() > FAR_FROM_ONE or typical.min() < 1 / FAR_FROM_ONE
-    return typical if far != other else np.ones(len(typical))
+    far = (typical > FAR_FROM_ONE) | (typical < 1 / FAR_FROM_ONE)
+    if model is not None:
+        lower, upper = model.lower[: model.n], model.upper[: model.n]
+        far &= (lower < -FAR_FROM_ONE) | (upper > FAR_FROM_ONE) | (upper < lower + 1 / FAR_FROM_ONE)
+    return typical if far.any() != other else np.ones(len(typical))
 
 
 def _units(fit: UnitFit, count: int) -> Floats:
