@@ -16,7 +16,7 @@ test-more: $(VENV)/.installed-dev
 	$(PYTEST) -m more
 
 test-public: $(VENV)/.installed-dev
-	$(BIN)/pytest -q -m "long or not long" tests/test_public_set.py tests/test_public_nonlinear.py
+	$(BIN)/pytest -q -m "long or not long" tests/master/twostage/test_public_smps.py tests/master/nonlinear/test_public_nonlinear.py
 
 test-install:
 	PYTHON=$(PYTHON) .ci/install

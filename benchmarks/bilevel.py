@@ -20,7 +20,7 @@ def _reached(result: sc.Result, best: float, tolerance: float) -> bool:
 
 def small() -> None:
     sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
-    from bilevel_cases import SMALL
+    from support.bilevel_cases import SMALL
 
     row("Options", "Runs that reach the global value", "Single starts that do", "Median time", header=True)
     for options in ({}, {"method": "interior"}, {"method": "penalty"}):

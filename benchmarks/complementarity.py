@@ -9,7 +9,7 @@ from scipy import sparse
 
 import scenarist as sc
 from benchmarks.measure import duration, median, one_core, row, solved
-from scenarist.master.options import SUBSETS
+from scenarist.master.run.options import SUBSETS
 from scenarist.problems.lcp.generators import planted_lcp
 from scenarist.problems.markets.generators import network_market
 

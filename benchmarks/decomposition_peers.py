@@ -8,14 +8,14 @@ import numpy as np
 from scipy import sparse
 
 from benchmarks.peers import TOLERANCE, Solve
-from scenarist.problems.program import Program
+from scenarist.problems.core.program import Program
 from scenarist.problems.twostage.model import Model
 
 
 def warm_highs(model: Model) -> Solve:
     """Scenarist's own master, with every round solving every scenario by HiGHS from its last basis."""
-    from scenarist.master.options import Options
-    from scenarist.master.twostage import start
+    from scenarist.master.run.options import Options
+    from scenarist.master.twostage.lshaped import solve as start
     from scenarist.master.twostage.solve import solve_two_stage
     from scenarist.problems.twostage.problem import Names, TwoStageQP
     from scenarist.workers.twostage import engines

@@ -18,13 +18,13 @@ import numpy as np
 
 import scenarist as sc
 from benchmarks.measure import Case, duration, one_core, row, solved
-from scenarist.master.checkpoints import keeper
+from scenarist.master.checkpoints import checkpointer as keeper
 from scenarist.problems.markets.generators import network_market
 from scenarist.problems.smpcc.generators import planted_sqpcc
 from scenarist.workers.pool import pieces, remote
 from scenarist.workers.pool.opening import one_pool
-from tests.fault_cases import LOOPS, case
-from tests.loopback_cluster import LoopbackCluster, kill
+from tests.support.fault_cases import LOOPS, case
+from tests.support.loopback_cluster import LoopbackCluster, kill
 
 KILLS, WORKERS = 50, 3
 VICTIMS = ("one actor", "every actor", "a node", "the master")

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import casadi
 import numpy as np
 
-from scenarist.problems.arrays import Floats
+from scenarist.problems.core.arrays import Floats
 from scenarist.problems.nonlinear.model import NonlinearModel
 
 FEASIBLE = 1e-6

@@ -11,7 +11,7 @@ from scipy import stats
 
 import scenarist as sc
 from benchmarks.measure import duration, one_core, row
-from scenarist.master.options import PRESETS
+from scenarist.master.run.options import PRESETS
 from scenarist.problems.bidding.generators import random_bidding
 from scenarist.problems.bilevel.generators import calamai_vicente
 from scenarist.problems.lcp.generators import planted_lcp

@@ -11,7 +11,7 @@ import numpy as np
 import scenarist as sc
 from benchmarks.ipopt import solve_with_ipopt
 from benchmarks.measure import DATA, Unavailable, duration, one_core, row
-from scenarist.master.options import PRESETS
+from scenarist.master.run.options import PRESETS
 from scenarist.problems.nonlinear.generators import obstacle, planted_qpcc
 
 SETS, CAP, FACTORS = ("macmpec", "nlp", "lcp"), 5.0, (1, 2, 4, 16)

@@ -10,7 +10,7 @@ from scipy import stats
 
 import scenarist as sc
 from benchmarks.measure import Case, duration, row, solved
-from scenarist.master.options import SCHEMES, STATISTICAL
+from scenarist.master.run.options import SCHEMES, STATISTICAL
 from scenarist.problems.twostage.generators import planted_qp
 
 SEEDS, FIRST_SAMPLE, TOL = 200, 256, 0.02

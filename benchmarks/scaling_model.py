@@ -18,7 +18,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 from benchmarks.measure import Case, one_core, row, solved, warm_kernels
-from scenarist.master.twostage.rounds import Rounds
+from scenarist.master.twostage.lshaped.oracle import Rounds
 from scenarist.workers.pool.relay import _loopback_only
 from scenarist.workers.twostage.partition import chunk_count
 from scenarist.workers.twostage.shard import RecourseShard

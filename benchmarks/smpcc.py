@@ -10,8 +10,8 @@ import numpy as np
 import scenarist as sc
 from benchmarks.ipopt import solve_with_ipopt
 from benchmarks.measure import duration, median, one_core, row
-from scenarist.master.options import SUBSETS
-from scenarist.problems.arrays import Floats
+from scenarist.master.run.options import SUBSETS
+from scenarist.problems.core.arrays import Floats
 from scenarist.problems.nonlinear.model import NonlinearModel, Pairs, values_function
 from scenarist.problems.smpcc.generators import PlantedSqpcc, planted_sqpcc, stackelberg
 from scenarist.problems.smpcc.model import StochasticModel

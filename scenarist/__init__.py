@@ -3,25 +3,25 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from scenarist.master import views as _views
+from scenarist.master.run import views as _views
 
 if TYPE_CHECKING:
     from scenarist.api import evaluate, from_cvxpy, read, read_scenarios, solve
     from scenarist.jobs.client import Job, Jobs
-    from scenarist.master.result import Iteration, Result
-    from scenarist.master.sampling.evaluation import Evaluation
+    from scenarist.master.run.evaluation import Evaluation
+    from scenarist.master.run.result import Iteration, Result
     from scenarist.problems.bidding.problem import Bidding
     from scenarist.problems.bilevel.game import NashStackelberg
     from scenarist.problems.bilevel.players import Player
     from scenarist.problems.bilevel.problem import Bilevel
-    from scenarist.problems.errors import InputError, InputWarning
+    from scenarist.problems.core.errors import InputError, InputWarning
     from scenarist.problems.games.game import NashGame
-    from scenarist.problems.laws import Discrete, Joint
     from scenarist.problems.lcp.problem import StochasticLCP
     from scenarist.problems.markets.market import Market
     from scenarist.problems.nonlinear.problem import MPCC
     from scenarist.problems.smpcc.problem import StochasticMPCC
     from scenarist.problems.twostage.problem import TwoStageQP
+    from scenarist.problems.uncertainty.distributions import Discrete, Joint
     from scenarist.workers.pool.base import PoolError
 
 __all__ = [
@@ -56,21 +56,21 @@ __all__ = [
 _MODULES = {
     "Bidding": "problems.bidding.problem",
     "Bilevel": "problems.bilevel.problem",
-    "Discrete": "problems.laws",
-    "Evaluation": "master.sampling.evaluation",
-    "InputError": "problems.errors",
-    "InputWarning": "problems.errors",
-    "Iteration": "master.result",
+    "Discrete": "problems.uncertainty.distributions",
+    "Evaluation": "master.run.evaluation",
+    "InputError": "problems.core.errors",
+    "InputWarning": "problems.core.errors",
+    "Iteration": "master.run.result",
     "Job": "jobs.client",
     "Jobs": "jobs.client",
-    "Joint": "problems.laws",
+    "Joint": "problems.uncertainty.distributions",
     "MPCC": "problems.nonlinear.problem",
     "Market": "problems.markets.market",
     "NashGame": "problems.games.game",
     "NashStackelberg": "problems.bilevel.game",
     "Player": "problems.bilevel.players",
     "PoolError": "workers.pool.base",
-    "Result": "master.result",
+    "Result": "master.run.result",
     "StochasticLCP": "problems.lcp.problem",
     "StochasticMPCC": "problems.smpcc.problem",
     "TwoStageQP": "problems.twostage.problem",

@@ -8,34 +8,34 @@ from typing import Any, get_args
 
 import numpy as np
 
-from scenarist.master.checkpoints.keeper import Keeper, keeper_for
+from scenarist.master.checkpoints.checkpointer import Keeper, keeper_for
 from scenarist.master.games.solve import solve_game
 from scenarist.master.markets.solve import solve_market
-from scenarist.master.options import QUANTILES, STATISTICAL, Options
-from scenarist.master.progress import Callback
-from scenarist.master.result import Iteration, Result
-from scenarist.master.sampling.evaluation import Evaluation
+from scenarist.master.run.evaluation import Evaluation
+from scenarist.master.run.options import QUANTILES, STATISTICAL, Options
+from scenarist.master.run.progress import Callback
+from scenarist.master.run.result import Iteration, Result
 from scenarist.master.twostage.solve import solve_two_stage
-from scenarist.problems.arrays import as_floats, refuse_where
 from scenarist.problems.bidding.problem import Bidding
 from scenarist.problems.bilevel.game import NashStackelberg
 from scenarist.problems.bilevel.problem import Bilevel
-from scenarist.problems.errors import InputError, warn
-from scenarist.problems.formats import format_of
+from scenarist.problems.core.arrays import as_floats, refuse_where
+from scenarist.problems.core.errors import InputError, warn
 from scenarist.problems.games.game import NashGame
+from scenarist.problems.io.formats import format_of
+from scenarist.problems.io.script import run_script
+from scenarist.problems.io.smps.assemble import read_smps
+from scenarist.problems.io.smps.locate import locate
+from scenarist.problems.io.tables.reading import read_table
+from scenarist.problems.io.tables.table import ScenarioTable
 from scenarist.problems.lcp.problem import StochasticLCP
 from scenarist.problems.markets.market import Market, read_market
 from scenarist.problems.nonlinear.problem import MPCC
-from scenarist.problems.script import run_script
 from scenarist.problems.smpcc.problem import StochasticMPCC
-from scenarist.problems.smps.assemble import read_smps
-from scenarist.problems.smps.locate import locate
-from scenarist.problems.tables.reading import read_table
-from scenarist.problems.tables.table import ScenarioTable
 from scenarist.problems.twostage.decision import checked_decision
 from scenarist.problems.twostage.problem import TwoStageQP
+from scenarist.workers.core.stopwatch import stopwatch
 from scenarist.workers.pool.opening import one_pool
-from scenarist.workers.stopwatch import stopwatch
 
 LEAST_SECONDS = 1e-3  # of an activity that is listed
 Problem = (
@@ -71,7 +71,7 @@ def read(path: str | PathLike[str], maximize: bool = False) -> Problem:
 
 def _problem_in(path: Path, maximize: bool) -> Problem:
     if (kind := format_of(path)) == "nl":
-        from scenarist.problems.ampl.reader import read_nl
+        from scenarist.problems.io.ampl.reader import read_nl
 
         return read_nl(path)
     if kind == "toml":
@@ -100,7 +100,7 @@ def from_cvxpy(problem: Any, first_stage: Any, scenarios: Any, probabilities: An
 
     Other Parameters keep the value that they have now. Solving sets `.value` of the first-stage Variables.
     """
-    from scenarist.problems.modelling import front_end
+    from scenarist.problems.modelling.cvxpy import front_end
 
     return front_end.from_cvxpy(problem, first_stage, scenarios, probabilities)
 
@@ -241,7 +241,7 @@ def evaluate(
 
     The other options are those of `solve`.
     """
-    from scenarist.master.sampling.evaluate import evaluate_two_stage
+    from scenarist.master.twostage.evaluate import evaluate_two_stage
 
     cvar_weight = 0.0 if cvar_weight is None and cvar_level is not None else cvar_weight
     options, levels = Options.among(locals()), np.atleast_1d(as_floats("quantiles", quantiles)).ravel()

@@ -23,8 +23,8 @@ from pyomo.core.expr.visitor import replace_expressions
 from pyomo.core.staleflag import StaleFlagManager
 from pyomo.repn.plugins.nl_writer import NLWriter
 
-from scenarist import ampl
-from scenarist.problems.errors import InputError
+from scenarist.cli import ampl
+from scenarist.problems.core.errors import InputError
 
 _LIMITS = {
     ampl.CODES["time_limit"]: TerminationCondition.maxTimeLimit,

@@ -1,72 +1,17 @@
 import os
-import subprocess
 import sys
-import textwrap
 from pathlib import Path
 
 import pytest
 
-os.environ["MPLBACKEND"] = "Agg"
-ROOT = Path(__file__).resolve().parent.parent
-DATA = Path(os.environ.get("SCENARIST_DATA", ROOT.parent / "shared" / "data"))
-MICROGRID = ROOT / "examples" / "microgrid"
-COMMAND = [sys.executable, "-P", "-m", "scenarist"]
+from support.smps_texts import CORE, STOCH, TIME
 
-# A newsvendor buys X at 1 and sells S ≤ X, S ≤ demand at 3.
-CORE = """\
-NAME          NEWS
-ROWS
- N  COST
- L  BUDGET
- L  STOCK
- L  DEMAND
-COLUMNS
-    X         COST      1              BUDGET    1
-    X         STOCK     -1
-    S         COST      -3             STOCK     1
-    S         DEMAND    1
-RHS
-    RHS       BUDGET    100            DEMAND    10
-ENDATA
-"""
-TIME = """\
-TIME          NEWS
-PERIODS
-    X         BUDGET                   ONE
-    S         STOCK                    TWO
-ENDATA
-"""
-STOCH = """\
-STOCH         NEWS
-INDEP         DISCRETE
-    RHS       DEMAND    10             TWO       0.5
-    RHS       DEMAND    20             TWO       0.5
-ENDATA
-"""
-OPTIMUM = 20 - 3 * 15
+os.environ["MPLBACKEND"] = "Agg"
 
 
 def pytest_collection_modifyitems(items):
     """The longest files start early, so that no process is left working alone at the end."""
     items.sort(key=lambda item: item.path.name not in ("test_cluster.py", "test_ray.py"))
-
-
-def one_in(step, cases):
-    """Every step-th case runs in `make test`, and the others in `make test-more`."""
-    return [
-        pytest.param(
-            *case if isinstance(case, tuple) else [case], marks=[pytest.mark.more] * bool(place % step)
-        )
-        for place, case in enumerate(cases)
-    ]
-
-
-def stoch(body):
-    return "STOCH         NEWS\n" + textwrap.dedent(body).strip("\n") + "\nENDATA\n"
-
-
-def core_with(sections):
-    return CORE.replace("ENDATA", textwrap.dedent(sections).strip("\n") + "\nENDATA")
 
 
 @pytest.fixture
@@ -81,10 +26,6 @@ def smps(tmp_path):
         return folder
 
     return write
-
-
-def run_cli(*arguments):
-    return subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=300)
 
 
 @pytest.fixture

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scenarist.problems.arrays import Floats
 from scenarist.problems.bidding.auction import Auctions
+from scenarist.problems.core.arrays import Floats
 
 Offered = frozenset[int]
 

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from scenarist.master.distribution import quantiles_of
-from scenarist.master.options import Options
-from scenarist.master.sampling.evaluation import Evaluation
-from scenarist.master.sampling.intervals import Estimate
-from scenarist.master.scenario_choice import chosen_scenarios
-from scenarist.problems.arrays import Floats, even_edges, refuse_where
+from scenarist.master.run.distribution import quantiles_of
+from scenarist.master.run.evaluation import Evaluation
+from scenarist.master.run.intervals import Estimate
+from scenarist.master.run.options import Options
+from scenarist.master.run.scenario_choice import chosen_scenarios
 from scenarist.problems.bidding.auction import Clearing
 from scenarist.problems.bidding.problem import Bidding, BiddingModel
-from scenarist.problems.decision import decision_values
-from scenarist.problems.scenarios import Sample, Scenarios, is_enumerated
+from scenarist.problems.core.arrays import Floats, even_edges, refuse_where
+from scenarist.problems.core.decision import decision_values
+from scenarist.problems.uncertainty.scenarios import Sample, Scenarios, is_enumerated
 
 FRESH, BATCHES, AT_ONCE = 2**15, 32, 2**15
 

@@ -7,10 +7,10 @@ import numpy as np
 from scenarist.master.bidding.ladder import Ladder
 from scenarist.master.bidding.outcomes import BATCHES, cleared, fresh_sample, mean_profit
 from scenarist.master.bidding.search import is_small, search
-from scenarist.master.options import EXACT_TOL
-from scenarist.master.progress import Findings, Incumbent, Progress
-from scenarist.master.sampling.intervals import Estimate
-from scenarist.master.stopping import Stop
+from scenarist.master.run.intervals import Estimate
+from scenarist.master.run.options import EXACT_TOL
+from scenarist.master.run.progress import Findings, Incumbent, Progress
+from scenarist.master.run.stopping import Stop
 from scenarist.problems.bidding.auction import Auctions
 from scenarist.problems.bidding.problem import BiddingModel
 

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from scenarist.master.bidding.ladder import Ladder
-from scenarist.master.progress import Progress
-from scenarist.master.stopping import Stop
-from scenarist.problems.arrays import Floats
+from scenarist.master.run.progress import Progress
+from scenarist.master.run.stopping import Stop
 from scenarist.problems.bidding.auction import Auctions
+from scenarist.problems.core.arrays import Floats
 
 MOST_CELLS, LEAST_RUNGS = 5e7, 2000  # the exact method keeps 2^units × rungs numbers
 GROUP, ROUNDING = 4, 1e-9

@@ -9,19 +9,19 @@ import numpy as np
 from scenarist.master.bidding.outcomes import FRESH, cleared, fresh_sample
 from scenarist.master.bidding.sampled import search_law
 from scenarist.master.bidding.search import search
-from scenarist.master.checkpoints.keeper import Keeper
-from scenarist.master.distribution import quantiles_of
-from scenarist.master.listed import Listed
-from scenarist.master.options import EXACT_TOL, QUANTILES, STATISTICAL_TOL, Options
-from scenarist.master.progress import Callback, Progress
-from scenarist.master.result import Certificate, Result
-from scenarist.master.scenario_choice import chosen_scenarios
-from scenarist.master.stopping import ENDINGS, Stop
-from scenarist.problems.arrays import Floats
+from scenarist.master.checkpoints.checkpointer import Keeper
+from scenarist.master.run.distribution import quantiles_of
+from scenarist.master.run.listed_outcomes import Listed
+from scenarist.master.run.options import EXACT_TOL, QUANTILES, STATISTICAL_TOL, Options
+from scenarist.master.run.progress import Callback, Progress
+from scenarist.master.run.result import Certificate, Result
+from scenarist.master.run.scenario_choice import chosen_scenarios
+from scenarist.master.run.stopping import ENDINGS, Stop
 from scenarist.problems.bidding.auction import Clearing
 from scenarist.problems.bidding.problem import Bidding
-from scenarist.problems.scenarios import is_enumerated
-from scenarist.problems.tables.writing import Tables
+from scenarist.problems.core.arrays import Floats
+from scenarist.problems.io.tables.writing import Tables
+from scenarist.problems.uncertainty.scenarios import is_enumerated
 
 OPTIMISTIC = " A tie with a rival's bid goes to the firm (optimistic); in practice, bid just below."
 

@@ -8,9 +8,9 @@ from itertools import count
 import numpy as np
 
 from scenarist.master.bilevel.pieces import OPEN, PairedProgram, Sides
-from scenarist.master.progress import Progress
-from scenarist.master.stopping import Stop
-from scenarist.problems.arrays import Floats
+from scenarist.master.run.progress import Progress
+from scenarist.master.run.stopping import Stop
+from scenarist.problems.core.arrays import Floats
 from scenarist.workers.solvers.solution import Solution
 
 ROUNDING_EVERY = 16  # nodes

@@ -10,7 +10,7 @@ import casadi
 import numpy as np
 
 from scenarist.master.bilevel.pieces import PairedProgram, Sides
-from scenarist.problems.arrays import Floats, Ints
+from scenarist.problems.core.arrays import Floats, Ints
 from scenarist.problems.nonlinear.model import NonlinearModel, values_function
 from scenarist.problems.nonlinear.shape import nonlinear_rows
 from scenarist.workers.solvers.solution import Outcome, Solution

@@ -11,10 +11,10 @@ from scenarist.master.bilevel.conic import ConicPieces
 from scenarist.master.bilevel.local import BilevelSolver
 from scenarist.master.bilevel.pieces import PairedProgram
 from scenarist.master.bilevel.verification import Verifier
-from scenarist.master.progress import Progress
-from scenarist.master.stopping import ENDINGS, Stop
-from scenarist.problems.arrays import Floats
+from scenarist.master.run.progress import Progress
+from scenarist.master.run.stopping import ENDINGS, Stop
 from scenarist.problems.bilevel import single_level
+from scenarist.problems.core.arrays import Floats
 
 MOST_EXTENSIVE = 600  # followers' variables over all scenarios
 # Unasked, a tree gets this many nodes, or fewer if they are large.

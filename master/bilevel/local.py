@@ -16,15 +16,15 @@ from scenarist.master.nonlinear.attempt import Outcome, unexamined
 from scenarist.master.nonlinear.local import LocalSolver
 from scenarist.master.nonlinear.recipe import NEARBY, PAIRED, Opening
 from scenarist.master.nonlinear.verdict import Verdict
-from scenarist.master.options import PRESETS, Options
-from scenarist.master.progress import Progress
+from scenarist.master.run.options import PRESETS, Options
+from scenarist.master.run.progress import Progress
+from scenarist.master.run.stopping import CUT_SHORT, ENDINGS, Stop
 from scenarist.master.smpcc.leaves import ScenarioLeaves
 from scenarist.master.smpcc.solver import ScenarioSolver
-from scenarist.master.stopping import CUT_SHORT, ENDINGS, Stop
-from scenarist.problems.arrays import Floats
 from scenarist.problems.bilevel import single_level
 from scenarist.problems.bilevel.model import BilevelModel
 from scenarist.problems.bilevel.single_level import Form
+from scenarist.problems.core.arrays import Floats
 from scenarist.problems.nonlinear.kinks import kinks_of
 from scenarist.problems.nonlinear.model import NonlinearModel
 from scenarist.problems.smpcc.model import StochasticModel

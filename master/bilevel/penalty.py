@@ -16,10 +16,10 @@ import numpy as np
 from scenarist.master.bilevel.penalty_function import Kinks, Linear, PenaltyFunction, Point, least_squares
 from scenarist.master.nonlinear.attempt import Outcome
 from scenarist.master.nonlinear.verdict import Verdict
-from scenarist.master.progress import Progress
-from scenarist.master.stopping import Stop
-from scenarist.problems.arrays import Flags, Floats, Ints
-from scenarist.problems.errors import InputError
+from scenarist.master.run.progress import Progress
+from scenarist.master.run.stopping import Stop
+from scenarist.problems.core.arrays import Flags, Floats, Ints
+from scenarist.problems.core.errors import InputError
 from scenarist.problems.nonlinear.model import NonlinearModel
 
 LARGEST = 2000  # variables; its algebra is dense

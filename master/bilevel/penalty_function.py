@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from scenarist.master.stopping import Stop
-from scenarist.problems.arrays import Flags, Floats, Ints
+from scenarist.master.run.stopping import Stop
+from scenarist.problems.core.arrays import Flags, Floats, Ints
+from scenarist.problems.core.program import Program
 from scenarist.problems.nonlinear.model import NO_XI, NonlinearModel
-from scenarist.problems.program import Program
 from scenarist.workers.nonlinear.evaluator import Evaluator
 from scenarist.workers.nonlinear.scaling import slopes
 from scenarist.workers.solvers.highs import HighsModel

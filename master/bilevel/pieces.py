@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from scenarist.problems.arrays import Floats, Ints
+from scenarist.problems.core.arrays import Floats, Ints
+from scenarist.problems.core.program import Program
 from scenarist.problems.nonlinear.model import NonlinearModel
 from scenarist.problems.nonlinear.shape import is_affine, is_smooth
-from scenarist.problems.program import Program
 from scenarist.workers.nonlinear.evaluator import Evaluator
 from scenarist.workers.solvers.continuous import solve_continuous
 from scenarist.workers.solvers.solution import Solution

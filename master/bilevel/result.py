@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from scenarist.master.result import Result, as_json
-from scenarist.problems.arrays import Floats
+from scenarist.master.run.result import Result, as_json
+from scenarist.problems.core.arrays import Floats
 
 
 class LocalSolution(NamedTuple):

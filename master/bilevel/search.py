@@ -10,10 +10,10 @@ from scenarist.master.bilevel.local import BilevelSolver
 from scenarist.master.checkpoints.state import Kept, decoded, storable
 from scenarist.master.nonlinear.attempt import Outcome, unexamined
 from scenarist.master.nonlinear.multistart import Multistart
-from scenarist.master.progress import Progress
-from scenarist.master.stopping import CUT_SHORT, Stop
-from scenarist.problems.arrays import Floats
-from scenarist.problems.errors import InputError
+from scenarist.master.run.progress import Progress
+from scenarist.master.run.stopping import CUT_SHORT, Stop
+from scenarist.problems.core.arrays import Floats
+from scenarist.problems.core.errors import InputError
 
 STARTS = 20
 SCOUTING, FOLLOWED = 32, 3  # of more scenarios, a sample this large finds the decisions to start from

@@ -10,22 +10,22 @@ from scenarist.master.bilevel.local import BilevelSolver
 from scenarist.master.bilevel.result import BilevelResult, LocalSolution
 from scenarist.master.bilevel.search import Search, search
 from scenarist.master.bilevel.units import Units, given_units, in_fitted_units, typical_sizes
-from scenarist.master.checkpoints.keeper import Keeper
-from scenarist.master.listed import Listed
+from scenarist.master.checkpoints.checkpointer import Keeper
 from scenarist.master.nonlinear.attempt import unexamined
 from scenarist.master.nonlinear.infeasibility import misses
 from scenarist.master.nonlinear.loop import OVERFLOWING, UNBOUNDED
 from scenarist.master.nonlinear.recipe import recipes_for
-from scenarist.master.options import EXACT_TOL, PRESETS, Options
-from scenarist.master.progress import Callback, Progress
-from scenarist.master.result import Certificate
-from scenarist.master.scenario_choice import chosen_scenarios, sampled_if_needed
-from scenarist.master.stopping import Stop
-from scenarist.problems.arrays import Floats
+from scenarist.master.run.listed_outcomes import Listed
+from scenarist.master.run.options import EXACT_TOL, PRESETS, Options
+from scenarist.master.run.progress import Callback, Progress
+from scenarist.master.run.result import Certificate
+from scenarist.master.run.scenario_choice import chosen_scenarios, sampled_if_needed
+from scenarist.master.run.stopping import Stop
 from scenarist.problems.bilevel.model import BilevelModel
 from scenarist.problems.bilevel.problem import Bilevel
-from scenarist.problems.errors import InputError
-from scenarist.problems.scenarios import Scenarios
+from scenarist.problems.core.arrays import Floats
+from scenarist.problems.core.errors import InputError
+from scenarist.problems.uncertainty.scenarios import Scenarios
 from scenarist.workers.nonlinear.breaches import MOST_BREACHES
 from scenarist.workers.nonlinear.evaluator import Batched
 from scenarist.workers.pool.opening import one_pool

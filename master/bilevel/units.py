@@ -11,10 +11,10 @@ from typing import NamedTuple
 import casadi
 import numpy as np
 
-from scenarist.problems.arrays import Floats, Ints
 from scenarist.problems.bilevel.model import BilevelModel, Level
+from scenarist.problems.core.arrays import Floats, Ints
+from scenarist.problems.core.units import power_of_two
 from scenarist.problems.nonlinear.model import Expression, NonlinearModel, Pairs, values_function
-from scenarist.problems.units import power_of_two
 from scenarist.workers.nonlinear.evaluator import Batched, Evaluator
 from scenarist.workers.nonlinear.units import fitted_units, working_units
 

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scenarist.master.pooling import pool_for_run
-from scenarist.master.progress import Progress
-from scenarist.problems.arrays import Floats
+from scenarist.master.run.pooling import pool_for_run
+from scenarist.master.run.progress import Progress
 from scenarist.problems.bilevel.model import BilevelModel
 from scenarist.problems.bilevel.single_level import Cut
+from scenarist.problems.core.arrays import Floats
 from scenarist.workers.bilevel.follower import Follower
-from scenarist.workers.deadline import GRACE_SECONDS
+from scenarist.workers.core.deadline import GRACE_SECONDS
 from scenarist.workers.nonlinear.evaluator import Batched
 
 MOST_SOLVES, FEWEST_SOLVES, FOR_A_START = 24, 5, 5  # local solves of a follower that may not be convex

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from scenarist.master.checkpoints.locks import locked_folder
 from scenarist.master.checkpoints.state import State
-from scenarist.problems.errors import InputError, warn
-from scenarist.problems.locks import locked_folder
+from scenarist.problems.core.errors import InputError, warn
 
 FORMAT = 1
 FILES_KEPT = 2

@@ -6,22 +6,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from scenarist.master.checkpoints.keeper import Keeper
+from scenarist.master.checkpoints.checkpointer import Keeper
 from scenarist.master.games.result import GameResult, Player
-from scenarist.master.options import COMPLEMENTARITY, EXACT_TOL, Options
-from scenarist.master.progress import Callback, Progress
-from scenarist.master.result import Result
-from scenarist.master.scenario_choice import chosen_scenarios, sample_caveat
-from scenarist.master.stopping import CUT_SHORT, Stop
+from scenarist.master.run.options import COMPLEMENTARITY, EXACT_TOL, Options
+from scenarist.master.run.progress import Callback, Progress
+from scenarist.master.run.result import Result
+from scenarist.master.run.scenario_choice import chosen_scenarios, sample_caveat
+from scenarist.master.run.stopping import CUT_SHORT, Stop
 from scenarist.master.twostage.outcomes import RecourseOutcomes
 from scenarist.master.twostage.solve import is_statistical, solve_two_stage
-from scenarist.problems.arrays import Floats
-from scenarist.problems.errors import InputError
+from scenarist.problems.core.arrays import Floats
+from scenarist.problems.core.errors import InputError
 from scenarist.problems.games.conditions import optimality_conditions
 from scenarist.problems.games.game import NashGame
-from scenarist.problems.scenarios import is_enumerated
 from scenarist.problems.twostage.problem import TwoStageQP
 from scenarist.problems.twostage.scaling import scale
+from scenarist.problems.uncertainty.scenarios import is_enumerated
 from scenarist.workers.pool.opening import one_pool
 
 # A player's gain is judged against its own cost, or this share of all the costs if that is more. The
@@ -125,7 +125,7 @@ def _verified(game: NashGame, result: GameResult, statistical: bool, clock: Prog
 
 def _respond(problem: TwoStageQP, x: Floats, options: Options, clock: Progress) -> Player:
     """The player's cost at x, and its gain from the best response: certified if its law can be listed."""
-    from scenarist.master.sampling.evaluate import evaluate_two_stage
+    from scenarist.master.twostage.evaluate import evaluate_two_stage
 
     exact, sign = is_enumerated(problem._model.scenarios), -1 if problem.maximize else 1
     own = replace(options, method="auto", subset="all", samples=None, max_iterations=None, time_limit=None)

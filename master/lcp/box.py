@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from scenarist.problems.arrays import Floats
+from scenarist.problems.core.arrays import Floats
 from scenarist.problems.lcp.model import lcp_builder
 from scenarist.workers.lcp.blocks import Blocks, Posed, State
 

@@ -13,7 +13,7 @@ import numpy as np
 from scenarist.master.checkpoints.state import storable
 from scenarist.master.lcp.box import box_step
 from scenarist.master.lcp.rounds import LcpPoint, LcpRounds, Method, natural
-from scenarist.problems.arrays import Floats
+from scenarist.problems.core.arrays import Floats
 from scenarist.workers.lcp.shard import Order
 
 FIRST_DELTA, LEAST_DELTA, LARGEST_DELTA = 0.03, 1e-9, 1e4

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from scenarist.master.distribution import Distribution, solved_again
-from scenarist.problems.arrays import Floats
-from scenarist.problems.errors import InputError
+from scenarist.master.run.distribution import Distribution, solved_again
+from scenarist.problems.core.arrays import Floats
+from scenarist.problems.core.errors import InputError
 from scenarist.problems.lcp.model import LcpModel, Units
-from scenarist.problems.scenarios import Scenarios
+from scenarist.problems.uncertainty.scenarios import Scenarios
 
 ROWS_AT_ONCE = 256
 

@@ -9,17 +9,17 @@ import numpy as np
 from scipy import sparse
 
 from scenarist.master.checkpoints.state import Kept, Later, State, storable
-from scenarist.master.pooling import gather
-from scenarist.master.progress import Progress
-from scenarist.master.stopping import Stop
-from scenarist.problems.arrays import Floats
-from scenarist.problems.errors import listed
+from scenarist.master.run.pooling import gather
+from scenarist.master.run.progress import Progress
+from scenarist.master.run.stopping import Stop
+from scenarist.problems.core.arrays import Floats
+from scenarist.problems.core.errors import listed
+from scenarist.problems.core.program import Program
 from scenarist.problems.lcp.model import LcpModel, Units
-from scenarist.problems.program import Program
+from scenarist.workers.core.tolerances import IN_RAY
 from scenarist.workers.lcp.shard import LcpMemory, LcpShard, Order, Sums
 from scenarist.workers.pool.elastic import ElasticPool
 from scenarist.workers.solvers.continuous import solve_continuous
-from scenarist.workers.tolerances import IN_RAY
 
 MOST_GROUPS = 1024
 ROUNDING_FLOOR = 1e-11  # in the scaled problem; no smaller residual is asked for on account of large units

@@ -8,18 +8,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from scenarist.master.checkpoints.keeper import Keeper
+from scenarist.master.checkpoints.checkpointer import Keeper
 from scenarist.master.lcp.newton import Newton
 from scenarist.master.lcp.outcomes import LcpOutcomes
 from scenarist.master.lcp.rounds import MOST_GROUPS, LcpRounds
 from scenarist.master.lcp.splitting import Splitting
-from scenarist.master.options import RESIDUAL_TOL, Options
-from scenarist.master.pooling import pool_for_run
-from scenarist.master.progress import Callback, Progress
-from scenarist.master.result import Result
-from scenarist.master.scenario_choice import chosen_scenarios
-from scenarist.master.stopping import ENDINGS, Stop
-from scenarist.problems.arrays import Floats
+from scenarist.master.run.options import RESIDUAL_TOL, Options
+from scenarist.master.run.pooling import pool_for_run
+from scenarist.master.run.progress import Callback, Progress
+from scenarist.master.run.result import Result
+from scenarist.master.run.scenario_choice import chosen_scenarios
+from scenarist.master.run.stopping import ENDINGS, Stop
+from scenarist.problems.core.arrays import Floats
 from scenarist.problems.lcp.model import LcpModel
 from scenarist.problems.lcp.scaling import scale_lcp
 from scenarist.workers.lcp.blocks import Blocks, State

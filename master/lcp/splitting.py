@@ -10,8 +10,8 @@ import numpy as np
 
 from scenarist.master.lcp.box import box_step
 from scenarist.master.lcp.rounds import LcpPoint, LcpRounds, Method, natural
-from scenarist.master.options import Options
-from scenarist.problems.arrays import Floats
+from scenarist.master.run.options import Options
+from scenarist.problems.core.arrays import Floats
 from scenarist.workers.lcp.shard import Order
 
 LEAST_THETA, FIRST_DELTA = 0.01, 1e-4

@@ -3,8 +3,8 @@
 from typing import NamedTuple, Protocol
 
 from scenarist.master.checkpoints.state import storable
-from scenarist.master.progress import Progress
-from scenarist.problems.arrays import Floats, Ints
+from scenarist.master.run.progress import Progress
+from scenarist.problems.core.arrays import Floats, Ints
 
 
 @storable

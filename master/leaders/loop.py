@@ -11,9 +11,9 @@ import numpy as np
 
 from scenarist.master.checkpoints.state import Kept
 from scenarist.master.leaders.game import Game, Position, Response
-from scenarist.master.progress import Progress
-from scenarist.master.stopping import ENDINGS, Stop
-from scenarist.problems.arrays import Floats
+from scenarist.master.run.progress import Progress
+from scenarist.master.run.stopping import ENDINGS, Stop
+from scenarist.problems.core.arrays import Floats
 
 MOST_SWEEPS, PATIENCE = 500, 30  # in all, and with no smaller gain
 SMALL_MOVE = 1e-2  # relative; a larger one must gain something

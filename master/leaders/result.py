@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from scenarist.master.games.result import GameResult
-from scenarist.problems.arrays import Floats
+from scenarist.problems.core.arrays import Floats
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,11 +13,11 @@ from scenarist.master.bilevel.units import in_fitted_units, typical_sizes
 from scenarist.master.leaders.game import Position, Response
 from scenarist.master.nonlinear.attempt import Outcome
 from scenarist.master.nonlinear.recipe import NEARBY
-from scenarist.master.options import Options
-from scenarist.master.progress import Progress
-from scenarist.master.stopping import CUT_SHORT, Stop
-from scenarist.problems.arrays import Floats, Ints
+from scenarist.master.run.options import Options
+from scenarist.master.run.progress import Progress
+from scenarist.master.run.stopping import CUT_SHORT, Stop
 from scenarist.problems.bilevel.model import BilevelModel, Level
+from scenarist.problems.core.arrays import Floats, Ints
 
 STARTS, INNER_ACCURACY, MOST_ITERATIONS = 8, 1e-2, 300
 

@@ -5,19 +5,19 @@ import time
 from dataclasses import replace
 
 from scenarist.master.bilevel.solve import with_scenarios
-from scenarist.master.checkpoints.keeper import Keeper
+from scenarist.master.checkpoints.checkpointer import Keeper
 from scenarist.master.games.result import Player
 from scenarist.master.leaders.loop import BestResponses
 from scenarist.master.leaders.result import LeadersResult
 from scenarist.master.leaders.shared import SharedFollowers
-from scenarist.master.listed import Listed
-from scenarist.master.options import Options
-from scenarist.master.progress import Callback, Progress
-from scenarist.master.result import Result
-from scenarist.master.stopping import Stop
-from scenarist.problems.arrays import Floats
+from scenarist.master.run.listed_outcomes import Listed
+from scenarist.master.run.options import Options
+from scenarist.master.run.progress import Callback, Progress
+from scenarist.master.run.result import Result
+from scenarist.master.run.stopping import Stop
 from scenarist.problems.bilevel.game import NashStackelberg
-from scenarist.problems.scenarios import Scenarios
+from scenarist.problems.core.arrays import Floats
+from scenarist.problems.uncertainty.scenarios import Scenarios
 from scenarist.workers.pool.opening import one_pool
 
 

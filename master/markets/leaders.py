@@ -8,8 +8,7 @@ import numpy as np
 
 from scenarist.master.bilevel.local import BilevelSolver
 from scenarist.master.bilevel.solve import SAMPLES
-from scenarist.master.checkpoints.keeper import Keeper
-from scenarist.master.distribution import Distribution
+from scenarist.master.checkpoints.checkpointer import Keeper
 from scenarist.master.lcp.solve import solve_lcp
 from scenarist.master.leaders.game import Position, Response
 from scenarist.master.leaders.loop import BestResponses
@@ -18,18 +17,19 @@ from scenarist.master.leaders.solve import common_result, finite_entry
 from scenarist.master.markets.result import MarketResult
 from scenarist.master.nonlinear.attempt import Outcome
 from scenarist.master.nonlinear.recipe import NEARBY
-from scenarist.master.options import EXACT_TOL, Options
-from scenarist.master.progress import Callback, Progress
-from scenarist.master.result import Result
-from scenarist.master.scenario_choice import chosen_scenarios, sampled_if_needed
-from scenarist.master.stopping import CUT_SHORT, Stop
-from scenarist.problems.arrays import Floats
+from scenarist.master.run.distribution import Distribution
+from scenarist.master.run.options import EXACT_TOL, Options
+from scenarist.master.run.progress import Callback, Progress
+from scenarist.master.run.result import Result
+from scenarist.master.run.scenario_choice import chosen_scenarios, sampled_if_needed
+from scenarist.master.run.stopping import CUT_SHORT, Stop
+from scenarist.problems.core.arrays import Floats
 from scenarist.problems.lcp.model import LcpModel
 from scenarist.problems.markets.accounts import Accounts
 from scenarist.problems.markets.conditions import PRICINGS, conditions_given
 from scenarist.problems.markets.leaders import leader_models
 from scenarist.problems.markets.market import Market
-from scenarist.problems.scenarios import Table
+from scenarist.problems.uncertainty.scenarios import Table
 from scenarist.workers.pool.opening import one_pool
 
 PRICED_PER_START = 3

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-from scenarist.master.result import Result
-from scenarist.problems.arrays import Floats
+from scenarist.master.run.result import Result
+from scenarist.problems.core.arrays import Floats
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
-from scenarist.master.checkpoints.keeper import Keeper
+from scenarist.master.checkpoints.checkpointer import Keeper
 from scenarist.master.lcp.outcomes import LcpOutcomes
 from scenarist.master.markets.result import MarketResult
-from scenarist.master.options import Options
-from scenarist.master.progress import Callback
+from scenarist.master.run.options import Options
+from scenarist.master.run.progress import Callback
 from scenarist.problems.markets.accounts import Accounts
 from scenarist.problems.markets.conditions import SPLITS
 from scenarist.problems.markets.market import Market

@@ -15,8 +15,8 @@ from scenarist.master.nonlinear.rescaling import Rescaling, rescaling_at
 from scenarist.master.nonlinear.stopping import Overlap
 from scenarist.master.nonlinear.system import System
 from scenarist.master.nonlinear.verdict import Verdict, examine
-from scenarist.master.stopping import Stop
-from scenarist.problems.arrays import Flags, Floats
+from scenarist.master.run.stopping import Stop
+from scenarist.problems.core.arrays import Flags, Floats
 from scenarist.workers.nonlinear import active_set, blocks
 from scenarist.workers.nonlinear.breaches import Breach, breaches_of, largest_of
 from scenarist.workers.nonlinear.replies import Terms

@@ -8,7 +8,7 @@ from scenarist.master.checkpoints.state import Kept, State
 from scenarist.master.nonlinear.attempt import Attempt, Outcome
 from scenarist.master.nonlinear.recipe import Recipe
 from scenarist.master.nonlinear.rescaling import Rescaling
-from scenarist.master.progress import Progress
+from scenarist.master.run.progress import Progress
 
 FIRST, FALLBACKS, ALL = slice(1), slice(1, None), slice(None)  # of the recipes
 MOST_RESCALINGS = 12  # after one recipe

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from scenarist.problems.errors import listed
+from scenarist.problems.core.errors import listed
 from scenarist.problems.nonlinear.problem import MPCC
-from scenarist.problems.scenarios import Sample, Scenarios
 from scenarist.problems.smpcc.problem import StochasticMPCC
+from scenarist.problems.uncertainty.scenarios import Sample, Scenarios
 from scenarist.workers.nonlinear.breaches import Breach
 
 TAILS = (

@@ -11,14 +11,14 @@ from scenarist.master.nonlinear.log import Log
 from scenarist.master.nonlinear.recipe import Opening, Recipe, recipes_for
 from scenarist.master.nonlinear.rescaling import Rescaling
 from scenarist.master.nonlinear.system import System
-from scenarist.master.progress import Progress
-from scenarist.master.stopping import Stop
-from scenarist.problems.arrays import Floats
-from scenarist.problems.errors import InputError
+from scenarist.master.run.progress import Progress
+from scenarist.master.run.stopping import Stop
+from scenarist.problems.core.arrays import Floats
+from scenarist.problems.core.errors import InputError
 from scenarist.problems.nonlinear.kinks import Kinks
 from scenarist.problems.nonlinear.model import NO_XI, NonlinearModel
 from scenarist.problems.nonlinear.norms import with_smoothed_norms
-from scenarist.workers.deadline import call_before
+from scenarist.workers.core.deadline import call_before
 from scenarist.workers.nonlinear.blocks import Blocks
 from scenarist.workers.nonlinear.evaluator import Evaluator
 from scenarist.workers.nonlinear.form import Form, Layout

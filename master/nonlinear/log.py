@@ -4,8 +4,8 @@ import math
 
 from scenarist.master.checkpoints.state import Kept, State
 from scenarist.master.nonlinear.system import System
-from scenarist.master.progress import Progress
-from scenarist.master.stopping import Stop
+from scenarist.master.run.progress import Progress
+from scenarist.master.run.stopping import Stop
 from scenarist.workers.nonlinear import blocks
 
 BEST = "best"

@@ -15,7 +15,7 @@ from scenarist.master.nonlinear.searches import curvilinear
 from scenarist.master.nonlinear.stopping import Stopping
 from scenarist.master.nonlinear.system import System
 from scenarist.master.nonlinear.verdict import Verdict
-from scenarist.master.stopping import Stop
+from scenarist.master.run.stopping import Stop
 from scenarist.workers.nonlinear import blocks, starts, trials
 from scenarist.workers.nonlinear.replies import Errors, Step, Terms
 

@@ -9,7 +9,7 @@ from scenarist.master.nonlinear.restoration import Restoration
 from scenarist.master.nonlinear.searches import Centrality, Lagrangian, Luksan, Search, backtrack
 from scenarist.master.nonlinear.system import System
 from scenarist.master.nonlinear.watchdog import Watchdog
-from scenarist.master.stopping import Stop
+from scenarist.master.run.stopping import Stop
 from scenarist.workers.nonlinear.replies import Errors, Step, Terms, Trial
 
 CRAWL, MOST_CRAWLING = 1e-2, 5

@@ -17,12 +17,12 @@ from scenarist.master.checkpoints.state import Kept
 from scenarist.master.nonlinear.attempt import Outcome
 from scenarist.master.nonlinear.attempts import conclusion
 from scenarist.master.nonlinear.recipe import Opening
-from scenarist.master.options import Options
-from scenarist.master.pooling import pool_for_run
-from scenarist.master.progress import Progress
-from scenarist.master.result import Iteration
-from scenarist.master.stopping import CUT_SHORT, ENDINGS, Stop
-from scenarist.problems.arrays import Floats
+from scenarist.master.run.options import Options
+from scenarist.master.run.pooling import pool_for_run
+from scenarist.master.run.progress import Progress
+from scenarist.master.run.result import Iteration
+from scenarist.master.run.stopping import CUT_SHORT, ENDINGS, Stop
+from scenarist.problems.core.arrays import Floats
 from scenarist.problems.nonlinear.model import NonlinearModel
 from scenarist.workers.nonlinear.units import working_units
 from scenarist.workers.pool.elastic import ElasticPool

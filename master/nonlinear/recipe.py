@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from scenarist.master.options import PARTS, Options
+from scenarist.master.run.options import PARTS, Options
 
 
 class Opening(NamedTuple):

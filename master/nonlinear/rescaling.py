@@ -12,8 +12,8 @@ from scenarist.master.checkpoints.state import storable
 from scenarist.master.nonlinear.recipe import NEARBY, Opening
 from scenarist.master.nonlinear.system import System
 from scenarist.master.nonlinear.verdict import Verdict
-from scenarist.problems.arrays import Floats
-from scenarist.problems.units import power_of_two
+from scenarist.problems.core.arrays import Floats
+from scenarist.problems.core.units import power_of_two
 from scenarist.workers.nonlinear import conditions
 
 WORTHWHILE = 100.0  # the factor by which some unit must change

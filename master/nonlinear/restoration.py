@@ -8,7 +8,7 @@ from scenarist.master.nonlinear.barrier import is_centred, superlinear
 from scenarist.master.nonlinear.log import Failure, Log
 from scenarist.master.nonlinear.searches import ARMIJO, Search, at_most, backtrack
 from scenarist.master.nonlinear.system import System
-from scenarist.master.stopping import Stop
+from scenarist.master.run.stopping import Stop
 from scenarist.workers.nonlinear import blocks, starts
 from scenarist.workers.nonlinear.replies import Errors, Path, Step, Terms, Trial
 

@@ -5,8 +5,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from scenarist.master.result import Result, as_json
-from scenarist.problems.arrays import Floats
+from scenarist.master.run.result import Result, as_json
+from scenarist.problems.core.arrays import Floats
 
 Stationarity = Literal["strong", "M", "C", "weak", "none"]
 

@@ -5,19 +5,19 @@ import time
 from dataclasses import replace
 from typing import Any
 
-from scenarist.master.checkpoints.keeper import Keeper
+from scenarist.master.checkpoints.checkpointer import Keeper
 from scenarist.master.nonlinear.attempt import Outcome, unexamined
 from scenarist.master.nonlinear.infeasibility import explanation
 from scenarist.master.nonlinear.local import LocalSolver, differentiate_in_time
 from scenarist.master.nonlinear.multistart import Multistart, Solver, distinct_optima
 from scenarist.master.nonlinear.result import NonlinearResult
-from scenarist.master.options import EXACT_TOL, Options
-from scenarist.master.progress import Callback, Progress
-from scenarist.master.result import Certificate
-from scenarist.master.stopping import Stop
+from scenarist.master.run.options import EXACT_TOL, Options
+from scenarist.master.run.progress import Callback, Progress
+from scenarist.master.run.result import Certificate
+from scenarist.master.run.stopping import Stop
 from scenarist.problems.nonlinear.problem import MPCC
-from scenarist.problems.scenarios import Scenarios
 from scenarist.problems.smpcc.problem import StochasticMPCC
+from scenarist.problems.uncertainty.scenarios import Scenarios
 
 
 def solve_mpcc(problem: MPCC, options: Options, callback: Callback | None, keeper: Keeper) -> NonlinearResult:

@@ -6,7 +6,7 @@ from scenarist.master.nonlinear.log import Failure, Log
 from scenarist.master.nonlinear.pairs import MOST_PENALTY, overlaps
 from scenarist.master.nonlinear.system import System
 from scenarist.master.nonlinear.verdict import Verdict, examine, with_branches, with_curvature
-from scenarist.master.stopping import Stop
+from scenarist.master.run.stopping import Stop
 from scenarist.workers.nonlinear import blocks
 from scenarist.workers.nonlinear.replies import Errors, Path, Terms
 

@@ -7,14 +7,14 @@ from collections.abc import Callable
 from typing import Any, Protocol, TypeVar
 
 from scenarist.master.checkpoints.state import Kept, State, storable
-from scenarist.problems.arrays import Floats
+from scenarist.problems.core.arrays import Floats
+from scenarist.workers.core.stopwatch import timed
 from scenarist.workers.nonlinear import curvature, newton, starts
 from scenarist.workers.nonlinear.blocks import Blocks, Iterate, Point, measure
 from scenarist.workers.nonlinear.breaches import Breach
 from scenarist.workers.nonlinear.curvature import Bend
 from scenarist.workers.nonlinear.memory import BlockMemory, memory_of, remember
 from scenarist.workers.nonlinear.replies import Errors, Path, Step, Terms, Trial, merged
-from scenarist.workers.stopwatch import timed
 
 Reply = TypeVar("Reply")
 NEARLY_ALL = 0.9

@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 from scenarist.master.checkpoints.state import Kept, Later, State, storable
-from scenarist.master.progress import Progress
-from scenarist.problems.arrays import Floats
+from scenarist.master.run.progress import Progress
+from scenarist.problems.core.arrays import Floats
 from scenarist.workers.nonlinear.blocks import measure
 from scenarist.workers.nonlinear.breaches import Breach
 from scenarist.workers.nonlinear.replies import Errors, Terms, merged

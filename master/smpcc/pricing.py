@@ -7,19 +7,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from scenarist.master.checkpoints.keeper import Keeper
-from scenarist.master.distribution import Distribution, solved_again
+from scenarist.master.checkpoints.checkpointer import Keeper
 from scenarist.master.nonlinear.attempt import Outcome
-from scenarist.master.options import Options
-from scenarist.master.progress import Progress
-from scenarist.master.sampling.intervals import Estimate
+from scenarist.master.run.distribution import Distribution, solved_again
+from scenarist.master.run.intervals import Estimate
+from scenarist.master.run.options import Options
+from scenarist.master.run.progress import Progress
+from scenarist.master.run.stopping import Stop
 from scenarist.master.smpcc.leaves import ScenarioLeaves
 from scenarist.master.smpcc.solver import ScenarioSolver
-from scenarist.master.stopping import Stop
-from scenarist.problems.arrays import Floats, even_edges
-from scenarist.problems.errors import InputError
-from scenarist.problems.scenarios import Sample, Scenarios, Table
+from scenarist.problems.core.arrays import Floats, even_edges
+from scenarist.problems.core.errors import InputError
 from scenarist.problems.smpcc.model import StochasticModel
+from scenarist.problems.uncertainty.scenarios import Sample, Scenarios, Table
 from scenarist.workers.smpcc.shard import Chunk
 
 BATCHES, LEAST_FRESH, FRESH_STREAM = 32, 4096, (8,)

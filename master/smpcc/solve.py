@@ -4,20 +4,20 @@ import math
 import time
 from dataclasses import replace
 
-from scenarist.master.checkpoints.keeper import Keeper
+from scenarist.master.checkpoints.checkpointer import Keeper
 from scenarist.master.nonlinear.recipe import recipes_for
 from scenarist.master.nonlinear.result import NonlinearResult
 from scenarist.master.nonlinear.solve import best_of_starts, result_of
-from scenarist.master.options import EXACT_TOL, Options
-from scenarist.master.progress import Callback, Progress
-from scenarist.master.sampling.intervals import Estimate
-from scenarist.master.scenario_choice import chosen_scenarios, sampled_if_needed
+from scenarist.master.run.intervals import Estimate
+from scenarist.master.run.options import EXACT_TOL, Options
+from scenarist.master.run.progress import Callback, Progress
+from scenarist.master.run.scenario_choice import chosen_scenarios, sampled_if_needed
+from scenarist.master.run.stopping import CUT_SHORT, Stop
 from scenarist.master.smpcc.pricing import RecourseAt, fresh_cost
 from scenarist.master.smpcc.solver import ScenarioSolver
-from scenarist.master.stopping import CUT_SHORT, Stop
-from scenarist.problems.errors import InputError
-from scenarist.problems.scenarios import Sample
+from scenarist.problems.core.errors import InputError
 from scenarist.problems.smpcc.problem import StochasticMPCC
+from scenarist.problems.uncertainty.scenarios import Sample
 from scenarist.workers.pool.opening import one_pool
 
 SAMPLES = 4096

@@ -13,12 +13,12 @@ from scenarist.master.nonlinear.log import Log
 from scenarist.master.nonlinear.recipe import Opening, Recipe, recipes_for
 from scenarist.master.nonlinear.rescaling import Rescaling
 from scenarist.master.nonlinear.system import System
-from scenarist.master.pooling import pool_for_run
-from scenarist.master.progress import Progress
+from scenarist.master.run.pooling import pool_for_run
+from scenarist.master.run.progress import Progress
+from scenarist.master.run.stopping import ENDINGS, Stop
 from scenarist.master.smpcc.leaves import ScenarioLeaves
 from scenarist.master.smpcc.stages import Posed, Stages
-from scenarist.master.stopping import ENDINGS, Stop
-from scenarist.problems.arrays import Floats
+from scenarist.problems.core.arrays import Floats
 from scenarist.problems.nonlinear.model import NO_XI
 from scenarist.problems.smpcc.model import StochasticModel
 from scenarist.workers.nonlinear.blocks import Blocks

@@ -8,7 +8,7 @@ import numpy as np
 from scenarist.master.nonlinear.local import form_of
 from scenarist.master.nonlinear.recipe import Recipe
 from scenarist.master.nonlinear.rescaling import Rescaling
-from scenarist.problems.arrays import Floats, even_edges
+from scenarist.problems.core.arrays import Floats, even_edges
 from scenarist.problems.nonlinear.model import NO_XI
 from scenarist.problems.smpcc.model import StochasticModel
 from scenarist.workers.nonlinear.evaluator import Evaluator

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from scenarist.problems.arrays import Floats
-from scenarist.problems.errors import InputError
+from scenarist.problems.core.arrays import Floats
+from scenarist.problems.core.errors import InputError
 from scenarist.problems.twostage.decision import ALLOWED_BREACH
 from scenarist.problems.twostage.problem import TwoStageQP
 from scenarist.problems.twostage.scaling import Scaled

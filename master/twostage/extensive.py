@@ -3,13 +3,13 @@
 import math
 from dataclasses import replace
 
-from scenarist.master.progress import Progress
-from scenarist.master.stopping import Stop
-from scenarist.master.twostage.infeasibility import Infeasible
+from scenarist.master.run.progress import Progress
+from scenarist.master.run.stopping import Stop
+from scenarist.master.twostage.lshaped.infeasibility import Infeasible
 from scenarist.problems.twostage.extensive import extensive_form
 from scenarist.problems.twostage.model import Model
+from scenarist.workers.core.stopwatch import timed
 from scenarist.workers.solvers.general import solve_program
-from scenarist.workers.stopwatch import timed
 
 
 def solve_extensive(model: Model, progress: Progress) -> None:
@@ -42,7 +42,7 @@ def solve_extensive(model: Model, progress: Progress) -> None:
 
 def _explained(model: Model, progress: Progress) -> Stop:
     """Feasibility cuts tell which scenarios are at fault."""
-    from scenarist.master.twostage.start import solve_lshaped
+    from scenarist.master.twostage.lshaped.solve import solve_lshaped
 
     options = replace(progress.options, workers=0, address=None, max_iterations=None)
     second_opinion = Progress(options, progress.unit, progress.started)

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from scenarist.master.distribution import Distribution, solved_again
-from scenarist.problems.arrays import Floats
-from scenarist.problems.errors import InputError
-from scenarist.problems.scenarios import Scenarios
+from scenarist.master.run.distribution import Distribution, solved_again
+from scenarist.problems.core.arrays import Floats
+from scenarist.problems.core.errors import InputError
 from scenarist.problems.twostage.inputs import inputs_of
 from scenarist.problems.twostage.model import Model
 from scenarist.problems.twostage.problem import TwoStageQP
 from scenarist.problems.twostage.scaling import Scaled
+from scenarist.problems.uncertainty.scenarios import Scenarios
 from scenarist.workers.solvers.continuous import solve_continuous
 
 _STATUS = ("optimal", "infeasible", "unbounded", "failed")  # by the workers' codes

@@ -4,21 +4,21 @@ import math
 import time
 from dataclasses import replace
 
-from scenarist.master import options as defaults
-from scenarist.master.checkpoints.keeper import Keeper
-from scenarist.master.options import STATISTICAL, Options
-from scenarist.master.progress import Callback, Incumbent, Progress
-from scenarist.master.result import Certificate, Result
-from scenarist.master.scenario_choice import chosen_scenarios
-from scenarist.master.stopping import ENDINGS, Stop
-from scenarist.master.twostage.infeasibility import Infeasible, explanation
+from scenarist.master.checkpoints.checkpointer import Keeper
+from scenarist.master.run import options as defaults
+from scenarist.master.run.options import STATISTICAL, Options
+from scenarist.master.run.progress import Callback, Incumbent, Progress
+from scenarist.master.run.result import Certificate, Result
+from scenarist.master.run.scenario_choice import chosen_scenarios
+from scenarist.master.run.stopping import ENDINGS, Stop
+from scenarist.master.twostage.lshaped.infeasibility import Infeasible, explanation
 from scenarist.master.twostage.outcomes import RecourseOutcomes
-from scenarist.problems.scenarios import is_enumerated
 from scenarist.problems.twostage.extensive import extensive_form
 from scenarist.problems.twostage.model import Model
 from scenarist.problems.twostage.problem import TwoStageQP
 from scenarist.problems.twostage.risk import Risk
 from scenarist.problems.twostage.scaling import Scaled, scale
+from scenarist.problems.uncertainty.scenarios import is_enumerated
 from scenarist.workers.solvers.continuous import solve_continuous
 
 PILOT_SCENARIOS, MOST_CANCELLED = 8, 1e3
@@ -130,11 +130,11 @@ def _run(method: str, model: Model, progress: Progress) -> Stop:
 
             solve_extensive(model, progress)
         elif method == "lshaped":
-            from scenarist.master.twostage.start import solve_lshaped
+            from scenarist.master.twostage.lshaped.solve import solve_lshaped
 
             solve_lshaped(model, progress)
         else:
-            from scenarist.master.sampling.sequential import solve_sampled
+            from scenarist.master.twostage.sampling.sequential import solve_sampled
 
             solve_sampled(model, progress, cut_sampling=method == "cut-sampling")
     except ENDINGS as ending:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scenarist.problems.arrays import Floats
+from scenarist.problems.core.arrays import Floats
 
 ROUNDING = 1e-11  # supply within this share of demand meets it exactly
 

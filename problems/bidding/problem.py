@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from scenarist.problems.arguments import names_of, parse, parse_fixed, shape_of
-from scenarist.problems.arrays import Floats, Sparse, refuse_where
 from scenarist.problems.bidding.auction import ROUNDING, Auctions
-from scenarist.problems.errors import InputError
-from scenarist.problems.laws import index_probabilities
-from scenarist.problems.random_data import combine, least_values, loading_of
-from scenarist.problems.scenarios import Scenarios
+from scenarist.problems.core.arrays import Floats, Sparse, refuse_where
+from scenarist.problems.core.errors import InputError
+from scenarist.problems.uncertainty.arguments import names_of, parse, parse_fixed, shape_of
+from scenarist.problems.uncertainty.distributions import index_probabilities
+from scenarist.problems.uncertainty.random_data import combine, least_values, loading_of
+from scenarist.problems.uncertainty.scenarios import Scenarios
 
 UNBOUNDED = "so the firm could ask any price; give a price_cap"
 

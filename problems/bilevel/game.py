@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from scenarist.problems.arguments import names_of
 from scenarist.problems.bilevel.players import Places, Player, cast_of, checked_follower
-from scenarist.problems.errors import InputError
+from scenarist.problems.core.errors import InputError
+from scenarist.problems.uncertainty.arguments import names_of
 
 
 class NashStackelberg:

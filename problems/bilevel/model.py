@@ -7,9 +7,9 @@ import casadi
 import numpy as np
 from casadi import SX
 
-from scenarist.problems.arrays import Floats, Ints
+from scenarist.problems.core.arrays import Floats, Ints
 from scenarist.problems.nonlinear.model import Expression, Function, NonlinearModel, Pairs, values_function
-from scenarist.problems.scenarios import Scenarios, Table
+from scenarist.problems.uncertainty.scenarios import Scenarios, Table
 
 NO_SCENARIOS = Table(np.zeros((0, 1)), np.ones(1))
 

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from scenarist.problems.errors import InputError
+from scenarist.problems.core.errors import InputError
 
 if TYPE_CHECKING:
-    from scenarist.problems.arrays import Floats
     from scenarist.problems.bilevel.model import Level
-    from scenarist.problems.scenarios import Scenarios
+    from scenarist.problems.core.arrays import Floats
+    from scenarist.problems.uncertainty.scenarios import Scenarios
 
 _KNOWN = "among the players' variables and xi"
 

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from scenarist.problems.arguments import names_of
 from scenarist.problems.bilevel.players import Places, Player, cast_of, checked_follower
-from scenarist.problems.errors import InputError
+from scenarist.problems.core.errors import InputError
+from scenarist.problems.uncertainty.arguments import names_of
 
 if TYPE_CHECKING:
     from scenarist.problems.bilevel.model import BilevelModel

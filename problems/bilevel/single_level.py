@@ -16,12 +16,12 @@ import casadi
 import numpy as np
 from casadi import SX
 
-from scenarist.problems.arrays import Floats, Ints
 from scenarist.problems.bilevel.model import BilevelModel, Level
+from scenarist.problems.core.arrays import Floats, Ints
 from scenarist.problems.nonlinear.expressions import Bounded, build_model
 from scenarist.problems.nonlinear.model import Expression, NonlinearModel, Pairs
-from scenarist.problems.scenarios import Table
 from scenarist.problems.smpcc.model import OneScenario, StochasticModel, staged
+from scenarist.problems.uncertainty.scenarios import Table
 
 FADING = 1e3  # of a cut, with the square of its response's infeasibility
 

@@ -7,7 +7,7 @@ W = N', the LCP is monotone whenever the matrix of the players' Q and their coup
 import numpy as np
 from scipy import sparse
 
-from scenarist.problems.arrays import Flags, Sparse
+from scenarist.problems.core.arrays import Flags, Sparse
 from scenarist.problems.lcp.model import LcpModel, lcp_builder
 from scenarist.problems.twostage.model import Model, SecondStage
 

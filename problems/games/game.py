@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from scenarist.problems.arguments import parse_fixed
-from scenarist.problems.arrays import Floats, Sparse
-from scenarist.problems.errors import InputError
+from scenarist.problems.core.arrays import Floats, Sparse
+from scenarist.problems.core.errors import InputError
 from scenarist.problems.games.potential import Potential
-from scenarist.problems.scenarios import Scenarios
 from scenarist.problems.twostage.problem import TwoStageQP
+from scenarist.problems.uncertainty.arguments import parse_fixed
+from scenarist.problems.uncertainty.scenarios import Scenarios
 
 SYMMETRY = 1e-10  # relative
 

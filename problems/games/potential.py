@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from scenarist.problems.arrays import Floats, Ints, Sparse
-from scenarist.problems.factors import Factor, FiniteFactor
-from scenarist.problems.program import Program
-from scenarist.problems.scenarios import Scenarios, Table, from_factors, is_enumerated
+from scenarist.problems.core.arrays import Floats, Ints, Sparse
+from scenarist.problems.core.program import Program
 from scenarist.problems.twostage.inputs import inputs_of
 from scenarist.problems.twostage.model import FIELDS, Model, SecondStageBuilder
 from scenarist.problems.twostage.problem import Inputs, Names, TwoStageQP
+from scenarist.problems.uncertainty.factors import Factor, FiniteFactor
+from scenarist.problems.uncertainty.scenarios import Scenarios, Table, from_factors, is_enumerated
 
 _HESSIANS = "the game is not monotone: the matrix of the players' Q and their coupling", "D"
 

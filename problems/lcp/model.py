@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from scenarist.problems.affine import AffineBuilder, AffineData
-from scenarist.problems.arrays import Flags, Floats
-from scenarist.problems.scenarios import Scenarios
+from scenarist.problems.core.arrays import Flags, Floats
+from scenarist.problems.uncertainty.affine import AffineBuilder, AffineData
+from scenarist.problems.uncertainty.scenarios import Scenarios
 
 
 @dataclass(frozen=True)

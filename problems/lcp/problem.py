@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from scenarist.problems.arguments import names_of, parse, parse_fixed, parse_vector, shape_of
-from scenarist.problems.arrays import as_flags, refuse_where, uncrossed
-from scenarist.problems.errors import InputError
+from scenarist.problems.core.arrays import as_flags, refuse_where, uncrossed
+from scenarist.problems.core.errors import InputError
 from scenarist.problems.lcp.model import LcpModel, lcp_builder
-from scenarist.problems.random_data import combine
+from scenarist.problems.uncertainty.arguments import names_of, parse, parse_fixed, parse_vector, shape_of
+from scenarist.problems.uncertainty.random_data import combine
 
 
 class StochasticLCP:

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from scenarist.problems.arrays import Floats
+from scenarist.problems.core.arrays import Floats
+from scenarist.problems.core.units import UnitFit, power_of_two
 from scenarist.problems.lcp.model import LcpModel, Units
-from scenarist.problems.units import UnitFit, power_of_two
 
 RUIZ_PASSES = 12
 FAR_APART = 2.0**5  # the factor by which some fitted unit must differ from the equilibrated one

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from scenarist.problems.arrays import Floats, Sparse
+from scenarist.problems.core.arrays import Floats, Sparse
+from scenarist.problems.io.tables.writing import Tables
 from scenarist.problems.markets.description import Description
-from scenarist.problems.tables.writing import Tables
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from scenarist.problems.arrays import Floats, Ints, Sparse
+from scenarist.problems.core.arrays import Floats, Ints, Sparse
 from scenarist.problems.lcp.model import LcpModel, lcp_builder
 from scenarist.problems.markets.description import ABSENT, Description
 

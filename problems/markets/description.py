@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from scenarist.problems import entries
-from scenarist.problems.arguments import Argument, parse
-from scenarist.problems.arrays import Floats, Ints
-from scenarist.problems.errors import InputError
-from scenarist.problems.limits import MOST_FIRMS, MOST_NODES, MOST_NUMBERS, MOST_POWER_LINES, check_size
+from scenarist.problems.core.arrays import Floats, Ints
+from scenarist.problems.core.errors import InputError
+from scenarist.problems.core.limits import MOST_FIRMS, MOST_NODES, MOST_NUMBERS, MOST_POWER_LINES, check_size
+from scenarist.problems.io import entries
 from scenarist.problems.markets.network import NETWORKS, Line
 from scenarist.problems.markets.quantities import quantity
-from scenarist.problems.random_data import combine, least_values, loading_of
+from scenarist.problems.uncertainty.arguments import Argument, parse
+from scenarist.problems.uncertainty.random_data import combine, least_values, loading_of
 
 ABSENT = -1
 LARGEST = 1e100  # products of larger numbers would overflow

@@ -14,7 +14,7 @@ from scenarist.problems.bilevel.model import BilevelModel, Level
 from scenarist.problems.markets.conditions import conditions
 from scenarist.problems.markets.description import Description
 from scenarist.problems.nonlinear.model import Expression
-from scenarist.problems.scenarios import Scenarios
+from scenarist.problems.uncertainty.scenarios import Scenarios
 
 
 def leader_models(market: Description, scenarios: Scenarios) -> list[BilevelModel]:

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from scenarist.problems import entries
-from scenarist.problems.arrays import Floats, as_floats
-from scenarist.problems.documents import read_toml
-from scenarist.problems.errors import InputError, errors_at
-from scenarist.problems.limits import MOST_SAMPLES
+from scenarist.problems.core.arrays import Floats, as_floats
+from scenarist.problems.core.errors import InputError, errors_at
+from scenarist.problems.core.limits import MOST_SAMPLES
+from scenarist.problems.io import entries
+from scenarist.problems.io.documents import read_toml
 from scenarist.problems.markets.conditions import PRICINGS, SPLITS, conditions
 from scenarist.problems.markets.description import Description
 

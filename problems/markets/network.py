@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from scenarist.problems.arrays import Flags, Floats
-from scenarist.problems.errors import InputError
+from scenarist.problems.core.arrays import Flags, Floats
+from scenarist.problems.core.errors import InputError
 
 
 class Line(NamedTuple):

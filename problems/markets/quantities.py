@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from scenarist.problems.arrays import as_floats
-from scenarist.problems.entries import known, table
-from scenarist.problems.errors import InputError
-from scenarist.problems.laws import Discrete, is_entrywise
+from scenarist.problems.core.arrays import as_floats
+from scenarist.problems.core.errors import InputError
+from scenarist.problems.io.entries import known, table
+from scenarist.problems.uncertainty.distributions import Discrete, is_entrywise
 
 _LAWS = ("normal", "lognormal", "uniform")
 

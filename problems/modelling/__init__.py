@@ -1,1 +1,1 @@
-"""The CVXPY front end."""
+"""Front ends that turn models in other languages into problems."""

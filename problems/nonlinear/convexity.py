@@ -7,7 +7,7 @@ import casadi
 import cvxpy as cp
 import numpy as np
 
-from scenarist.problems.arrays import Floats
+from scenarist.problems.core.arrays import Floats
 from scenarist.problems.nonlinear.model import Expression
 from scenarist.problems.nonlinear.shape import is_affine, is_smooth
 

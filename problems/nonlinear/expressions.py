@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import casadi
 import numpy as np
 
-from scenarist.problems.arguments import parse_vector
-from scenarist.problems.arrays import Floats, refuse_where, uncrossed
-from scenarist.problems.errors import InputError
+from scenarist.problems.core.arrays import Floats, refuse_where, uncrossed
+from scenarist.problems.core.errors import InputError
 from scenarist.problems.nonlinear.model import Expression, NonlinearModel, Pairs, values_function
+from scenarist.problems.uncertainty.arguments import parse_vector
 
 _COMPARISONS = (casadi.OP_LE, casadi.OP_LT, casadi.OP_EQ, casadi.OP_NE)
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import casadi
 import numpy as np
 
-from scenarist.problems.arrays import Floats
+from scenarist.problems.core.arrays import Floats
 from scenarist.problems.nonlinear.problem import MPCC
 
 

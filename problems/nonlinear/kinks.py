@@ -10,7 +10,7 @@ import casadi
 import numpy as np
 from casadi import SX
 
-from scenarist.problems.arrays import Floats
+from scenarist.problems.core.arrays import Floats
 from scenarist.problems.nonlinear.graphs import Instruction, operations, replayed
 from scenarist.problems.nonlinear.model import Expression, Function, NonlinearModel, Pairs, values_function
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, TypeAlias
 import casadi
 import numpy as np
 
-from scenarist.problems.arrays import Floats, Ints
-from scenarist.problems.digest import rounded
+from scenarist.problems.core.arrays import Floats, Ints
+from scenarist.problems.core.fingerprint import rounded
 
 Expression: TypeAlias = Any  # casadi.SX or casadi.MX
 Function: TypeAlias = Any  # casadi.Function

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from scenarist.problems.arguments import names_of
-from scenarist.problems.errors import InputError
+from scenarist.problems.core.errors import InputError
+from scenarist.problems.uncertainty.arguments import names_of
 
 if TYPE_CHECKING:
     from scenarist.problems.nonlinear.kinks import Kinks

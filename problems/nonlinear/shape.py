@@ -3,7 +3,7 @@
 import casadi
 import numpy as np
 
-from scenarist.problems.arrays import Ints
+from scenarist.problems.core.arrays import Ints
 from scenarist.problems.nonlinear.model import Expression
 
 _ROUGH = {

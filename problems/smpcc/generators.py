@@ -5,7 +5,7 @@ from typing import NamedTuple
 import casadi
 import numpy as np
 
-from scenarist.problems.arrays import Floats
+from scenarist.problems.core.arrays import Floats
 from scenarist.problems.nonlinear.generators import definite, monotone
 from scenarist.problems.smpcc.problem import StochasticMPCC
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import casadi
 import numpy as np
 
-from scenarist.problems.arrays import Flags, Floats, Ints
+from scenarist.problems.core.arrays import Flags, Floats, Ints
 from scenarist.problems.nonlinear.expressions import Bounded, build_model
 from scenarist.problems.nonlinear.kinks import kinks_of
 from scenarist.problems.nonlinear.model import Expression, NonlinearModel, Pairs, values_function
 from scenarist.problems.nonlinear.norms import with_smoothed_norms
-from scenarist.problems.scenarios import Scenarios
+from scenarist.problems.uncertainty.scenarios import Scenarios
 
 
 @dataclass(frozen=True)

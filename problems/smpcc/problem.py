@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from scenarist.problems.arguments import names_of
-from scenarist.problems.errors import InputError
+from scenarist.problems.core.errors import InputError
+from scenarist.problems.uncertainty.arguments import names_of
 
 _KNOWN = "among x, y and xi"
 

@@ -6,14 +6,14 @@ import casadi
 import numpy as np
 from scipy import sparse
 
-from scenarist.problems.arguments import holds_law, names_of, parse, shape_of
-from scenarist.problems.errors import InputError
+from scenarist.problems.core.errors import InputError
+from scenarist.problems.io.tables.reading import is_table, read_table
 from scenarist.problems.nonlinear.expressions import names_from
 from scenarist.problems.nonlinear.model import Expression, Function
-from scenarist.problems.random_data import Terms, combine, loading_of
-from scenarist.problems.scenarios import Scenarios
 from scenarist.problems.smpcc.model import OneScenario
-from scenarist.problems.tables.reading import is_table, read_table
+from scenarist.problems.uncertainty.arguments import holds_law, names_of, parse, shape_of
+from scenarist.problems.uncertainty.random_data import Terms, combine, loading_of
+from scenarist.problems.uncertainty.scenarios import Scenarios
 
 
 class Inputs(NamedTuple):

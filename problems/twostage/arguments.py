@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from scenarist.problems.arguments import Shape, parse, parse_fixed, parse_vector, shape_of
-from scenarist.problems.arrays import Floats, Sparse, as_flags
-from scenarist.problems.errors import InputError
-from scenarist.problems.program import Program
-from scenarist.problems.random_data import combine
+from scenarist.problems.core.arrays import Floats, Sparse, as_flags
+from scenarist.problems.core.errors import InputError
+from scenarist.problems.core.program import Program
 from scenarist.problems.twostage.model import Model, SecondStageBuilder
+from scenarist.problems.uncertainty.arguments import Shape, parse, parse_fixed, parse_vector, shape_of
+from scenarist.problems.uncertainty.random_data import combine
 
 PARTNERS = {"h_upper": "h_lower", "y_upper": "y_lower"}  # one law at the same place in both is an equality
 

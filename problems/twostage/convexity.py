@@ -14,8 +14,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from scenarist.problems.arrays import Floats, Sparse
-from scenarist.problems.errors import InputError, warn
+from scenarist.problems.core.arrays import Floats, Sparse
+from scenarist.problems.core.errors import InputError, warn
 from scenarist.problems.twostage.model import SecondStage
 
 TOLERANCE = 1e-9  # on the matrix scaled to a unit diagonal

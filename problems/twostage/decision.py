@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from scenarist.problems.arrays import Floats
-from scenarist.problems.decision import decision_values
-from scenarist.problems.errors import InputError
+from scenarist.problems.core.arrays import Floats
+from scenarist.problems.core.decision import decision_values
+from scenarist.problems.core.errors import InputError
 from scenarist.problems.twostage.problem import TwoStageQP
 
 ALLOWED_BREACH = 1e-6  # relative to 1 + the size of a constraint's terms

@@ -5,12 +5,12 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from scenarist.problems.arrays import Floats, Sparse
-from scenarist.problems.errors import InputError
-from scenarist.problems.program import Program
-from scenarist.problems.scenarios import Table
+from scenarist.problems.core.arrays import Floats, Sparse
+from scenarist.problems.core.errors import InputError
+from scenarist.problems.core.program import Program
 from scenarist.problems.twostage.convexity import check_scenario_hessians
 from scenarist.problems.twostage.model import Model
+from scenarist.problems.uncertainty.scenarios import Table
 
 MOST_ENTRIES = 2 * 10**8  # about 10 GB while it is assembled
 

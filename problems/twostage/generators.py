@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from scenarist.problems.arrays import Floats
-from scenarist.problems.errors import InputError
+from scenarist.problems.core.arrays import Floats
+from scenarist.problems.core.errors import InputError
 from scenarist.problems.twostage.problem import TwoStageQP
 
 

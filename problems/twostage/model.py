@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scenarist.problems.affine import AffineBuilder, AffineData
-from scenarist.problems.arrays import Floats, uncrossed
-from scenarist.problems.factors import Factor
-from scenarist.problems.program import Program
-from scenarist.problems.scenarios import Scenarios, Table
+from scenarist.problems.core.arrays import Floats, uncrossed
+from scenarist.problems.core.program import Program
 from scenarist.problems.twostage.risk import Risk
+from scenarist.problems.uncertainty.affine import AffineBuilder, AffineData
+from scenarist.problems.uncertainty.factors import Factor
+from scenarist.problems.uncertainty.scenarios import Scenarios, Table
 
 VECTORS = ("d", "h_lower", "h_upper", "y_lower", "y_upper", "constant")
 MATRICES = ("T", "W", "D")

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from scenarist.problems.arguments import names_of
-from scenarist.problems.arrays import Floats, Ints, Sparse
-from scenarist.problems.scenarios import Table
+from scenarist.problems.core.arrays import Floats, Ints, Sparse
 from scenarist.problems.twostage.arguments import build_model
 from scenarist.problems.twostage.convexity import convex_hessian, convex_second_stage
 from scenarist.problems.twostage.model import Condensed, Model
+from scenarist.problems.uncertainty.arguments import names_of
+from scenarist.problems.uncertainty.scenarios import Table
 
 
 class Inputs(NamedTuple):

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from scenarist.problems.arrays import Floats
-from scenarist.problems.program import Program
+from scenarist.problems.core.arrays import Floats
+from scenarist.problems.core.program import Program
+from scenarist.problems.core.units import fit_logarithms
 from scenarist.problems.twostage.model import FIELDS, Model
-from scenarist.problems.units import fit_logarithms
 
 MATRIX_WEIGHT, VECTOR_WEIGHT = 1.0, 0.1
 HUGE = 1e7  # in the user's units, bounds and costs of this size often stand in for infinity

@@ -8,7 +8,7 @@ import numpy as np
 
 from scenarist.experiments.plan import Plan, Run
 from scenarist.experiments.table import Cells, number_in
-from scenarist.problems.arrays import Floats
+from scenarist.problems.core.arrays import Floats
 
 
 class Finding(NamedTuple):

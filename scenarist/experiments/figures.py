@@ -13,7 +13,7 @@ from matplotlib.ticker import FuncFormatter, PercentFormatter
 
 from scenarist.experiments.analysis import Finding, by_case, methods_of, performance_ratios, solved_values
 from scenarist.experiments.plan import COSTS, Plan
-from scenarist.problems.errors import InputError
+from scenarist.problems.core.errors import InputError
 
 MARKERS, LINES = "osD^vPX", ("-", "--", "-.", ":")
 PANELS_ACROSS, MOST_PANELS = 3, 36

@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from scenarist.experiments.generators import GENERATORS
-from scenarist.master.options import Options
-from scenarist.problems import entries
-from scenarist.problems.documents import read_toml, unique
-from scenarist.problems.errors import InputError, errors_at
-from scenarist.problems.formats import format_of
-from scenarist.problems.limits import MOST_SAMPLES
-from scenarist.problems.smps.locate import locate
+from scenarist.master.run.options import Options
+from scenarist.problems.core.errors import InputError, errors_at
+from scenarist.problems.core.limits import MOST_SAMPLES
+from scenarist.problems.io import entries
+from scenarist.problems.io.documents import read_toml, unique
+from scenarist.problems.io.formats import format_of
+from scenarist.problems.io.smps.locate import locate
 
 COSTS = ("seconds", "iterations", "solves", "work")
 MEASURES = (

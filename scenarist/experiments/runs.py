@@ -15,8 +15,8 @@ import numpy as np
 from scenarist import api
 from scenarist.experiments.generators import GENERATORS, Instance
 from scenarist.experiments.plan import Run
-from scenarist.master.result import Result
-from scenarist.problems.errors import InputError
+from scenarist.master.run.result import Result
+from scenarist.problems.core.errors import InputError
 from scenarist.workers.pool.base import PoolError
 
 Row = dict[str, Any]

@@ -13,12 +13,12 @@ from scenarist.experiments.analysis import findings_of, summary_lines
 from scenarist.experiments.plan import Plan, Run
 from scenarist.experiments.runs import FAILED, Row, failed, perform
 from scenarist.experiments.table import Table
-from scenarist.master.checkpoints.keeper import sigterm_interrupts
-from scenarist.master.options import Options
-from scenarist.messages import printable
-from scenarist.problems.errors import InputError
-from scenarist.problems.locks import locked_folder
-from scenarist.problems.text import write_files
+from scenarist.master.checkpoints.checkpointer import sigterm_interrupts
+from scenarist.master.checkpoints.locks import locked_folder
+from scenarist.master.run.options import Options
+from scenarist.problems.core.errors import InputError
+from scenarist.problems.io.text import write_files
+from scenarist.reports.messages import printable
 from scenarist.workers.pool.elastic import ElasticPool
 from scenarist.workers.pool.opening import one_pool, open_pool
 

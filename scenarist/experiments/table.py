@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from scenarist.experiments.plan import MEASURES
-from scenarist.problems.errors import InputError, warn
-from scenarist.problems.tables.csv_file import MOST_TITLE_ROWS
-from scenarist.problems.tables.writing import as_text
-from scenarist.problems.text import read_lines, split_lines, write_files
+from scenarist.problems.core.errors import InputError, warn
+from scenarist.problems.io.tables.csv_file import MOST_TITLE_ROWS
+from scenarist.problems.io.tables.writing import as_text
+from scenarist.problems.io.text import read_lines, split_lines, write_files
 
 FORMAT = 1
 COLUMNS = (

@@ -17,14 +17,14 @@ from urllib.parse import quote
 from scenarist.jobs import events
 from scenarist.jobs.package import START, package
 from scenarist.jobs.server import Server, token_file
-from scenarist.master.options import Options
-from scenarist.problems.errors import InputError
+from scenarist.master.run.options import Options
+from scenarist.problems.core.errors import InputError
 from scenarist.workers.pool.base import ClusterError, PoolError
 from scenarist.workers.pool.settings import seconds_setting
 
 if TYPE_CHECKING:
     from scenarist.api import Problem
-    from scenarist.master.result import Result
+    from scenarist.master.run.result import Result
 
 SECONDS_TO_START, SECONDS_TO_STOP, LONGEST_PAUSE = 60.0, 30, 2.0
 _STATES = {"PENDING": "pending", "RUNNING": "running", "SUCCEEDED": "finished", "STOPPED": "stopped"}
@@ -123,7 +123,7 @@ class Jobs:
 
     def result(self, job: str, timeout: float | None = None) -> Result:
         """Waits for the job to end, or raises TimeoutError. The result has no `recourse`."""
-        from scenarist.stored import result_from
+        from scenarist.reports.stored import result_from
 
         if not self._wait(job, math.inf if timeout is None else timeout):
             raise TimeoutError(f"job {job} has not ended yet")

@@ -14,9 +14,9 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-from scenarist.problems.errors import InputError
-from scenarist.problems.formats import format_of, name_files
-from scenarist.problems.smps.locate import EXTENSIONS, locate
+from scenarist.problems.core.errors import InputError
+from scenarist.problems.io.formats import format_of, name_files
+from scenarist.problems.io.smps.locate import EXTENSIONS, locate
 
 REQUEST, START, PICKLED, FOLDER = "request.json", "start.sh", "problem.pickle", "problem"
 MOST_PACKED, MOST_UNPACKED, MOST_FILES = 100 * 2**20, 2**31, 10_000  # Ray takes no larger upload

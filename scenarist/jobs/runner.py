@@ -10,12 +10,14 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from scenarist import api, export, live
+from scenarist import api
 from scenarist.jobs import events
 from scenarist.jobs.package import FOLDER, PICKLED, REQUEST
-from scenarist.master.checkpoints.keeper import sigterm_interrupts
-from scenarist.messages import plain_messages
-from scenarist.problems.errors import InputError
+from scenarist.master.checkpoints.checkpointer import sigterm_interrupts
+from scenarist.problems.core.errors import InputError
+from scenarist.reports import live
+from scenarist.reports.messages import plain_messages
+from scenarist.reports.stored import with_distribution
 from scenarist.workers.pool.base import ClusterError, PoolError
 from scenarist.workers.pool.shipping import unpack
 
@@ -36,7 +38,7 @@ def run(request: dict[str, Any]) -> None:
             tell(events.SOLVING)
             result = api.solve(problem, callback=show, **request["options"])
             if result.status != "interrupted":  # Ray kills a stopped job that lingers
-                result = export.with_distribution(result)
+                result = with_distribution(result)
             signal.signal(signal.SIGTERM, signal.SIG_IGN)
             print(result)
             tell(events.RESULT, result.to_dict())

@@ -11,7 +11,7 @@ from urllib.parse import urlsplit
 
 import requests
 
-from scenarist.problems.errors import InputError
+from scenarist.problems.core.errors import InputError
 from scenarist.workers.pool.base import TOKEN_ADVICE, ClusterError
 
 SECONDS_TO_CONNECT, SECONDS_TO_ANSWER = 10.0, 20.0

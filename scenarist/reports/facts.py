@@ -7,9 +7,9 @@ from scenarist.master.bilevel.result import BilevelResult
 from scenarist.master.games.result import GameResult
 from scenarist.master.leaders.result import LeadersResult
 from scenarist.master.nonlinear.result import NonlinearResult
-from scenarist.master.result import Result
-from scenarist.master.sampling.evaluation import Evaluation
-from scenarist.messages import printable
+from scenarist.master.run.evaluation import Evaluation
+from scenarist.master.run.result import Result
+from scenarist.reports.messages import printable
 
 SECOND_ORDER = {
     True: "necessary conditions hold",

@@ -8,8 +8,8 @@ from matplotlib import get_backend
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from scenarist.master.result import Result
-from scenarist.problems.errors import InputError
+from scenarist.master.run.result import Result
+from scenarist.problems.core.errors import InputError
 from scenarist.reports import panels
 
 PANEL_SIZE = (6.0, 3.6)

@@ -4,10 +4,10 @@ import html
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from scenarist.master.result import Result
-from scenarist.master.sampling.evaluation import Evaluation
-from scenarist.messages import harmless
+from scenarist.master.run.evaluation import Evaluation
+from scenarist.master.run.result import Result
 from scenarist.reports.facts import cell, evaluation_facts, named_values, outcome_sentence, result_facts
+from scenarist.reports.messages import harmless
 
 NOTEBOOK_ROWS = 20
 _LEFT = ' style="text-align:left"'

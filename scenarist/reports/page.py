@@ -8,7 +8,7 @@ from importlib.metadata import version
 import matplotlib.style
 from matplotlib.figure import Figure
 
-from scenarist.master.result import Result
+from scenarist.master.run.result import Result
 from scenarist.reports.facts import named_values, outcome_sentence, result_facts
 from scenarist.reports.figures import PANEL_SIZE, PANELS, applicable, draw
 from scenarist.reports.markup import escaped, facts_table, table, values_table

@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from scenarist.master.distribution import quantiles_of
 from scenarist.master.games.result import GameResult
-from scenarist.master.result import Result
-from scenarist.messages import printable
-from scenarist.problems.arrays import Floats
+from scenarist.master.run.distribution import quantiles_of
+from scenarist.master.run.result import Result
+from scenarist.problems.core.arrays import Floats
+from scenarist.reports.messages import printable
 
 BLUE, ORANGE, GREY = "#2f6db0", "#d9822b", "#55606e"
 MOST_BARS, LONGEST_LABEL, BINS, MOST_MARKERS = 16, 26, 40, 60

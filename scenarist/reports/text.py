@@ -1,9 +1,9 @@
 """Results as plain text."""
 
-from scenarist.master.result import Result
-from scenarist.master.sampling.evaluation import Evaluation
-from scenarist.messages import harmless, printable
+from scenarist.master.run.evaluation import Evaluation
+from scenarist.master.run.result import Result
 from scenarist.reports.facts import cell, evaluation_facts, named_values, result_facts
+from scenarist.reports.messages import harmless, printable
 
 SHOWN_VARIABLES, SHOWN_ROWS = 20, 40
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from scenarist.master.result import Result
-from scenarist.problems.text import write_files
+from scenarist.master.run.result import Result
+from scenarist.problems.io.text import write_files
 from scenarist.reports.markup import evaluation_html, result_html
 from scenarist.reports.text import evaluation_text, result_text
 

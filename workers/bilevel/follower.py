@@ -13,11 +13,11 @@ import casadi
 import numpy as np
 from scipy import optimize, sparse
 
-from scenarist.problems.arrays import Floats, Ints, Sparse
 from scenarist.problems.bilevel.model import BilevelModel
 from scenarist.problems.bilevel.single_level import Cut, bounded_columns
+from scenarist.problems.core.arrays import Floats, Ints, Sparse
+from scenarist.problems.core.program import Program
 from scenarist.problems.nonlinear.shape import is_affine
-from scenarist.problems.program import Program
 from scenarist.workers.nonlinear.evaluator import Batched
 from scenarist.workers.solvers.continuous import solve_continuous
 

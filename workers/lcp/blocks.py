@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from scenarist.problems.affine import AffineData
-from scenarist.problems.arrays import Flags, Floats
+from scenarist.problems.core.arrays import Flags, Floats
+from scenarist.problems.uncertainty.affine import AffineData
 from scenarist.workers.lcp import lemke
 from scenarist.workers.lcp.sparse_path import solve_sparse
 

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from scenarist.problems.arrays import Flags, Floats, Ints
-from scenarist.workers.compiled import helper, kernel
+from scenarist.problems.core.arrays import Flags, Floats, Ints
+from scenarist.workers.core.compiled import helper, kernel
 
 Unsigned = NDArray[np.uint32]  # spares each access the test for a negative index
 Sides = NDArray[np.int8]  # per index, which of its variables is basic

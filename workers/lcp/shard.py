@@ -10,10 +10,10 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from scenarist.problems.arrays import Floats, even_edges
+from scenarist.problems.core.arrays import Floats, even_edges
 from scenarist.problems.lcp.model import LcpModel, Units
-from scenarist.workers import subsets
-from scenarist.workers.allowance import may_keep
+from scenarist.workers.core import subsets
+from scenarist.workers.core.allowance import may_keep
 from scenarist.workers.lcp.blocks import Blocks, Posed, State
 
 NUMBERS_PER_CHUNK, LONGEST_CHUNK = 2**16, 1024

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from scenarist.problems.arrays import Flags, Floats, Sparse
+from scenarist.problems.core.arrays import Flags, Floats, Sparse
 from scenarist.workers.lcp.lemke import ACCEPTED
 
 SHIFT = 1e-9  # makes a singular basis solvable; refinement then removes its effect

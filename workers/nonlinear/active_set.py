@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scenarist.problems.arrays import Flags, Floats
-from scenarist.workers.linear.products import marked
+from scenarist.problems.core.arrays import Flags, Floats
+from scenarist.workers.linalg.products import marked
 from scenarist.workers.nonlinear.blocks import Blocks, Iterate, largest
 from scenarist.workers.nonlinear.newton import solution_for
 from scenarist.workers.nonlinear.replies import Terms

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from scenarist.problems.arrays import Flags, Floats, Ints
-from scenarist.workers.linear.products import add_product, marked, scatter
+from scenarist.problems.core.arrays import Flags, Floats, Ints
+from scenarist.workers.linalg.products import add_product, marked, scatter
 from scenarist.workers.nonlinear.direct import Direct
 from scenarist.workers.nonlinear.form import Form
 from scenarist.workers.nonlinear.replies import Errors, Terms

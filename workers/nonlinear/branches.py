@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, sparse
 
-from scenarist.problems.arrays import Flags, Floats, Sparse
+from scenarist.problems.core.arrays import Flags, Floats, Sparse
 from scenarist.workers.nonlinear.blocks import Blocks
 
 MOST_NODES = 2000

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scenarist.problems.arrays import Flags, Floats
-from scenarist.workers.linear.products import add_product, marked
+from scenarist.problems.core.arrays import Flags, Floats
+from scenarist.workers.linalg.products import add_product, marked
 from scenarist.workers.nonlinear import curvature
 from scenarist.workers.nonlinear.blocks import Blocks, largest
 from scenarist.workers.nonlinear.stationarity import REACH, ROUNDING, GradientSizes, Stationarity

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scenarist.problems.arrays import Flags, Floats
-from scenarist.workers.linear.products import scatter
+from scenarist.problems.core.arrays import Flags, Floats
+from scenarist.workers.linalg.products import scatter
 from scenarist.workers.nonlinear.blocks import Blocks, Direction
 from scenarist.workers.nonlinear.direct import FIRST_SHIFT, MOST_SHIFT
 from scenarist.workers.nonlinear.newton import PROXIMAL_DUAL, assemble, slopes

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scenarist.problems.arrays import Floats
-from scenarist.workers.linear.products import scatter
+from scenarist.problems.core.arrays import Floats
+from scenarist.workers.linalg.products import scatter
 from scenarist.workers.nonlinear.blocks import Blocks, largest
 from scenarist.workers.nonlinear.newton import PROXIMAL_DUAL, assemble
 from scenarist.workers.nonlinear.replies import Terms

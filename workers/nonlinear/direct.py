@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from scenarist.problems.arrays import Floats, Ints
-from scenarist.workers.linear.ldl import Ldl
+from scenarist.problems.core.arrays import Floats, Ints
+from scenarist.workers.linalg.ldl import Ldl
 from scenarist.workers.nonlinear.form import Form
 
 FIRST_SHIFT, LEAST_SHIFT, MOST_SHIFT = 1e-4, 1e-20, 1e30

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from scenarist.problems.arrays import Floats
+from scenarist.problems.core.arrays import Floats
 from scenarist.problems.nonlinear.model import Function, NonlinearModel
 
 

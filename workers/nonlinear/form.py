@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scenarist.problems.arrays import Floats, Ints
+from scenarist.problems.core.arrays import Floats, Ints
 from scenarist.problems.nonlinear.model import Pattern
-from scenarist.workers.linear.tree import Sizes, Tree, analyse
+from scenarist.workers.linalg.tree import Sizes, Tree, analyse
 from scenarist.workers.nonlinear.evaluator import Evaluator
 from scenarist.workers.nonlinear.scaling import Scales
 

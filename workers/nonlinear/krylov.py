@@ -8,7 +8,7 @@ import math
 import numpy as np
 from scipy import sparse
 
-from scenarist.problems.arrays import Floats
+from scenarist.problems.core.arrays import Floats
 from scenarist.workers.nonlinear.direct import MOST_SHIFT, next_shifts
 from scenarist.workers.nonlinear.form import Form
 from scenarist.workers.nonlinear.preconditioners import PRECONDITIONERS

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from scenarist.problems.arrays import Floats
+from scenarist.problems.core.arrays import Floats
 from scenarist.workers.nonlinear.blocks import PREVIOUS, Blocks, Iterate
 
 

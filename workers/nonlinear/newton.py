@@ -6,8 +6,8 @@
 
 import numpy as np
 
-from scenarist.problems.arrays import Floats
-from scenarist.workers.linear.products import add_product, scatter
+from scenarist.problems.core.arrays import Floats
+from scenarist.workers.linalg.products import add_product, scatter
 from scenarist.workers.nonlinear.blocks import Blocks, Direction, largest
 from scenarist.workers.nonlinear.replies import Condensed, Path, Step, Terms, Trial
 from scenarist.workers.nonlinear.trials import longest_step, sums_at

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg, sparse
 
-from scenarist.problems.arrays import Floats, Sparse
-from scenarist.workers.linear.incomplete import IncompleteCholesky
-from scenarist.workers.linear.ldl import Ldl
-from scenarist.workers.linear.tree import analyse
+from scenarist.problems.core.arrays import Floats, Sparse
+from scenarist.workers.linalg.incomplete import IncompleteCholesky
+from scenarist.workers.linalg.ldl import Ldl
+from scenarist.workers.linalg.tree import analyse
 from scenarist.workers.nonlinear.form import Form
 
 Apply = Callable[[Floats, Floats], tuple[Floats, Floats]]

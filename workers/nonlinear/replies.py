@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from scenarist.problems.arrays import Floats
+from scenarist.problems.core.arrays import Floats
 
 Reply = TypeVar("Reply")
 TYPICAL_MULTIPLIER = 100.0  # errors are relative to multipliers whose mean is above this

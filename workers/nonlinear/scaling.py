@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scenarist.problems.arrays import Floats
+from scenarist.problems.core.arrays import Floats
 from scenarist.workers.nonlinear.evaluator import Evaluator
 
 SMALLEST, LARGEST = 1e-2, 100.0

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from scenarist.problems.arrays import Flags, Floats, Ints
-from scenarist.workers.linear.products import scatter
+from scenarist.problems.core.arrays import Flags, Floats, Ints
+from scenarist.workers.linalg.products import scatter
 from scenarist.workers.nonlinear.blocks import Blocks, Iterate
 from scenarist.workers.nonlinear.replies import Terms
 from scenarist.workers.nonlinear.scaling import inside

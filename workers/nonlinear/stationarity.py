@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scenarist.problems.arrays import Floats
-from scenarist.workers.linear.products import add_product
+from scenarist.problems.core.arrays import Floats
+from scenarist.workers.linalg.products import add_product
 from scenarist.workers.nonlinear.blocks import Blocks
 
 ROUNDING = 1e-14  # relative to the terms of a sum

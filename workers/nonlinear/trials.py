@@ -5,7 +5,7 @@ A block never steps beyond its own limit, so that one near a bound does not hold
 
 import numpy as np
 
-from scenarist.problems.arrays import Floats, Ints
+from scenarist.problems.core.arrays import Floats, Ints
 from scenarist.workers.nonlinear.blocks import PREVIOUS, Blocks, Iterate, Point
 from scenarist.workers.nonlinear.replies import Path, Terms, Trial
 

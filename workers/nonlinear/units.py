@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scenarist.problems.arrays import Flags, Floats, Ints
+from scenarist.problems.core.arrays import Flags, Floats, Ints
+from scenarist.problems.core.units import UnitFit, power_of_two
 from scenarist.problems.nonlinear.model import NO_XI, NonlinearModel
-from scenarist.problems.units import UnitFit, power_of_two
 from scenarist.workers.nonlinear.evaluator import Evaluator
 
 FAR_FROM_ONE = 2.0**10

@@ -13,7 +13,7 @@ from typing import Any
 
 import ray
 
-from scenarist.problems.errors import InputError
+from scenarist.problems.core.errors import InputError
 from scenarist.workers.pool.actors import RayActors
 from scenarist.workers.pool.base import TOKEN_ADVICE, ClusterError, PoolError
 

@@ -6,9 +6,9 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from scenarist.workers.core.stopwatch import timed
 from scenarist.workers.pool.base import LocalPool, Pool, PoolError, Shard, Task, seconds_until
 from scenarist.workers.pool.opening import open_pool
-from scenarist.workers.stopwatch import timed
 
 SECONDS_WORTH_RAY = 30.0  # a few times what Ray and its workers' imports take to start
 

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+from scenarist.workers.core.stopwatch import timed
 from scenarist.workers.pool.base import LocalPool, Pool
 from scenarist.workers.pool.remote import RemotePool
-from scenarist.workers.stopwatch import timed
 
 _kept: ContextVar[list[RemotePool] | None] = ContextVar("kept", default=None)
 

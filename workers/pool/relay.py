@@ -22,7 +22,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-from scenarist.problems.errors import InputError
+from scenarist.problems.core.errors import InputError
 from scenarist.workers.pool.base import ClusterError, PoolError, seconds_until
 from scenarist.workers.pool.remote import News
 

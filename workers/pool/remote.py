@@ -12,11 +12,11 @@ from collections import defaultdict, deque
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
+from scenarist.workers.core.stopwatch import timed
 from scenarist.workers.pool.base import PoolError, Shard, Task, seconds_until
 from scenarist.workers.pool.host import FETCH, Answer, Errand, Request
 from scenarist.workers.pool.pieces import Paces, Piece, dealt, moves, totals
 from scenarist.workers.pool.shipping import Packer, unpack
-from scenarist.workers.stopwatch import timed
 
 MOST_LOSSES = 4  # of one piece, with no answer in between
 SECONDS_BETWEEN_COPIES, COPYING_SHARE = 30.0, 0.02

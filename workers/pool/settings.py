@@ -3,7 +3,7 @@
 import math
 import os
 
-from scenarist.problems.errors import InputError
+from scenarist.problems.core.errors import InputError
 
 
 def seconds_setting(name: str) -> float | None:

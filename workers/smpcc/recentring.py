@@ -5,7 +5,7 @@ Each block has its own step length, which must lower its barrier function or its
 
 import numpy as np
 
-from scenarist.problems.arrays import Floats, Ints
+from scenarist.problems.core.arrays import Floats, Ints
 from scenarist.workers.nonlinear import newton, trials
 from scenarist.workers.nonlinear.blocks import Blocks, Iterate, Point, measure
 from scenarist.workers.nonlinear.replies import TYPICAL_MULTIPLIER, Errors, Path, Terms

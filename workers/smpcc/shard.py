@@ -7,9 +7,9 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from scenarist.problems.arrays import Floats, Ints, even_edges
-from scenarist.problems.scenarios import Scenarios
-from scenarist.workers import subsets
+from scenarist.problems.core.arrays import Floats, Ints, even_edges
+from scenarist.problems.uncertainty.scenarios import Scenarios
+from scenarist.workers.core import subsets
 from scenarist.workers.nonlinear.blocks import Blocks
 from scenarist.workers.nonlinear.breaches import Breach, breaches_of
 from scenarist.workers.nonlinear.form import Form

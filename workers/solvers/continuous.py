@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from scenarist.problems.arrays import Floats
-from scenarist.problems.program import Program, recession
-from scenarist.workers import tolerances
-from scenarist.workers.deadline import call_before
+from scenarist.problems.core.arrays import Floats
+from scenarist.problems.core.program import Program, recession
+from scenarist.workers.core import tolerances
+from scenarist.workers.core.deadline import call_before
 from scenarist.workers.solvers.highs import HighsModel
 from scenarist.workers.solvers.interior import PiqpModel, solve_by_clarabel
 from scenarist.workers.solvers.interrupt import LONG_SOLVE_ENTRIES

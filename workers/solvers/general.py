@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from scenarist.problems.arrays import Floats
-from scenarist.problems.program import Program
+from scenarist.problems.core.arrays import Floats
+from scenarist.problems.core.program import Program
 from scenarist.workers.solvers.continuous import solve_continuous
 from scenarist.workers.solvers.highs import HighsModel
 from scenarist.workers.solvers.solution import Solution

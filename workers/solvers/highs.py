@@ -10,9 +10,9 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from scenarist.problems.arrays import Floats, Ints, Sparse
-from scenarist.problems.program import Program
-from scenarist.workers import tolerances
+from scenarist.problems.core.arrays import Floats, Ints, Sparse
+from scenarist.problems.core.program import Program
+from scenarist.workers.core import tolerances
 from scenarist.workers.solvers.interrupt import LONG_SOLVE_ENTRIES, interruptibly
 from scenarist.workers.solvers.solution import Outcome, Solution
 

@@ -10,9 +10,9 @@ import numpy as np
 import piqp
 from scipy import sparse
 
-from scenarist.problems.arrays import Flags
-from scenarist.problems.program import Program
-from scenarist.workers import tolerances
+from scenarist.problems.core.arrays import Flags
+from scenarist.problems.core.program import Program
+from scenarist.workers.core import tolerances
 from scenarist.workers.solvers.interrupt import LONG_SOLVE_ENTRIES, interruptibly
 from scenarist.workers.solvers.solution import Outcome, Solution
 

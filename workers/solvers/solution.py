@@ -6,9 +6,9 @@ from typing import Literal
 
 import numpy as np
 
-from scenarist.problems.arrays import Floats
-from scenarist.problems.program import Program
-from scenarist.workers import tolerances
+from scenarist.problems.core.arrays import Floats
+from scenarist.problems.core.program import Program
+from scenarist.workers.core import tolerances
 
 Outcome = Literal["optimal", "infeasible", "unbounded", "time_limit", "failed"]
 

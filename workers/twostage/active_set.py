@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from scenarist.problems.arrays import Floats, Ints
-from scenarist.workers.compiled import helper, kernel
+from scenarist.problems.core.arrays import Floats, Ints
+from scenarist.workers.core.compiled import helper, kernel
 from scenarist.workers.twostage.batch import FAILED, INFEASIBLE, OPTIMAL, Layout
 
 Sides = NDArray[np.int8]  # +1 at the lower bound, −1 at the upper, 0 inactive

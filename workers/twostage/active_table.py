@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from scenarist.problems.arrays import Floats
-from scenarist.workers.compiled import helper, kernel
+from scenarist.problems.core.arrays import Floats
+from scenarist.workers.core.compiled import helper, kernel
 from scenarist.workers.twostage.batch import FAILED, OPTIMAL, Layout
 
 WIDTH = 16  # the most constraints; a fixed length makes each sum a few vector instructions

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from scenarist.problems.arrays import Floats, Ints
+from scenarist.problems.core.arrays import Floats, Ints
 from scenarist.problems.twostage.model import FIELDS, SecondStage
-from scenarist.workers import tolerances
+from scenarist.workers.core import tolerances
 
 OPTIMAL, INFEASIBLE, UNBOUNDED, FAILED = range(4)
 Starts = NDArray[Any]  # one warm start per scenario along the first axis

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from scenarist.problems.arrays import Floats, Ints
+from scenarist.problems.core.arrays import Floats, Ints
 from scenarist.problems.twostage.model import SecondStage
-from scenarist.workers import tolerances
+from scenarist.workers.core import tolerances
 from scenarist.workers.twostage import duality
 from scenarist.workers.twostage.batch import Batch, Layout
 

@@ -10,8 +10,8 @@ The slope in x is −T'z. Inner loops run over scenarios, so they vectorise.
 
 import numpy as np
 
-from scenarist.problems.arrays import Floats, Ints
-from scenarist.workers.compiled import helper, kernel
+from scenarist.problems.core.arrays import Floats, Ints
+from scenarist.workers.core.compiled import helper, kernel
 from scenarist.workers.twostage.batch import Layout
 
 SCRATCH_ROWS = 4

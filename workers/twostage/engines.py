@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from scenarist.problems.program import Program
+from scenarist.problems.core.program import Program
 from scenarist.problems.twostage.model import SecondStage
 from scenarist.workers.solvers.highs import HighsModel
 from scenarist.workers.solvers.interior import PiqpModel

@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from scenarist.problems.twostage.model import SecondStage
+from scenarist.workers.core.tolerances import STAND_IN
 from scenarist.workers.solvers.continuous import opened
-from scenarist.workers.tolerances import STAND_IN
 from scenarist.workers.twostage.batch import Batch
 
 _SIGNS = {"h_lower": -1.0, "h_upper": 1.0, "y_lower": -1.0, "y_upper": 1.0}

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scenarist.problems.arrays import Floats
+from scenarist.problems.core.arrays import Floats
 from scenarist.problems.twostage.model import Model
-from scenarist.workers import tolerances
+from scenarist.workers.core import tolerances
 from scenarist.workers.twostage.batch import INFEASIBLE
 from scenarist.workers.twostage.certify import Certifier
 from scenarist.workers.twostage.subproblems import Solved

@@ -9,11 +9,11 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from scenarist.problems.arrays import Floats, even_edges
-from scenarist.problems.errors import InputError
-from scenarist.problems.scenarios import Table
+from scenarist.problems.core.arrays import Floats, even_edges
+from scenarist.problems.core.errors import InputError
 from scenarist.problems.twostage.convexity import check_scenario_hessians
 from scenarist.problems.twostage.model import Model
+from scenarist.problems.uncertainty.scenarios import Table
 from scenarist.workers.twostage.batch import INFEASIBLE, Answers, Request, Starts
 from scenarist.workers.twostage.partition import Partition
 from scenarist.workers.twostage.subproblems import Solved, Subproblems, subproblems_of

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from scenarist.problems.arrays import Floats
+from scenarist.problems.core.arrays import Floats
 from scenarist.problems.twostage.model import Model
 from scenarist.workers.twostage.holder import ScenarioHolder
 from scenarist.workers.twostage.partition import Partition

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scenarist.problems.arrays import Ints, even_edges
+from scenarist.problems.core.arrays import Ints, even_edges
 from scenarist.problems.twostage.model import Model, SecondStage
 
 MOST_CHUNKS, FEWEST_COARSE_CHUNKS = 4096, 32

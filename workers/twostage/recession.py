@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from scenarist.problems.arrays import Floats
-from scenarist.problems.program import recession
+from scenarist.problems.core.arrays import Floats
+from scenarist.problems.core.program import recession
 from scenarist.problems.twostage.model import SecondStage, SecondStageBuilder
 
 _BOUNDS = ("h_lower", "h_upper", "y_lower", "y_upper")

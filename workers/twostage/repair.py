@@ -7,8 +7,8 @@ it is followed (Birge and Wallace, 1988). A shortage or surplus variable is the 
 import numpy as np
 from scipy import sparse
 
-from scenarist.problems.arrays import Flags, Floats, Sparse
-from scenarist.problems.program import Program, recession
+from scenarist.problems.core.arrays import Flags, Floats, Sparse
+from scenarist.problems.core.program import Program, recession
 from scenarist.problems.twostage.model import SecondStage
 from scenarist.workers.solvers.highs import HighsModel
 from scenarist.workers.twostage.batch import Batch

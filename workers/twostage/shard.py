@@ -9,8 +9,8 @@ from typing import Self
 
 import numpy as np
 
-from scenarist.problems.arrays import Floats, Ints
-from scenarist.workers.allowance import may_keep
+from scenarist.problems.core.arrays import Floats, Ints
+from scenarist.workers.core.allowance import may_keep
 from scenarist.workers.twostage.batch import FAILED, OPTIMAL, UNBOUNDED, Request, Starts
 from scenarist.workers.twostage.feasibility import FeasibilityCut, deepest, feasibility_cuts
 from scenarist.workers.twostage.holder import ScenarioHolder

@@ -7,9 +7,9 @@ from functools import cached_property, lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from scenarist.problems.arrays import Floats, Ints
+from scenarist.problems.core.arrays import Floats, Ints
 from scenarist.problems.twostage.model import SecondStage
-from scenarist.workers import tolerances
+from scenarist.workers.core import tolerances
 from scenarist.workers.solvers.continuous import solve_continuous
 from scenarist.workers.twostage import far_bounds
 from scenarist.workers.twostage.batch import (

@@ -1,0 +1,190 @@
+"""What a run returns."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal, Protocol
+
+from scenarist.master.checkpoints.state import storable
+from scenarist.master.run.distribution import Distribution
+from scenarist.master.run.options import Options
+from scenarist.master.run.views import views
+from scenarist.problems.core.arrays import Floats
+from scenarist.problems.core.errors import InputError
+from scenarist.problems.io.tables.writing import Tables, write_csv
+
+Status = Literal[
+    "solved", "infeasible", "unbounded", "time_limit", "iteration_limit", "interrupted", "stalled"
+]
+Certificate = Literal[
+    "global", "statistical", "second_order", "stationary", "equilibrium", "feasible", "none"
+]
+FORMAT = 1
+
+
+class Outcomes(Protocol):
+    """What a decision leads to in each scenario."""
+
+    def recourse(self, k: int) -> Any: ...
+
+    def headers(self) -> Sequence[str]: ...
+
+    def rows(self) -> Iterator[Sequence[str | float]]: ...
+
+    def distribution(self) -> Distribution | None:
+        """Of the objective, if there is one."""
+
+
+@storable
+@dataclass(frozen=True)
+class Iteration:
+    """The state of a run after one round of subproblems, or after one look at fresh samples."""
+
+    iteration: int
+    lower_bound: float
+    upper_bound: float
+    gap: float  # relative; the run is solved when it is within `tol`
+    seconds: float
+    epsilon: float = 0.0  # the error allowed in each subproblem
+    error: float = 0.0  # the certified error of the round's expected recourse
+    optimality_cuts: int = 0
+    feasibility_cuts: int = 0
+    solves: int = 0  # subproblems; the first iteration also counts those of the starting samples
+    work: int = 0  # their pivots, active-set changes or interior-point iterations
+    fallbacks: int = 0  # subproblems passed on to the general solver
+    samples: int = 0  # in a statistical method, the size of the samples that choose x
+    estimates: tuple[float, float] | None = None  # cut sampling's own approximate bounds ...
+    t_statistic: float | None = None  # ... and the test of their difference
+    residual: float | None = None  # of a complementarity or nonlinear problem, which has no bounds
+    objective: float | None = None  # at an interior-point iterate, which need not be feasible
+    barrier: float | None = None  # its μ
+    phase: str | None = None  # "interior", "restoration", "active set" or, in a multistart, "start"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """`status` says why the run stopped, and `certificate` what is known about `x`.
+
+    The optimum lies between the bounds whatever the status, and `objective` is the bound that `x` attains.
+    After a statistical method the bounds are the confidence `interval`, and `objective` is an estimate.
+    `x` and `objective` are None if no feasible point was found. Each default claims nothing.
+    """
+
+    status: Status
+    certificate: Certificate = "none"
+    message: str
+    objective: float | None = None
+    x: Floats | None = None
+    lower_bound: float = -math.inf
+    upper_bound: float = math.inf
+    gap: float = math.inf
+    interval: tuple[float, float] | None = None
+    optimality_gap: float = math.inf  # the most by which x can miss the optimum
+    residual: float | None = None  # the largest natural residual of a complementarity problem
+    method: str
+    sampling: str | None = None
+    scenarios: int = 0
+    seconds: float
+    x_names: tuple[str, ...] = field(repr=False)
+    options: Options = field(repr=False)
+    history: list[Iteration] = field(repr=False)
+    timing: dict[str, float] = field(default_factory=dict, repr=False)  # `seconds`, by activity
+    tables: Tables = field(default_factory=dict, repr=False)  # of markets and bids
+    _outcomes: Outcomes | None = field(default=None, repr=False, compare=False)
+    _distribution: Distribution | None = field(default=None, repr=False, compare=False)
+    _distribution_sought: bool = field(default=False, repr=False, compare=False)
+
+    @property
+    def iterations(self) -> int:
+        return len(self.history)
+
+    def recourse(self, k: int) -> Any:
+        """The second-stage decision in scenario k at `x`, computed now.
+
+        It is an array, or for a CVXPY model a dict by variable, which also answers to their names.
+        """
+        return self._decided().recourse(k)
+
+    def to_csv(self, path: str | PathLike[str]) -> None:
+        """Write the decision: a row per variable, with its name and value."""
+        if self.x is None:
+            raise self._undecided()
+        write_csv(Path(path), ("variable", "value"), zip(self.x_names, self.x.tolist(), strict=True))
+
+    def outcomes_to_csv(self, path: str | PathLike[str]) -> None:
+        """Solve every scenario at `x`, and write its probability, objective, data and recourse as a row."""
+        write_csv(Path(path), self._decided().headers(), self._decided().rows())
+
+    def plot(self, *figures: str) -> Any:
+        """A Matplotlib figure with a panel for each of these, or for all that apply: "decision", "progress",
+        "distribution", "time", and for a market "prices", "sales" and "profits"."""
+        return views().plot(self, figures)
+
+    def to_html(self, path: str | PathLike[str]) -> None:
+        """Write the report: one self-contained page."""
+        views().write_report(self, Path(path))
+
+    def __str__(self) -> str:
+        return str(views().result_text(self))
+
+    def _repr_html_(self) -> str:
+        return str(views().result_html(self))
+
+    def _with_distribution(self) -> "Result":
+        """Finding it solves scenarios again, so it waits until a report or a saved result needs it."""
+        if self._outcomes is not None and not (self._distribution or self._distribution_sought):
+            with suppress(InputError):  # x is not feasible, or is no equilibrium
+                object.__setattr__(self, "_distribution", self._outcomes.distribution())
+            object.__setattr__(self, "_distribution_sought", True)
+        return self
+
+    def _has_accounts(self) -> bool:
+        """Whether the tables are a market's."""
+        return "nodes" in self.tables
+
+    def _decided(self) -> Outcomes:
+        if self._outcomes is None:
+            if self.x is None:
+                raise self._undecided()
+            if self.scenarios:
+                raise InputError("a stored result has no scenarios with it; evaluate its decision instead")
+            raise InputError("the problem has no scenarios")
+        return self._outcomes
+
+    def _undecided(self) -> InputError:
+        return InputError(f"the result has no first-stage decision; its status is {self.status}")
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as JSON values; absent and infinite numbers are None."""
+        plain = (
+            "status",
+            "certificate",
+            "message",
+            "objective",
+            "lower_bound",
+            "upper_bound",
+            "gap",
+            "interval",
+            "optimality_gap",
+            "residual",
+        )
+        record = {"format": FORMAT} | {name: getattr(self, name) for name in plain}
+        record["x"] = None if self.x is None else dict(zip(self.x_names, self.x.tolist(), strict=True))
+        record |= {
+            name: getattr(self, name) for name in ("method", "sampling", "scenarios", "iterations", "seconds")
+        }
+        record |= {"options": asdict(self.options), "history": [asdict(entry) for entry in self.history]}
+        record |= {"timing": self.timing, "tables": self.tables}
+        return dict(as_json(record | {"distribution": self._distribution and self._distribution._asdict()}))
+
+
+def as_json(value: Any) -> Any:
+    """Lists in place of tuples, and None in place of numbers that are not finite."""
+    if isinstance(value, dict):
+        return {key: as_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [as_json(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,43 @@
+"""How every loop ends: it raises Stop."""
+
+from typing import Any
+
+from scenarist.master.checkpoints.state import storable
+from scenarist.master.run.result import Status
+
+MESSAGES = {
+    "solved": "The bounds meet.",
+    "time_limit": "The time limit was reached.",
+    "iteration_limit": "The iteration limit was reached.",
+    "interrupted": "The run was interrupted.",
+}
+
+NARROW_ENOUGH = "The {:g}% confidence interval is as narrow as asked."
+
+
+@storable
+class Stop(Exception):
+    """Ends a run, from however deep within it."""
+
+    _fields = ("status", "message")
+
+    def __init__(self, status: Status, message: str = "") -> None:
+        super().__init__(message)
+        self.status: Status = status
+        self.message = message
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Stop, (self.status, self.message)
+
+    @classmethod
+    def of(cls, ending: BaseException) -> "Stop":
+        """From any of ENDINGS."""
+        if isinstance(ending, Stop):
+            return ending
+        return cls("time_limit" if isinstance(ending, TimeoutError) else "interrupted")
+
+
+ENDINGS = (Stop, TimeoutError, KeyboardInterrupt)  # the second is the pool's
+
+
+CUT_SHORT = ("time_limit", "interrupted")  # the statuses that say nothing of the problem

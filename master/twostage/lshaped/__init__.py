@@ -1,0 +1,1 @@
+"""The L-shaped method: its loop, recourse oracle, cuts, master problem and stabilisations."""

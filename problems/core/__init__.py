@@ -1,0 +1,1 @@
+"""What every problem class is built from: arrays, errors, programs, units and fingerprints."""

@@ -1,0 +1,85 @@
+"""A deterministic quadratic program, the common currency of solvers and file writers."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from scenarist.problems.core.arrays import Flags, Floats, Sparse
+
+
+@dataclass(frozen=True)
+class Program:
+    """min ½x'Hx + cost'x + constant  subject to  row_lower ≤ matrix x ≤ row_upper, lower ≤ x ≤ upper."""
+
+    cost: Floats
+    hessian: Sparse  # symmetric, both triangles
+    matrix: Sparse
+    row_lower: Floats
+    row_upper: Floats
+    lower: Floats
+    upper: Floats
+    integer: Flags
+    constant: float = 0.0
+
+    @classmethod
+    def linear(
+        cls, cost: Floats, matrix: Sparse, row_lower: Floats, row_upper: Floats, lower: Floats, upper: Floats
+    ) -> "Program":
+        n = len(cost)
+        return cls(
+            cost, sparse.csc_array((n, n)), matrix, row_lower, row_upper, lower, upper, np.zeros(n, bool)
+        )
+
+    @property
+    def n(self) -> int:
+        return len(self.cost)
+
+    @property
+    def m(self) -> int:
+        return len(self.row_lower)
+
+    @property
+    def quadratic(self) -> bool:
+        return bool(self.hessian.nnz)
+
+    def relaxed(self) -> "Program":
+        return replace(self, integer=np.zeros(self.n, bool))
+
+    def extended(self, cost: Floats, lower: float) -> "Program":
+        """With further continuous variables, which have these costs and are in no row."""
+        k = len(cost)
+        return replace(
+            self,
+            cost=np.append(self.cost, cost),
+            hessian=sparse.block_diag([self.hessian, sparse.csc_array((k, k))], format="csc"),
+            matrix=sparse.hstack([self.matrix, sparse.csc_array((self.m, k))], format="csc"),
+            lower=np.append(self.lower, np.full(k, lower)),
+            upper=np.append(self.upper, np.full(k, np.inf)),
+            integer=np.append(self.integer, np.zeros(k, bool)),
+        )
+
+    def with_rows(self, rows: Sparse, lower: Floats) -> "Program":
+        """With the further constraints rows x ≥ lower."""
+        return replace(
+            self,
+            matrix=sparse.vstack([self.matrix, rows], format=self.matrix.format),
+            row_lower=np.append(self.row_lower, lower),
+            row_upper=np.append(self.row_upper, np.full(len(lower), np.inf)),
+        )
+
+    def objective(self, x: Floats) -> float:
+        return float(x @ (self.cost + 0.5 * (self.hessian @ x))) + self.constant
+
+    def violation(self, x: Floats) -> float:
+        """The worst breach of a row or bound, relative to 1 + the size of the terms in it."""
+        activity = self.matrix @ x
+        rows = np.maximum(self.row_lower - activity, activity - self.row_upper)
+        bounds = np.maximum(self.lower - x, x - self.upper)
+        breaches = np.concatenate([rows / (1 + abs(self.matrix) @ np.abs(x)), bounds / (1 + np.abs(x))])
+        return float(breaches.max(initial=0.0))
+
+
+def recession(bounds: Floats) -> Floats:
+    """The bounds that a direction must respect in order to stay within `bounds` for ever."""
+    return np.where(np.isfinite(bounds), 0.0, bounds)

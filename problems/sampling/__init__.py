@@ -1,1 +1,0 @@
-"""How samples of a law are drawn."""

@@ -1,0 +1,1 @@
+"""Distributions, scenarios and samples, and data that depend on them."""

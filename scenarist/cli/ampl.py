@@ -1,0 +1,140 @@
+"""`scenarist STUB -AMPL`: the protocol by which AMPL, Pyomo and JuMP call a solver."""
+
+import os
+import re
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from scenarist.master.run.options import PARTS
+from scenarist.problems.core.errors import InputError
+
+if TYPE_CHECKING:
+    from scenarist.master.run.result import Result
+    from scenarist.problems.io.ampl.segments import Segments
+    from scenarist.problems.io.ampl.solution import Solution
+
+KEYWORDS: dict[str, type] = {
+    "method": str,
+    "tol": float,
+    "time_limit": float,
+    "max_iterations": int,
+    "starts": int,
+    "seed": int,
+    "workers": int,
+    "address": str,
+    **dict.fromkeys(PARTS, str),
+    "reformulation": str,
+    "objno": int,  # which objective, from 1; 0 for none
+    "outlev": int,  # 1 shows the iterations
+    "version": bool,  # takes no value; the version always heads the message
+    "wantsol": int,  # a .sol file is always written
+}
+CODES = {
+    "solved": 0,
+    "infeasible": 200,
+    "unbounded": 300,
+    "iteration_limit": 400,
+    "time_limit": 401,
+    "interrupted": 402,
+    "stalled": 500,
+}
+USAGE = """\
+usage: scenarist [options] STUB [-AMPL] [keyword=value ...]
+
+Solves STUB.nl and writes STUB.sol. For the other commands, see scenarist --help.
+
+  -=  list the keywords
+  -?  show this text
+  -e  accepted and ignored, as keywords are never echoed
+  -s  solve and write STUB.sol, without -AMPL
+  -v  show the version"""
+_SOLVE_FLAGS = ("-s", "-e", "--")
+_QUESTIONS = ("-v", "--version", "-=", "-?")
+
+
+def is_call(arguments: list[str]) -> bool:
+    """Return whether a command line follows this protocol, and not that of the other commands."""
+    if any(word.startswith("-AMPL") for word in arguments):
+        return True
+    return bool(arguments) and arguments[0] in ("-s", "-e", *_QUESTIONS)
+
+
+def answer(arguments: list[str]) -> None:
+    """It is no error if a problem is not solved, since callers read the outcome from the .sol file."""
+    words = [word for word in arguments if word not in _SOLVE_FLAGS and not word.startswith("-AMPL")]
+    if not words:
+        raise InputError("expected scenarist STUB -AMPL [keyword=value ...]")
+    if words[0] in _QUESTIONS:
+        print({"-=": "\n".join(KEYWORDS), "-?": USAGE}.get(words[0]) or _banner())
+    else:
+        print(solve_stub(Path(words[0]), _options(words[1:])))
+
+
+def _banner() -> str:
+    from importlib.metadata import version
+
+    return f"Scenarist {version('scenarist')}"
+
+
+def _options(given: list[str]) -> dict[str, Any]:
+    """From the variable scenarist_options and then the command line, as `name=value` or `name value`."""
+    try:
+        words = shlex.split(re.sub(r"\s*=\s*", "=", os.environ.get("scenarist_options", ""))) + given  # noqa: SIM112
+    except ValueError as error:
+        raise InputError(f"scenarist_options: {error}") from None
+    options: dict[str, Any] = {}
+    while words:
+        spelled, equals, value = words.pop(0).partition("=")
+        name = spelled.lower()
+        if name not in KEYWORDS:
+            raise InputError(f"{spelled}: is not an option; they are {', '.join(KEYWORDS)}")
+        if name == "version":
+            continue
+        value = value if equals or not words else words.pop(0)
+        try:
+            options[name] = KEYWORDS[name](value.strip('"'))
+        except ValueError:
+            expected = "a whole number" if KEYWORDS[name] is int else "a number"
+            raise InputError(f"{name}: expected {expected}, got {value!r}") from None
+    return options
+
+
+def solve_stub(stub: Path, keywords: dict[str, Any]) -> str:
+    """Solve STUB.nl, write STUB.sol, and return the message that heads it."""
+    from scenarist import api
+    from scenarist.problems.io.ampl.reader import problem_of
+    from scenarist.problems.io.ampl.segments import Segments
+    from scenarist.problems.io.ampl.solution import solution_lines
+    from scenarist.problems.io.formats import format_of, stub_of
+    from scenarist.problems.io.text import write_files
+    from scenarist.reports import live
+
+    path = stub if format_of(stub) == "nl" else stub.with_name(f"{stub.name}.nl")
+    file, options = Segments(path), dict(keywords)
+    objno, outlev = options.pop("objno", None), options.pop("outlev", 0)
+    options.pop("wantsol", None)
+    with live.progress_display() as show:
+        result = api.solve(problem_of(file, path, objno), callback=show if outlev else None, **options)
+    message = f"{_banner()}: {result.status}. {result.message}"
+    if result.objective is not None:
+        message += f"\n{result.iterations} iterations, objective {result.objective:.15g}"
+    objective = 0 if objno is None else objno - 1
+    lines = solution_lines(message, file, _solution(result, file, path), objective, CODES[result.status])
+    write_files({path.with_name(f"{stub_of(path).name}.sol"): lines})
+    return message
+
+
+def _solution(result: "Result", file: "Segments", path: Path) -> "Solution":
+    import numpy as np
+
+    from scenarist.master.bilevel.result import BilevelResult
+    from scenarist.master.nonlinear.result import NonlinearResult
+    from scenarist.problems.io.ampl.levels import file_order
+    from scenarist.problems.io.ampl.solution import Solution
+
+    if isinstance(result, NonlinearResult) and result.x is not None:
+        return Solution(result.x, result.multipliers, *result._bound_multipliers)
+    if isinstance(result, BilevelResult) and result.x is not None and result.y is not None:
+        return Solution(np.append(result.x, result.y)[np.argsort(file_order(file, path))])
+    return Solution()

@@ -1,0 +1,111 @@
+"""Writing problems and results, without ever overwriting the input."""
+
+import json
+import os
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from scenarist.api import read
+from scenarist.master.run.options import Options
+from scenarist.master.run.result import Result
+from scenarist.master.run.scenario_choice import chosen_scenarios
+from scenarist.problems.bidding.problem import Bidding
+from scenarist.problems.bilevel.problem import Bilevel
+from scenarist.problems.core.errors import InputError
+from scenarist.problems.games.game import NashGame
+from scenarist.problems.io.formats import format_of
+from scenarist.problems.io.smps.locate import locate
+from scenarist.problems.io.smps.writer import extensive_lines, smps_files
+from scenarist.problems.io.text import write_files
+from scenarist.problems.nonlinear.problem import MPCC
+from scenarist.problems.smpcc.problem import StochasticMPCC
+from scenarist.problems.twostage.problem import TwoStageQP
+from scenarist.reports.stored import with_distribution
+
+_SMPS_SUFFIXES = (".smps", ".cor", ".tim", ".sto")
+
+
+def convert(source: Path, target: Path, options: Options, maximize: bool = False) -> list[Path]:
+    problem = read(source, maximize)
+    if isinstance(problem, NashGame) and problem._symmetric:
+        problem = problem._potential.problem
+    if not isinstance(problem, TwoStageQP):
+        kind = (
+            "a nonlinear"
+            if isinstance(problem, MPCC | StochasticMPCC | Bilevel | Bidding)
+            else "an equilibrium"
+        )
+        raise InputError(f"{source}: is {kind} problem, which SMPS and MPS cannot express")
+    extensive = target.suffix.lower() == ".mps"
+    model = problem._model
+    if extensive or options.samples:
+        model = replace(model, scenarios=chosen_scenarios(model.scenarios, options))
+    if extensive:
+        files = {target: extensive_lines(model, problem._names, problem.maximize)}
+    else:
+        named = target.suffix.lower() in _SMPS_SUFFIXES
+        if not named and target.suffix.lower() in (".lp", ".gz", ".json", ".nl", ".csv"):
+            raise InputError(
+                f"{target}: cannot write {target.suffix}; name a .mps file, a .smps file or a folder"
+            )
+        stem = target.with_suffix("") if named else target / target.resolve().name
+        files = smps_files(model, problem._names, problem.maximize, stem)
+    for path in files:
+        check_destination(path, source)
+    write_files(files)
+    return list(files)
+
+
+def deliver(
+    result: Result,
+    as_json: bool,
+    output: Path | None,
+    outcomes: Path | None = None,
+    page: Path | None = None,
+    title: str = "",
+) -> None:
+    table = output if output and output.suffix.lower() == ".csv" else None
+    if page or (output and not table):
+        result = with_distribution(result)
+    report(result.to_dict(), None if as_json else str(result), None if table else output)
+    for target, write in ((table, result.to_csv), (outcomes, result.outcomes_to_csv)):
+        if target and result.x is None:
+            print(f"warning: there is no decision, so {target} was not written", file=sys.stderr)
+        elif target:
+            write(target)
+    if page:
+        from scenarist.reports.views import write_report
+
+        write_report(result, page, title)
+
+
+def report(record: dict[str, Any], text: str | None, output: Path | None) -> None:
+    encoded = json.dumps(record, allow_nan=False)
+    print(encoded if text is None else text, flush=True)
+    if output:
+        write_files({output: [encoded]})
+
+
+def check_destinations(named: dict[str, Path | None], source: Path | None = None) -> None:
+    """Before the work starts."""
+    flags: dict[Path, str] = {}
+    for flag, path in named.items():
+        if path and (first := flags.setdefault(path.resolve(), flag)) != flag:
+            raise InputError(f"{path}: {first} and {flag} name the same file")
+        if path:
+            check_destination(path, source)
+
+
+def check_destination(path: Path, source: Path | None = None, other_input: Path | None = None) -> None:
+    if path.is_dir():
+        raise InputError(f"{path}: is a folder; name a file")
+    inputs = [file for file in (source, other_input) if file]
+    if source and format_of(source) == "smps":
+        inputs += locate(source)
+    if path.exists() and any(path.samefile(file) for file in inputs if file.exists()):
+        raise InputError(f"{path}: is one of the input files; choose another name")
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise InputError(f"{path}: cannot be written, as {folder} is not a writable folder")

@@ -1,0 +1,1 @@
+"""Problems, independent answers and other helpers that several test files share."""

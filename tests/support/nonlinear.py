@@ -1,0 +1,16 @@
+"""Symbols and a checked solve for small nonlinear problems."""
+
+import casadi as ca
+
+import scenarist as sc
+
+x, y = ca.SX.sym("x"), ca.SX.sym("y")
+
+
+xy = [x, y]
+
+
+def solved(problem, **options):
+    result = sc.solve(problem, **options)
+    assert result.status == "solved", result.message
+    return result
