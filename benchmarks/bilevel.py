@@ -93,7 +93,7 @@ def bidding() -> None:
     )
     for units, scenarios in ((5, 1000), (5, 20_000), (10, 1000), (30, 1000)):
         problem, rng, cells = random_bidding(units, 20, scenarios), np.random.default_rng(0), ["", ""]
-        result, model = sc.solve(problem), problem._model
+        result, model = sc.solve(problem), problem.numerical_model
         if scenarios == 1000:
             auctions, started = model.auctions(model.scenarios), time.perf_counter()
             markups = rng.random((20_000, units)) ** 2 * (model.price_cap - model.cost)

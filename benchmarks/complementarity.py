@@ -73,8 +73,8 @@ def _spot_solvers(market: sc.Market, result: sc.Result) -> dict[str, Any]:
     import clarabel
     import piqp
 
-    data, pairs, count = market._model.data, len(market.x_names), result.scenarios
-    xi = market._model.scenarios.drawn(count, 0, "monte-carlo").block(0, count)[0]
+    data, pairs, count = market.numerical_model.data, len(market.x_names), result.scenarios
+    xi = market.numerical_model.scenarios.drawn(count, 0, "monte-carlo").block(0, count)[0]
     q, M, N = data.field("q", data.realise(xi)).T, data.matrix("M", data.base), data.matrix("N", data.base)
     totals = [node["forward"] for node in result.tables["nodes"]]
     P, G = (

@@ -23,7 +23,7 @@ def warm_highs(model: Model) -> Solve:
 
     engines.LARGEST_KERNEL_LP, start.SAMPLE_WORTHWHILE = -1, math.inf
     compile_kernels(model.second)
-    problem = TwoStageQP._from_model(model, Names("", (), (), (), ()), False, ("Q", "D"))
+    problem = TwoStageQP.from_model(model, Names("", (), (), (), ()), False, ("Q", "D"))
     return lambda: (
         solve_two_stage(problem, Options(method="lshaped", workers=0, inexact=False), None).upper_bound
     )

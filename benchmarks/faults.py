@@ -18,7 +18,7 @@ import numpy as np
 
 import scenarist as sc
 from benchmarks.measure import Case, duration, one_core, row, solved
-from scenarist.master.checkpoints import checkpointer as keeper
+from scenarist.master.checkpoints import checkpointer as checkpointer
 from scenarist.problems.markets.generators import network_market
 from scenarist.problems.smpcc.generators import planted_sqpcc
 from scenarist.workers.pool import pieces, remote
@@ -49,7 +49,7 @@ def _striker(
 
 
 def _doomed_master(loop: str, seed: int, iteration: int, delay: float, options: dict[str, Any]) -> None:
-    keeper.SECONDS_BETWEEN_SAVES = 0.0  # these runs are over in seconds
+    checkpointer.SECONDS_BETWEEN_SAVES = 0.0  # these runs are over in seconds
     callback = _striker(iteration, delay, lambda: os.kill(os.getpid(), signal.SIGKILL), [])
     sc.solve(case(loop, seed)[0], callback=callback, **options)
 
@@ -123,14 +123,18 @@ def checkpoints() -> None:
         header=True,
     )
     for name, (problem, options) in runs.items():
-        seconds, save = list[float](), keeper._Saver.save
+        seconds, save = list[float](), checkpointer._Saver.save
 
         def timed(saver: Any, seconds: list[float] = seconds, save: Any = save) -> None:
             started, due = time.perf_counter(), saver.unsaved
             save(saver)
             seconds += [time.perf_counter() - started] * due
 
-        with tempfile.TemporaryDirectory() as folder, one_core(), patch.object(keeper._Saver, "save", timed):
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            one_core(),
+            patch.object(checkpointer._Saver, "save", timed),
+        ):
             result = solved(problem(), workers=0, checkpoint=folder, **options)
             size = max(path.stat().st_size for path in Path(folder).iterdir())
         share = f"{sum(seconds[:-1]) / result.seconds:.1%}"

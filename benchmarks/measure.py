@@ -51,7 +51,7 @@ class Case:
         return sc.read(DATA / "smps" / self.name)
 
     def model(self) -> Model:
-        model = self.problem()._model
+        model = self.problem().numerical_model
         return model.sampled(self.samples, 0, "monte-carlo") if self.samples else model
 
     def __str__(self) -> str:

@@ -31,8 +31,8 @@ def public_problems(name: str) -> Iterator[tuple[sc.MPCC, float]]:
     with (DATA / name / "optima.csv").open() as file:
         for entry in csv.DictReader(file):
             problem = sc.read(DATA / name / f"{entry['name']}.nl")
-            assert isinstance(problem, sc.MPCC) and problem._model.derivatives
-            assert not problem._kinks or problem._kinks.smooth.derivatives
+            assert isinstance(problem, sc.MPCC) and problem.numerical_model.derivatives
+            assert not problem.kinks or problem.kinks.smooth.derivatives
             yield problem, float(entry["best_known_objective"] or "nan")
 
 
@@ -42,7 +42,7 @@ def reaches(value: float | None, best: float) -> bool:
 
 def score(problem: sc.MPCC, best: float, method: str, **options: Any) -> Score:
     if method == "Ipopt":
-        solved, value, iterations, seconds, _ = solve_with_ipopt(problem._model, CAP)
+        solved, value, iterations, seconds, _ = solve_with_ipopt(problem.numerical_model, CAP)
         return Score(
             solved, solved and reaches(-value if problem.maximize else value, best), iterations, seconds
         )
@@ -112,7 +112,7 @@ def starts() -> None:
     missed = [
         (own, best, value) for own, best, value in solved if value is not None and not reaches(value, best)
     ]
-    better = [own._name for own, best, value in missed if (value > best) == own.maximize]
+    better = [own.problem_name for own, best, value in missed if (value > best) == own.maximize]
     row(
         20,
         len(solved),
@@ -138,7 +138,7 @@ def generated() -> None:
 def preconditioners() -> None:
     problem = obstacle(200)
     sc.solve(obstacle(5), step="cg-cholesky")
-    assert problem._model.derivatives and not problem._kinks
+    assert problem.numerical_model.derivatives and not problem.kinks
     row("Step, 40,000 variables", "Objective", "Iterations", "CG iterations", "Time", header=True)
     with one_core():
         for step in ("sparse", "cg-projection", "cg-diagonal", "cg-cholesky"):
@@ -146,5 +146,5 @@ def preconditioners() -> None:
             assert result.status == "solved", result.message
             work = sum(entry.work for entry in result.history)
             row(step, f"{result.objective:.8g}", result.iterations, f"{work:,}", duration(result.seconds))
-        peer = solve_with_ipopt(problem._model, 600)
+        peer = solve_with_ipopt(problem.numerical_model, 600)
         row("Ipopt", f"{peer.objective:.8g}", peer.iterations, 0, duration(peer.seconds))

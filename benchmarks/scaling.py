@@ -78,7 +78,7 @@ def scenarios() -> None:
     row(
         "Samples of lands3",
         "Time",
-        "Rounds",
+        "RecourseOracle",
         "Times the row above (target: 12)",
         "Peak memory (target: 2 GB)",
         header=True,

@@ -18,7 +18,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 from benchmarks.measure import Case, one_core, row, solved, warm_kernels
-from scenarist.master.twostage.lshaped.oracle import Rounds
+from scenarist.master.twostage.lshaped.oracle import RecourseOracle
 from scenarist.workers.pool.relay import _loopback_only
 from scenarist.workers.twostage.partition import chunk_count
 from scenarist.workers.twostage.shard import RecourseShard
@@ -54,7 +54,7 @@ def report() -> None:
 
     problem, busy, summed = MEASURED.problem(), [0.0], []
     warm_kernels(problem)
-    evaluate, add_up = RecourseShard.evaluate, Rounds._sum
+    evaluate, add_up = RecourseShard.evaluate, RecourseOracle._sum
 
     def timed(*arguments: object) -> object:
         started = time.perf_counter()
@@ -66,7 +66,11 @@ def report() -> None:
         summed[:] = arguments
         return add_up(*arguments)
 
-    with one_core(), patch.object(RecourseShard, "evaluate", timed), patch.object(Rounds, "_sum", kept):
+    with (
+        one_core(),
+        patch.object(RecourseShard, "evaluate", timed),
+        patch.object(RecourseOracle, "_sum", kept),
+    ):
         result = solved(problem, samples=MEASURED.samples, workers=0, inexact=False)
     rounds, x, replies = summed
     solves, chunks = sum(entry.solves for entry in result.history), chunk_count(MODELLED.model())

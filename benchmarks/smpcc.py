@@ -20,7 +20,7 @@ PEER_CAP = 200.0
 
 
 def solved(problem: sc.StochasticMPCC, **options: Any) -> sc.Result:
-    assert problem._model.second.derivatives
+    assert problem.numerical_model.second.derivatives
     result = sc.solve(problem, **{"workers": 0} | options)
     assert result.status == "solved" and result.residual is not None and result.residual <= 1e-6, (
         result.message
@@ -80,12 +80,12 @@ def repriced(planted: PlantedSqpcc, x: Floats) -> float:
 
 
 def at_fixed_decision(problem: sc.StochasticMPCC, x: Floats) -> float | None:
-    model = problem._model
-    problem._model = replace(model, first=model.at(x, model.scenarios).first)
+    model = problem.numerical_model
+    problem.numerical_model = replace(model, first=model.at(x, model.scenarios).first)
     try:
         return solved(problem).objective
     finally:
-        problem._model = model
+        problem.numerical_model = model
 
 
 def against_ipopt() -> None:
@@ -100,7 +100,7 @@ def against_ipopt() -> None:
         problem = planted.problem() if planted else stackelberg(1000)
         with one_core():
             ours = median([solved(problem) for _ in range(3)])
-            peer = solve_with_ipopt(extensive(problem._model), PEER_CAP)
+            peer = solve_with_ipopt(extensive(problem.numerical_model), PEER_CAP)
         assert ours.x is not None
         decisions = ours.x, peer.x[: len(ours.x)]
         values = (repriced(planted, x) if planted else at_fixed_decision(problem, x) for x in decisions)

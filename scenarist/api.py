@@ -1,54 +1,43 @@
 """The public functions."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any, get_args
+from typing import TYPE_CHECKING, Any, Protocol, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from scenarist.master.checkpoints.checkpointer import Keeper, keeper_for
-from scenarist.master.games.solve import solve_game
-from scenarist.master.markets.solve import solve_market
-from scenarist.master.run.evaluation import Evaluation
-from scenarist.master.run.options import QUANTILES, STATISTICAL, Options
-from scenarist.master.run.progress import Callback
+from scenarist.master.checkpoints.checkpointer import checkpointer_for
+from scenarist.master.families import checked_options, family_of
+from scenarist.master.run.evaluation import Evaluation, EvaluationRequest
+from scenarist.master.run.options import DEFAULTS, QUANTILES, Options
 from scenarist.master.run.result import Iteration, Result
-from scenarist.master.twostage.solve import solve_two_stage
-from scenarist.problems.bidding.problem import Bidding
-from scenarist.problems.bilevel.game import NashStackelberg
-from scenarist.problems.bilevel.problem import Bilevel
 from scenarist.problems.core.arrays import as_floats, refuse_where
 from scenarist.problems.core.errors import InputError, warn
-from scenarist.problems.games.game import NashGame
 from scenarist.problems.io.formats import format_of
 from scenarist.problems.io.script import run_script
 from scenarist.problems.io.smps.assemble import read_smps
 from scenarist.problems.io.smps.locate import locate
 from scenarist.problems.io.tables.reading import read_table
 from scenarist.problems.io.tables.table import ScenarioTable
-from scenarist.problems.lcp.problem import StochasticLCP
-from scenarist.problems.markets.market import Market, read_market
-from scenarist.problems.nonlinear.problem import MPCC
-from scenarist.problems.smpcc.problem import StochasticMPCC
-from scenarist.problems.twostage.decision import checked_decision
+from scenarist.problems.markets.market import read_market
 from scenarist.problems.twostage.problem import TwoStageQP
 from scenarist.workers.core.stopwatch import stopwatch
-from scenarist.workers.pool.opening import one_pool
 
-LEAST_SECONDS = 1e-3  # of an activity that is listed
-Problem = (
-    TwoStageQP
-    | NashGame
-    | StochasticLCP
-    | Market
-    | MPCC
-    | StochasticMPCC
-    | Bilevel
-    | NashStackelberg
-    | Bidding
-)
+if TYPE_CHECKING:
+    import cvxpy
+
+MIN_LISTED_SECONDS = 1e-3  # a shorter activity is left out of a result's timing
+
+
+class Problem(Protocol):
+    """A problem of any family, such as a `TwoStageQP` or a `Market`."""
+
+    @property
+    def x_names(self) -> tuple[str, ...]:
+        """The names of the first-stage variables."""
 
 
 def read(path: str | PathLike[str], maximize: bool = False) -> Problem:
@@ -70,7 +59,9 @@ def read(path: str | PathLike[str], maximize: bool = False) -> Problem:
 
 
 def _problem_in(path: Path, maximize: bool) -> Problem:
-    if (kind := format_of(path)) == "nl":
+    """Read a file or folder by the reader for its format."""
+    kind = format_of(path)
+    if kind == "nl":
         from scenarist.problems.io.ampl.reader import read_nl
 
         return read_nl(path)
@@ -79,23 +70,27 @@ def _problem_in(path: Path, maximize: bool) -> Problem:
     if kind == "smps":
         return read_smps(*locate(path), maximize)
     problem = run_script(path)
-    if not isinstance(problem, Problem):
-        raise InputError(f"{path}: `problem` is {_unusable(problem)}")
-    return problem
+    family_of(problem, f"{path}: `problem`")
+    return cast(Problem, problem)
 
 
-def read_scenarios(source: Any) -> ScenarioTable:
+def read_scenarios(source: str | PathLike[str] | object) -> ScenarioTable:
     """Read a table with a scenario per row, from a CSV file, a Parquet file or folder, a pandas frame, or
     anything with the Arrow stream interface, such as a polars frame."""
     return read_table(source)
 
 
-def from_cvxpy(problem: Any, first_stage: Any, scenarios: Any, probabilities: Any = None) -> TwoStageQP:
-    """The two-stage problem whose scenarios each pose this cvxpy.Problem.
+def from_cvxpy(
+    problem: "cvxpy.Problem",
+    first_stage: "cvxpy.Variable | Sequence[cvxpy.Variable]",
+    scenarios: "Mapping[cvxpy.Parameter, object] | str | PathLike[str] | object",
+    probabilities: ArrayLike | None = None,
+) -> TwoStageQP:
+    """Return the two-stage problem whose scenarios each pose this cvxpy.Problem.
 
     first_stage: the Variables that are decided before the scenario is known. All others are recourse.
-    scenarios: maps each random Parameter to an array with a leading scenario axis, a table or a law. Or
-        one table (anything that `read_scenarios` takes) whose columns are named for the Parameters.
+    scenarios: maps each random Parameter to an array with a leading scenario axis, a table or a distribution.
+        Or one table (anything that `read_scenarios` takes) whose columns are named for the Parameters.
     probabilities: of the arrays' scenarios; equal by default.
 
     Other Parameters keep the value that they have now. Solving sets `.value` of the first-stage Variables.
@@ -157,65 +152,38 @@ def solve(
     callback: called with each `Iteration`; returning True stops the run.
     cuts: "single", "multi", a number of scenario groups, or "auto".
     inexact, epsilon, epsilon_decay: whether subproblems may stop early, within a relative error that
-        starts at `epsilon` and is divided by `epsilon_decay` after each round.
+        starts at `epsilon` and is divided by `epsilon_decay` after each iteration.
     beta: the standard errors by which cut sampling lowers each cut.
-    subset: which scenarios a round of splitting solves, or which move in early interior-point iterations:
+    subset: which scenarios splitting solves at a time, or which move in early interior-point iterations:
         "all", "monte-carlo", "residual-sorted" or "residual-weighted".
     complementarity, step, acceptance, barrier: replace one part of an interior-point preset.
     starts: solve a nonlinear problem from its own start and from seeded random ones, this many in all.
     reformulation: of a bilevel program: "kkt", or for a linear follower "strong-duality" or "gap-penalty".
     """
-    options = Options.among(locals())
+    options = checked_options(locals())
     if callback is not None and not callable(callback):
         raise InputError(f"callback: expected a function, got {callback!r}")
-    checked_problem(problem)
-    with keeper_for(options) as keeper, stopwatch() as spent:
-        result = _solved(problem, options, callback, keeper)
-    for name in options.idle(result.method, bool(result.sampling) or result.method in STATISTICAL):
+    family = family_of(problem)
+    checkpoints = checkpointer_for(options.checkpoint, options.fixed_by_checkpoint(), DEFAULTS)
+    with checkpoints as checkpointer, stopwatch() as seconds_spent:
+        run = family.start(problem, options, callback, checkpointer)
+        result = family.solver(problem, run)
+    for name in run.method.unused_options(options, result):
         warn(f"{name}: had no effect on this run, whose method was {result.method}")
-    spent["before the checkpoint"] = keeper.earlier_seconds
-    timing = {activity: seconds for activity, seconds in spent.items() if seconds >= LEAST_SECONDS}
+    seconds_spent["before the checkpoint"] = checkpointer.earlier_seconds
+    return _with_timing(result, seconds_spent)
+
+
+def _with_timing(result: Result, seconds_spent: dict[str, float]) -> Result:
+    """Return the result with its time divided among the activities. What is left over is the master's."""
+    timing = {name: seconds for name, seconds in seconds_spent.items() if seconds >= MIN_LISTED_SECONDS}
     timing["master"] = max(result.seconds - sum(timing.values()), 0.0)
     return replace(result, timing=timing, seconds=sum(timing.values()))
 
 
-def _solved(problem: Problem, options: Options, callback: Callback | None, keeper: Keeper) -> Result:
-    if isinstance(problem, Bidding):
-        from scenarist.master.bidding.solve import solve_bidding
-
-        return solve_bidding(problem, options, callback, keeper)
-    if isinstance(problem, Bilevel):
-        from scenarist.master.bilevel.solve import solve_bilevel
-
-        return solve_bilevel(problem, options, callback, keeper)
-    if isinstance(problem, NashStackelberg):
-        from scenarist.master.leaders.solve import solve_leaders
-
-        return solve_leaders(problem, options, callback, keeper)
-    if isinstance(problem, MPCC):
-        from scenarist.master.nonlinear.solve import solve_mpcc
-
-        return solve_mpcc(problem, options, callback, keeper)
-    if isinstance(problem, StochasticMPCC):
-        from scenarist.master.smpcc.solve import solve_smpcc
-
-        return solve_smpcc(problem, options, callback, keeper)
-    if isinstance(problem, Market):
-        return solve_market(problem, options, callback, keeper)
-    if isinstance(problem, StochasticLCP):
-        from scenarist.master.lcp.solve import solve_lcp
-
-        return solve_lcp(problem._model, (problem.x_names, problem.z_names), options, callback, keeper)[0]
-    if isinstance(problem, NashGame):
-        return solve_game(problem, options, callback, keeper)
-    result = solve_two_stage(problem, options, callback, keeper)
-    problem._publish(result.x)
-    return result
-
-
 def evaluate(
     problem: Problem,
-    x: Any = None,
+    x: ArrayLike | Mapping[str, float] | Result | None = None,
     *,
     quantiles: Sequence[float] = QUANTILES,
     vss: bool = False,
@@ -230,7 +198,7 @@ def evaluate(
     workers: int | None = None,
     address: str | None = None,
 ) -> Evaluation:
-    """The objective of a first-stage decision: its mean, its quantiles, and how often it is infeasible.
+    """Evaluate a first-stage decision: its objective's mean and quantiles, and how often it is infeasible.
 
     x: the values in order or by name, or a `Result`. By default, the optimal decision.
     quantiles: the levels to report.
@@ -241,45 +209,29 @@ def evaluate(
 
     The other options are those of `solve`.
     """
-    from scenarist.master.twostage.evaluate import evaluate_two_stage
+    return evaluate_decision(problem, x, "x", quantiles, vss, evpi, locals())
 
-    cvar_weight = 0.0 if cvar_weight is None and cvar_level is not None else cvar_weight
-    options, levels = Options.among(locals()), np.atleast_1d(as_floats("quantiles", quantiles)).ravel()
+
+def evaluate_decision(
+    problem: Problem,
+    x: object,
+    place: str,
+    quantiles: Sequence[float],
+    vss: bool,
+    evpi: bool,
+    keywords: Mapping[str, Any],
+) -> Evaluation:
+    """Do what `evaluate` does, with the options among `keywords`. Errors in the decision begin with `place`."""
+    if keywords.get("cvar_weight") is None and keywords.get("cvar_level") is not None:
+        keywords = {**keywords, "cvar_weight": 0.0}
+    options = Options.from_keywords(keywords)
+    levels = np.atleast_1d(as_floats("quantiles", quantiles)).ravel()
     refuse_where("quantiles", (levels < 0) | (levels > 1), "is not between 0 and 1")
     if isinstance(x, Result):
         if x.x is None:
             raise InputError(f"x: the result holds no decision; its status is {x.status}")
         x = x.x
-    problem = evaluable(problem)
-    if isinstance(problem, Bidding):
-        from scenarist.master.bidding.outcomes import evaluate_bids
-
-        options.refuse("a bidding problem", "cvar_level", "cvar_weight")
-        if vss or evpi:
-            raise InputError(f"{'vss' if vss else 'evpi'}: does not apply to a bidding problem")
-        return evaluate_bids(problem, solve(problem, **vars(options)).x if x is None else x, options, levels)
-    decision = None if x is None else checked_decision(problem, x)
-    with one_pool():
-        return evaluate_two_stage(problem, decision, options, levels, bool(vss), bool(evpi))
-
-
-def checked_problem(problem: object) -> Problem:
-    if not isinstance(problem, Problem):
-        raise InputError(f"problem: is {_unusable(problem)}")
-    return problem
-
-
-def evaluable(given: object) -> TwoStageQP | Bidding:
-    problem = checked_problem(given)
-    if isinstance(problem, NashGame | StochasticLCP | Market | NashStackelberg):
-        raise InputError("problem: an equilibrium has no one objective to evaluate; solve it instead")
-    if isinstance(problem, MPCC | StochasticMPCC | Bilevel):
-        raise InputError("problem: is nonlinear; to evaluate x, fix it by its bounds and solve")
-    return problem
-
-
-def _unusable(problem: object) -> str:
-    if type(problem).__module__.startswith("cvxpy"):
-        return "a CVXPY model of one scenario; pass it through scenarist.from_cvxpy"
-    kinds = ", ".join(kind.__name__ for kind in get_args(Problem))
-    return f"a {type(problem).__name__}; expected one of {kinds}"
+    family = family_of(problem)
+    if family.evaluate is None:
+        raise InputError(f"problem: {family.evaluation_advice}")
+    return family.evaluate(problem, EvaluationRequest(x, place, options, levels, bool(vss), bool(evpi)))

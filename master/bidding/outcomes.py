@@ -1,12 +1,12 @@
 """What given bids lead to: the profit's distribution, and an interval for its mean under a law."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from scenarist.master.bidding.family import BIDDING
 from scenarist.master.run.distribution import quantiles_of
-from scenarist.master.run.evaluation import Evaluation
+from scenarist.master.run.evaluation import Evaluation, EvaluationRequest
 from scenarist.master.run.intervals import Estimate
 from scenarist.master.run.options import Options
 from scenarist.master.run.scenario_choice import chosen_scenarios
@@ -14,6 +14,7 @@ from scenarist.problems.bidding.auction import Clearing
 from scenarist.problems.bidding.problem import Bidding, BiddingModel
 from scenarist.problems.core.arrays import Floats, even_edges, refuse_where
 from scenarist.problems.core.decision import decision_values
+from scenarist.problems.core.errors import InputError
 from scenarist.problems.uncertainty.scenarios import Sample, Scenarios, is_enumerated
 
 FRESH, BATCHES, AT_ONCE = 2**15, 32, 2**15
@@ -41,8 +42,15 @@ def mean_profit(clearing: Clearing, miss: float) -> Estimate:
     return Estimate.of(np.array([batch.mean() for batch in batches]), miss)
 
 
-def evaluate_bids(problem: Bidding, given: Any, options: Options, levels: Floats) -> Evaluation:
-    model, bids = problem._model, decision_values(problem.x_names, given)
+def evaluate_bids(problem: Bidding, request: EvaluationRequest) -> Evaluation:
+    """Return the mean and the quantiles of the profit of given bids, or else of the best ones."""
+    options, levels = request.options, request.quantile_levels
+    options.refuse(BIDDING.noun, "cvar_level", "cvar_weight")
+    if request.vss or request.evpi:
+        raise InputError(f"{'vss' if request.vss else 'evpi'}: does not apply to {BIDDING.noun}")
+    given = BIDDING.solve(problem, options).x if request.x is None else request.x
+    model = problem.numerical_model
+    bids = decision_values(problem.x_names, given, request.place)
     refuse_where("x", bids < model.cost, "is below that unit's cost")
     refuse_where("x", bids > model.price_cap, "is above price_cap")
     scenarios = model.scenarios

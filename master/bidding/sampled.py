@@ -9,7 +9,7 @@ from scenarist.master.bidding.outcomes import BATCHES, cleared, fresh_sample, me
 from scenarist.master.bidding.search import is_small, search
 from scenarist.master.run.intervals import Estimate
 from scenarist.master.run.options import EXACT_TOL
-from scenarist.master.run.progress import Findings, Incumbent, Progress
+from scenarist.master.run.progress import Incumbent, Progress, SampleFindings
 from scenarist.master.run.stopping import Stop
 from scenarist.problems.bidding.auction import Auctions
 from scenarist.problems.bidding.problem import BiddingModel
@@ -18,7 +18,7 @@ FIRST_SIZE, GROWTH, LOOKS, REPLICATES = 1024, 4, 4, 8
 MANY_UNITS = "The bids are a local optimum on a sample. With so many units, the upper end assumes foresight."
 
 
-def search_law(model: BiddingModel, progress: Progress) -> None:
+def search_by_sampling(model: BiddingModel, progress: Progress) -> None:
     """Ends by raising Stop. The looks share the error rate equally, and each has samples of its own."""
     options = progress.options
     miss = (1 - options.confidence) / (2 * LOOKS)
@@ -40,7 +40,7 @@ def search_law(model: BiddingModel, progress: Progress) -> None:
             -_solved(other, progress).lower if small else other.profit_with_foresight() for other in others
         ]
         upper = max(Estimate.of(np.array(optima), miss).upper, profit.upper)
-        findings = Findings(-profit.mean, upper - profit.lower, size, fresh.scheme, "")
+        findings = SampleFindings(-profit.mean, upper - profit.lower, size, fresh.scheme, "")
         progress.lower, progress.best = -upper, Incumbent(-profit.lower, bids, findings)
         cancelled = progress.record(samples=size)
         progress.stop_if_closed()

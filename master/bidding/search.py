@@ -11,13 +11,13 @@ from scenarist.master.run.stopping import Stop
 from scenarist.problems.bidding.auction import Auctions
 from scenarist.problems.core.arrays import Floats
 
-MOST_CELLS, LEAST_RUNGS = 5e7, 2000  # the exact method keeps 2^units × rungs numbers
+MAX_CELLS, MIN_RUNGS = 5e7, 2000  # the exact method keeps 2^units × rungs numbers
 GROUP, ROUNDING = 4, 1e-9
 LOCAL = "No unit gains by any other bid, nor do neighbours in the order of bids by moving together."
 
 
 def is_small(ladder: Ladder) -> bool:
-    return len(ladder.cost) <= max(GROUP, np.log2(MOST_CELLS / max(ladder.size, LEAST_RUNGS)))
+    return len(ladder.cost) <= max(GROUP, np.log2(MAX_CELLS / max(ladder.size, MIN_RUNGS)))
 
 
 def search(auctions: Auctions, progress: Progress) -> None:

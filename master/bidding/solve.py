@@ -1,19 +1,15 @@
 """Solves a bidding problem: picks the scenarios, searches, and reports what the bids lead to."""
 
 import math
-import time
-from dataclasses import replace
 
 import numpy as np
 
 from scenarist.master.bidding.outcomes import FRESH, cleared, fresh_sample
-from scenarist.master.bidding.sampled import search_law
-from scenarist.master.bidding.search import search
-from scenarist.master.checkpoints.checkpointer import Keeper
+from scenarist.master.bidding.sampled import search_by_sampling
 from scenarist.master.run.distribution import quantiles_of
-from scenarist.master.run.listed_outcomes import Listed
-from scenarist.master.run.options import EXACT_TOL, QUANTILES, STATISTICAL_TOL, Options
-from scenarist.master.run.progress import Callback, Progress
+from scenarist.master.run.family import Run
+from scenarist.master.run.listed_outcomes import ListedOutcomes
+from scenarist.master.run.options import EXACT_TOL, QUANTILES, STATISTICAL_TOL
 from scenarist.master.run.result import Certificate, Result
 from scenarist.master.run.scenario_choice import chosen_scenarios
 from scenarist.master.run.stopping import ENDINGS, Stop
@@ -26,16 +22,17 @@ from scenarist.problems.uncertainty.scenarios import is_enumerated
 OPTIMISTIC = " A tie with a rival's bid goes to the firm (optimistic); in practice, bid just below."
 
 
-def solve_bidding(problem: Bidding, options: Options, callback: Callback | None, keeper: Keeper) -> Result:
-    options.check_for_bidding()
-    started, model = time.monotonic(), problem._model
-    law = not options.samples and not is_enumerated(model.scenarios)
-    options = replace(options, tol=options.tol or (STATISTICAL_TOL if law else EXACT_TOL))
+def solve_bidding(problem: Bidding, run: Run) -> Result:
+    """Find the best bids, and report the prices and profits that they lead to."""
+    model = problem.numerical_model
+    law = not run.options.samples and not is_enumerated(model.scenarios)
+    run = run.with_default_tol(STATISTICAL_TOL if law else EXACT_TOL)
+    options = run.options
     scenarios = fresh_sample(model, options, FRESH) if law else chosen_scenarios(model.scenarios, options)
-    progress, stop = Progress(options, -1.0, started, callback, keeper), Stop("interrupted")
-    progress.resume("bidding", model, scenarios)
+    progress = run.progress(-1.0, "bidding", model, scenarios)
+    stop = Stop("interrupted")
     try:
-        search_law(model, progress) if law else search(model.auctions(scenarios), progress)
+        search_by_sampling(model, progress) if law else run.method.build(model.auctions(scenarios), progress)
     except ENDINGS as ending:
         stop = Stop.of(ending)
     best, outcomes, tables = progress.best, None, Tables()
@@ -47,22 +44,22 @@ def solve_bidding(problem: Bidding, options: Options, callback: Callback | None,
             scenarios = fresh_sample(model, options, best.findings.samples)
         clearing, probabilities = cleared(model, scenarios, best.x)
         headers = "objective", "price", *problem.x_names
-        outcomes = Listed(scenarios, headers, np.column_stack(clearing), 2, clearing.profit)
+        outcomes = ListedOutcomes(scenarios, headers, np.column_stack(clearing), 2, clearing.profit)
         tables = _tables(problem, best.x, clearing, probabilities)
     return Result(
-        **progress.account(stop, None if law else scenarios, OPTIMISTIC),
-        **progress.evidence(),
+        **progress.run_fields(stop, None if law else scenarios, OPTIMISTIC),
+        **progress.bound_fields(),
         certificate=certificate,
         method="merit-order",
         x=best.x,
         x_names=problem.x_names,
-        _outcomes=outcomes,
+        outcomes=outcomes,
         tables=tables,
     )
 
 
 def _tables(problem: Bidding, bids: Floats, clearing: Clearing, probabilities: Floats) -> Tables:
-    cost = problem._model.cost
+    cost = problem.numerical_model.cost
     profits = probabilities @ ((clearing.price[:, None] - cost) * clearing.output)
     units = np.column_stack([cost, bids, probabilities @ clearing.output, profits]).tolist()
     tables: Tables = {"units": [], "distribution": []}

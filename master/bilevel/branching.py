@@ -42,10 +42,10 @@ class Tree:
             self.value, self.best = found.value, (found.x, sides)
         return found
 
-    def search(self, tolerance: Callable[[], float], most_nodes: float) -> bool:
+    def search(self, tolerance: Callable[[], float], max_nodes: float) -> bool:
         """Best bound first, and among equals the deepest. Returns whether no node is left."""
         while self._open and self._open[0][0] < self.value - tolerance():
-            if self.nodes >= most_nodes:
+            if self.nodes >= max_nodes:
                 return False
             bound, depth, _, sides = self._open[0]
             children = self._children(bound, sides, tolerance())

@@ -16,9 +16,9 @@ from scenarist.master.run.stopping import ENDINGS, Stop
 from scenarist.problems.bilevel import single_level
 from scenarist.problems.core.arrays import Floats
 
-MOST_EXTENSIVE = 600  # followers' variables over all scenarios
+MAX_EXTENSIVE = 600  # followers' variables over all scenarios
 # Unasked, a tree gets this many nodes, or fewer if they are large.
-MOST_NODES, MOST_NODE_ENTRIES, NODES_PER_RECORD = 10_000, 4e6, 250
+MAX_NODES, MAX_NODE_ENTRIES, NODES_PER_RECORD = 10_000, 4e6, 250
 NO_RESPONSE = "Branch and bound shows that for no x has the follower a best response that the leader allows."
 
 
@@ -42,7 +42,7 @@ class GlobalSearch:
     def of(cls, solver: BilevelSolver, progress: Progress, asked: bool) -> "GlobalSearch | None":
         """None if the problem is not of that kind, or unless it is `asked` for, not small."""
         model, count = solver.model, len(solver.model.scenarios)
-        if model.responses or not (asked or count == 1 or count * (model.n - model.nx) <= MOST_EXTENSIVE):
+        if model.responses or not (asked or count == 1 or count * (model.n - model.nx) <= MAX_EXTENSIVE):
             return None
         if not solver.verifier.is_convex(model.spread(np.clip(model.start, model.lower, model.upper))):
             return None
@@ -67,7 +67,7 @@ class GlobalSearch:
                         tree,
                         math.inf
                         if unlimited
-                        else min(MOST_NODES, MOST_NODE_ENTRIES / (1 + part.program.matrix.nnz)),
+                        else min(MAX_NODES, MAX_NODE_ENTRIES / (1 + part.program.matrix.nnz)),
                     )
                 except Unbounded:
                     unbounded.append(tree)
@@ -87,16 +87,16 @@ class GlobalSearch:
             w[columns] = tree.best[0] if tree.best else np.nan
         return Proof(stop, -math.inf if unbounded else bound, w[: self._size] if value < math.inf else None)
 
-    def _search(self, tree: Tree, most_nodes: float) -> None:
+    def _search(self, tree: Tree, max_nodes: float) -> None:
         def tolerance() -> float:
             value = self._total("value")
             return (
                 0.25 * self._tolerance(value if math.isfinite(value) else 0.0) / self._unit / len(self._trees)
             )
 
-        while not tree.search(tolerance, min(most_nodes, tree.nodes + NODES_PER_RECORD)):
+        while not tree.search(tolerance, min(max_nodes, tree.nodes + NODES_PER_RECORD)):
             self._record()
-            if tree.nodes >= most_nodes:
+            if tree.nodes >= max_nodes:
                 tree.improve_by_flips(tolerance())
                 break
         if tree is self._trees[-1]:
@@ -114,7 +114,7 @@ class GlobalSearch:
         before, self._recorded = self._recorded, sum(tree.nodes for tree in self._trees)
         gap = max(value - bound, 0.0) / max(abs(value), 1.0) if value < math.inf else math.inf
         facts: dict[str, Any] = {
-            "objective": progress.unit * value,
+            "objective": progress.objective_scale * value,
             "residual": gap,
             "solves": self._recorded - before,
         }

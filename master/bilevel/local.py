@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from scenarist.master.bilevel.family import strategy_of
 from scenarist.master.bilevel.penalty import LARGEST as LARGEST_FOR_PENALTY
 from scenarist.master.bilevel.penalty import PenaltyMethod
 from scenarist.master.bilevel.units import with_scaled_followers
@@ -16,7 +17,7 @@ from scenarist.master.nonlinear.attempt import Outcome, unexamined
 from scenarist.master.nonlinear.local import LocalSolver
 from scenarist.master.nonlinear.recipe import NEARBY, PAIRED, Opening
 from scenarist.master.nonlinear.verdict import Verdict
-from scenarist.master.run.options import PRESETS, Options
+from scenarist.master.run.options import Options
 from scenarist.master.run.progress import Progress
 from scenarist.master.run.stopping import CUT_SHORT, ENDINGS, Stop
 from scenarist.master.smpcc.leaves import ScenarioLeaves
@@ -30,7 +31,7 @@ from scenarist.problems.nonlinear.model import NonlinearModel
 from scenarist.problems.smpcc.model import StochasticModel
 from scenarist.workers.smpcc.shard import Chunk
 
-MOST_ROUNDS, MOST_ESCAPES = 12, 8  # of cuts, and from false local optima
+MAX_ROUNDS, MAX_ESCAPES = 12, 8  # of cuts, and from false local optima
 GAP_WEIGHTS = [10.0**power for power in range(8)]
 VERIFIED = "The point is a local optimum of the single-level form, and the follower has no better response."
 NOT_CHOSEN = "At each point found, the follower has a better response."
@@ -48,8 +49,9 @@ class BilevelSolver:
         self.model: Any
         self.model, units = with_scaled_followers(given)
         self.sense, self.verifier = sense, Verifier(self.model, units)
-        self._by_penalty, self._form = options.method == "penalty", options.reformulation or "kkt"
-        self._method = options.method if options.method in PRESETS else "auto"
+        local_method = strategy_of(options).local_method
+        self._by_penalty, self._form = local_method == "penalty", options.reformulation or "kkt"
+        self._method = "auto" if self._by_penalty else local_method
         self._built: dict[Any, Any] = {}  # forms without cuts, which every start uses
 
     @property
@@ -84,7 +86,7 @@ class BilevelSolver:
         """Where a follower's multipliers are not unique, the single-level form has local optima that the
         bilevel program lacks (Case, 1997). Small moves of x find the way out of those."""
         found = self._verified(points, progress, opening)
-        for _ in range(MOST_ESCAPES):
+        for _ in range(MAX_ESCAPES):
             if found.stop.status != "solved":
                 break
             if (
@@ -101,7 +103,7 @@ class BilevelSolver:
 
     def _verified(self, points: Floats, progress: Progress, opening: Opening) -> Outcome:
         form, fallbacks = Form(self._form), [points]
-        for _ in range(MOST_ROUNDS):
+        for _ in range(MAX_ROUNDS):
             found, points = self._single_level(points, form, progress, opening)
             if form.cuts and found.stop.status not in CUT_SHORT:
                 # That run went on from the point cut off. The better responses may be worth more.

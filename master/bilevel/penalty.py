@@ -23,7 +23,7 @@ from scenarist.problems.core.errors import InputError
 from scenarist.problems.nonlinear.model import NonlinearModel
 
 LARGEST = 2000  # variables; its algebra is dense
-GROWTH, MOST_WEIGHT, MOST_STEPS = 10.0, 1e8, 150
+GROWTH, MAX_WEIGHT, MAX_STEPS = 10.0, 1e8, 150
 ACCEPTED, GOOD, RUNAWAY = 1e-4, 0.75, 1e9
 FLAT, AS_GOOD_AS_ZERO = 1e-2, 1e-14  # a scaled slope, and an objective in the model's units
 TIED, ENUMERATED = 1e-7, 6  # the distance at which members tie; up to so many ties, every branch is tried
@@ -48,7 +48,7 @@ class PenaltyMethod:
             if point is None:
                 return self._outcome(w, Stop("stalled", "The functions are not finite at the start."), None)
             try:
-                while self._p.weight <= MOST_WEIGHT:
+                while self._p.weight <= MAX_WEIGHT:
                     end, stationary = self._minimise(point)
                     runaway, feasible = np.abs(end.w).max() > RUNAWAY, self._p.violation(end) <= tol
                     if runaway and feasible and end.objective < -math.sqrt(RUNAWAY):
@@ -84,7 +84,7 @@ class PenaltyMethod:
     def _minimise(self, point: Point) -> tuple[Point, bool]:
         """And whether it is stationary, with no negative curvature on its kinks."""
         self._radius = max(1.0, 0.1 * float(np.abs(point.w).max()))
-        for _ in range(MOST_STEPS):
+        for _ in range(MAX_STEPS):
             self._record(point)
             slope, branch, decided = self._steepest(point)
             flat = slope <= 0.01 * self._progress.tol * max(1.0, float(np.abs(point.gradient).max()))

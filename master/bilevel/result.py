@@ -18,6 +18,8 @@ class LocalSolution(NamedTuple):
 class BilevelResult(Result):
     """`x` is the leader's. `y` is the follower's, unless there are scenarios; then it is `recourse(k)`."""
 
+    KIND = "bilevel"
+
     y: Floats | None
     y_names: tuple[str, ...] = field(repr=False)
     follower_objective: float | None  # its expectation, if there are scenarios

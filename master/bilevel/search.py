@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from scenarist.master.bilevel.family import strategy_of
 from scenarist.master.bilevel.global_search import GlobalSearch
 from scenarist.master.bilevel.local import BilevelSolver
-from scenarist.master.checkpoints.state import Kept, decoded, storable
+from scenarist.master.checkpoints.state import Checkpointable, decoded, storable
 from scenarist.master.nonlinear.attempt import Outcome, unexamined
 from scenarist.master.nonlinear.multistart import Multistart
 from scenarist.master.run.progress import Progress
@@ -25,7 +26,7 @@ NOT_CONVEX = (
 )
 
 
-@storable
+@storable("Search", "best solutions bound proven")
 class Search(NamedTuple):
     best: Outcome
     solutions: list[tuple[Outcome, int]]  # each with its number of starts
@@ -33,10 +34,10 @@ class Search(NamedTuple):
     proven: bool = False
 
 
-class _Milestones(Kept):
+class _Milestones(Checkpointable):
     """What a checkpoint holds once the multistart is over."""
 
-    KEPT = ("starts", "outcomes", "finished")
+    STORED = {"starts": "starts", "outcomes": "outcomes", "finished": "finished"}
 
     def __init__(self, progress: Progress) -> None:
         self._progress = progress
@@ -48,8 +49,8 @@ class _Milestones(Kept):
 
     def reach(self, **changes: Any) -> None:
         vars(self).update(changes)
-        self._progress.follow(self)
-        self._progress.mark()
+        self._progress.register(self)
+        self._progress.snapshot()
 
 
 def search(solver: BilevelSolver, progress: Progress) -> Search:
@@ -64,11 +65,11 @@ def search(solver: BilevelSolver, progress: Progress) -> Search:
 
 
 def _searched(solver: BilevelSolver, progress: Progress, kept: _Milestones) -> Search:
-    method, count = progress.options.method, len(solver.model.scenarios)
-    asked = method == "branch-and-bound"
+    branching, count = strategy_of(progress.options).branching, len(solver.model.scenarios)
+    asked = branching == "only"
     tree = (
         GlobalSearch.of(solver, progress, asked)
-        if asked or (method == "auto" and not progress.options.reformulation)
+        if asked or (branching == "if small" and not progress.options.reformulation)
         else None
     )
     if asked and tree is None:
@@ -141,8 +142,9 @@ def distinct(outcomes: list[Outcome], tol: float) -> list[tuple[Outcome, int]]:
 
 def _with_proof(found: Search, tree: GlobalSearch, solver: BilevelSolver, progress: Progress) -> Search:
     best, tol = found.best, progress.tol
+    branching = strategy_of(progress.options).branching
     known = best.x if best.verdict.feasible and best.stop.status != "unbounded" else None
-    proof = tree.run(known, progress.options.method == "branch-and-bound")
+    proof = tree.run(known, branching == "only")
     if proof.stop and proof.stop.status in ("infeasible", "unbounded"):
         if known is not None and proof.stop.status == "infeasible":  # within tolerances, then
             return found
@@ -155,7 +157,7 @@ def _with_proof(found: Search, tree: GlobalSearch, solver: BilevelSolver, progre
     own = solver.outcome_at(solver.model.spread(proof.x), stop, progress)
     if not own.verdict.feasible:
         return found._replace(bound=proof.bound)
-    if proof.stop is None and progress.options.method == "auto":
+    if proof.stop is None and branching == "if small":
         # A local solve says whether it is a local optimum.
         own = min(
             own,

@@ -17,9 +17,9 @@ from scenarist.workers.bilevel.follower import Follower
 from scenarist.workers.core.deadline import GRACE_SECONDS
 from scenarist.workers.nonlinear.evaluator import Batched
 
-MOST_SOLVES, FEWEST_SOLVES, FOR_A_START = 24, 5, 5  # local solves of a follower that may not be convex
-SCENARIOS_PER_TASK, MOST_WITH_MULTIPLIERS, SWEEPS = 256, 512, 8
-NUDGE, NUDGES, MOST_NUDGED = 1e-3, 4, 64  # a relative move of x, the directions tried, and scenarios
+MAX_SOLVES, MIN_SOLVES, FOR_A_START = 24, 5, 5  # local solves of a follower that may not be convex
+SCENARIOS_PER_TASK, MAX_WITH_MULTIPLIERS, SWEEPS = 256, 512, 8
+NUDGE, NUDGES, MAX_NUDGED = 1e-3, 4, 64  # a relative move of x, the directions tried, and scenarios
 
 
 class Check(NamedTuple):
@@ -62,7 +62,7 @@ class Verifier:
 
     def lower_nearby(self, points: Floats, within: BilevelModel, progress: Progress) -> Floats | None:
         """A clearly better feasible point after a small move of x, if one is found and cheap to look for."""
-        if len(self.followers) != 1 or len(points) > MOST_NUDGED or not self.is_convex(points):
+        if len(self.followers) != 1 or len(points) > MAX_NUDGED or not self.is_convex(points):
             return None
         x, value, (follower,) = points[0, : within.nx], self.expected(points), self.followers
         free = np.flatnonzero((within.lower < within.upper)[: len(x)])
@@ -92,7 +92,7 @@ class Verifier:
 
     def with_multipliers(self, points: Floats) -> Floats:
         """Among many scenarios they are left at zero, for each block to find."""
-        few = len(points) <= MOST_WITH_MULTIPLIERS
+        few = len(points) <= MAX_WITH_MULTIPLIERS
         own = [
             each.multipliers(points[: None if few else 1], self._xi[: None if few else 1])
             for each in self.followers
@@ -106,7 +106,7 @@ class Verifier:
             breaches.append(
                 np.abs(np.minimum(points[:, self._model.nx :], self._responses(points, self._xi)[0]))
             )
-        solves = max(MOST_SOLVES // len(points), FEWEST_SOLVES)
+        solves = max(MAX_SOLVES // len(points), MIN_SOLVES)
         responses, cuts, gap, chosen = points.copy(), [], 0.0, True
         for follower, unit in zip(self.followers, self._units, strict=True):
             here, (found, values) = (

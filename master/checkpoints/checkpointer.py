@@ -1,126 +1,169 @@
 """What a checkpoint holds, and when it is saved.
 
-A run marks its state after each iteration. The runs within it, such as those on samples, have marks of their
-own, which last until its next. A resumed run starts from its mark, and meets its inner runs in turn.
+A checkpoint is a tree with a node for each run. A run takes a snapshot of its state after each iteration. The
+runs within it, such as those on samples, have nodes below its own, which last until its next snapshot. A
+resumed run starts from its snapshot, and so starts the same inner runs in the same order.
 """
 
 import logging
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
-from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from scenarist.master.checkpoints.folder import Folder
-from scenarist.master.checkpoints.state import State, complete, encoded
-from scenarist.master.run.options import Options
+from scenarist.master.checkpoints.state import State, encoded, fetch_deferred
 from scenarist.problems.core.errors import InputError, warn
-from scenarist.problems.core.fingerprint import digest
+from scenarist.problems.core.fingerprint import fingerprint
 from scenarist.workers.core.stopwatch import timed
 from scenarist.workers.pool.base import PoolError
 
-SECONDS_BETWEEN_SAVES, SAVING_SHARE = 2.0, 0.05
-FREE_TO_CHANGE = ("workers", "address", "time_limit", "max_iterations", "checkpoint")
+SECONDS_BETWEEN_SAVES = 2.0
+SAVING_SHARE = 0.05  # of a run's time; slow saves are made less often
 
 
 class _Saver:
-    def __init__(self, folder: Folder, options: Options) -> None:
-        self.folder, record = folder, folder.read() or {}
-        self.options = {name: own for name, own in asdict(options).items() if name not in FREE_TO_CHANGE}
-        self.former_options: State = record.get("options", self.options)
+    """Holds the whole tree of a checkpoint, and writes it to its folder."""
+
+    def __init__(self, folder: Folder, options: Mapping[str, Any], defaults: Mapping[str, Any]) -> None:
+        self.folder = folder
+        self._options = options
+        record = folder.read() or {}
+        former_options = record.get("options", options)
+        for name, value in options.items():
+            former = former_options.get(name, defaults[name])
+            if former != value:
+                raise self.refusal(f"a run with {name}={former!r}, not {value!r}")
         self.tree: State = record.get("run", {})
-        self.earlier: float = record.get("seconds", 0.0)
-        # Runs saved before units were fitted hold their iterates in the user's own, and must go on in those.
-        self.in_given_units: bool = record.get("in_given_units", bool(record))
-        self._opened = self._last = time.monotonic()
-        self._cost, self._warned = 0.0, False
-        self.unsaved = self.ended = False
+        self.earlier_seconds: float = record.get("seconds", 0.0)
+        self.in_user_units: bool = record.get("in_given_units", False)
+        self.has_unsaved_snapshot = False
+        self.closed = False  # once the workers that hold part of the snapshot are gone
+        self._opened_at = self._saved_at = time.monotonic()
+        self._seconds_to_save = 0.0
+        self._warned = False
 
     @property
     def due(self) -> bool:
-        return time.monotonic() - self._last >= max(SECONDS_BETWEEN_SAVES, self._cost / SAVING_SHARE)
+        """Whether enough time has passed since the last save."""
+        interval = max(SECONDS_BETWEEN_SAVES, self._seconds_to_save / SAVING_SHARE)
+        return time.monotonic() - self._saved_at >= interval
 
     @timed("checkpoints")
     def save(self) -> None:
-        if self.ended or not self.unsaved:
+        """Write the tree if it has changed. A failure is only a warning, since the run may yet finish."""
+        if self.closed or not self.has_unsaved_snapshot:
             return
         started = time.monotonic()
-        complete(self.tree)
-        facts = {"scenarist": version("scenarist"), "seconds": self.earlier + started - self._opened}
+        fetch_deferred(self.tree)
+        record = {
+            "scenarist": version("scenarist"),
+            "seconds": self.earlier_seconds + started - self._opened_at,
+            "options": self._options,
+            "in_given_units": self.in_user_units,
+            "run": self.tree,
+        }
         try:
-            self.folder.write(
-                facts | {"options": self.options, "in_given_units": self.in_given_units, "run": self.tree}
-            )
-            self.unsaved = False
-        except OSError as error:  # the run itself may yet finish
+            self.folder.write(record)
+            self.has_unsaved_snapshot = False
+        except OSError as error:
             if not self._warned:
                 self._warned = True
                 warn(f"{self.folder.path}: a checkpoint could not be saved: {error.strerror}")
-        self._last = time.monotonic()
-        self._cost = self._last - started
+        self._saved_at = time.monotonic()
+        self._seconds_to_save = self._saved_at - started
+
+    def refusal(self, other_run: str) -> InputError:
+        """Return the error for a folder that holds some other run."""
+        return InputError(
+            f"{self.folder.path}: holds the checkpoint of {other_run}; name another folder, or empty this one"
+        )
 
 
-class Keeper:
-    """One run's place in the checkpoint. Without a saver it does nothing."""
+class Checkpointer:
+    """One run's node in the checkpoint. One that is made without arguments saves nothing."""
 
-    def __init__(self, saver: _Saver | None = None, tree: State | None = None) -> None:
-        self._saver, self._tree, self._inner = saver, {} if tree is None else tree, 0
+    def __init__(self, saver: _Saver | None = None, node: State | None = None) -> None:
+        self._saver = saver
+        self._node = {} if node is None else node
+        self._inner_runs = 0  # started since the last snapshot
 
     @property
     def active(self) -> bool:
+        """Whether the run has a checkpoint folder."""
         return self._saver is not None
 
     @property
     def earlier_seconds(self) -> float:
-        return self._saver.earlier if self._saver else 0.0
+        """The time that the run had taken before it was resumed."""
+        return self._saver.earlier_seconds if self._saver else 0.0
 
     @property
-    def in_given_units(self) -> bool:
+    def in_user_units(self) -> bool:
         """Whether the run must not fit units of its own, as it resumes a checkpoint that had none."""
-        return self._saver is not None and self._saver.in_given_units
+        return self._saver is not None and self._saver.in_user_units
+
+    @property
+    def method(self) -> str | None:
+        """The name of the method that wrote this node, if that is known."""
+        return self._node.get("method")
+
+    @method.setter
+    def method(self, name: str) -> None:
+        if self._saver:
+            self._node["method"] = name
 
     def claim(self, *problem: object) -> State | None:
-        """The marked state, still encoded, if there is one for the run that these data describe."""
-        if (saver := self._saver) is None:
-            return None
-        own, outermost = digest(*problem), self._tree is saver.tree
-        for name, value in saver.options.items() if outermost else ():
-            if (former := saver.former_options.get(name, getattr(Options, name))) != value:
-                raise self._refusal(f"a run with {name}={former!r}, not {value!r}")
-        if self._tree.get("problem", own) != own:
-            if outermost:
-                raise self._refusal("another problem")
-            self._tree.clear()
-        if outermost and self._tree:
-            logging.getLogger("scenarist").warning("Resuming from %s.", saver.folder.path)
-        self._tree["problem"] = own
-        return self._tree.get("state")
+        """Give the node to the problem that these data describe, and return its snapshot, still encoded.
 
-    def inner(self) -> "Keeper":
+        The user's folder must not hold another problem. An inner run's node is simply emptied if it does.
+        """
+        saver = self._saver
+        if saver is None:
+            return None
+        identity = fingerprint(*problem)
+        outermost = self._node is saver.tree
+        if self._node.get("problem", identity) != identity:
+            if outermost:
+                raise saver.refusal("another problem")
+            for key in ("state", "inner"):
+                self._node.pop(key, None)
+        if outermost and "problem" in self._node:
+            logging.getLogger("scenarist").warning("Resuming from %s.", saver.folder.path)
+        self._node["problem"] = identity
+        return self._node.get("state")
+
+    def inner(self) -> "Checkpointer":
+        """Return the checkpointer of the next run within this one."""
         if self._saver is None:
             return self
-        trees, self._inner = self._tree.setdefault("inner", []), self._inner + 1
-        if len(trees) < self._inner:
-            trees.append({})
-        return Keeper(self._saver, trees[self._inner - 1])
+        nodes = self._node.setdefault("inner", [])
+        self._inner_runs += 1
+        if len(nodes) < self._inner_runs:
+            nodes.append({})
+        return Checkpointer(self._saver, nodes[self._inner_runs - 1])
 
-    def mark(self, state: State) -> None:
+    def snapshot(self, state: State) -> None:
+        """Make this the state from which the run would resume."""
         assert self._saver
-        self._tree.update(state=encoded(state), inner=[])
-        self._saver.unsaved, self._inner = True, 0
+        self._node.update(state=encoded(state), inner=[])
+        self._inner_runs = 0
+        self._saver.has_unsaved_snapshot = True
 
     def save_if_due(self) -> None:
+        """Write the checkpoint if enough time has passed since the last."""
         if self._saver and self._saver.due:
             self._saver.save()
 
     @contextmanager
     def with_workers(self) -> Iterator[None]:
-        """Around a loop whose marks leave part of its state on the workers: saves before they go."""
-        if (saver := self._saver) is None:
+        """Surround a loop whose snapshots leave part of its state on the workers, and save before they go."""
+        saver = self._saver
+        if saver is None:
             yield
             return
         reachable = True
@@ -130,35 +173,38 @@ class Keeper:
             reachable = False
             raise
         finally:
-            ended, saver.ended = saver.ended, True
+            was_closed = saver.closed
+            saver.closed = True
             with suppress(PoolError, InputError):  # then the last checkpoint stands
-                if reachable and not ended:
-                    complete(self._tree)
-                    saver.ended = False
+                if reachable and not was_closed:
+                    fetch_deferred(self._node)
+                    saver.closed = False
                     saver.save()
-
-    def _refusal(self, what: str) -> InputError:
-        assert self._saver
-        path = self._saver.folder.path
-        return InputError(f"{path}: holds the checkpoint of {what}; name another folder, or empty this one")
 
 
 @contextmanager
-def keeper_for(options: Options) -> Iterator[Keeper]:
-    if options.checkpoint is None:
-        yield Keeper()
+def checkpointer_for(
+    path: str | None, options: Mapping[str, Any], defaults: Mapping[str, Any]
+) -> Iterator[Checkpointer]:
+    """Open a checkpoint folder for a run, if it has one, and save when the run ends.
+
+    `options` are those that a resumed run must share with the saved one. Where an older checkpoint lacks
+    one of them, it had the default.
+    """
+    if path is None:
+        yield Checkpointer()
         return
-    with closing(Folder(Path(options.checkpoint).absolute())) as folder, sigterm_interrupts():
-        saver = _Saver(folder, options)
+    with closing(Folder(Path(path).absolute())) as folder, sigterm_interrupts():
+        saver = _Saver(folder, options, defaults)
         try:
-            yield Keeper(saver, saver.tree)
+            yield Checkpointer(saver, saver.tree)
         finally:
             saver.save()
 
 
 @contextmanager
 def sigterm_interrupts() -> Iterator[None]:
-    """The first SIGTERM acts as Ctrl-C. Later ones are ignored, so that they cannot cut the saving short."""
+    """Make the first SIGTERM act as Ctrl-C. Later ones are ignored, so that they cannot cut a save short."""
 
     def interrupt(*_: Any) -> None:
         signal.signal(signal.SIGTERM, signal.SIG_IGN)

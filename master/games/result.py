@@ -23,6 +23,8 @@ class Player:
 class GameResult(Result):
     """`x` stacks the players. `objective` and the bounds are those of the potential, if one was solved."""
 
+    KIND = "game"
+
     players: tuple[Player, ...] = ()
 
     @property

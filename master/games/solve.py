@@ -6,15 +6,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from scenarist.master.checkpoints.checkpointer import Keeper
+from scenarist.master.checkpoints.checkpointer import Checkpointer
 from scenarist.master.games.result import GameResult, Player
-from scenarist.master.run.options import COMPLEMENTARITY, EXACT_TOL, Options
+from scenarist.master.lcp.family import COMPLEMENTARITY
+from scenarist.master.run.family import Run
+from scenarist.master.run.options import EXACT_TOL, Options
 from scenarist.master.run.progress import Callback, Progress
 from scenarist.master.run.result import Result
 from scenarist.master.run.scenario_choice import chosen_scenarios, sample_caveat
 from scenarist.master.run.stopping import CUT_SHORT, Stop
+from scenarist.master.twostage.family import TWO_STAGE
 from scenarist.master.twostage.outcomes import RecourseOutcomes
-from scenarist.master.twostage.solve import is_statistical, solve_two_stage
+from scenarist.master.twostage.solve import solve_inner, solve_two_stage
 from scenarist.problems.core.arrays import Floats
 from scenarist.problems.core.errors import InputError
 from scenarist.problems.games.conditions import optimality_conditions
@@ -31,22 +34,31 @@ RESPONSE_ACCURACY = 0.1
 CONDITIONS_TOL = 1e-10  # the residual is also a breach of constraints, which must pass as feasible
 
 
-def solve_game(game: NashGame, options: Options, callback: Callback | None, keeper: Keeper) -> GameResult:
+def choose_method(game: NashGame, options: Options) -> str:
+    """Return the method for "auto": one for the potential if there is one, or else for complementarity."""
+    family = TWO_STAGE if game.has_potential and options.subset == "all" else COMPLEMENTARITY
+    assert family.choose_method
+    return family.choose_method(game.joint_problem.problem, options)
+
+
+def solve_game(game: NashGame, run: Run) -> GameResult:
+    """Find an equilibrium, and verify it by each player's best response."""
+    options, callback, checkpointer, started = run.options, run.callback, run.checkpointer, run.started
     if options.cvar_weight:
         raise InputError(
             "cvar_weight: a game's players are risk neutral; the CVaR of their sum is no one's aim"
         )
-    started, potential = time.monotonic(), game._potential.problem
-    by_potential = game._symmetric and options.method not in COMPLEMENTARITY and options.subset == "all"
-    statistical = by_potential and is_statistical(potential._model, options)
+    potential = game.joint_problem.problem
+    by_potential = game.has_potential and run.method in TWO_STAGE.methods
+    statistical = by_potential and run.method.statistical
     options = options if statistical else replace(options, tol=options.tol or EXACT_TOL)
-    keeper.claim("game", potential._model, game._potential.jacobian)
+    checkpointer.claim("game", potential.numerical_model, game.joint_problem.jacobian)
     with one_pool():
         closer = options if statistical else _closer(options, SMALLEST_SHARE / 2)
         found = (
-            solve_two_stage(potential, closer, callback, keeper.inner())
+            solve_two_stage(potential, TWO_STAGE.start(potential, closer, callback, checkpointer.inner()))
             if by_potential
-            else _by_conditions(game, closer, callback, keeper.inner())
+            else _by_conditions(game, closer, callback, checkpointer.inner())
         )
         result = replace(GameResult(**vars(found)), options=found.options if statistical else options)
         if found.x is not None:
@@ -54,32 +66,40 @@ def solve_game(game: NashGame, options: Options, callback: Callback | None, keep
             players = (Player(x, own.x_names) for x, own in zip(parts, game.players, strict=True))
             result = replace(result, players=tuple(players))
             if found.status == "solved" or (found.status == "stalled" and (found.residual or 0) <= EXACT_TOL):
-                result = _verified(game, result, statistical, Progress(options, 1.0, started, keeper=keeper))
+                result = _verified(
+                    game, result, statistical, Progress(options, 1.0, started, checkpointer=checkpointer)
+                )
     for i, player in enumerate(game.players):
-        player._publish(result.players[i].x if result.players else None)
-    return replace(result, seconds=time.monotonic() - started + keeper.earlier_seconds)
+        player.publish_decision(result.players[i].x if result.players else None)
+    return replace(result, seconds=time.monotonic() - started + checkpointer.earlier_seconds)
 
 
-def _by_conditions(game: NashGame, options: Options, callback: Callback | None, keeper: Keeper) -> Result:
+def _by_conditions(
+    game: NashGame, options: Options, callback: Callback | None, checkpointer: Checkpointer
+) -> Result:
     from scenarist.master.lcp.solve import solve_lcp
 
-    joint = game._potential.problem
-    if joint._model.first.integer.any():
+    joint = game.joint_problem.problem
+    if joint.numerical_model.first.integer.any():
         raise InputError("method: newton and splitting cannot solve a game with integer variables")
-    if options.method not in ("auto", *COMPLEMENTARITY) and not game._symmetric:
+    if options.method not in COMPLEMENTARITY.method_names and not game.has_potential:
         raise InputError(
             "method: a game with non-symmetric coupling has no potential; use auto, newton or splitting"
         )
     options = replace(options, tol=min(options.tol or 1, CONDITIONS_TOL))
     found = solve_lcp(
-        optimality_conditions(joint._model, game._potential.jacobian), ((), ()), options, callback, keeper
+        optimality_conditions(joint.numerical_model, game.joint_problem.jacobian),
+        ((), ()),
+        COMPLEMENTARITY.start(game, options, callback, checkpointer),
     )[0]
     if found.x is None:
         return replace(found, x_names=joint.x_names)
-    scaled = scale(replace(joint._model, scenarios=chosen_scenarios(joint._model.scenarios, options)))
-    x = found.x[: joint._model.first.n]
+    scaled = scale(
+        replace(joint.numerical_model, scenarios=chosen_scenarios(joint.numerical_model.scenarios, options))
+    )
+    x = found.x[: joint.numerical_model.first.n]
     outcomes = RecourseOutcomes(joint, scaled, x / scaled.x_unit)
-    return replace(found, x=x[joint._shown_x], x_names=joint.x_names, _outcomes=outcomes)
+    return replace(found, x=x[joint.user_x_columns], x_names=joint.x_names, outcomes=outcomes)
 
 
 def _closer(options: Options, factor: float) -> Options:
@@ -91,9 +111,11 @@ def _verified(game: NashGame, result: GameResult, statistical: bool, clock: Prog
     options, decisions = result.options, [player.x for player in result.players]
     sample = None
     if options.samples and not statistical:
-        sample = chosen_scenarios(game._potential.problem._model.scenarios, options).block(0, options.samples)
+        sample = chosen_scenarios(game.joint_problem.problem.numerical_model.scenarios, options).block(
+            0, options.samples
+        )
     problems = [
-        game._facing(i, decisions, sample and game._potential.share(i, *sample))
+        game.best_response_problem(i, decisions, sample and game.joint_problem.share(i, *sample))
         for i in range(len(decisions))
     ]
     unchecked = replace(result, certificate="statistical" if statistical else "feasible")
@@ -111,7 +133,7 @@ def _verified(game: NashGame, result: GameResult, statistical: bool, clock: Prog
         return replace(result, players=players)
     least = SMALLEST_SHARE * max(sum(abs(player.cost or 0) for player in players), abs(result.objective or 0))
     for i, (problem, player) in enumerate(zip(problems, players, strict=True)):
-        unit = scale(problem._model).objective_unit
+        unit = scale(problem.numerical_model).objective_unit
         if (player.gain or 0) > unit * Progress(options, unit, clock.started).tolerance(
             max(abs(player.cost or 0), least) / unit
         ):
@@ -127,7 +149,7 @@ def _respond(problem: TwoStageQP, x: Floats, options: Options, clock: Progress) 
     """The player's cost at x, and its gain from the best response: certified if its law can be listed."""
     from scenarist.master.twostage.evaluate import evaluate_two_stage
 
-    exact, sign = is_enumerated(problem._model.scenarios), -1 if problem.maximize else 1
+    exact, sign = is_enumerated(problem.numerical_model.scenarios), -1 if problem.maximize else 1
     own = replace(options, method="auto", subset="all", samples=None, max_iterations=None, time_limit=None)
     if exact:
         own = _closer(replace(own, tol=min(own.tol or 1, EXACT_TOL)), RESPONSE_ACCURACY)
@@ -138,8 +160,8 @@ def _respond(problem: TwoStageQP, x: Floats, options: Options, clock: Progress) 
     present, left = cost(x), clock.seconds_left()
     if not math.isfinite(present):
         raise Stop("stalled", "A player's decision has no optimal recourse in some scenario.")
-    best = solve_two_stage(
-        problem, replace(own, time_limit=left if left < math.inf else None), None, clock.keeper.inner()
+    best = solve_inner(
+        problem, replace(own, time_limit=left if left < math.inf else None), clock.checkpointer.inner()
     )
     if best.x is None or best.status not in ("solved", "stalled"):
         raise Stop(best.status if best.status in CUT_SHORT else "stalled", best.message)

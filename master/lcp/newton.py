@@ -13,18 +13,19 @@ import numpy as np
 from scenarist.master.checkpoints.state import storable
 from scenarist.master.lcp.box import box_step
 from scenarist.master.lcp.rounds import LcpPoint, LcpRounds, Method, natural
+from scenarist.master.run.options import Options
 from scenarist.problems.core.arrays import Floats
 from scenarist.workers.lcp.shard import Order
 
-FIRST_DELTA, LEAST_DELTA, LARGEST_DELTA = 0.03, 1e-9, 1e4
+FIRST_DELTA, MIN_DELTA, LARGEST_DELTA = 0.03, 1e-9, 1e4
 PLAIN_TRIES, PROXIMAL_TRIES = 3, 5  # step lengths in one search
-SLOW, MOST_SLOW_STEPS = 0.6, 3  # a plain step that leaves more of the residual than this is slow
+SLOW, MAX_SLOW_STEPS = 0.6, 3  # a plain step that leaves more of the residual than this is slow
 INNER_ERROR = 0.3  # allowed in a proximal problem, relative to δ × the distance from its centre
 LONGEST_STEP = 1e6  # relative to f; a longer one comes from a derivative that is only rounding
 EASY, HARD = 3, 12  # rounds for one proximal problem
 
 
-@storable
+@storable("Line", "origin step merit slope length tries")
 class Line(NamedTuple):
     """A search along a Newton step, for the first point that lowers the residual."""
 
@@ -39,9 +40,16 @@ class Line(NamedTuple):
 class Newton(Method):
     """δ is zero for as long as plain steps do well."""
 
-    KEPT = ("_delta", "_centre", "_count", "_slow", "_hard", "_line")
+    STORED = {
+        "delta": "_delta",
+        "centre": "_centre",
+        "count": "_count",
+        "slow": "_slow",
+        "hard": "_hard",
+        "line": "_line",
+    }
 
-    def __init__(self, rounds: LcpRounds) -> None:
+    def __init__(self, rounds: LcpRounds, options: Options) -> None:
         self._rounds, self._model = rounds, rounds.model
         self._delta, self._centre = 0.0, np.zeros(len(rounds.model.B))
         self._slow = 0  # plain steps
@@ -59,9 +67,9 @@ class Newton(Method):
             self._slow += line is not None and self._merit(point) > SLOW * line.merit
         elif self._near_enough(point):
             if not self._hard and self._count <= 2 * EASY:
-                self._delta = max(self._delta / (10 if self._count <= EASY else 4), LEAST_DELTA)
+                self._delta = max(self._delta / (10 if self._count <= EASY else 4), MIN_DELTA)
             return self._centred_at(point.f)
-        hopeful = self._count < HARD if self._delta else self._slow < MOST_SLOW_STEPS
+        hopeful = self._count < HARD if self._delta else self._slow < MAX_SLOW_STEPS
         line = self._newton_line(point) if point.complete and hopeful else None
         return self._along(line) if line else self._safer(point.f)
 

@@ -8,7 +8,7 @@ from typing import NoReturn
 import numpy as np
 from scipy import sparse
 
-from scenarist.master.checkpoints.state import Kept, Later, State, storable
+from scenarist.master.checkpoints.state import Checkpointable, Deferred, State, storable
 from scenarist.master.run.pooling import gather
 from scenarist.master.run.progress import Progress
 from scenarist.master.run.stopping import Stop
@@ -21,17 +21,17 @@ from scenarist.workers.lcp.shard import LcpMemory, LcpShard, Order, Sums
 from scenarist.workers.pool.elastic import ElasticPool
 from scenarist.workers.solvers.continuous import solve_continuous
 
-MOST_GROUPS = 1024
+MAX_GROUPS = 1024
 ROUNDING_FLOOR = 1e-11  # in the scaled problem; no smaller residual is asked for on account of large units
 DIVERGED = 1e12
 PATIENCE = 300  # rounds in which the least residual must halve
 
 
-storable(Sums)
-storable(LcpMemory)
+storable("Sums", "load jacobian variance movement residual user_residual worst failed solves work")(Sums)
+storable("LcpMemory", "bases z centres")(LcpMemory)
 
 
-@storable
+@storable("LcpPoint", "f equation sums complete residual user_residual")
 @dataclass(frozen=True)
 class LcpPoint:
     f: Floats
@@ -47,7 +47,7 @@ def natural(f: Floats, equation: Floats, lower: Floats, upper: Floats) -> Floats
     return np.asarray(np.clip(equation, f - upper, f - lower))
 
 
-class Method(Kept):
+class Method(Checkpointable):
     def first_order(self, f: Floats) -> Order:
         raise NotImplementedError
 
@@ -55,8 +55,8 @@ class Method(Kept):
         raise NotImplementedError
 
 
-class LcpRounds(Kept):
-    KEPT = ("best", "last", "_mark", "_method")
+class LcpRounds(Checkpointable):
+    STORED = {"best": "best", "last": "last", "mark": "_mark", "method": "_method"}
 
     def __init__(
         self, model: LcpModel, units: Units, pool: ElasticPool, progress: Progress, z_names: tuple[str, ...]
@@ -69,8 +69,8 @@ class LcpRounds(Kept):
 
     def run(self, method: Method) -> NoReturn:
         """Raises Stop at a solution, or if the run cannot go on."""
-        self._method, shard = method, LcpShard.whole(self.model, self._units, MOST_GROUPS)
-        if saved := self._progress.follow(self):
+        self._method, shard = method, LcpShard.whole(self.model, self._units, MAX_GROUPS)
+        if saved := self._progress.register(self):
             self.restore(saved)
             shard.remember(saved["scenarios"])
         self._pool.load(shard)
@@ -82,7 +82,7 @@ class LcpRounds(Kept):
             point = self._evaluate(method.next_order(point))
 
     def state(self) -> State:
-        return super().state() | {"scenarios": Later(self._memory)}
+        return super().state() | {"scenarios": Deferred(self._memory)}
 
     def _memory(self) -> LcpMemory:
         chunks = [chunk for reply in self._pool.call("memory", rested=False) for chunk in reply]

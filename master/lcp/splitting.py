@@ -14,7 +14,7 @@ from scenarist.master.run.options import Options
 from scenarist.problems.core.arrays import Floats
 from scenarist.workers.lcp.shard import Order
 
-LEAST_THETA, FIRST_DELTA = 0.01, 1e-4
+MIN_THETA, FIRST_DELTA = 0.01, 1e-4
 SAFE_WEIGHT, LARGEST_WEIGHT = 0.25, 1e4  # of θ and δ, once the safeguard has acted
 FIRST_PATIENCE = 4  # rounds without a new least residual, before the safeguard acts
 SHARE = 0.125  # of the scenarios, in a round that solves a subset
@@ -22,12 +22,22 @@ NOISE = 0.1  # the standard error allowed in a sampled round, relative to the re
 
 
 class Splitting(Method):
-    KEPT = ("_theta", "_delta", "_extrapolating", "_patience", "_least", "_idle", "_share", "_load", "_count")
+    STORED = {
+        "theta": "_theta",
+        "delta": "_delta",
+        "extrapolating": "_extrapolating",
+        "patience": "_patience",
+        "least": "_least",
+        "idle": "_idle",
+        "share": "_share",
+        "load": "_load",
+        "count": "_count",
+    }
 
     def __init__(self, rounds: LcpRounds, options: Options) -> None:
         self._rounds, self._model, self._options = rounds, rounds.model, options
         curvature = np.linalg.eigvalsh(self._model.B + self._model.B.T).min(initial=np.inf) / 2
-        self._theta, self._delta = max(0.5 - float(curvature), LEAST_THETA), FIRST_DELTA
+        self._theta, self._delta = max(0.5 - float(curvature), MIN_THETA), FIRST_DELTA
         self._extrapolating, self._patience = False, FIRST_PATIENCE
         self._least, self._idle = math.inf, 0
         self._share, self._count = 1.0 if options.subset == "all" else SHARE, 0

@@ -7,7 +7,7 @@ from scenarist.master.run.progress import Progress
 from scenarist.problems.core.arrays import Floats, Ints
 
 
-@storable
+@storable("Position", "x y costs")
 class Position(NamedTuple):
     x: Floats  # of all the leaders
     y: Floats  # a row per scenario

@@ -9,13 +9,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from scenarist.master.checkpoints.state import Kept
+from scenarist.master.checkpoints.state import Checkpointable
+from scenarist.master.leaders.family import SweepRule
 from scenarist.master.leaders.game import Game, Position, Response
 from scenarist.master.run.progress import Progress
 from scenarist.master.run.stopping import ENDINGS, Stop
 from scenarist.problems.core.arrays import Floats
 
-MOST_SWEEPS, PATIENCE = 500, 30  # in all, and with no smaller gain
+MAX_SWEEPS, PATIENCE = 500, 30  # in all, and with no smaller gain
 SMALL_MOVE = 1e-2  # relative; a larger one must gain something
 REPEATED, RUNAWAY = 1e-4, 1e9  # relative to the last step, and to the first
 MEMORY = 50  # sweeps, of Anderson's (1965) extrapolation
@@ -25,10 +26,20 @@ UNDECIDED = "Try the other method or another start; the game may also have no eq
 WANDERING = "The best responses wander. This is the calmest point met, and a larger tol may accept it."
 
 
-class BestResponses(Kept):
-    KEPT = ("position", "first_gains", "gains", "_solved", "_widely", "_sweeps", "_steps", "_calmest")
+class BestResponses(Checkpointable):
+    STORED = {
+        "position": "position",
+        "first_gains": "first_gains",
+        "gains": "gains",
+        "solved": "_solved",
+        "widely": "_widely",
+        "sweeps": "_sweeps",
+        "steps": "_steps",
+        "calmest": "_calmest",
+    }
 
-    def __init__(self, game: Game, progress: Progress) -> None:
+    def __init__(self, game: Game, rule: SweepRule, progress: Progress) -> None:
+        self.rule = rule
         self._game, self._progress, self._leaders = game, progress, range(len(game.columns))
         self.position: Position | None = None
         self.first_gains: Floats | None = None  # at the start
@@ -38,7 +49,7 @@ class BestResponses(Kept):
         self._sweeps: list[tuple[Floats, Floats]] = []  # x before and after
         self._steps: list[float] = []
         self._calmest: tuple[float, int, Position] | None = None  # a sweep's gain, number and end
-        if saved := progress.follow(self):
+        if saved := progress.register(self):
             self.restore(saved)
 
     @property
@@ -54,7 +65,7 @@ class BestResponses(Kept):
             if not self._solved:
                 self._iterate(self.position)
             self._solved = True
-            self._progress.mark()
+            self._progress.snapshot()
         except ENDINGS as ending:
             return Stop.of(ending)
         return Stop("solved", SOLVED)
@@ -62,7 +73,7 @@ class BestResponses(Kept):
     def _iterate(self, here: Position) -> None:
         progress, calm = self._progress, self.first_gains is None
         while not (calm and self._is_equilibrium(here)):
-            if len(progress.history) >= (progress.options.max_iterations or MOST_SWEEPS):
+            if len(progress.history) >= (progress.options.max_iterations or MAX_SWEEPS):
                 self._give_up(here, Stop("iteration_limit"))
                 return
             after, gain = self._sweep(here)
@@ -103,7 +114,7 @@ class BestResponses(Kept):
 
     def _sweep(self, here: Position) -> tuple[Position, float]:
         """And the largest relative gain in it."""
-        jacobi, x, last, gains = self._progress.options.method == "jacobi", here.x.copy(), here, [0.0]
+        jacobi, x, last, gains = self.rule.simultaneous, here.x.copy(), here, [0.0]
         for leader, own in enumerate(self._game.columns):
             faced = here if jacobi else last
             response = self._response(leader, faced, self._widely)
@@ -143,7 +154,7 @@ class BestResponses(Kept):
         steps, shrinking = self._steps, 1
         while shrinking < min(len(steps), MEMORY) and steps[-shrinking] < steps[-shrinking - 1]:
             shrinking += 1
-        if self._progress.options.method != "auto" or shrinking < 3 or len(steps) > MOST_SWEEPS // 2:
+        if not self.rule.accelerated or shrinking < 3 or len(steps) > MAX_SWEEPS // 2:
             return after
         starts, ends = map(np.array, zip(*self._sweeps[-shrinking:], strict=True))
         moves = (ends - starts) / self._game.x_units

@@ -11,6 +11,8 @@ from scenarist.problems.core.arrays import Floats
 class LeadersResult(GameResult):
     """`players` are the leaders. `y` stacks the followers, unless there are scenarios: see `recourse(k)`."""
 
+    KIND = "leaders"
+
     y: Floats | None
     y_names: tuple[str, ...] = field(repr=False)
     cycle: tuple[Floats, ...]  # x after each of the sweeps that repeat, if any do

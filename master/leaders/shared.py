@@ -19,7 +19,7 @@ from scenarist.master.run.stopping import CUT_SHORT, Stop
 from scenarist.problems.bilevel.model import BilevelModel, Level
 from scenarist.problems.core.arrays import Floats, Ints
 
-STARTS, INNER_ACCURACY, MOST_ITERATIONS = 8, 1e-2, 300
+STARTS, INNER_ACCURACY, MAX_ITERATIONS = 8, 1e-2, 300
 
 
 def inner_run(progress: Progress, tol: float | None = None) -> Progress:
@@ -94,7 +94,7 @@ class SharedFollowers:
     def _inner(progress: Progress) -> Progress:
         inner = inner_run(progress, max(INNER_ACCURACY * progress.tol, 1e-10))
         inner.options = replace(
-            inner.options, starts=progress.options.starts or STARTS, max_iterations=MOST_ITERATIONS
+            inner.options, starts=progress.options.starts or STARTS, max_iterations=MAX_ITERATIONS
         )
         return inner
 

@@ -1,18 +1,16 @@
 """Solves a game of several leaders, and reports it in the user's terms."""
 
 import math
-import time
 from dataclasses import replace
 
 from scenarist.master.bilevel.solve import with_scenarios
-from scenarist.master.checkpoints.checkpointer import Keeper
 from scenarist.master.games.result import Player
 from scenarist.master.leaders.loop import BestResponses
 from scenarist.master.leaders.result import LeadersResult
 from scenarist.master.leaders.shared import SharedFollowers
-from scenarist.master.run.listed_outcomes import Listed
-from scenarist.master.run.options import Options
-from scenarist.master.run.progress import Callback, Progress
+from scenarist.master.run.family import Run
+from scenarist.master.run.listed_outcomes import ListedOutcomes
+from scenarist.master.run.progress import Progress
 from scenarist.master.run.result import Result
 from scenarist.master.run.stopping import Stop
 from scenarist.problems.bilevel.game import NashStackelberg
@@ -21,20 +19,18 @@ from scenarist.problems.uncertainty.scenarios import Scenarios
 from scenarist.workers.pool.opening import one_pool
 
 
-def solve_leaders(
-    game: NashStackelberg, options: Options, callback: Callback | None, keeper: Keeper
-) -> LeadersResult:
-    options.check_for_leaders()
-    started, (first, options) = time.monotonic(), with_scenarios(game._models[0], options)
-    models = [model.listed(first.scenarios) for model in game._models]
-    progress, start = Progress(options, 1.0, started, callback, keeper), first.start[: first.nx]
-    progress.resume("leaders", *models)
+def solve_leaders(game: NashStackelberg, run: Run) -> LeadersResult:
+    """Sweep through the leaders' best responses until none gains by deviating."""
+    first, options = with_scenarios(game.numerical_models[0], run.options)
+    models = [model.listed(first.scenarios) for model in game.numerical_models]
+    progress = run.with_options(options).progress(1.0, "leaders", *models)
+    start = first.start[: first.nx]
     names = [f"leaders[{i}]" for i in range(len(models))]
-    loop = BestResponses(SharedFollowers(models, game._columns, names), progress)
+    loop = BestResponses(SharedFollowers(models, game.leader_columns, names), run.method.build(), progress)
     with one_pool():
         stop = loop.run(lambda: start)
     found, players = common_result(loop, stop, progress, first.scenarios, (game.x_names, game.y_names)), []
-    for i, (own, sense) in enumerate(zip(game._columns, game._senses, strict=True)):
+    for i, (own, sense) in enumerate(zip(game.leader_columns, game.leader_senses, strict=True)):
         cost = finite_entry(loop.position and loop.position.costs, i)
         figures = cost, None if cost is None else sense * cost + 0.0, finite_entry(loop.gains, i)
         x = (start if found.x is None else found.x)[own]
@@ -60,13 +56,13 @@ def common_result(
     scenarios: Scenarios,
     names: tuple[tuple[str, ...], tuple[str, ...]],
 ) -> Result:
-    method, here = progress.options.method, loop.position
+    here = loop.position
     return Result(
-        **progress.account(stop, scenarios),
+        **progress.run_fields(stop, scenarios),
         certificate="equilibrium" if stop.status == "solved" else "none",
-        method="gauss-seidel" if method == "auto" else method,
+        method=loop.rule.name,
         x=here and here.x + 0.0,
         x_names=names[0],
         residual=loop.residual,
-        _outcomes=here and Listed(scenarios, names[1], here.y + 0.0, 0),
+        outcomes=here and ListedOutcomes(scenarios, names[1], here.y + 0.0, 0),
     )

@@ -1,25 +1,26 @@
 """The market as a game of leaders: each firm takes its forward positions, foreseeing the spot market."""
 
 import math
-import time
 from dataclasses import replace
 
 import numpy as np
 
 from scenarist.master.bilevel.local import BilevelSolver
 from scenarist.master.bilevel.solve import SAMPLES
-from scenarist.master.checkpoints.checkpointer import Keeper
+from scenarist.master.lcp.family import COMPLEMENTARITY
 from scenarist.master.lcp.solve import solve_lcp
 from scenarist.master.leaders.game import Position, Response
 from scenarist.master.leaders.loop import BestResponses
 from scenarist.master.leaders.shared import SharedFollowers, inner_run
 from scenarist.master.leaders.solve import common_result, finite_entry
 from scenarist.master.markets.result import MarketResult
+from scenarist.master.markets.solve import with_market_samples
 from scenarist.master.nonlinear.attempt import Outcome
 from scenarist.master.nonlinear.recipe import NEARBY
 from scenarist.master.run.distribution import Distribution
-from scenarist.master.run.options import EXACT_TOL, Options
-from scenarist.master.run.progress import Callback, Progress
+from scenarist.master.run.family import Run
+from scenarist.master.run.options import EXACT_TOL
+from scenarist.master.run.progress import Progress
 from scenarist.master.run.result import Result
 from scenarist.master.run.scenario_choice import chosen_scenarios, sampled_if_needed
 from scenarist.master.run.stopping import CUT_SHORT, Stop
@@ -43,10 +44,10 @@ class ForwardCurve:
 
     def __init__(self, market: Market, scenarios: Table) -> None:
         self._market, self._scenarios = market, scenarios
-        self._description = own = market._description
+        self._description = own = market.market_description
         self.columns = [np.flatnonzero(own.pair_firm == i) for i in range(len(own.firms))]
         self.names = [f"firm {name}" for name in own.firms]
-        self.accounts = Accounts.of(own, market._conditions.line_prices)
+        self.accounts = Accounts.of(own, market.equilibrium_conditions.line_prices)
         means = np.abs(own.loading @ np.append(own.scenarios.mean(), 1))
         price = means[own.intercept].max() or 1.0
         quantity = price / means[own.slope].max()
@@ -55,8 +56,8 @@ class ForwardCurve:
         self.cost_units = np.full(len(own.firms), min(price * quantity, 1.0))
 
     def simultaneous(self, progress: Progress) -> Floats:
-        found = self._solved(self._market._model, progress)
-        return np.asarray(self._market._conditions.positions @ found.x)
+        found = self._solved(self._market.numerical_model, progress)
+        return np.asarray(self._market.equilibrium_conditions.positions @ found.x)
 
     def means(self, z: Floats) -> Floats:
         xi, probabilities = self._scenarios.block(0, len(z))
@@ -89,7 +90,8 @@ class ForwardCurve:
             time_limit=None if progress.options.time_limit is None else progress.seconds_left(),
         )
         names = ("",) * len(model.B), self._market.z_names
-        found = solve_lcp(replace(model, scenarios=self._scenarios), names, options, None, Keeper())[0]
+        run = COMPLEMENTARITY.start(model, options)
+        found = solve_lcp(replace(model, scenarios=self._scenarios), names, run)[0]
         if found.status in CUT_SHORT:
             raise Stop(found.status)
         if found.status != "solved":
@@ -101,7 +103,7 @@ class AllazVila(SharedFollowers):
     """Positions are priced by solving the spot market as an LCP, which also verifies each response."""
 
     def __init__(self, curve: ForwardCurve, market: Market, scenarios: Table) -> None:
-        super().__init__(leader_models(market._description, scenarios), curve.columns, curve.names)
+        super().__init__(leader_models(market.market_description, scenarios), curve.columns, curve.names)
         self._curve = curve
 
     def at(self, x: Floats, near: Position | None, progress: Progress) -> Position:
@@ -142,29 +144,31 @@ class AllazVila(SharedFollowers):
         return best
 
 
-def solve_leading_firms(
-    market: Market, options: Options, callback: Callback | None, keeper: Keeper
-) -> MarketResult:
-    options.check_for_leaders()
-    started, law = time.monotonic(), market._model.scenarios
-    options = sampled_if_needed(law, replace(options, tol=options.tol or EXACT_TOL), SAMPLES)
-    scenarios = chosen_scenarios(law, options).listed()
-    progress, curve = Progress(options, 1.0, started, callback, keeper), ForwardCurve(market, scenarios)
-    progress.resume(
-        "leading firms", replace(market._model, scenarios=scenarios), market.pricing, market._start
+def solve_leading_firms(market: Market, run: Run) -> MarketResult:
+    """Find an equilibrium of a market whose firms lead in the forward market, and draw up its tables."""
+    run = with_market_samples(market, run).with_default_tol(EXACT_TOL)
+    model = market.numerical_model
+    run = run.with_options(sampled_if_needed(model.scenarios, run.options, SAMPLES))
+    scenarios = chosen_scenarios(model.scenarios, run.options).listed()
+    progress = run.progress(
+        1.0, "leading firms", replace(model, scenarios=scenarios), market.pricing, market.start_positions
     )
-    loop = BestResponses(
-        curve if market.pricing == "curve" else AllazVila(curve, market, scenarios), progress
-    )
+    curve = ForwardCurve(market, scenarios)
+    game = curve if market.pricing == "curve" else AllazVila(curve, market, scenarios)
+    loop = BestResponses(game, run.method.build(), progress)
     with one_pool():
-        stop = loop.run(lambda: curve.simultaneous(progress) if market._start is None else market._start)
+        stop = loop.run(
+            lambda: curve.simultaneous(progress) if market.start_positions is None else market.start_positions
+        )
     found, tables = common_result(loop, stop, progress, scenarios, (market.x_names, market.z_names)), {}
     if loop.position:
         z, (xi, probabilities) = loop.position.y.T, scenarios.block(0, len(scenarios))
         found = replace(
-            found, _distribution=Distribution.of(curve.accounts.total_profit(xi, z), probabilities)
+            found, objective_distribution=Distribution.of(curve.accounts.total_profit(xi, z), probabilities)
         )
-        tables = curve.accounts.tables(market._description, curve.means(loop.position.y), loop.position.x)
+        tables = curve.accounts.tables(
+            market.market_description, curve.means(loop.position.y), loop.position.x
+        )
         for i, row in enumerate(tables["firms"]):
             row |= {"gain": finite_entry(loop.gains, i), "gain_at_start": finite_entry(loop.first_gains, i)}
         for row in tables["nodes"] if market.pricing == "allaz-vila" else []:

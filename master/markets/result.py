@@ -12,6 +12,8 @@ class MarketResult(Result):
     """`x` holds the forward positions. `tables` has the lists of rows `nodes`, `firms`, `positions` and
     `lines`, of expected values; it is empty unless the market was solved or its firms lead."""
 
+    KIND = "market"
+
     split: str = "equal"
     cycle: tuple[Floats, ...] = ()  # x after each of the sweeps that repeat, if firms lead
 

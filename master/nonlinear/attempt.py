@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scenarist.master.checkpoints.state import Kept, State, storable
+from scenarist.master.checkpoints.state import Checkpointable, State, storable
 from scenarist.master.nonlinear.log import BEST, Failure, Log
 from scenarist.master.nonlinear.loop import InteriorPoint
 from scenarist.master.nonlinear.pairs import TREATMENTS, Unpaired
@@ -21,13 +21,13 @@ from scenarist.workers.nonlinear import active_set, blocks
 from scenarist.workers.nonlinear.breaches import Breach, breaches_of, largest_of
 from scenarist.workers.nonlinear.replies import Terms
 
-BRANCH_MU, MOST_BRANCHES = 1e-6, 50
+BRANCH_MU, MAX_BRANCHES = 1e-6, 50
 STATIONARY = "stationary"
 
-storable(Breach)
+storable("Breach", "amount row scenario")(Breach)
 
 
-@storable
+@storable("Outcome", "stop verdict x multipliers final bound_multipliers rescaling breaches")
 class Outcome(NamedTuple):
     stop: Stop
     verdict: Verdict
@@ -54,8 +54,14 @@ def first_terms(recipe: Recipe, paired: bool) -> tuple[Unpaired, Terms]:
     return pairs, pairs.first(recipe.opening.mu, recipe.opening.penalty)
 
 
-class Attempt(Kept):
-    KEPT = ("_system", "_log", "_overlapped", "_stationary", "_descents")
+class Attempt(Checkpointable):
+    STORED = {
+        "system": "_system",
+        "log": "_log",
+        "overlapped": "_overlapped",
+        "stationary": "_stationary",
+        "descents": "_descents",
+    }
 
     def __init__(self, system: System, log: Log, recipe: Recipe, pairs: Unpaired, terms: Terms) -> None:
         self._system, self._log, self._recipe, self._pairs, self._terms = system, log, recipe, pairs, terms
@@ -133,7 +139,7 @@ class Attempt(Kept):
 
     def _descend_branches(self, verdict: Verdict) -> Verdict:
         system, tol, held = self._system, self._log.progress.tol, None
-        while verdict.descends and not system.leaves and self._descents < MOST_BRANCHES:
+        while verdict.descends and not system.leaves and self._descents < MAX_BRANCHES:
             if not self._saved_loop:
                 from scenarist.workers.nonlinear.branches import search_branches
 

@@ -4,23 +4,23 @@ from collections.abc import Callable
 
 import numpy as np
 
-from scenarist.master.checkpoints.state import Kept, State
+from scenarist.master.checkpoints.state import Checkpointable, State
 from scenarist.master.nonlinear.attempt import Attempt, Outcome
 from scenarist.master.nonlinear.recipe import Recipe
 from scenarist.master.nonlinear.rescaling import Rescaling
 from scenarist.master.run.progress import Progress
 
 FIRST, FALLBACKS, ALL = slice(1), slice(1, None), slice(None)  # of the recipes
-MOST_RESCALINGS = 12  # after one recipe
+MAX_RESCALINGS = 12  # after one recipe
 # Makes an attempt with a recipe, told whether that is the last, from the start or from a rescaling.
 Run = Callable[[Recipe, bool, Rescaling | None], Outcome]
 
 
-class Attempts(Kept):
-    KEPT = ("_ended", "_present")
+class Attempts(Checkpointable):
+    STORED = {"ended": "_ended", "present": "_present"}
 
     def __init__(self, progress: Progress) -> None:
-        saved = progress.follow(self) or {}
+        saved = progress.register(self) or {}
         self._ended: list[Outcome] = saved.get("ended", [])
         self._saved: State | None = saved.get("present")
         self._count = 0
@@ -38,7 +38,7 @@ class Attempts(Kept):
             for recipe in recipes[which]:
                 last = recipe is recipes[-1]
                 outcomes.append(self._next(run, recipe, last, None))
-                for _ in range(MOST_RESCALINGS):
+                for _ in range(MAX_RESCALINGS):
                     before = outcomes[-1]
                     if before.rescaling is None:
                         break

@@ -4,14 +4,14 @@ from collections import deque
 from collections.abc import Callable
 from functools import partial
 
-from scenarist.master.checkpoints.state import Kept
+from scenarist.master.checkpoints.state import Checkpointable
 from scenarist.workers.nonlinear.replies import Errors
 
 CENTRED = 10.0  # a barrier problem counts as solved once its error is within this multiple of μ
 THESIS_SWITCH = 1e-4
 
 
-class BarrierRule(Kept):
+class BarrierRule(Checkpointable):
     def next(self, mu: float, errors: Errors, floor: float) -> float:
         raise NotImplementedError
 
@@ -47,7 +47,7 @@ class Adaptive(BarrierRule):
     is solved (Nocedal, Wächter and Waltz, 2009).
     """
 
-    KEPT = ("_errors", "_free")
+    STORED = {"errors": "_errors", "free": "_free"}
 
     def __init__(self) -> None:
         self._errors: deque[float] = deque(maxlen=4)
@@ -64,7 +64,7 @@ class Adaptive(BarrierRule):
             return Monotone(superlinear).next(mu, errors, floor)
         self._free = True
         self._errors.append(error)
-        evenness = max(errors.least_product / mean, 1e-300)
+        evenness = max(errors.min_product / mean, 1e-300)
         share = 0.1 * min((1 - evenness) / (20 * evenness), 2) ** 3
         return max(min(share * mean, 1e3), min(mean, 1e-2 * error, mu), floor)
 

@@ -9,13 +9,18 @@ from scenarist.workers.nonlinear.replies import Path, Step, Terms, Trial
 
 VIOLATION_MARGIN, VALUE_MARGIN, ARMIJO = 1e-5, 1e-8, 1e-8
 VIOLATION_POWER, VALUE_POWER = 1.1, 2.3
-MOST_CORRECTIONS, MOST_RISE = 4, 1e5
-SMALL_VIOLATION, MOST_VIOLATION = 1e-4, 1e4  # relative to the first
-BLOCKED_ITERATIONS, MOST_RESETS = 5, 5
+MAX_CORRECTIONS, MAX_RISE = 4, 1e5
+SMALL_VIOLATION, MAX_VIOLATION = 1e-4, 1e4  # relative to the first
+BLOCKED_ITERATIONS, MAX_RESETS = 5, 5
 
 
 class Filter(Search):
-    KEPT = ("_corners", "_first_violation", "_blocked", "_resets")
+    STORED = {
+        "corners": "_corners",
+        "first_violation": "_first_violation",
+        "blocked": "_blocked",
+        "resets": "_resets",
+    }
 
     def __init__(self) -> None:
         self._corners: list[tuple[float, float]] = []  # (violation, barrier value)
@@ -41,7 +46,7 @@ class Filter(Search):
             here = barrier_value(step.here, terms.mu)
             self._corners = [own for own in self._corners if step.here.violation < own[0] or here < own[1]]
         self._priced = bool(system.leaves) and step.here.violation <= SMALL_VIOLATION * self._first_violation
-        self._by_filter, longest = False, step.least_limit
+        self._by_filter, longest = False, step.min_limit
         for alpha, trial in halvings(
             system, terms, Path.LINE, longest, min(self._shortest(step, terms), longest)
         ):
@@ -52,7 +57,7 @@ class Filter(Search):
                 if not self._minimises(step, terms, alpha):
                     self.forbid(step.here, terms)
                 self._blocked = (self._blocked + 1) * self._by_filter
-                if self._blocked >= BLOCKED_ITERATIONS and self._resets < MOST_RESETS:
+                if self._blocked >= BLOCKED_ITERATIONS and self._resets < MAX_RESETS:
                     self._blocked, self._resets = 0, self._resets + 1
                     self.reset()
                 system.each(trials.advance, length)
@@ -60,13 +65,13 @@ class Filter(Search):
         return 0.0
 
     def _corrected(self, system: System, terms: Terms, step: Step, trial: Trial) -> float:
-        alpha = step.least_limit
+        alpha = step.min_limit
         if not trial.violation:
             return 0.0
-        for _ in range(MOST_CORRECTIONS):
-            alpha, before = system.corrected_step(terms, alpha).least_limit, trial.violation
+        for _ in range(MAX_CORRECTIONS):
+            alpha, before = system.corrected_step(terms, alpha).min_limit, trial.violation
             (trial,) = system.each(trials.try_steps, terms, [alpha], Path.LINE)
-            if math.isfinite(sum(trial)) and self._enough(step, terms, step.least_limit, trial):
+            if math.isfinite(sum(trial)) and self._enough(step, terms, step.min_limit, trial):
                 return alpha
             if not trial.violation <= 0.99 * before:
                 break
@@ -97,8 +102,8 @@ class Filter(Search):
             if self._priced:  # catching up removes violation at no merit of the step, so it must not buy much
                 nearer &= value - here <= 10 * (abs(step.here.pull) + abs(step.here.push)) + NOISE * abs(here)
             falls = nearer or at_most(value, here - VALUE_MARGIN * step.here.violation)
-        falls &= value - here <= MOST_RISE * max(abs(here), 10)
-        falls &= trial.violation <= MOST_VIOLATION * self._first_violation
+        falls &= value - here <= MAX_RISE * max(abs(here), 10)
+        falls &= trial.violation <= MAX_VIOLATION * self._first_violation
         if falls and self.accepts(trial, terms):
             return True
         self._by_filter = falls

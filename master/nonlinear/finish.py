@@ -2,21 +2,28 @@
 
 import math
 
-from scenarist.master.checkpoints.state import Kept, storable
+from scenarist.master.checkpoints.state import Checkpointable, storable
 from scenarist.master.nonlinear.log import Log
 from scenarist.master.nonlinear.system import System
 from scenarist.master.nonlinear.verdict import Verdict, examine
 from scenarist.workers.nonlinear import active_set, blocks, newton
 
-MOST_STEPS, MOST_SLOW, EXACT = 10, 2, 1e-5  # the last is relative to the tolerance
+MAX_STEPS, MAX_SLOW, EXACT = 10, 2, 1e-5  # the last is relative to the tolerance
 INTERIOR = "interior"
 
 
-storable(active_set.Review)
+storable("Review", "objective link released most_error")(active_set.Review)
 
 
-class Finish(Kept):
-    KEPT = ("_review", "_forget", "_steps", "_previous", "_crossed", "_slow")
+class Finish(Checkpointable):
+    STORED = {
+        "review": "_review",
+        "forget": "_forget",
+        "steps": "_steps",
+        "previous": "_previous",
+        "crossed": "_crossed",
+        "slow": "_slow",
+    }
 
     def __init__(self, system: System, log: Log) -> None:
         self._system, self._log = system, log
@@ -54,12 +61,12 @@ class Finish(Kept):
 
     def _converge(self, accuracy: float, ceiling: float) -> Verdict | None:
         system, tol, review = self._system, self._log.progress.tol, self._review
-        most_slow = MOST_SLOW * (2 if system.leaves else 1)
-        while review and math.isfinite((error := review.most_error) + review.objective):
+        max_slow = MAX_SLOW * (2 if system.leaves else 1)
+        while review and math.isfinite((error := review.max_error) + review.objective):
             falling = 0 < error <= self._previous / 2
             self._slow += not falling
-            changing = self._slow <= most_slow and self._crossed + review.released > 0
-            ended = self._steps == MOST_STEPS or not (falling or changing)
+            changing = self._slow <= max_slow and self._crossed + review.released > 0
+            ended = self._steps == MAX_STEPS or not (falling or changing)
             if ended or error <= EXACT * tol:
                 if review.objective <= ceiling and (verdict := examine(system, tol)).residual <= accuracy:
                     return verdict
@@ -70,6 +77,6 @@ class Finish(Kept):
             system.share_link()
             self._steps, review = self._steps + 1, system.upward(active_set.review)
             self._review = review
-            if math.isfinite(review.most_error + review.objective):
-                self._log.record(system, "active set", review.objective, review.most_error, 0.0)
+            if math.isfinite(review.max_error + review.objective):
+                self._log.record(system, "active set", review.objective, review.max_error, 0.0)
         return None

@@ -22,7 +22,7 @@ def explanation(
     for breach in breaches:
         names, place = problem.constraint_names, ""
         if isinstance(problem, StochasticMPCC) and scenarios is not None and breach.scenario is not None:
-            names, place = problem._later_constraint_names, _scenario(problem, scenarios, breach.scenario)
+            names, place = problem.recourse_constraint_names, _scenario(problem, scenarios, breach.scenario)
         name = names[breach.row] if 0 <= breach.row < len(names) else "a complementarity pair or a kink"
         missed.append(f"{name} by {breach.amount:.3g}{place}")
     drawn = isinstance(scenarios, Sample) and any(breach.scenario is not None for breach in breaches)
@@ -37,8 +37,10 @@ def misses(missed: Sequence[str]) -> str:
 def _scenario(problem: StochasticMPCC, scenarios: Scenarios, number: int) -> str:
     """Return the scenario's name with the values of the user's symbols in it."""
     words = f" in {scenarios.label(number)}"
-    if problem._inputs is None:
+    if problem.random_inputs is None:
         return words
-    values = problem._inputs.entries(scenarios.block(number, number + 1)[0]).nonzeros()
-    settings = [f"{name} = {value:.6g}" for name, value in zip(problem._inputs.names, values, strict=True)]
+    values = problem.random_inputs.entries(scenarios.block(number, number + 1)[0]).nonzeros()
+    settings = [
+        f"{name} = {value:.6g}" for name, value in zip(problem.random_inputs.names, values, strict=True)
+    ]
     return f"{words}, where {listed(settings)}"

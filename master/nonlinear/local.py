@@ -48,7 +48,7 @@ class LocalSolver:
             outcomes.append(
                 solve(Evaluator(kinks.smooth), kinks.extended(plain.x if plain.final else start), ALL)
             )
-        if not outcomes[-1].final and not progress.keeper.in_given_units and self._smoothed:
+        if not outcomes[-1].final and not progress.checkpointer.in_user_units and self._smoothed:
             extended = kinks.extended(start) if kinks else start
             outcomes.append(
                 solve(self._smoothed, np.pad(extended, (0, self._smoothed.model.n - len(extended))), ALL)
@@ -96,7 +96,7 @@ class LocalSolver:
     ) -> Outcome:
         """Try these of the recipes on one form of the model. If `brief`, even the last is given up early."""
         paired, typical = len(evaluator.model.pairs.signs) > 0, np.ones(len(start))
-        if not progress.keeper.in_given_units:
+        if not progress.checkpointer.in_user_units:
             typical = self.typical if evaluator is self._evaluator else fitted_units(evaluator, start, NO_XI)
         fitted, smoothed = bool((typical != 1).any()), len(evaluator.model.smoothing) > 0
         recipes = recipes_for(progress.options, paired, opening, fitted, smoothed)
@@ -110,7 +110,7 @@ class LocalSolver:
             scales = slopes(scaled, x, NO_XI).scales()
             if rescaling:
                 scales = scales._replace(objective=1 / rescaling.objective_unit)
-            progress.unit = self.sense / scales.objective
+            progress.objective_scale = self.sense / scales.objective
             system = System(root_of(scaled, scales, recipe))
             pairs, terms = first_terms(recipe, paired)
             x, push = jolted(x, recipe.opening.jolt), recipe.opening.push

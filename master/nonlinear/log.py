@@ -2,7 +2,7 @@
 
 import math
 
-from scenarist.master.checkpoints.state import Kept, State
+from scenarist.master.checkpoints.state import Checkpointable, State
 from scenarist.master.nonlinear.system import System
 from scenarist.master.run.progress import Progress
 from scenarist.master.run.stopping import Stop
@@ -10,7 +10,7 @@ from scenarist.workers.nonlinear import blocks
 
 BEST = "best"
 RESTORING = 0.2  # of an iteration; proving infeasibility takes many that show no headway
-MOST_ITERATIONS, PATIENCE, NEARLY_FEASIBLE = 3000, 150, 1e-4
+MAX_ITERATIONS, PATIENCE, NEARLY_FEASIBLE = 3000, 150, 1e-4
 
 
 class Failure(Exception):
@@ -20,15 +20,21 @@ class Failure(Exception):
         self.stop = stop
 
 
-class Log(Kept):
+class Log(Checkpointable):
     """A recipe is given up once it makes no headway; the `last` later, or never under a user's limit."""
 
-    KEPT = ("_began", "_since_headway", "_marks", "best", "moving")
+    STORED = {
+        "began": "_began",
+        "since_headway": "_since_headway",
+        "marks": "_marks",
+        "best": "best",
+        "moving": "moving",
+    }
 
     def __init__(self, progress: Progress, last: bool) -> None:
         self.progress = progress
         unlimited = last and progress.options.max_iterations is not None
-        self._began, self._most = len(progress.history), math.inf if unlimited else MOST_ITERATIONS
+        self._began, self._most = len(progress.history), math.inf if unlimited else MAX_ITERATIONS
         self._patience, self._since_headway = math.inf if unlimited else PATIENCE * (5 if last else 1), 0.0
         self._marks = dict.fromkeys(("objective", "violation", "mu"), math.inf)
         self.best = math.inf  # the least scaled objective at an iterate that seemed feasible
@@ -43,7 +49,11 @@ class Log(Kept):
         self._since_headway += RESTORING if phase == "restoration" else 1
         if system.leaves:
             system.leaves.rest()
-        facts: State = {"objective": objective * progress.unit + 0.0, "residual": residual, "barrier": mu}
+        facts: State = {
+            "objective": objective * progress.objective_scale + 0.0,
+            "residual": residual,
+            "barrier": mu,
+        }
         progress.step(phase=phase, work=work, solves=self.moving, **facts)
         self.check_headway()
 

@@ -5,7 +5,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from scenarist.master.checkpoints.state import Kept, State
+from scenarist.master.checkpoints.state import Checkpointable, State
 from scenarist.master.nonlinear.barrier import BARRIER_RULES, is_centred, superlinear
 from scenarist.master.nonlinear.log import Failure, Log
 from scenarist.master.nonlinear.mover import Mover
@@ -19,19 +19,28 @@ from scenarist.master.run.stopping import Stop
 from scenarist.workers.nonlinear import blocks, starts, trials
 from scenarist.workers.nonlinear.replies import Errors, Step, Terms
 
-DIVERGED, MOST_RETREATS = 1e15, 30
+DIVERGED, MAX_RETREATS = 1e15, 30
 BEYOND_BOUNDS = 1e3  # times the largest finite bound, which a diverging iterate has also passed
 OUTGROWN = 1e90  # a scaled objective, at which the attempt ends so that it can go on in other units
 OUTGROWN_VARIABLE = 1e3  # likewise for a scaled variable, if the factorisation suffers from it
 OVERFLOWING = 1e305  # an objective in the user's units, close to the largest number
 # On one barrier problem. Only with one step length for all is the search sure to converge.
-MOST_OWN_STEPS = 15
+MAX_OWN_STEPS = 15
 FIRST = "first"
 UNBOUNDED = "The objective improves without limit, as far as the iterates could follow it."
 
 
-class InteriorPoint(Kept):
-    KEPT = ("terms", "errors", "pairs", "rule", "mover", "stopping", "age", "decrement")
+class InteriorPoint(Checkpointable):
+    STORED = {
+        "terms": "terms",
+        "errors": "errors",
+        "pairs": "pairs",
+        "rule": "rule",
+        "mover": "mover",
+        "stopping": "stopping",
+        "age": "age",
+        "decrement": "decrement",
+    }
 
     def __init__(self, system: System, log: Log, recipe: Recipe, pairs: Unpaired, terms: Terms) -> None:
         self.system, self.log, self.recipe, self.pairs, self.terms = system, log, recipe, pairs, terms
@@ -75,14 +84,14 @@ class InteriorPoint(Kept):
         return not self.mover.end_move(self.terms, self.errors)
 
     def _measure(self) -> Errors:
-        for _ in range(MOST_RETREATS):
+        for _ in range(MAX_RETREATS):
             errors = self.errors = self.system.recentred(self.terms)
-            if math.isfinite(errors.most_dual + errors.most_primal + errors.objective):
+            if math.isfinite(errors.max_dual + errors.max_primal + errors.objective):
                 break
             self.system.each(trials.retreat)
         else:
             raise Failure(Stop("stalled", "The derivatives are not finite near the last point."))
-        violation, mu = max(errors.most_primal, errors.most_overlap), self.terms.mu
+        violation, mu = max(errors.max_primal, errors.max_overlap), self.terms.mu
         self.log.moving = self.system.leaves.moving if self.system.leaves else 0
         self.log.offer(self.system, errors.objective, violation, mu)
         self.log.record(
@@ -94,7 +103,7 @@ class InteriorPoint(Kept):
         old, terms = self.terms, self.pairs.tightened(self.terms, errors)
         if terms == old:
             # Over many scenarios the cost is flat in x, so a small gradient does not mean that x is near.
-            floor = min(max(self.stopping.least_mu, self.decrement / 10), old.mu)
+            floor = min(max(self.stopping.min_mu, self.decrement / 10), old.mu)
             mu = max(superlinear(old.mu), floor) if self.mover.idle else self.rule.next(old.mu, errors, floor)
             terms = self.pairs.at(old, mu)
             if self.system.leaves and mu < old.mu:
@@ -106,7 +115,7 @@ class InteriorPoint(Kept):
             self.mover.search.reset()
         self.age += 1
         if self.system.leaves:
-            self.system.leaves.own_steps = self.recipe.own_steps and self.age <= MOST_OWN_STEPS
+            self.system.leaves.own_steps = self.recipe.own_steps and self.age <= MAX_OWN_STEPS
 
     def _newton_step(self) -> Step:
         step = self.system.newton_step(self.terms, self.mover.search.path)
@@ -116,7 +125,7 @@ class InteriorPoint(Kept):
 
     def _wants_curvature(self, step: Step, centred: bool) -> bool:
         always = self.recipe.acceptance == "curvilinear" and step.here.violation <= 10 * self.terms.mu
-        return self.escapes and (self.stopping.at_saddle or (step.most_shift > 0 and (centred or always)))
+        return self.escapes and (self.stopping.at_saddle or (step.max_shift > 0 and (centred or always)))
 
     def _enlarge_sample(self) -> None:
         self.system.enlarge(self.terms)
@@ -124,7 +133,7 @@ class InteriorPoint(Kept):
         self.mover.restart()
 
     def _check_divergence(self, errors: Errors) -> None:
-        far = errors.most_size > max(DIVERGED, BEYOND_BOUNDS * errors.most_bound)
+        far = errors.max_size > max(DIVERGED, BEYOND_BOUNDS * errors.max_bound)
         if far or errors.objective / self.system.root.form.scales.objective < -OVERFLOWING:
             self._diverged(errors)
         if errors.objective < -OUTGROWN:
@@ -141,8 +150,7 @@ class InteriorPoint(Kept):
         """Far out, rounding hides any violation. So unboundedness also needs a truly feasible point."""
         tol = self.log.progress.tol
         feasible = (
-            max(errors.most_primal / errors.most_size, errors.most_overlap) <= tol
-            and not self.system.sampling
+            max(errors.max_primal / errors.max_size, errors.max_overlap) <= tol and not self.system.sampling
         )
         if feasible and self.log.best == math.inf:
             self.system.each(blocks.recall, FIRST)

@@ -2,7 +2,7 @@
 
 import math
 
-from scenarist.master.checkpoints.state import Kept
+from scenarist.master.checkpoints.state import Checkpointable
 from scenarist.master.nonlinear.filter import Filter
 from scenarist.master.nonlinear.log import Failure, Log
 from scenarist.master.nonlinear.restoration import Restoration
@@ -12,8 +12,8 @@ from scenarist.master.nonlinear.watchdog import Watchdog
 from scenarist.master.run.stopping import Stop
 from scenarist.workers.nonlinear.replies import Errors, Step, Terms, Trial
 
-CRAWL, MOST_CRAWLING = 1e-2, 5
-NEGLIGIBLE_CHANGE, MOST_IDLE = 1e-14, 6
+CRAWL, MAX_CRAWLING = 1e-2, 5
+NEGLIGIBLE_CHANGE, MAX_IDLE = 1e-14, 6
 AFTER_FAILURE, AFTER_CRAWLING = 0.9, 0.1  # the share of the violation that restoration may leave
 SEARCHES: dict[str, type[Search]] = {
     "filter": Filter,
@@ -24,8 +24,14 @@ SEARCHES: dict[str, type[Search]] = {
 }
 
 
-class Mover(Kept):
-    KEPT = ("search", "_restoration", "_watchdog", "idle", "_crawling")
+class Mover(Checkpointable):
+    STORED = {
+        "search": "search",
+        "restoration": "_restoration",
+        "watchdog": "_watchdog",
+        "idle": "idle",
+        "crawling": "_crawling",
+    }
 
     def __init__(self, system: System, log: Log, acceptance: str) -> None:
         self._system, self._log, self.search = system, log, SEARCHES[acceptance]()
@@ -36,7 +42,7 @@ class Mover(Kept):
 
     @property
     def stuck(self) -> bool:
-        return self.idle >= MOST_IDLE
+        return self.idle >= MAX_IDLE
 
     def restart(self) -> None:
         self.search.reset()
@@ -45,23 +51,23 @@ class Mover(Kept):
     def move(self, terms: Terms, errors: Errors, step: Step) -> bool:
         """False if only a sample of the scenarios moves, and it fails to descend."""
         system, tol = self._system, self._log.progress.tol
-        if not math.isfinite(sum(step.slope) + step.least_limit):
+        if not math.isfinite(sum(step.slope) + step.min_limit):
             raise Failure(Stop("stalled", "The Newton system cannot be solved."))
         if system.sampling:
             return self.search.advance(system, terms, step) >= CRAWL
-        negligible, infeasible = step.most_change <= NEGLIGIBLE_CHANGE, errors.most_primal > tol
-        if self._crawling >= MOST_CRAWLING:
+        negligible, infeasible = step.max_change <= NEGLIGIBLE_CHANGE, errors.max_primal > tol
+        if self._crawling >= MAX_CRAWLING:
             self._crawling = 0
             self._leap(terms, errors, step)
         elif not negligible and (alpha := self.search.advance(system, terms, step)):
-            self.idle = (self.idle + 1) * (alpha * step.most_change <= NEGLIGIBLE_CHANGE)
-            self._crawling = (self._crawling + 1) * (alpha < CRAWL * max(step.least_limit, CRAWL))
-        elif infeasible or (not negligible and errors.most_primal > tol / 100):
+            self.idle = (self.idle + 1) * (alpha * step.max_change <= NEGLIGIBLE_CHANGE)
+            self._crawling = (self._crawling + 1) * (alpha < CRAWL * max(step.min_limit, CRAWL))
+        elif infeasible or (not negligible and errors.max_primal > tol / 100):
             self.recover(terms, errors, step.here, AFTER_FAILURE)
         else:  # rounding hides any progress, so trust the step
             self.idle, most = self.idle + 1, 10 * step.here.violation + tol
             self.search.reset()
-            backtrack(system, terms, self.search.path, step.least_limit, lambda _, at: at.violation <= most)
+            backtrack(system, terms, self.search.path, step.min_limit, lambda _, at: at.violation <= most)
         return True
 
     def end_move(self, terms: Terms, errors: Errors) -> bool:
@@ -76,7 +82,7 @@ class Mover(Kept):
 
     def _leap(self, terms: Terms, errors: Errors, step: Step) -> None:
         start = self._watchdog.start or step.here
-        if not self._watchdog.leap(terms, step) and errors.most_primal > self._log.progress.tol:
+        if not self._watchdog.leap(terms, step) and errors.max_primal > self._log.progress.tol:
             self.recover(terms, errors, start, AFTER_CRAWLING)
 
     def recover(self, terms: Terms, errors: Errors, here: Trial, share: float) -> None:

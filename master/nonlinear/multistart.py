@@ -13,7 +13,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from scenarist.master.checkpoints.state import Kept
+from scenarist.master.checkpoints.state import Checkpointable
 from scenarist.master.nonlinear.attempt import Outcome
 from scenarist.master.nonlinear.attempts import conclusion
 from scenarist.master.nonlinear.recipe import Opening
@@ -76,17 +76,17 @@ def run_start(solver: Solver, options: Options, number: int, best: Floats | None
     return solver.solve(start, progress, opening), progress.history
 
 
-class Multistart(Kept):
+class Multistart(Checkpointable):
     """The history has a row for each start, with its iterations as `solves`."""
 
-    KEPT = ("outcomes", "_limit")
+    STORED = {"outcomes": "outcomes", "limit": "_limit"}
 
     def __init__(self, solver: Solver, progress: Progress, count: int) -> None:
         self._solver, self._progress = solver, progress
         self._count = count
         self.outcomes: list[Outcome] = []
         self._limit = progress.options.max_iterations  # of each start
-        if saved := progress.follow(self):
+        if saved := progress.register(self):
             self.outcomes = saved["outcomes"]
             limited = [own.stop.status == "iteration_limit" for own in self.outcomes]
             if saved["limit"] != self._limit and any(limited):

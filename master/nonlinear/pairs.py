@@ -2,27 +2,27 @@
 
 from collections import deque
 
-from scenarist.master.checkpoints.state import Kept
+from scenarist.master.checkpoints.state import Checkpointable
 from scenarist.master.nonlinear.barrier import is_centred
 from scenarist.workers.nonlinear.replies import Errors, Terms
 
-GROWTH, MOST_AHEAD, MOST_PENALTY = 10.0, 1e7, 1e10
+GROWTH, MAX_AHEAD, MAX_PENALTY = 10.0, 1e7, 1e10
 MEMORY, FALLING = 5, 0.9  # products are stuck if they are above this share of the last so many
 
 
 def overlaps(errors: Errors, terms: Terms) -> bool:
     """Whether both members of some pair are larger than the barrier explains; it gives them about √μ."""
-    return bool(terms.penalty and errors.most_overlap > terms.mu**0.4)
+    return bool(terms.penalty and errors.max_overlap > terms.mu**0.4)
 
 
 def ahead_of_overlap(terms: Terms, errors: Errors) -> Terms:
     """Among many scenarios some pair always overlaps, by about 1/ρ. Raising ρ whenever μ falls saves
     solving each barrier problem twice."""
-    growth = min(max(errors.most_overlap / terms.mu**0.75, 1.0), 30)
-    return terms._replace(penalty=min(terms.penalty * growth, max(MOST_AHEAD, terms.penalty)))
+    growth = min(max(errors.max_overlap / terms.mu**0.75, 1.0), 30)
+    return terms._replace(penalty=min(terms.penalty * growth, max(MAX_AHEAD, terms.penalty)))
 
 
-class Unpaired(Kept):
+class Unpaired(Checkpointable):
     """For a problem with no pairs, or with one side of each fixed."""
 
     def first(self, mu: float, penalty: float) -> Terms:
@@ -54,7 +54,7 @@ class Penalty(Unpaired):
     López-Calva and Nocedal, 2006).
     """
 
-    KEPT = ("_products",)
+    STORED = {"products": "_products"}
 
     def __init__(self) -> None:
         self._products: deque[float] = deque(maxlen=MEMORY)
@@ -66,13 +66,13 @@ class Penalty(Unpaired):
         full = len(self._products) == self._products.maxlen
         stuck = (
             full
-            and errors.most_primal <= errors.most_overlap
+            and errors.max_primal <= errors.max_overlap
             and errors.pair_products > FALLING * max(self._products)
         )
         self._products.append(errors.pair_products)
         if (
             overlaps(errors, terms)
-            and terms.penalty < MOST_PENALTY
+            and terms.penalty < MAX_PENALTY
             and (stuck or is_centred(errors, terms.mu))
         ):
             self._products.clear()

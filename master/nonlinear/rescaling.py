@@ -19,10 +19,10 @@ from scenarist.workers.nonlinear import conditions
 WORTHWHILE = 100.0  # the factor by which some unit must change
 FIRST_GAP = 1e-3  # relative to the objective
 NEAR_MISS = 100.0  # times the tolerance: a residual that is worth going on from, even in the same units
-LEAST_UNIT, LARGEST_UNIT = 1e-100, 1e300
+MIN_UNIT, LARGEST_UNIT = 1e-100, 1e300
 
 
-@storable
+@storable("Rescaling", "x units objective_unit second_start second_units gap")
 class Rescaling(NamedTuple):
     """A start and units, all in the user's own. Those of the second stage begin with the linked variables."""
 
@@ -50,7 +50,7 @@ def rescaling_at(system: System, verdict: Verdict, tol: float) -> Rescaling | No
         second_sizes[: form.layout.coupled] = sizes[: form.layout.coupled]
         present = np.append(present, system.leaves.units)
     proposed = power_of_two(
-        np.clip(np.concatenate([sizes, second_sizes, [verdict.size]]), LEAST_UNIT, LARGEST_UNIT)
+        np.clip(np.concatenate([sizes, second_sizes, [verdict.size]]), MIN_UNIT, LARGEST_UNIT)
     )
     changes = proposed / np.append(present, 1 / form.scales.objective)
     if max(changes.max(), 1 / changes.min()) > WORTHWHILE:

@@ -3,7 +3,7 @@
 import math
 from collections import deque
 
-from scenarist.master.checkpoints.state import Kept
+from scenarist.master.checkpoints.state import Checkpointable
 from scenarist.master.nonlinear.barrier import is_centred, superlinear
 from scenarist.master.nonlinear.log import Failure, Log
 from scenarist.master.nonlinear.searches import ARMIJO, Search, at_most, backtrack
@@ -13,13 +13,21 @@ from scenarist.workers.nonlinear import blocks, starts
 from scenarist.workers.nonlinear.replies import Errors, Path, Step, Terms, Trial
 
 MULTIPLIER = 100.0  # the largest |c|/δ at the start
-LEAST_MU, WORTHWHILE = 1e-7, 1e-3  # the second is the share of ‖c‖² that a step along a curve must remove
+MIN_MU, WORTHWHILE = 1e-7, 1e-3  # the second is the share of ‖c‖² that a step along a curve must remove
 WINDOW, STAGNANT = 8, 1.01  # ‖c‖² varies by less than this factor over so many iterations
 LOCALLY_INFEASIBLE = "The problem is locally infeasible. A feasible point may exist elsewhere."
 
 
-class Restoration(Kept):
-    KEPT = ("_errors", "_outer", "_terms", "_start", "_share", "_squares", "_stuck")
+class Restoration(Checkpointable):
+    STORED = {
+        "errors": "_errors",
+        "outer": "_outer",
+        "terms": "_terms",
+        "start": "_start",
+        "share": "_share",
+        "squares": "_squares",
+        "stuck": "_stuck",
+    }
 
     def __init__(self, system: System, log: Log, search: Search) -> None:
         self._system, self._log, self._search = system, log, search
@@ -36,8 +44,8 @@ class Restoration(Kept):
     def run(self, outer: Terms, errors: Errors, start: Trial, share: float) -> None:
         """Returns at a point that the search accepts, with at most this share of the violation at `start`."""
         self._search.forbid(start, outer)
-        mu = max(outer.mu, min(errors.most_primal, 1.0))
-        self._terms = outer._replace(mu=mu, softness=errors.most_primal / MULTIPLIER, damping=math.sqrt(mu))
+        mu = max(outer.mu, min(errors.max_primal, 1.0))
+        self._terms = outer._replace(mu=mu, softness=errors.max_primal / MULTIPLIER, damping=math.sqrt(mu))
         self._outer, self._start, self._share, self._stuck = outer, start, share, False
         self._squares.clear()
         self._system.each(starts.recentre, mu, False)
@@ -63,13 +71,13 @@ class Restoration(Kept):
         squares.append(errors.squares)
         stagnant = len(squares) == WINDOW and max(squares) < STAGNANT * min(squares)
         centred = self._stuck or stagnant or is_centred(errors, terms.mu)
-        settled = centred and terms.mu <= LEAST_MU
+        settled = centred and terms.mu <= MIN_MU
         if centred:
-            terms = terms._replace(mu=min(max(superlinear(terms.mu), LEAST_MU), terms.mu))
+            terms = terms._replace(mu=min(max(superlinear(terms.mu), MIN_MU), terms.mu))
             squares.clear()
         step, alpha, trial = _iterate(self._system, terms, centred, settled)
-        self._stuck = not alpha or (step.most_change < 1e-10 and not step.most_shift)
-        self._terms = terms._replace(damping=_next_damping(terms.damping, alpha / step.least_limit))
+        self._stuck = not alpha or (step.max_change < 1e-10 and not step.max_shift)
+        self._terms = terms._replace(damping=_next_damping(terms.damping, alpha / step.min_limit))
         if alpha or not settled:
             nearer = bool(alpha) and trial.violation <= self._share * start.violation
             return nearer and self._search.accepts(trial, self._outer)
@@ -86,7 +94,7 @@ def _next_damping(damping: float, share_taken: float) -> float:
 def _iterate(system: System, terms: Terms, centred: bool, settled: bool) -> tuple[Step, float, Trial]:
     """The step, the length taken, and the point reached. Once centred, it tries curvature first."""
     undamped = terms._replace(damping=0.0)
-    if centred and (step := system.newton_step(undamped, Path.LINE)).most_shift:
+    if centred and (step := system.newton_step(undamped, Path.LINE)).max_shift:
         alpha, trial = _descend(system, undamped, step, Path.CURVE)
         if alpha:
             return step, alpha, trial
@@ -99,12 +107,12 @@ def _descend(system: System, terms: Terms, step: Step, path: Path) -> tuple[floa
         return trial.squares / (2 * terms.softness) + terms.mu * trial.barrier
 
     here, slope = merit(step.here), min(merit(step.slope), 0.0)
-    longest, power, found = step.least_limit, 1, []
+    longest, power, found = step.min_limit, 1, []
     if path is Path.CURVE:
         bend = system.bend(terms)
         if not bend.curvature < -1e-10 * here:
             return 0.0, step.here
-        slope, longest, power = slope + bend.curvature / 2, bend.least_limit, 2
+        slope, longest, power = slope + bend.curvature / 2, bend.min_limit, 2
 
     def enough(alpha: float, trial: Trial) -> bool:
         found.append(trial)

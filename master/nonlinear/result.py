@@ -15,6 +15,8 @@ Stationarity = Literal["strong", "M", "C", "weak", "none"]
 class NonlinearResult(Result):
     """Claims are local. If no feasible point was found, `x` is the last one and `objective` is None."""
 
+    KIND = "nonlinear"
+
     violation: float  # the most by which a bound, a constraint or a pair is missed
     stationarity: Stationarity
     second_order: bool | None  # whether the necessary conditions hold; None if that is not known
@@ -23,7 +25,7 @@ class NonlinearResult(Result):
     # The objectives, best first, each with the number of starts that reached it.
     local_optima: tuple[tuple[float, int], ...] = ()
     # Of the variables' lower bounds and then of their upper bounds, for a .sol file.
-    _bound_multipliers: Floats = field(default_factory=lambda: np.empty((2, 0)), repr=False, compare=False)
+    bound_multipliers: Floats = field(default_factory=lambda: np.empty((2, 0)), repr=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
         own = {

@@ -3,14 +3,14 @@
 import math
 from collections.abc import Callable, Iterator
 
-from scenarist.master.checkpoints.state import Kept
+from scenarist.master.checkpoints.state import Checkpointable
 from scenarist.master.nonlinear.system import System
 from scenarist.workers.nonlinear import trials
 from scenarist.workers.nonlinear.replies import Path, Step, Terms, Trial
 
 ARMIJO, SHORTEST, NOISE = 1e-4, 1e-12, 2e-15
 PER_TRIP = 3  # step lengths that leaves test at once, after the first has failed
-MOST_WEIGHT = 1e14
+MAX_WEIGHT = 1e14
 
 
 def halvings(
@@ -45,7 +45,7 @@ def at_most(value: float, limit: float) -> bool:
     return value <= limit + NOISE * abs(limit)
 
 
-class Search(Kept):
+class Search(Checkpointable):
     path = Path.LINE
 
     def advance(self, system: System, terms: Terms, step: Step) -> float:
@@ -66,11 +66,11 @@ class Search(Kept):
 class Merit(Search):
     """base + weight × penalty, where the weight rises until the step descends."""
 
-    LEAST_WEIGHT = 1e-2
-    KEPT = ("weight",)
+    MIN_WEIGHT = 1e-2
+    STORED = {"weight": "weight"}
 
     def __init__(self) -> None:
-        self.weight = self.LEAST_WEIGHT
+        self.weight = self.MIN_WEIGHT
 
     def base(self, trial: Trial, mu: float, alpha: float) -> float:
         raise NotImplementedError
@@ -94,17 +94,17 @@ class Merit(Search):
         return self.base_slope(step, mu) + self.weight * self.penalty(step.slope, mu)
 
     def advance(self, system: System, terms: Terms, step: Step) -> float:
-        mu, needed = terms.mu, max(self.needed_weight(step, terms.mu), self.LEAST_WEIGHT)
+        mu, needed = terms.mu, max(self.needed_weight(step, terms.mu), self.MIN_WEIGHT)
         # A weight that one poor iterate needed would otherwise shorten every later step.
-        self.weight = min(max(2 * needed if needed > self.weight else needed, self.weight / 4), MOST_WEIGHT)
+        self.weight = min(max(2 * needed if needed > self.weight else needed, self.weight / 4), MAX_WEIGHT)
         here, slope = self.value(step.here, mu, 0.0), min(self.slope(step, mu), 0.0)
-        most_violation = 1e4 * max(step.here.violation, 1.0)
+        max_violation = 1e4 * max(step.here.violation, 1.0)
 
         def enough(alpha: float, trial: Trial) -> bool:
             falls = at_most(self.value(trial, mu, alpha), here + ARMIJO * alpha * slope)
-            return falls and trial.violation <= most_violation
+            return falls and trial.violation <= max_violation
 
-        return backtrack(system, terms, self.path, step.least_limit, enough)
+        return backtrack(system, terms, self.path, step.min_limit, enough)
 
 
 class Lagrangian(Merit):
@@ -148,7 +148,7 @@ def curvilinear(system: System, terms: Terms, step: Step) -> float:
     bend, merit, mu = system.bend(terms), Lagrangian(), terms.mu
     if not bend.curvature < 0:
         return 0.0
-    merit.weight = min(max(1.0, merit.needed_weight(step, mu)), MOST_WEIGHT)
+    merit.weight = min(max(1.0, merit.needed_weight(step, mu)), MAX_WEIGHT)
     here, first = merit.value(step.here, mu, 0.0), min(merit.base(bend.slope, mu, 0.0), 0.0)
     second = bend.curvature / 2 + min(merit.slope(step, mu), 0.0)
 
@@ -156,4 +156,4 @@ def curvilinear(system: System, terms: Terms, step: Step) -> float:
         fall = -(alpha * first + alpha**2 * second) / 4
         return fall > 100 * NOISE * abs(here) and merit.value(trial, mu, alpha**2) <= here - fall
 
-    return backtrack(system, terms, Path.CURVE, bend.least_limit, enough)
+    return backtrack(system, terms, Path.CURVE, bend.min_limit, enough)

@@ -1,18 +1,16 @@
 """Solves a deterministic nonlinear program or MPCC, and reports in the user's terms."""
 
 import math
-import time
-from dataclasses import replace
 from typing import Any
 
-from scenarist.master.checkpoints.checkpointer import Keeper
 from scenarist.master.nonlinear.attempt import Outcome, unexamined
 from scenarist.master.nonlinear.infeasibility import explanation
 from scenarist.master.nonlinear.local import LocalSolver, differentiate_in_time
 from scenarist.master.nonlinear.multistart import Multistart, Solver, distinct_optima
 from scenarist.master.nonlinear.result import NonlinearResult
-from scenarist.master.run.options import EXACT_TOL, Options
-from scenarist.master.run.progress import Callback, Progress
+from scenarist.master.run.family import Run
+from scenarist.master.run.options import EXACT_TOL
+from scenarist.master.run.progress import Progress
 from scenarist.master.run.result import Certificate
 from scenarist.master.run.stopping import Stop
 from scenarist.problems.nonlinear.problem import MPCC
@@ -20,20 +18,18 @@ from scenarist.problems.smpcc.problem import StochasticMPCC
 from scenarist.problems.uncertainty.scenarios import Scenarios
 
 
-def solve_mpcc(problem: MPCC, options: Options, callback: Callback | None, keeper: Keeper) -> NonlinearResult:
-    options.check_for_nonlinear()
-    options.refuse("a deterministic problem", "samples", "sampling", "confidence", "subset")
-    started, options = time.monotonic(), replace(options, tol=options.tol or EXACT_TOL)
-    model, sense = problem._model, -1.0 if problem.maximize else 1.0
-    progress = Progress(options, sense, started, callback, keeper)
-    progress.resume("MPCC", model)
+def solve_mpcc(problem: MPCC, run: Run) -> NonlinearResult:
+    """Find a local optimum, from the problem's own start and from any further ones that are asked for."""
+    model = problem.numerical_model
+    sense = -1.0 if problem.maximize else 1.0
+    progress = run.with_default_tol(EXACT_TOL).progress(sense, "MPCC", model)
     try:
-        if problem._contradiction:
-            raise Stop("infeasible", problem._contradiction)
+        if problem.crossed_bounds:
+            raise Stop("infeasible", problem.crossed_bounds)
         differentiate_in_time(model, progress)
     except Stop as stop:
         return result_of(problem, unexamined(stop, model.start, model.m), progress, None)
-    best, optima = best_of_starts(LocalSolver(model, problem._kinks, sense), progress)
+    best, optima = best_of_starts(LocalSolver(model, problem.kinks, sense), progress)
     return result_of(problem, best, progress, None, local_optima=optima)
 
 
@@ -62,7 +58,7 @@ def result_of(
         certificate = "second_order" if verdict.second_order and not verdict.descends else "stationary"
     remark = explanation(problem, outcome.breaches, scenarios) if stop.status == "infeasible" else ""
     return NonlinearResult(
-        **progress.account(stop, scenarios, remark),
+        **progress.run_fields(stop, scenarios, remark),
         certificate=certificate,
         method="interior" if progress.options.method == "auto" else progress.options.method,
         objective=sense * value + 0.0 if math.isfinite(value) else None,
@@ -76,6 +72,6 @@ def result_of(
         second_order=verdict.second_order,
         multipliers=-sense * outcome.multipliers[: len(problem.constraint_names)] + 0.0,
         constraint_names=problem.constraint_names,
-        _bound_multipliers=sense * outcome.bound_multipliers[:, : len(problem.x_names)] + 0.0,
+        bound_multipliers=sense * outcome.bound_multipliers[:, : len(problem.x_names)] + 0.0,
         **facts,
     )

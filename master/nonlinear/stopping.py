@@ -1,9 +1,9 @@
 """When the loop tries to finish, and which points it may stop at."""
 
-from scenarist.master.checkpoints.state import Kept
+from scenarist.master.checkpoints.state import Checkpointable
 from scenarist.master.nonlinear.finish import INTERIOR, Finish
 from scenarist.master.nonlinear.log import Failure, Log
-from scenarist.master.nonlinear.pairs import MOST_PENALTY, overlaps
+from scenarist.master.nonlinear.pairs import MAX_PENALTY, overlaps
 from scenarist.master.nonlinear.system import System
 from scenarist.master.nonlinear.verdict import Verdict, examine, with_branches, with_curvature
 from scenarist.master.run.stopping import Stop
@@ -20,8 +20,8 @@ class Overlap(Exception):
     """The barrier problems are solved, but the active set is not clear enough to finish."""
 
 
-class Stopping(Kept):
-    KEPT = ("_check_at", "at_saddle", "_finish")
+class Stopping(Checkpointable):
+    STORED = {"check_at": "_check_at", "at_saddle": "at_saddle", "finish": "_finish"}
 
     def __init__(self, system: System, log: Log, mu: float, escapes: bool) -> None:
         self._system, self._log, self._tol, self._escapes = system, log, log.progress.tol, escapes
@@ -31,7 +31,7 @@ class Stopping(Kept):
         self._check_at, self.at_saddle = min(self._first_check, 10 * mu), False
 
     @property
-    def least_mu(self) -> float:
+    def min_mu(self) -> float:
         """Small enough that solving its barrier problem brings the next check."""
         return self._check_at / 11
 
@@ -59,7 +59,7 @@ class Stopping(Kept):
         if self._system.sampling or (errors.of_barrier_problem(0.0) > self._check_at and not stuck):
             return False
         if overlaps(errors, terms) and not stuck:
-            if terms.penalty >= MOST_PENALTY:
+            if terms.penalty >= MAX_PENALTY:
                 raise Failure(Stop("infeasible", OVERLAPPING))
             return False
         # A small gradient can come from a variable's units, but the fall that Newton's step promises cannot.
@@ -69,7 +69,7 @@ class Stopping(Kept):
     def _uncertainty(self, terms: Terms, errors: Errors) -> float:
         """How far the objective at the solution that the iterates approach may be from that here."""
         gap = errors.products + terms.penalty * errors.pair_products
-        gap += (terms.relaxation + errors.most_primal) * errors.multipliers
+        gap += (terms.relaxation + errors.max_primal) * errors.multipliers
         return 10 * gap + self._tol * max(abs(errors.objective), 1)
 
     def _first_order(self, terms: Terms, errors: Errors, late: bool) -> Verdict | None:

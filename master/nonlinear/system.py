@@ -6,7 +6,7 @@ A deterministic problem is a root alone. An operation is a function of a batch o
 from collections.abc import Callable
 from typing import Any, Protocol, TypeVar
 
-from scenarist.master.checkpoints.state import Kept, State, storable
+from scenarist.master.checkpoints.state import Checkpointable, State, storable
 from scenarist.problems.core.arrays import Floats
 from scenarist.workers.core.stopwatch import timed
 from scenarist.workers.nonlinear import curvature, newton, starts
@@ -19,8 +19,16 @@ from scenarist.workers.nonlinear.replies import Errors, Path, Step, Terms, Trial
 Reply = TypeVar("Reply")
 NEARLY_ALL = 0.9
 
-for _kind in (BlockMemory, Iterate, Point, Terms, Errors, Trial):
-    storable(_kind)
+storable("BlockMemory", "iterate saved shifts krylov_shifts care releases approach")(BlockMemory)
+storable("Iterate", "point y z live held")(Iterate)
+storable("Point", "v d f g")(Point)
+storable("Terms", "mu penalty relaxation softness damping")(Terms)
+storable(
+    "Errors",
+    "objective pair_products squares products reciprocals sides multipliers multiplier_count link "
+    "most_primal most_dual least_product most_product most_overlap most_size most_bound",
+)(Errors)
+storable("Trial", "cost barrier violation squares pull push products logarithms")(Trial)
 
 
 class Leaves(Protocol):
@@ -56,7 +64,7 @@ class Leaves(Protocol):
         """After a check. Return the constraints that the leaves miss by most."""
 
 
-class System(Kept):
+class System(Checkpointable):
     def __init__(self, root: Blocks, leaves: Leaves | None = None) -> None:
         self.root, self.leaves = root, leaves
 
@@ -134,7 +142,7 @@ class System(Kept):
     def _step(self, terms: Terms, path: Path) -> Step:
         step = self.expand(newton.expand, terms, path)
         if self.leaves and self.leaves.own_steps and not terms.softness:
-            return step._replace(least_limit=self._common_length(step))
+            return step._replace(min_limit=self._common_length(step))
         return step
 
     def _common_length(self, step: Step) -> float:

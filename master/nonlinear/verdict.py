@@ -12,7 +12,7 @@ SURELY_SMALL = 1e-3  # of the tolerance
 PROBED_FALL = 2.0  # times the tolerance
 
 
-@storable
+@storable("Verdict", "objective violation feasible residual stationarity second_order descends size")
 class Verdict(NamedTuple):
     objective: float  # unscaled, of the minimisation
     violation: float
@@ -33,15 +33,15 @@ def examine(system: System, tol: float) -> Verdict:
     """The first-order conditions."""
     size = objective_size(system, tol)
     report = system.upward(conditions.check, tol, size)
-    errors = report.most_infeasibility, report.most_stationarity, report.gap / size
+    errors = report.max_infeasibility, report.max_stationarity, report.gap / size
     residual = max(errors) if sum(errors) + abs(report.objective) < float("inf") else float("inf")
     if residual <= tol:
         residual = max(residual, _possible_fall(system, report, tol * size) / size)
     kind: Stationarity = "none" if residual > tol else _class_of(report)
-    feasible = report.most_infeasibility <= tol and abs(report.objective) < float("inf")
+    feasible = report.max_infeasibility <= tol and abs(report.objective) < float("inf")
     return Verdict(
         report.objective,
-        report.most_violation,
+        report.max_violation,
         feasible,
         residual,
         kind,
@@ -75,7 +75,7 @@ def _falls_as_promised(system: System, decrement: float, fall: float) -> bool:
         return False
     for promised in (fall, 2 * fall):
         found = system.expand(probe, promised / (2 * decrement))
-        if not (found.most_move <= stationarity.REACH and abs(found.fall - promised) <= promised / 4):
+        if not (found.max_move <= stationarity.REACH and abs(found.fall - promised) <= promised / 4):
             return False
     return True
 

@@ -2,7 +2,7 @@
 
 import math
 
-from scenarist.master.checkpoints.state import Kept
+from scenarist.master.checkpoints.state import Checkpointable
 from scenarist.master.nonlinear.log import Log
 from scenarist.master.nonlinear.searches import Search, barrier_value, halvings
 from scenarist.master.nonlinear.system import System
@@ -13,8 +13,8 @@ STEPS, REDUCTION = 5, 0.9
 REFERENCE = "watchdog"
 
 
-class Watchdog(Kept):
-    KEPT = ("start", "_left")
+class Watchdog(Checkpointable):
+    STORED = {"start": "start", "left": "_left"}
 
     def __init__(self, system: System, log: Log, search: Search) -> None:
         self._system, self._log, self._search = system, log, search
@@ -33,8 +33,8 @@ class Watchdog(Kept):
 
     def _steps(self, terms: Terms, step: Step, start: Trial) -> bool:
         system, search = self._system, self._search
-        while self._left and math.isfinite(sum(step.slope) + step.least_limit):
-            found = next(halvings(system, terms, search.path, step.least_limit, step.least_limit / 8), None)
+        while self._left and math.isfinite(sum(step.slope) + step.min_limit):
+            found = next(halvings(system, terms, search.path, step.min_limit, step.min_limit / 8), None)
             if found is None:
                 break
             (alpha, trial), self._left = found, self._left - 1
@@ -45,7 +45,7 @@ class Watchdog(Kept):
             ):
                 return True
             errors = system.upward(blocks.measure, terms)
-            if not math.isfinite(errors.most_dual):
+            if not math.isfinite(errors.max_dual):
                 break
             self._log.record(system, "interior", errors.objective, errors.of_barrier_problem(0.0), terms.mu)
             step = system.newton_step(terms, search.path)

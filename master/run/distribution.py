@@ -8,7 +8,7 @@ import numpy as np
 from scenarist.problems.core.arrays import Floats
 from scenarist.problems.uncertainty.scenarios import Scenarios
 
-MOST_VALUES, SEED = 2000, 2**31
+MAX_VALUES, SEED = 2000, 2**31
 
 
 class Distribution(NamedTuple):
@@ -23,10 +23,10 @@ class Distribution(NamedTuple):
         kept = np.isfinite(values) & (probabilities > 0)
         distinct, place = np.unique(values[kept], return_inverse=True)
         weights = np.bincount(place, probabilities[kept])
-        if len(distinct) > MOST_VALUES:
-            group = np.unique(
-                ((np.cumsum(weights) - weights) * MOST_VALUES).astype(int), return_inverse=True
-            )[1]
+        if len(distinct) > MAX_VALUES:
+            group = np.unique(((np.cumsum(weights) - weights) * MAX_VALUES).astype(int), return_inverse=True)[
+                1
+            ]
             sums, weights = np.bincount(group, weights * distinct), np.bincount(group, weights)
             distinct = sums / weights
         return cls(distinct.tolist(), weights.tolist(), len(values), sampled)
@@ -34,8 +34,8 @@ class Distribution(NamedTuple):
 
 def solved_again(scenarios: Scenarios, objectives: Callable[[Scenarios], Floats]) -> Distribution:
     """From the objectives of all the scenarios, or of a sample if there are many."""
-    if sampled := len(scenarios) > MOST_VALUES:
-        scenarios = scenarios.drawn(MOST_VALUES, SEED, "latin-hypercube")
+    if sampled := len(scenarios) > MAX_VALUES:
+        scenarios = scenarios.drawn(MAX_VALUES, SEED, "latin-hypercube")
     return Distribution.of(objectives(scenarios), scenarios.block(0, len(scenarios))[1], sampled)
 
 

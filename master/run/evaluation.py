@@ -1,13 +1,26 @@
-"""What `evaluate` returns."""
+"""What `evaluate` is asked, and what it returns."""
 
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
+from scenarist.master.run.options import Options
 from scenarist.master.run.result import as_json
 from scenarist.master.run.views import views
+from scenarist.problems.core.arrays import Floats
 
 Interval = tuple[float, float]
 FORMAT = 1
+
+
+class EvaluationRequest(NamedTuple):
+    """What a family is asked to evaluate."""
+
+    x: Any  # as the user gave it, or None for the optimal decision
+    place: str  # names x in errors
+    options: Options
+    quantile_levels: Floats
+    vss: bool
+    evpi: bool
 
 
 @dataclass(frozen=True, kw_only=True)

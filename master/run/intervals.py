@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from scenarist.master.checkpoints.state import Kept, storable
+from scenarist.master.checkpoints.state import Checkpointable, storable
 from scenarist.problems.core.arrays import Floats
 
 
-@storable
+@storable("Estimate", "mean lower upper")
 @dataclass(frozen=True)
 class Estimate:
     mean: float
@@ -50,14 +50,14 @@ def student(count: int, miss: float) -> float:
     return -float(np.asarray(special.stdtrit(count - 1, miss)))
 
 
-class Budget(Kept):
+class Budget(Checkpointable):
     """An error rate that is spent look by look.
 
     A look's share is fixed before its data are drawn, and the shares never add up to more than the whole.
     So all looks hold together at the stated level, however many there are and whichever is reported.
     """
 
-    KEPT = ("left",)
+    STORED = {"left": "left"}
 
     def __init__(self, total: float) -> None:
         self.left = total

@@ -13,7 +13,7 @@ ROWS_AT_ONCE = 4096
 
 
 @dataclass(frozen=True)
-class Listed:
+class ListedOutcomes:
     """Outcomes that are all at hand: a row per scenario, whose entries from `first` on are its recourse."""
 
     scenarios: Scenarios

@@ -9,14 +9,14 @@ from scenarist.workers.core.stopwatch import timed
 from scenarist.workers.pool.elastic import ElasticPool
 
 
-def pool_for_run(progress: Progress, most_workers: int, compile_kernels: Callable[[], object]) -> ElasticPool:
+def pool_for_run(progress: Progress, max_workers: int, compile_kernels: Callable[[], object]) -> ElasticPool:
     options = progress.options
     progress.seconds_left()
     if options.address is None:  # local workers then find the kernels in the cache
         with timed("loading kernels"):
             compile_kernels()
     try:
-        return ElasticPool(options.workers, options.address, most_workers, progress.deadline)
+        return ElasticPool(options.workers, options.address, max_workers, progress.deadline)
     except TimeoutError:
         raise Stop("time_limit") from None
 

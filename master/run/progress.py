@@ -6,8 +6,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from scenarist.master.checkpoints.checkpointer import Keeper
-from scenarist.master.checkpoints.state import Kept, Later, State, decoded, storable
+from scenarist.master.checkpoints.checkpointer import Checkpointer
+from scenarist.master.checkpoints.state import Checkpointable, Deferred, State, decoded, storable
 from scenarist.master.run.options import EXACT_TOL, Options
 from scenarist.master.run.result import Iteration
 from scenarist.master.run.scenario_choice import sample_caveat, scheme_of
@@ -20,8 +20,8 @@ INNER_ACCURACY = 0.05  # of a solve within a run, relative to the tolerance of t
 ROUNDING_FLOOR = 1e-7  # of the objective's natural unit; at the default tol, gaps below it are rounding error
 
 
-@storable
-class Findings(NamedTuple):
+@storable("Findings", "estimate regret samples scheme caveats")
+class SampleFindings(NamedTuple):
     """What samples have shown about a decision."""
 
     estimate: float  # of its cost
@@ -31,11 +31,11 @@ class Findings(NamedTuple):
     caveats: str
 
 
-@storable
+@storable("Incumbent", "value x findings")
 class Incumbent(NamedTuple):
     value: float  # an upper bound on the cost of x
     x: Floats | None
-    findings: Findings | None = None
+    findings: SampleFindings | None = None
 
     @property
     def objective(self) -> float:
@@ -43,7 +43,7 @@ class Incumbent(NamedTuple):
 
 
 class Progress:
-    """Values are those of the scaled minimisation; `unit` (negative when maximising) gives the user's."""
+    """Values are those of the scaled minimisation; `objective_scale` (negative when maximising) gives the user's."""
 
     def __init__(
         self,
@@ -51,12 +51,12 @@ class Progress:
         unit: float,
         started: float,
         callback: Callback | None = None,
-        keeper: Keeper | None = None,
+        checkpointer: Checkpointer | None = None,
     ) -> None:
-        self.keeper = keeper or Keeper()
+        self.checkpointer = checkpointer or Checkpointer()
         self.saved: State | None = None  # of the loop, if the run is resumed
-        self._loop: Kept | None = None
-        self.options, self.unit, self.started, self.callback = options, unit, started, callback
+        self._loop: Checkpointable | None = None
+        self.options, self.objective_scale, self.started, self.callback = options, unit, started, callback
         self.tol = options.tol or EXACT_TOL
         self.deadline = started + (math.inf if options.time_limit is None else options.time_limit)
         self.lower = -math.inf
@@ -71,7 +71,7 @@ class Progress:
     def child(self, tol: float, share: float = 1.0, max_iterations: int | None = None) -> "Progress":
         """For a run within this one, which may take a share of the time left. It reports scaled values."""
         options = replace(self.options, tol=tol, max_iterations=max_iterations)
-        child = Progress(options, 1.0, self.started, keeper=self.keeper.inner())
+        child = Progress(options, 1.0, self.started, checkpointer=self.checkpointer.inner())
         child.deadline, child._floor = time.monotonic() + share * self.seconds_left(), self._floor
         child._absolute = INNER_ACCURACY * self._absolute
         return child
@@ -86,17 +86,17 @@ class Progress:
             }
             return self.record(resumable=False, **facts)
 
-        inner = Progress(options, unit, self.started, relay, self.keeper.inner())
+        inner = Progress(options, unit, self.started, relay, self.checkpointer.inner())
         inner.deadline = self.deadline
         return inner
 
     def resume(self, *problem: object) -> None:
         """Takes up the checkpoint, if there is one. These data tell the run's problem from any other."""
-        if state := self.keeper.claim(self.unit, *problem):
+        if state := self.checkpointer.claim(self.objective_scale, *problem):
             self.lower, self.best, self.history = decoded([state["lower"], state["best"], state["history"]])
             self.saved = state["loop"]  # whose records are not known until the loop is imported
 
-    def follow(self, loop: Kept) -> State | None:
+    def register(self, loop: Checkpointable) -> State | None:
         """This loop's state goes into checkpoints from now on. Returns the state that it is to resume."""
         saved: State | None = decoded(self.saved)
         self.saved, self._loop = None, loop
@@ -105,7 +105,7 @@ class Progress:
     @property
     def seconds(self) -> float:
         """Over all the sittings of a resumed run."""
-        return time.monotonic() - self.started + self.keeper.earlier_seconds
+        return time.monotonic() - self.started + self.checkpointer.earlier_seconds
 
     def size(self, value: float) -> float:
         return max(abs(value), self._floor)
@@ -132,7 +132,9 @@ class Progress:
 
     def bounds(self) -> tuple[float, float]:
         """Lower and upper bound in the user's terms."""
-        lower, upper = sorted((min(self.lower, self.best.value) * self.unit, self.best.value * self.unit))
+        lower, upper = sorted(
+            (min(self.lower, self.best.value) * self.objective_scale, self.best.value * self.objective_scale)
+        )
         return lower + 0.0, upper + 0.0
 
     def seconds_left(self) -> float:
@@ -153,16 +155,18 @@ class Progress:
 
         It is `resumable` if the loop could go on from the state that it has now.
         """
-        seconds, unit = self.seconds, abs(self.unit)
+        seconds, unit = self.seconds, abs(self.objective_scale)
         if estimates:
-            facts["estimates"] = tuple(self.unit * end for end in estimates[:: 1 if self.unit > 0 else -1])
+            facts["estimates"] = tuple(
+                self.objective_scale * end for end in estimates[:: 1 if self.objective_scale > 0 else -1]
+            )
         entry = Iteration(
             len(self.history) + 1, *self.bounds(), self.gap, seconds, epsilon * unit, error * unit, **facts
         )
         self.history.append(entry)
         if resumable:
-            self.mark()
-        self.keeper.save_if_due()
+            self.snapshot()
+        self.checkpointer.save_if_due()
         return self.callback is not None and self.callback(entry) is True
 
     def step(self, **facts: Any) -> None:
@@ -170,12 +174,14 @@ class Progress:
         if self.record(**facts):
             raise Stop("interrupted")
 
-    def mark(self) -> None:
+    def snapshot(self) -> None:
         """The loop could go on from the state that it has now."""
-        if self.keeper.active:
+        if self.checkpointer.active:
             count = len(self.history)
-            history = Later(lambda: self.history[:count])
-            self.keeper.mark({"lower": self.lower, "best": self.best, "history": history, "loop": self._loop})
+            history = Deferred(lambda: self.history[:count])
+            self.checkpointer.snapshot(
+                {"lower": self.lower, "best": self.best, "history": history, "loop": self._loop}
+            )
 
     def end_iteration(self, cancelled: bool) -> None:
         self.stop_if_closed()
@@ -195,7 +201,7 @@ class Progress:
         if self.closed:
             raise Stop("solved")
 
-    def account(self, stop: Stop, scenarios: Scenarios | None = None, remark: str = "") -> dict[str, Any]:
+    def run_fields(self, stop: Stop, scenarios: Scenarios | None = None, remark: str = "") -> dict[str, Any]:
         """The fields of a result that say how the run went. `scenarios` are those that it solved; a
         statistical method has its findings instead."""
         options, message = self.options, stop.message or MESSAGES[stop.status]
@@ -217,15 +223,15 @@ class Progress:
             "history": self.history,
         }
 
-    def evidence(self) -> dict[str, Any]:
+    def bound_fields(self) -> dict[str, Any]:
         """The fields of a result that bound the optimum, in the user's units."""
         best, (lower, upper) = self.best, self.bounds()
         regret = best.findings.regret if best.findings else max(best.value - self.lower, 0.0)
         return {
-            "objective": None if best.x is None else best.objective * self.unit + 0.0,
+            "objective": None if best.x is None else best.objective * self.objective_scale + 0.0,
             "lower_bound": lower,
             "upper_bound": upper,
             "gap": self.gap,
             "interval": (lower, upper) if best.findings else None,
-            "optimality_gap": math.inf if best.x is None else regret * abs(self.unit),
+            "optimality_gap": math.inf if best.x is None else regret * abs(self.objective_scale),
         }

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal, Protocol
+from typing import Any, ClassVar, Literal, Protocol
 
 from scenarist.master.checkpoints.state import storable
 from scenarist.master.run.distribution import Distribution
@@ -38,7 +38,11 @@ class Outcomes(Protocol):
         """Of the objective, if there is one."""
 
 
-@storable
+@storable(
+    "Iteration",
+    "iteration lower_bound upper_bound gap seconds epsilon error optimality_cuts feasibility_cuts "
+    "solves work fallbacks samples estimates t_statistic residual objective barrier phase",
+)
 @dataclass(frozen=True)
 class Iteration:
     """The state of a run after one round of subproblems, or after one look at fresh samples."""
@@ -73,6 +77,8 @@ class Result:
     `x` and `objective` are None if no feasible point was found. Each default claims nothing.
     """
 
+    KIND: ClassVar[str] = "basic"  # names the class in a stored result
+
     status: Status
     certificate: Certificate = "none"
     message: str
@@ -93,9 +99,9 @@ class Result:
     history: list[Iteration] = field(repr=False)
     timing: dict[str, float] = field(default_factory=dict, repr=False)  # `seconds`, by activity
     tables: Tables = field(default_factory=dict, repr=False)  # of markets and bids
-    _outcomes: Outcomes | None = field(default=None, repr=False, compare=False)
-    _distribution: Distribution | None = field(default=None, repr=False, compare=False)
-    _distribution_sought: bool = field(default=False, repr=False, compare=False)
+    outcomes: Outcomes | None = field(default=None, repr=False, compare=False)
+    objective_distribution: Distribution | None = field(default=None, repr=False, compare=False)
+    distribution_sought: bool = field(default=False, repr=False, compare=False)
 
     @property
     def iterations(self) -> int:
@@ -133,26 +139,26 @@ class Result:
     def _repr_html_(self) -> str:
         return str(views().result_html(self))
 
-    def _with_distribution(self) -> "Result":
+    def with_distribution(self) -> "Result":
         """Finding it solves scenarios again, so it waits until a report or a saved result needs it."""
-        if self._outcomes is not None and not (self._distribution or self._distribution_sought):
+        if self.outcomes is not None and not (self.objective_distribution or self.distribution_sought):
             with suppress(InputError):  # x is not feasible, or is no equilibrium
-                object.__setattr__(self, "_distribution", self._outcomes.distribution())
+                object.__setattr__(self, "_distribution", self.outcomes.distribution())
             object.__setattr__(self, "_distribution_sought", True)
         return self
 
-    def _has_accounts(self) -> bool:
+    def has_market_tables(self) -> bool:
         """Whether the tables are a market's."""
         return "nodes" in self.tables
 
     def _decided(self) -> Outcomes:
-        if self._outcomes is None:
+        if self.outcomes is None:
             if self.x is None:
                 raise self._undecided()
             if self.scenarios:
                 raise InputError("a stored result has no scenarios with it; evaluate its decision instead")
             raise InputError("the problem has no scenarios")
-        return self._outcomes
+        return self.outcomes
 
     def _undecided(self) -> InputError:
         return InputError(f"the result has no first-stage decision; its status is {self.status}")
@@ -171,14 +177,19 @@ class Result:
             "optimality_gap",
             "residual",
         )
-        record = {"format": FORMAT} | {name: getattr(self, name) for name in plain}
+        record = {"format": FORMAT, "kind": self.KIND} | {name: getattr(self, name) for name in plain}
         record["x"] = None if self.x is None else dict(zip(self.x_names, self.x.tolist(), strict=True))
         record |= {
             name: getattr(self, name) for name in ("method", "sampling", "scenarios", "iterations", "seconds")
         }
         record |= {"options": asdict(self.options), "history": [asdict(entry) for entry in self.history]}
         record |= {"timing": self.timing, "tables": self.tables}
-        return dict(as_json(record | {"distribution": self._distribution and self._distribution._asdict()}))
+        return dict(
+            as_json(
+                record
+                | {"distribution": self.objective_distribution and self.objective_distribution._asdict()}
+            )
+        )
 
 
 def as_json(value: Any) -> Any:

@@ -15,7 +15,7 @@ MESSAGES = {
 NARROW_ENOUGH = "The {:g}% confidence interval is as narrow as asked."
 
 
-@storable
+@storable("Stop", "status message")
 class Stop(Exception):
     """Ends a run, from however deep within it."""
 

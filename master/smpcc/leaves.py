@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from scenarist.master.checkpoints.state import Kept, Later, State, storable
+from scenarist.master.checkpoints.state import Checkpointable, Deferred, State, storable
 from scenarist.master.run.progress import Progress
 from scenarist.problems.core.arrays import Floats
 from scenarist.workers.nonlinear.blocks import measure
@@ -15,24 +15,24 @@ from scenarist.workers.smpcc.recentring import recentre_and_measure
 from scenarist.workers.smpcc.shard import BlockShard, Chunk, ChunkMemory, Order
 
 Reply = TypeVar("Reply")
-FIRST_SHARE, GROWTH, LEAST_SAMPLE = 1 / 16, 1.5, 64
+FIRST_SHARE, GROWTH, MIN_SAMPLE = 1 / 16, 1.5, 64
 SAMPLED_MU = 1e-2  # below this, every scenario moves
 
 
-storable(ChunkMemory)
+storable("ChunkMemory", "whole moving chosen weights")(ChunkMemory)
 
 
-class ScenarioLeaves(Kept):
+class ScenarioLeaves(Checkpointable):
     """Under KKT sampling (Shanbhag, 2005, section 4.3) a sample moves, which grows as μ falls."""
 
-    KEPT = ("own_steps", "moving", "_share", "_draws")
+    STORED = {"own_steps": "own_steps", "moving": "moving", "share": "_share", "draws": "_draws"}
 
     def __init__(
         self, pool: ElasticPool, shard: BlockShard, progress: Progress, rule: str, own_steps: bool
     ) -> None:
         self._pool, self._progress, self._rule, self.own_steps = pool, progress, rule, own_steps
         self.count, self._waiting = shard.total, list[Order]()
-        self._share = 1.0 if rule == "all" else min(max(FIRST_SHARE, LEAST_SAMPLE / shard.total), 1.0)
+        self._share = 1.0 if rule == "all" else min(max(FIRST_SHARE, MIN_SAMPLE / shard.total), 1.0)
         self.units = shard.form.evaluator.units
         self._draws, self.moving = 0, shard.total
         self._shard, self._rested, self._marks = shard, True, 0
@@ -44,7 +44,7 @@ class ScenarioLeaves(Kept):
     def state(self) -> State:
         number = self._marks = self._marks + 1
         self._call("mark", number)
-        memories = Later(lambda: _joined(self._pool.call("marked", number, rested=False)))
+        memories = Deferred(lambda: _joined(self._pool.call("marked", number, rested=False)))
         return super().state() | {"edges": self._shard.edges, "chunks": memories}
 
     def restore(self, state: State) -> None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from scenarist.master.checkpoints.checkpointer import Keeper
+from scenarist.master.checkpoints.checkpointer import Checkpointer
 from scenarist.master.nonlinear.attempt import Outcome
 from scenarist.master.run.distribution import Distribution, solved_again
 from scenarist.master.run.intervals import Estimate
@@ -22,7 +22,7 @@ from scenarist.problems.smpcc.model import StochasticModel
 from scenarist.problems.uncertainty.scenarios import Sample, Scenarios, Table
 from scenarist.workers.smpcc.shard import Chunk
 
-BATCHES, LEAST_FRESH, FRESH_STREAM = 32, 4096, (8,)
+BATCHES, MIN_FRESH, FRESH_STREAM = 32, 4096, (8,)
 ROWS_AT_ONCE = 4096
 
 
@@ -30,14 +30,14 @@ def _solve_at(
     model: StochasticModel,
     options: Options,
     when_solved: Callable[[ScenarioLeaves], None],
-    keeper: Keeper | None = None,
+    checkpointer: Checkpointer | None = None,
 ) -> Outcome:
     def collect(outcome: Outcome, leaves: ScenarioLeaves) -> None:
         if outcome.stop.status == "solved":
             when_solved(leaves)
 
     progress = Progress(
-        replace(options, subset="all", max_iterations=None), 1.0, time.monotonic(), keeper=keeper
+        replace(options, subset="all", max_iterations=None), 1.0, time.monotonic(), checkpointer=checkpointer
     )
     progress.resume(model)
     return ScenarioSolver(model, 1.0).solve(model.first.start, progress, None, collect)
@@ -47,14 +47,14 @@ def fresh_cost(model: StochasticModel, x: Floats, progress: Progress) -> tuple[E
     """On a sample independent of the one that chose x, and its size. Each scenario's recourse is a local
     optimum, so this can only overstate the cost."""
     assert isinstance(model.scenarios, Sample)
-    size = BATCHES * 2 ** math.ceil(math.log2(max(len(model.scenarios), LEAST_FRESH) / BATCHES))
+    size = BATCHES * 2 ** math.ceil(math.log2(max(len(model.scenarios), MIN_FRESH) / BATCHES))
     fresh, sums = replace(model.scenarios, size=size, stream=FRESH_STREAM, batches=BATCHES), list[Floats]()
     left = max(progress.deadline - time.monotonic(), 0.0)
     outcome = _solve_at(
         model.at(x, fresh),
         replace(progress.options, time_limit=None if left == math.inf else left),
         lambda leaves: sums.extend(leaves.replies(Chunk.costs, (even_edges(size, BATCHES),))),
-        progress.keeper.inner(),
+        progress.checkpointer.inner(),
     )
     if outcome.stop.status != "solved":
         return outcome.stop, size

@@ -1,16 +1,14 @@
 """Solves a stochastic MPCC: picks the scenarios, and prices a sampled decision on fresh ones."""
 
 import math
-import time
 from dataclasses import replace
 
-from scenarist.master.checkpoints.checkpointer import Keeper
 from scenarist.master.nonlinear.recipe import recipes_for
 from scenarist.master.nonlinear.result import NonlinearResult
 from scenarist.master.nonlinear.solve import best_of_starts, result_of
+from scenarist.master.run.family import Run
 from scenarist.master.run.intervals import Estimate
-from scenarist.master.run.options import EXACT_TOL, Options
-from scenarist.master.run.progress import Callback, Progress
+from scenarist.master.run.options import EXACT_TOL
 from scenarist.master.run.scenario_choice import chosen_scenarios, sampled_if_needed
 from scenarist.master.run.stopping import CUT_SHORT, Stop
 from scenarist.master.smpcc.pricing import RecourseAt, fresh_cost
@@ -23,22 +21,22 @@ from scenarist.workers.pool.opening import one_pool
 SAMPLES = 4096
 
 
-def solve_smpcc(
-    problem: StochasticMPCC, options: Options, callback: Callback | None, keeper: Keeper
-) -> NonlinearResult:
-    options.check_for_nonlinear()
+def solve_smpcc(problem: StochasticMPCC, run: Run) -> NonlinearResult:
+    """Find a local optimum over the scenarios. If they are a sample, estimate its cost on fresh ones."""
+    options = run.options
     if (step := recipes_for(options, True)[0].step).startswith("cg-"):
         raise InputError(f"step: {step} gives no Schur complements; for scenarios use sparse or dense")
-    started, model, sense = time.monotonic(), problem._model, -1.0 if problem.maximize else 1.0
+    model, sense = problem.numerical_model, -1.0 if problem.maximize else 1.0
     asked, options = options.samples, replace(options, tol=options.tol or EXACT_TOL)
     options = sampled_if_needed(model.scenarios, options, SAMPLES)
     model = replace(model, scenarios=chosen_scenarios(model.scenarios, options))
-    progress = Progress(options, sense, started, callback, keeper)
-    progress.resume("stochastic MPCC", problem._model, model.scenarios if options.samples else None)
+    progress = run.with_options(options).progress(
+        sense, "stochastic MPCC", problem.numerical_model, model.scenarios if options.samples else None
+    )
     with one_pool():
         best, optima = best_of_starts(ScenarioSolver(model, sense), progress)
         outcomes = RecourseAt(model, best.x, problem.y_names, sense, options)
-        result = result_of(problem, best, progress, model.scenarios, local_optima=optima, _outcomes=outcomes)
+        result = result_of(problem, best, progress, model.scenarios, local_optima=optima, outcomes=outcomes)
         if not isinstance(model.scenarios, Sample):
             return result
         if result.status == "solved":

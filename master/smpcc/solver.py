@@ -59,7 +59,7 @@ class ScenarioSolver:
             with ExitStack() as stack:
                 solve = _Solve(progress, opening, self.sense, collect, stack).in_turn
                 outcomes = [solve(self._stages, start, FIRST)]
-                if not outcomes[-1].final and not progress.keeper.in_given_units and self._smoothed:
+                if not outcomes[-1].final and not progress.checkpointer.in_user_units and self._smoothed:
                     extended = np.pad(start, (0, self._smoothed.model.first.n - len(start)))
                     outcomes.append(solve(self._smoothed, extended, ALL))
                 if not outcomes[-1].final and len(recipes_for(progress.options, False, opening)) > 1:
@@ -90,7 +90,7 @@ class _Solve:
         """Try these of the recipes on one form of the model."""
         model = stages.model
         typical = np.ones(model.first.n + model.second.n - model.second.linked)
-        if not self._progress.keeper.in_given_units:
+        if not self._progress.checkpointer.in_user_units:
             typical = stages.typical
         fitted = bool((typical != 1).any())
         smoothed = len(model.first.smoothing) + len(model.second.smoothing) > 0
@@ -111,7 +111,7 @@ class _Solve:
     ) -> Outcome:
         progress, model = self._progress, stages.model
         posed = stages.posed(start, typical, recipe, rescaling)
-        progress.unit = self._sense / posed.second.scales.objective
+        progress.objective_scale = self._sense / posed.second.scales.objective
         count = len(model.scenarios)
         shard = BlockShard(posed.second, model.scenarios, chunk_edges(posed.second, count), count)
         rule = progress.options.subset if recipe is first_recipe else "all"
@@ -122,7 +122,7 @@ class _Solve:
             place = _begin(system, leaves, model, posed, recipe.opening, terms)
             if place is not None:
                 return undefined(start, model.first.m, place)
-        with progress.keeper.with_workers():
+        with progress.checkpointer.with_workers():
             log = Log(progress, last and not self._opening)
             outcome = self._attempts.make(Attempt(system, log, recipe, pairs, terms))
         if self._collect:

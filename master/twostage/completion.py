@@ -14,7 +14,7 @@ from scenarist.workers.solvers.continuous import solve_continuous
 
 def completed(problem: TwoStageQP, scaled: Scaled, x: Floats) -> Floats:
     """The whole first stage, in the scaled model. Auxiliary variables do not reach the second stage."""
-    first, shown = scaled.model.first.relaxed(), problem._shown_x
+    first, shown = scaled.model.first.relaxed(), problem.user_x_columns
     whole = np.zeros(first.n)
     whole[shown] = x / scaled.x_unit[shown]
     if len(shown) == first.n:
@@ -29,6 +29,6 @@ def completed(problem: TwoStageQP, scaled: Scaled, x: Floats) -> Floats:
         if found.outcome == "optimal":
             return found.x
     broken = [
-        name for name, z in zip(problem._names.first_rows, found.z, strict=True) if z and name[0] != "_"
+        name for name, z in zip(problem.model_names.first_rows, found.z, strict=True) if z and name[0] != "_"
     ]
     raise InputError(f"x: the decision breaks the first stage: {', '.join(broken) or found.outcome}")

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from scenarist.master.run.evaluation import Evaluation
+from scenarist.master.run.evaluation import Evaluation, EvaluationRequest
 from scenarist.master.run.intervals import Estimate
 from scenarist.master.run.options import Options
 from scenarist.master.run.progress import Progress
@@ -18,18 +18,20 @@ from scenarist.master.twostage.completion import completed
 from scenarist.master.twostage.lshaped.solve import open_pool_for
 from scenarist.master.twostage.sampling.draws import Draws
 from scenarist.master.twostage.sampling.pricing import BATCHES, Policy, Pricing, histogram_of
-from scenarist.master.twostage.solve import cvar_level_of, risk_of, solve_two_stage
+from scenarist.master.twostage.solve import cvar_level_of, risk_of, solve_inner
 from scenarist.problems.core.arrays import Floats
 from scenarist.problems.core.errors import InputError
+from scenarist.problems.twostage.decision import checked_decision
 from scenarist.problems.twostage.extensive import extensive_form
 from scenarist.problems.twostage.model import Model
 from scenarist.problems.twostage.problem import TwoStageQP
 from scenarist.problems.twostage.risk import Risk
 from scenarist.problems.twostage.scaling import scale
-from scenarist.problems.twostage.wait_and_see import with_foresight
+from scenarist.problems.twostage.wait_and_see import wait_and_see_model
 from scenarist.problems.uncertainty.scenarios import is_enumerated
+from scenarist.workers.pool.opening import one_pool
 from scenarist.workers.solvers.general import solve_program
-from scenarist.workers.twostage.partition import MOST_CHUNKS
+from scenarist.workers.twostage.partition import MAX_CHUNKS
 from scenarist.workers.twostage.sampling import tally as rows
 
 EVALUATING = 2  # the purpose of these samples, which keeps them apart from any that chose the decision
@@ -37,19 +39,28 @@ DEFAULT_SAMPLES = 2**15
 DIFFERENCE_TOL = 1e-8  # VSS and EVPI are small differences of large numbers
 
 
+def evaluate(problem: TwoStageQP, request: EvaluationRequest) -> Evaluation:
+    """Check the user's decision, and evaluate it. Any solves that this takes share one pool."""
+    x = None if request.x is None else checked_decision(problem, request.x, request.place)
+    with one_pool():
+        return evaluate_two_stage(
+            problem, x, request.options, request.quantile_levels, request.vss, request.evpi
+        )
+
+
 def evaluate_two_stage(
     problem: TwoStageQP, x: Floats | None, options: Options, levels: Floats, vss: bool, evpi: bool
 ) -> Evaluation:
     """With no x, the optimal decision is evaluated."""
-    exact = not options.samples and is_enumerated(problem._model.scenarios)
+    exact = not options.samples and is_enumerated(problem.numerical_model.scenarios)
     if options.samples == 1:
         raise InputError("samples: an interval needs at least 2")
     optimum = _solved(problem, options) if x is None or vss or evpi else None
     x = optimum.x if optimum and x is None else x
     assert x is not None
-    scaled = scale(problem._model)
+    scaled = scale(problem.numerical_model)
     progress = Progress(options, scaled.signed_unit(problem.maximize), time.monotonic())
-    with closing(open_pool_for(scaled.model, progress, MOST_CHUNKS)) as pool:
+    with closing(open_pool_for(scaled.model, progress, MAX_CHUNKS)) as pool:
         draws = Draws(scaled.model, pool, progress, EVALUATING)
         try:
             evaluator = _Evaluator(
@@ -72,9 +83,9 @@ def evaluate_two_stage(
 
 def _solved(problem: TwoStageQP, options: Options) -> Result:
     """The solve takes half of the error rate, since intervals for VSS and EVPI rest on it too."""
-    tol = options.tol or (DIFFERENCE_TOL if is_enumerated(problem._model.scenarios) else None)
+    tol = options.tol or (DIFFERENCE_TOL if is_enumerated(problem.numerical_model.scenarios) else None)
     own = replace(options, tol=tol, samples=None, confidence=0.5 + 0.5 * options.confidence)
-    result = solve_two_stage(problem, own, None)
+    result = solve_inner(problem, own)
     if result.status == "interrupted":
         raise KeyboardInterrupt
     if result.x is None or not math.isfinite(result.optimality_gap):
@@ -84,7 +95,7 @@ def _solved(problem: TwoStageQP, options: Options) -> Result:
 
 class _Evaluator:
     def __init__(self, draws: Draws, progress: Progress, policy: Policy, exact: bool) -> None:
-        self._policy, self._options, self._unit = policy, progress.options, progress.unit
+        self._policy, self._options, self._unit = policy, progress.options, progress.objective_scale
         self._miss, self._draws = 1 - progress.options.confidence, draws
         self._extremes = None if exact else draws.adapt(policy.x)
         self._pricing = Pricing(draws, None if exact else progress.options.samples or DEFAULT_SAMPLES)
@@ -150,7 +161,7 @@ class _Evaluator:
                 )
         if evpi:
             integer = np.append(model.first.integer, np.zeros(model.second.n, bool))
-            clairvoyant = pricing.values(Policy(with_foresight(model), np.zeros(1), integer), risk)
+            clairvoyant = pricing.values(Policy(wait_and_see_model(model), np.zeros(1), integer), risk)
             gain = pricing.estimate(optimal - clairvoyant, self._miss / 2)
             figures["evpi"], figures["evpi_interval"] = _reported(
                 _as_gain(gain.widened(regret, 0)), abs(self._unit)

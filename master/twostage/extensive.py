@@ -45,7 +45,7 @@ def _explained(model: Model, progress: Progress) -> Stop:
     from scenarist.master.twostage.lshaped.solve import solve_lshaped
 
     options = replace(progress.options, workers=0, address=None, max_iterations=None)
-    second_opinion = Progress(options, progress.unit, progress.started)
+    second_opinion = Progress(options, progress.objective_scale, progress.started)
     try:
         solve_lshaped(model, second_opinion)
     except Stop as stop:

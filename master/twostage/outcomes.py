@@ -34,7 +34,9 @@ class RecourseOutcomes:
         found = solve_continuous(model.second.program(values[:, 0], self.x))
         if found.outcome != "optimal":
             raise InputError(f"{model.scenarios.label(k)} has no optimal recourse: it is {found.outcome}")
-        return self.problem._recourse_view((found.x * self.scaled.y_unit)[self.problem._shown_y] + 0.0)
+        return self.problem.recourse_for_user(
+            (found.x * self.scaled.y_unit)[self.problem.user_y_columns] + 0.0
+        )
 
     def headers(self) -> list[str]:
         return [
@@ -56,7 +58,7 @@ class RecourseOutcomes:
                 inputs.loading @ np.vstack([xi[: inputs.loading.shape[1] - 1], np.ones(xi.shape[1])])
             ).T.tolist()
             objectives = ((own + solved.upper) * unit + 0.0).tolist()
-            chosen = ((solved.y.T * self.scaled.y_unit)[:, problem._shown_y] + 0.0).tolist()
+            chosen = ((solved.y.T * self.scaled.y_unit)[:, problem.user_y_columns] + 0.0).tolist()
             for s, code in enumerate(solved.status.tolist()):
                 head: Row = [model.scenarios.name(start + s), float(probabilities[s]), _STATUS[code]]
                 yield [*head, "", *given[s]] if code else [*head, objectives[s], *given[s], *chosen[s]]

@@ -1,16 +1,17 @@
 """Solves a TwoStageQP: picks the scenarios and the method, and reports in the user's units."""
 
 import math
-import time
 from dataclasses import replace
 
-from scenarist.master.checkpoints.checkpointer import Keeper
+from scenarist.master.checkpoints.checkpointer import Checkpointer
 from scenarist.master.run import options as defaults
-from scenarist.master.run.options import STATISTICAL, Options
-from scenarist.master.run.progress import Callback, Incumbent, Progress
+from scenarist.master.run.family import Method, Run
+from scenarist.master.run.options import Options
+from scenarist.master.run.progress import Incumbent, Progress
 from scenarist.master.run.result import Certificate, Result
 from scenarist.master.run.scenario_choice import chosen_scenarios
 from scenarist.master.run.stopping import ENDINGS, Stop
+from scenarist.master.twostage.family import DECOMPOSITION_OPTIONS, TWO_STAGE
 from scenarist.master.twostage.lshaped.infeasibility import Infeasible, explanation
 from scenarist.master.twostage.outcomes import RecourseOutcomes
 from scenarist.problems.twostage.extensive import extensive_form
@@ -21,44 +22,64 @@ from scenarist.problems.twostage.scaling import Scaled, scale
 from scenarist.problems.uncertainty.scenarios import is_enumerated
 from scenarist.workers.solvers.continuous import solve_continuous
 
-PILOT_SCENARIOS, MOST_CANCELLED = 8, 1e3
+PILOT_SCENARIOS = 8
+MAX_CANCELLED = 1e3  # the terms that cancel in a presolved objective, relative to its value
 LARGEST_EXTENSIVE = 40_000  # entries; a general solver is done with these before the kernels have loaded
-_DECOMPOSITION_OPTIONS = (
-    "workers",
-    "address",
-    "max_iterations",
-    "checkpoint",
-    "cuts",
-    "inexact",
-    "epsilon",
-    "epsilon_decay",
-)
 
 
-def solve_two_stage(
-    problem: TwoStageQP, options: Options, callback: Callback | None, keeper: Keeper | None = None
-) -> Result:
-    options.check_for_optimisation()
-    started = time.monotonic()
-    model = given = _quickest_form(problem)
-    statistical = is_statistical(model, options)
-    options = replace(
-        options, tol=options.tol or (defaults.STATISTICAL_TOL if statistical else defaults.EXACT_TOL)
-    )
-    scaled = scale(
-        model if statistical else replace(model, scenarios=chosen_scenarios(model.scenarios, options))
-    )
+def choose_method(problem: TwoStageQP, options: Options) -> str:
+    """Return the method for "auto".
+
+    That is sampling if the scenarios cannot be listed, the extensive form if it is tiny and no option asks
+    for a decomposition, and otherwise the L-shaped method.
+    """
+    if not options.samples and not is_enumerated(problem.numerical_model.scenarios):
+        return "sampled"
+    if options.checkpoint or options.given().keys() & DECOMPOSITION_OPTIONS:
+        return "lshaped"
+    scenarios = options.samples or len(problem.numerical_model.scenarios)
+
+    def is_tiny(model: Model) -> bool:
+        if model.second.quadratic and (model.first.integer.any() or risk_of(options)):
+            return False  # tangents for every scenario are slow, and CVaR would need cones
+        return scenarios * len(model.second.base) <= LARGEST_EXTENSIVE
+
+    model = problem.numerical_model
+    if problem.presolved and is_tiny(problem.presolved.model) != is_tiny(model):
+        model = _quickest_form(problem)
+    return "extensive" if is_tiny(model) else "lshaped"
+
+
+def solve_and_publish(problem: TwoStageQP, run: Run) -> Result:
+    """Solve the user's problem, and hand the decision to the modelling language that it came from."""
+    result = solve_two_stage(problem, run)
+    problem.publish_decision(result.x)
+    return result
+
+
+def solve_inner(problem: TwoStageQP, options: Options, checkpointer: Checkpointer | None = None) -> Result:
+    """Solve a problem as a step of some larger task, which leaves the user's model untouched."""
+    return solve_two_stage(problem, TWO_STAGE.start(problem, options, None, checkpointer))
+
+
+def solve_two_stage(problem: TwoStageQP, run: Run) -> Result:
+    """Scale the problem, run the method on it, and report in the user's units."""
+    method = run.method
+    run = run.with_default_tol(defaults.STATISTICAL_TOL if method.statistical else defaults.EXACT_TOL)
+    options = run.options
+    model = unsampled = _quickest_form(problem)
+    if not method.statistical:
+        model = replace(model, scenarios=chosen_scenarios(model.scenarios, options))
+    scaled = scale(model)
     risk = risk_of(options)
     model = scaled.model.averse(risk) if risk else scaled.model
-    progress = Progress(options, scaled.signed_unit(problem.maximize), started, callback, keeper)
-    progress.resume("two-stage", model, given.scenarios if options.samples else None)
-    method = (
-        options.method if options.method != "auto" else "sampled" if statistical else _exact(model, options)
-    )
-    stop = _run(method, model, progress)
-    if (options.method, method, stop.status) == ("auto", "extensive", "stalled"):
-        method = "lshaped"
-        stop = _run(method, model, progress)
+    sampled_from = unsampled.scenarios if options.samples else None
+    progress = run.progress(scaled.signed_unit(problem.maximize), "two-stage", model, sampled_from)
+
+    stop = _run_to_end(method, model, progress)
+    if options.method == "auto" and method.name == "extensive" and stop.status == "stalled":
+        method = TWO_STAGE.method("lshaped")
+        stop = _run_to_end(method, model, progress)
     if isinstance(stop, Infeasible):
         stop.message += explanation(problem, stop, scaled.x_unit, progress.deadline)
     if stop.status in ("infeasible", "unbounded"):
@@ -67,21 +88,30 @@ def solve_two_stage(
     return _result(problem, scaled, method, progress, stop)
 
 
+def _run_to_end(method: Method, model: Model, progress: Progress) -> Stop:
+    """Run a method, and return why it stopped."""
+    try:
+        method.build(model, progress)
+    except ENDINGS as ending:
+        return Stop.of(ending)
+    raise AssertionError("a method ends by raising Stop")
+
+
 def _quickest_form(problem: TwoStageQP) -> Model:
     """The condensed model, unless a few scenarios suggest that the objective would be lost in rounding."""
-    plain, condensed = problem._model, problem._condensed
+    plain, condensed = problem.numerical_model, problem.presolved
     if condensed is None or len(plain.scenarios) * len(plain.second.base) <= LARGEST_EXTENSIVE:
         return plain
     pilot = scale(plain.sampled(PILOT_SCENARIOS, 0))
     found = solve_continuous(extensive_form(pilot.model).relaxed())
     safe = (
         found.outcome == "optimal"
-        and condensed.cancelled <= MOST_CANCELLED * abs(found.value) * pilot.objective_unit
+        and condensed.cancelled <= MAX_CANCELLED * abs(found.value) * pilot.objective_unit
     )
     return condensed.model if safe else plain
 
 
-def _result(problem: TwoStageQP, scaled: Scaled, method: str, progress: Progress, stop: Stop) -> Result:
+def _result(problem: TwoStageQP, scaled: Scaled, method: Method, progress: Progress, stop: Stop) -> Result:
     best, scenarios = progress.best, scaled.model.scenarios
     x = None if best.x is None else best.x[: scaled.model.first.n]
     certificate: Certificate = "global" if stop.status == "solved" else "none" if x is None else "feasible"
@@ -91,13 +121,13 @@ def _result(problem: TwoStageQP, scaled: Scaled, method: str, progress: Progress
             sample = scaled.model.sampled(found.samples, progress.options.seed, defaults.DEFAULT_SCHEME)
             scaled = replace(scaled, model=sample)
     return Result(
-        **progress.account(stop, None if method in STATISTICAL else scenarios),
-        **progress.evidence(),
+        **progress.run_fields(stop, None if method.statistical else scenarios),
+        **progress.bound_fields(),
         certificate=certificate,
-        method=method,
-        x=None if x is None else (x * scaled.x_unit)[problem._shown_x] + 0.0,
+        method=method.name,
+        x=None if x is None else (x * scaled.x_unit)[problem.user_x_columns] + 0.0,
         x_names=problem.x_names,
-        _outcomes=None if x is None else RecourseOutcomes(problem, scaled, x),
+        outcomes=None if x is None else RecourseOutcomes(problem, scaled, x),
     )
 
 
@@ -108,35 +138,3 @@ def cvar_level_of(options: Options) -> float:
 def risk_of(options: Options) -> Risk | None:
     level = cvar_level_of(options)
     return Risk(level, options.cvar_weight) if options.cvar_weight and level else None
-
-
-def is_statistical(model: Model, options: Options) -> bool:
-    beyond_reach = not options.samples and not is_enumerated(model.scenarios)
-    return options.method in STATISTICAL or (options.method == "auto" and beyond_reach)
-
-
-def _exact(model: Model, options: Options) -> str:
-    tiny = len(model.scenarios) * len(model.second.base) <= LARGEST_EXTENSIVE
-    if model.second.quadratic:  # tangents for every scenario are slow, and CVaR would need cones
-        tiny &= not (model.first.integer.any() or model.risk)
-    decomposed = options.given().keys() & _DECOMPOSITION_OPTIONS
-    return "extensive" if tiny and not decomposed else "lshaped"
-
-
-def _run(method: str, model: Model, progress: Progress) -> Stop:
-    try:
-        if method == "extensive":
-            from scenarist.master.twostage.extensive import solve_extensive
-
-            solve_extensive(model, progress)
-        elif method == "lshaped":
-            from scenarist.master.twostage.lshaped.solve import solve_lshaped
-
-            solve_lshaped(model, progress)
-        else:
-            from scenarist.master.twostage.sampling.sequential import solve_sampled
-
-            solve_sampled(model, progress, cut_sampling=method == "cut-sampling")
-    except ENDINGS as ending:
-        return Stop.of(ending)
-    raise AssertionError("a method ends by raising Stop")

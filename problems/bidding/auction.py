@@ -62,3 +62,14 @@ class Auctions:
             profits += np.maximum(self.rival_bids - self.cost[unit], 0) * output
             left = left - output
         return float(self.probabilities @ profits.max(axis=1))
+
+    def fingerprint_parts(self) -> object:
+        """Return the parts by which a checkpoint recognises this object."""
+        return (
+            self.cost,
+            self.capacity,
+            self.rival_bids,
+            self.rival_capacity,
+            self.demand,
+            self.probabilities,
+        )

@@ -50,6 +50,10 @@ class BiddingModel:
             self.cost, data["capacity"], np.column_stack([bids, last]), sizes, demand, probabilities
         )
 
+    def fingerprint_parts(self) -> object:
+        """Return the parts by which a checkpoint recognises this object."""
+        return (self.cost, self.price_cap, self.loadings, self.scenarios)
+
 
 class Bidding:
     """A firm bids a price for each of its units, from that unit's cost up to `price_cap`, so as to maximise
@@ -98,16 +102,16 @@ class Bidding:
             {name: parse(name, given[name], (size,)) for name, size in sizes.items()}, probabilities, {}
         )
         loadings = {name: loading_of(terms[name], size, scenarios.width) for name, size in sizes.items()}
-        self._model = BiddingModel(costs, cap, loadings, scenarios)
+        self.numerical_model = BiddingModel(costs, cap, loadings, scenarios)
         self.x_names = names_of("unit", unit_names, len(costs))
         if len(scenarios.factors) <= 1 and scenarios.count:
-            self._model.auctions(scenarios)
+            self.numerical_model.auctions(scenarios)
         elif cap == np.inf:
             self._check_cover()
 
     def _check_cover(self) -> None:
         """Over the whole of the laws, of which a sample may miss the worst."""
-        loadings, scenarios = self._model.loadings, self._model.scenarios
+        loadings, scenarios = self.numerical_model.loadings, self.numerical_model.scenarios
         supply = sparse.csr_array(loadings["rival_capacity"].sum(axis=0)[None])
         spare = least_values(supply - (1 - ROUNDING) * loadings["demand"], scenarios)[0][0]
         if spare < 0:
@@ -119,8 +123,8 @@ class Bidding:
     @property
     def scenario_count(self) -> int | None:
         """None when a law has infinitely many outcomes."""
-        return self._model.scenarios.count
+        return self.numerical_model.scenarios.count
 
     def __repr__(self) -> str:
-        sizes = f"{len(self.x_names)} units, {self._model.loadings['rival_bids'].shape[0]} rivals"
+        sizes = f"{len(self.x_names)} units, {self.numerical_model.loadings['rival_bids'].shape[0]} rivals"
         return f"<Bidding: {sizes}, {self.scenario_count or '∞'} scenarios>"

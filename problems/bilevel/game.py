@@ -30,24 +30,24 @@ class NashStackelberg:
 
         above, below = _listed("leaders", leaders), _listed("followers", followers)
         cast = cast_of([*above, *below], xi, scenarios, probabilities)
-        self._columns = [level.columns for level in cast.levels[: len(above)]]
-        for columns, (_, places) in zip(self._columns, above, strict=True):
+        self.leader_columns = [level.columns for level in cast.levels[: len(above)]]
+        for columns, (_, places) in zip(self.leader_columns, above, strict=True):
             if not len(columns):
                 raise InputError(f"{places.variables}: a leader needs at least one variable")
         shared = tuple(
             checked_follower(level, f"followers[{i}]") for i, level in enumerate(cast.levels[len(above) :])
         )
-        x = np.concatenate(self._columns)
+        x = np.concatenate(self.leader_columns)
         # Each leader's bilevel program is over all of x. Bounds hold the others in place.
-        self._models = [
+        self.numerical_models = [
             BilevelModel(level._replace(columns=x), shared, *cast[1:5]) for level in cast.levels[: len(above)]
         ]
-        self._senses = [-1.0 if player.maximize else 1.0 for player, _ in above]
+        self.leader_senses = [-1.0 if player.maximize else 1.0 for player, _ in above]
         self.x_names = names_of("x", cast.names and cast.names[: len(x)], len(x))
         self.y_names = names_of("y", cast.names and cast.names[len(x) :], len(cast.start) - len(x))
 
     def __repr__(self) -> str:
-        return f"<NashStackelberg: {len(self._models)} leaders, {len(self._models[0].followers)} followers>"
+        return f"<NashStackelberg: {len(self.numerical_models)} leaders, {len(self.numerical_models[0].followers)} followers>"
 
 
 def _listed(name: str, players: Any) -> list[tuple[Player, Places]]:

@@ -86,7 +86,7 @@ class BilevelModel:
         lower, upper, start = (self.flat(self.spread(own)) for own in (self.lower, self.upper, self.start))
         return BilevelModel(leader, followers, lower, upper, start, NO_SCENARIOS)
 
-    def essence(self) -> object:
+    def fingerprint_parts(self) -> object:
         v, xi = self.symbols()
         parts = [part for level in (self.leader, *self.followers) for part in level.at(v, xi)]
         values = values_function(
@@ -94,7 +94,7 @@ class BilevelModel:
         )
         probed = NonlinearModel(values, self.lower, self.upper, Pairs.of([]), self.start)
         draws = self.scenarios.drawn(8, 0).block(0, 8)[0]
-        return probed.essence(draws), [part.numel() for part in parts], self.nx, self.scenarios
+        return probed.fingerprint_parts(draws), [part.numel() for part in parts], self.nx, self.scenarios
 
 
 def _distinct(columns: tuple[Expression, ...]) -> Expression:

@@ -86,9 +86,9 @@ class Bilevel:
             for output, place in ((1, places.constraints), (2, places.equalities))
             for i in range(level.function.numel_out(output))
         ]
-        self._adopt(model, "problem", names, rows, (bool(maximize), bool(follower_maximize)))
+        self.set_model(model, "problem", names, rows, (bool(maximize), bool(follower_maximize)))
 
-    def _adopt(
+    def set_model(
         self,
         model: "BilevelModel",
         name: str,
@@ -97,12 +97,12 @@ class Bilevel:
         senses: tuple[bool, bool],
     ) -> None:
         """`rows` names the leader's inequalities and equalities, and then the follower's."""
-        self._row_names = tuple(rows)
-        self._model, self._name, (self.maximize, self.follower_maximize) = model, name, senses
+        self.level_row_names = tuple(rows)
+        self.numerical_model, self.problem_name, (self.maximize, self.follower_maximize) = model, name, senses
         self.x_names, self.y_names = tuple(names[0]), tuple(names[1])
-        self._contradiction: str | None = None  # names a file's crossed bounds, if it has any
+        self.crossed_bounds: str | None = None  # names a file's crossed bounds, if it has any
 
     def __repr__(self) -> str:
-        count = self._model.scenarios.count
+        count = self.numerical_model.scenarios.count
         sizes = f"{len(self.x_names)} leader variables, {len(self.y_names)} follower variables"
         return f"<Bilevel: {sizes}{f', {count or chr(8734)} scenarios' * (count != 1)}>"

@@ -1,8 +1,12 @@
-"""A digest of a problem's numbers, by which a checkpoint knows its own problem."""
+"""A hash of a problem's numbers, by which a checkpoint recognises its problem.
+
+An object counts by what its `fingerprint_parts` method returns. Those parts and their order belong to the
+checkpoint format, while its fields are free to change.
+"""
 
 import hashlib
 from collections.abc import Iterator
-from dataclasses import fields, is_dataclass
+from dataclasses import is_dataclass
 from typing import Any
 
 import numpy as np
@@ -14,8 +18,8 @@ DATA_BITS, COMPUTED_BITS = 40, 30  # of the 53; the rest may differ between proc
 AT_ONCE = 2**20
 
 
-def digest(*parts: object) -> str:
-    """Dataclasses count by their fields, unless they have an `essence` method to stand for them."""
+def fingerprint(*parts: object) -> str:
+    """Return the hash of numbers, text, arrays, sparse matrices, containers and objects with parts."""
     hashed = hashlib.sha256()
     for piece in _pieces(parts):
         hashed.update(piece)
@@ -23,6 +27,7 @@ def digest(*parts: object) -> str:
 
 
 def rounded(values: Any, bits: int = COMPUTED_BITS) -> Floats:
+    """Return the values rounded to this many significant bits, with one zero and one NaN."""
     with np.errstate(all="ignore"):
         mantissas, exponents = np.frexp(np.asarray(values, np.float64))
         near = np.ldexp(np.rint(np.ldexp(mantissas, bits)), exponents - bits) + 0.0
@@ -30,10 +35,11 @@ def rounded(values: Any, bits: int = COMPUTED_BITS) -> Floats:
 
 
 def _pieces(item: Any) -> Iterator[bytes]:
-    if hasattr(item, "essence"):
-        item = item.essence()
-    elif is_dataclass(item):
-        item = [getattr(item, field.name) for field in fields(item)]
+    """Yield the bytes that stand for an item."""
+    if hasattr(item, "fingerprint_parts"):
+        item = item.fingerprint_parts()
+    elif is_dataclass(item) or hasattr(item, "_fields"):
+        raise TypeError(f"{type(item).__name__} must name its parts in a method fingerprint_parts")
     elif isinstance(item, dict):
         item = list(item.values())
     elif sparse.issparse(item):

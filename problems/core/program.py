@@ -79,6 +79,20 @@ class Program:
         breaches = np.concatenate([rows / (1 + abs(self.matrix) @ np.abs(x)), bounds / (1 + np.abs(x))])
         return float(breaches.max(initial=0.0))
 
+    def fingerprint_parts(self) -> object:
+        """Return the parts by which a checkpoint recognises this object."""
+        return (
+            self.cost,
+            self.hessian,
+            self.matrix,
+            self.row_lower,
+            self.row_upper,
+            self.lower,
+            self.upper,
+            self.integer,
+            self.constant,
+        )
+
 
 def recession(bounds: Floats) -> Floats:
     """The bounds that a direction must respect in order to stay within `bounds` for ever."""

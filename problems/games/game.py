@@ -40,16 +40,16 @@ class NashGame:
         mirrored = (
             (own, self._coupling.get(pair[::-1], 0 * own.T).T) for pair, own in self._coupling.items()
         )
-        self._symmetric = all(
+        self.has_potential = all(
             (abs(own - mirror) - SYMMETRY * abs(own)).max() <= 0 for own, mirror in mirrored
         )
-        self._potential = Potential(self.players, self._coupling)
-        if not self._symmetric and self._potential.problem._model.first.integer.any():
+        self.joint_problem = Potential(self.players, self._coupling)
+        if not self.has_potential and self.joint_problem.problem.numerical_model.first.integer.any():
             raise InputError("a game with non-symmetric coupling cannot have integer variables")
 
     @property
     def x_names(self) -> tuple[str, ...]:
-        return self._potential.problem.x_names
+        return self.joint_problem.problem.x_names
 
     def __repr__(self) -> str:
         return f"<NashGame: {len(self.players)} players, {len(self.x_names)} first-stage variables>"
@@ -78,16 +78,18 @@ class NashGame:
             raise InputError(f"{place}: expected shape {shape}, got {value.shape}")
         return sparse.csc_array(value)
 
-    def _facing(self, i: int, decisions: Sequence[Floats], scenarios: Scenarios | None) -> TwoStageQP:
+    def best_response_problem(
+        self, i: int, decisions: Sequence[Floats], scenarios: Scenarios | None
+    ) -> TwoStageQP:
         """Player i's own problem while the others keep to their decisions."""
         player = self.players[i]
-        model, cost = player._model, player._model.first.cost.copy()
+        model, cost = player.numerical_model, player.numerical_model.first.cost.copy()
         for (payer, other), matrix in self._coupling.items():
             if payer == i:
-                cost[player._shown_x] += matrix @ decisions[other]
+                cost[player.user_x_columns] += matrix @ decisions[other]
         model = replace(
             model,
             first=replace(model.first, cost=cost),
             scenarios=model.scenarios if scenarios is None else scenarios,
         )
-        return player._with_model(model)
+        return player.with_model(model)

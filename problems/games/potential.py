@@ -24,7 +24,7 @@ _HESSIANS = "the game is not monotone: the matrix of the players' Q and their co
 
 class Potential:
     def __init__(self, players: Sequence[TwoStageQP], coupling: Mapping[tuple[int, int], Sparse]) -> None:
-        models = [player._model for player in players]
+        models = [player.numerical_model for player in players]
         scenarios, self._coordinates = _joint([model.scenarios for model in models])
         sizes = zip(*((model.first.n, model.second.n, model.second.m) for model in models), strict=True)
         x, y, rows = map(_starts, sizes)
@@ -42,7 +42,7 @@ class Potential:
                 down, right = shifts[field]
                 builder.add_field(field, model.second, field, down, right, self._coordinates[i].start)
 
-        shown = [start + player._shown_x for start, player in zip(x, players, strict=False)]
+        shown = [start + player.user_x_columns for start, player in zip(x, players, strict=False)]
         first = _side_by_side([model.first for model in models])
         hessian = first.hessian
         for (i, j), matrix in coupling.items():
@@ -59,13 +59,15 @@ class Potential:
         )
 
         listed: dict[str, Any] = {
-            part: _prefixed([getattr(own._names, part) for own in players])
+            part: _prefixed([getattr(own.model_names, part) for own in players])
             for part in ("x", "y", "first_rows", "second_rows")
         }
-        shown_y = np.concatenate([start + player._shown_y for start, player in zip(y, players, strict=False)])
+        shown_y = np.concatenate(
+            [start + player.user_y_columns for start, player in zip(y, players, strict=False)]
+        )
         inputs = self._inputs(players, scenarios.width)
         names = Names("game", **listed, shown_x=np.concatenate(shown), shown_y=shown_y, inputs=inputs)
-        self.problem = TwoStageQP._from_model(model, names, False, _HESSIANS)
+        self.problem = TwoStageQP.from_model(model, names, False, _HESSIANS)
 
     def share(self, i: int, xi: Floats, probabilities: Floats) -> Table:
         """Player i's part of these joint scenarios."""

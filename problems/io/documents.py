@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from scenarist.problems.core.errors import InputError, errors_at
-from scenarist.problems.core.limits import MOST_DIGITS, MOST_NESTING
+from scenarist.problems.core.limits import MAX_DIGITS, MAX_NESTING
 from scenarist.problems.io.text import read_lines
 
 _TOKEN = re.compile(
@@ -61,10 +61,10 @@ def _standard(text: str, toml: bool = True) -> str:
         depth += (whole in "[{") - (whole in "]}")
         dots = 0 if whole in "=,\n" else dots + word.count(".")  # a dotted key nests too
         in_value = whole == "=" or (in_value and (whole != "\n" or depth > 0))
-        if depth + dots > MOST_NESTING:
-            raise refusal(token, f"is nested more than {MOST_NESTING} deep")
-        if len(word) > MOST_DIGITS and word.lstrip("+-")[:1].isdigit():
-            raise refusal(token, f"has a number of more than {MOST_DIGITS} digits")
+        if depth + dots > MAX_NESTING:
+            raise refusal(token, f"is nested more than {MAX_NESTING} deep")
+        if len(word) > MAX_DIGITS and word.lstrip("+-")[:1].isdigit():
+            raise refusal(token, f"has a number of more than {MAX_DIGITS} digits")
         if not (toml and in_value and word) or token["key"] is not None:
             return " " if whole == "\xa0" else whole
         if _LOOSE_NUMBER.fullmatch(word):

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from scenarist.problems.core.errors import InputError
-from scenarist.problems.core.limits import MOST_BYTES, MOST_LINES, check_size
+from scenarist.problems.core.limits import MAX_BYTES, MAX_LINES, check_size
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -40,7 +40,7 @@ def decoded_lines(path: Path, content: bytes) -> list[str]:
         raise InputError(f"{path}: cannot be read: {error}") from None
     if "\0" in text:
         raise InputError(f"{path}: is not a text file")
-    check_size(path, max(text.count("\n"), text.count("\r")), "lines", MOST_LINES)
+    check_size(path, max(text.count("\n"), text.count("\r")), "lines", MAX_LINES)
     return split_lines(text.replace("\ufeff", "").rstrip("\x1a"))
 
 
@@ -54,11 +54,11 @@ def _unpacked(path: Path) -> bytes:
     with path.open("rb") as file:
         stream = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
         stored = os.fstat(file.fileno()).st_size
-        while max(size, stored) <= MOST_BYTES and (piece := stream.read(2**20)):
+        while max(size, stored) <= MAX_BYTES and (piece := stream.read(2**20)):
             pieces.append(piece)
             size += len(piece)
-    if max(size, stored) > MOST_BYTES:
-        raise InputError(f"{path}: holds more than the limit of {MOST_BYTES >> 20} MiB of text")
+    if max(size, stored) > MAX_BYTES:
+        raise InputError(f"{path}: holds more than the limit of {MAX_BYTES >> 20} MiB of text")
     return b"".join(pieces)
 
 

@@ -19,6 +19,10 @@ class LcpModel:
     upper: Floats
     scenarios: Scenarios
 
+    def fingerprint_parts(self) -> object:
+        """Return the parts by which a checkpoint recognises this object."""
+        return (self.data, self.free, self.B, self.lower, self.upper, self.scenarios)
+
 
 def lcp_builder(n: int, first: int) -> AffineBuilder:
     shapes = {"M": (n, n), "N": (n, first), "W": (first, n), "q": (n, 1), "b": (first, 1)}
@@ -32,3 +36,7 @@ class Units(NamedTuple):
     w: Floats
     f: Floats
     equation: Floats
+
+    def fingerprint_parts(self) -> object:
+        """Return the parts by which a checkpoint recognises this object."""
+        return (self.z, self.w, self.f, self.equation)

@@ -55,7 +55,7 @@ class StochasticLCP:
         )
         lower = uncrossed(lower, upper)
         refuse_where("f_lower", lower > upper, "is above f_upper")
-        self._model = LcpModel(
+        self.numerical_model = LcpModel(
             builder.data(scenarios.width), as_flags("free", free, n), matrix, lower, upper, scenarios
         )
         self.x_names, self.z_names = names_of("f", f_names, first), names_of("z", z_names, n)
@@ -63,7 +63,7 @@ class StochasticLCP:
     @property
     def scenario_count(self) -> int | None:
         """None when a law has infinitely many outcomes."""
-        return self._model.scenarios.count
+        return self.numerical_model.scenarios.count
 
     def __repr__(self) -> str:
         sizes = f"{len(self.x_names)} first-stage variables, then {len(self.z_names)}"

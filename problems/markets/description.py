@@ -8,7 +8,7 @@ from scipy import sparse
 
 from scenarist.problems.core.arrays import Floats, Ints
 from scenarist.problems.core.errors import InputError
-from scenarist.problems.core.limits import MOST_FIRMS, MOST_NODES, MOST_NUMBERS, MOST_POWER_LINES, check_size
+from scenarist.problems.core.limits import MAX_FIRMS, MAX_NODES, MAX_NUMBERS, MAX_POWER_LINES, check_size
 from scenarist.problems.io import entries
 from scenarist.problems.markets.network import NETWORKS, Line
 from scenarist.problems.markets.quantities import quantity
@@ -34,8 +34,8 @@ class Description:
         firms = _named(
             "firms", firms, ("node", "cost"), ("quadratic_cost", "capacity", "sales_limit", "sales_limits")
         )
-        check_size("nodes", len(nodes), "entries", MOST_NODES)
-        check_size("firms", len(firms), "entries", MOST_FIRMS)
+        check_size("nodes", len(nodes), "entries", MAX_NODES)
+        check_size("firms", len(firms), "entries", MAX_FIRMS)
         self.nodes, self.firms = list(nodes), list(firms)
         self.intercept = self._rows("nodes", nodes, "intercept")
         self.slope = self._rows("nodes", nodes, "slope", least=np.finfo(float).tiny)
@@ -51,7 +51,7 @@ class Description:
         self.pair_node, self.pair_firm = np.nonzero(grid.reachable[self.homes].T)
         pairs = list(zip(self.pair_firm.tolist(), self.pair_node.tolist(), strict=True))
         widest = max(len(self.lines), len(nodes), len(firms))
-        check_size("the network", len(pairs) * widest, "numbers in its matrices", MOST_NUMBERS)
+        check_size("the network", len(pairs) * widest, "numbers in its matrices", MAX_NUMBERS)
         self.flows: Floats = np.array([grid.flows(self.homes[i], j) for i, j in pairs]).T
         limits = [self._sales_limits(name, own) for name, own in firms.items()]
         self.sales_limit = np.array([limits[i][j] for i, j in pairs])
@@ -96,7 +96,7 @@ class Description:
     def _network(self, lines: Any, kind: str) -> Any:
         if not isinstance(lines, list | tuple):
             raise InputError("lines: expected a list of tables, as [[lines]] makes in TOML")
-        check_size("lines", len(lines), "entries", MOST_POWER_LINES)
+        check_size("lines", len(lines), "entries", MAX_POWER_LINES)
         checked, capacities = [], []
         self.lines: list[tuple[str, str]] = []
         for k, line in enumerate(lines):

@@ -10,7 +10,7 @@ import numpy as np
 
 from scenarist.problems.core.arrays import Floats, as_floats
 from scenarist.problems.core.errors import InputError, errors_at
-from scenarist.problems.core.limits import MOST_SAMPLES
+from scenarist.problems.core.limits import MAX_SAMPLES
 from scenarist.problems.io import entries
 from scenarist.problems.io.documents import read_toml
 from scenarist.problems.markets.conditions import PRICINGS, SPLITS, conditions
@@ -56,23 +56,29 @@ class Market:
         if samples is not None and (
             isinstance(samples, bool)
             or not isinstance(samples, Integral)
-            or not 1 <= int(samples) <= MOST_SAMPLES
+            or not 1 <= int(samples) <= MAX_SAMPLES
         ):
-            raise InputError(f"samples: expected a whole number from 1 to {MOST_SAMPLES:,}, got {samples!r}")
-        self._samples, self._description = samples, Description(nodes, firms, lines, network, probabilities)
-        self._conditions = conditions(self._description, self.split)
-        self._model, self.z_names = self._conditions.model, self._conditions.z_names
-        self.x_names = tuple(f"forward[{pair}]" for pair in self._description.pair_names())
+            raise InputError(f"samples: expected a whole number from 1 to {MAX_SAMPLES:,}, got {samples!r}")
+        self.default_samples, self.market_description = (
+            samples,
+            Description(nodes, firms, lines, network, probabilities),
+        )
+        self.equilibrium_conditions = conditions(self.market_description, self.split)
+        self.numerical_model, self.z_names = (
+            self.equilibrium_conditions.model,
+            self.equilibrium_conditions.z_names,
+        )
+        self.x_names = tuple(f"forward[{pair}]" for pair in self.market_description.pair_names())
         self.game = entries.choice("game", game, GAMES, "a game")
         self.pricing = entries.choice("pricing", pricing, PRICINGS, "a rule")
         if self.game == "simultaneous" and (start is not None or self.pricing != "curve"):
             raise InputError(f'{"pricing" if start is None else "start"}: needs game = "nash-stackelberg"')
-        self._start = None if start is None else self._positions(start)
+        self.start_positions = None if start is None else self._positions(start)
         if self.game != "simultaneous" and self.pricing == "curve":
             self._require_steep_curves()
 
     def _positions(self, given: Any) -> Floats:
-        own = self._description
+        own = self.market_description
         if not isinstance(given, Mapping):
             values = as_floats("start", given)
             if values.shape not in ((), (len(self.x_names),)) or not np.isfinite(values).all():
@@ -91,7 +97,7 @@ class Market:
 
     def _require_steep_curves(self) -> None:
         """Positions move spot prices by at most half the slope, so a steeper curve meets them once."""
-        own = self._description
+        own = self.market_description
         slopes = own.loading[own.slope] @ np.append(own.scenarios.mean(), 1)
         for j in np.flatnonzero(own.forward_slope <= slopes / 2):
             raise InputError(
@@ -100,7 +106,7 @@ class Market:
             )
 
     def __repr__(self) -> str:
-        own = self._description
+        own = self.market_description
         return f"<Market: {len(own.nodes)} nodes, {len(own.firms)} firms, {len(own.lines)} lines>"
 
 

@@ -15,7 +15,7 @@ Expression: TypeAlias = Any  # casadi.SX or casadi.MX
 Function: TypeAlias = Any  # casadi.Function
 NO_XI = np.zeros((1, 0))  # the data of a deterministic block
 DENSE_ROW = 50  # entries; see `_jacobian`
-SECONDS_PER_OPERATION, LEAST_PASSES = 2e-7, 30  # of CasADi's differentiation, as measured
+SECONDS_PER_OPERATION, MIN_PASSES = 2e-7, 30  # of CasADi's differentiation, as measured
 
 
 class Pattern(NamedTuple):
@@ -42,6 +42,10 @@ class Pairs(NamedTuple):
     def of(cls, listed: list[tuple[int, float, int, float]]) -> "Pairs":
         table = np.array(listed, float).reshape(-1, 4)
         return cls(table[:, ::2].astype(np.int64), table[:, 1::2].copy())
+
+    def fingerprint_parts(self) -> object:
+        """Return the parts by which a checkpoint recognises this object."""
+        return (self.quantities, self.signs)
 
 
 @dataclass(frozen=True)
@@ -79,10 +83,10 @@ class NonlinearModel:
         if "derivatives" in vars(self):
             return 0.0
         operations = self.values.n_instructions()
-        passes = LEAST_PASSES + min(2 * self.n, operations / max(self.n, 1))
+        passes = MIN_PASSES + min(2 * self.n, operations / max(self.n, 1))
         return float(SECONDS_PER_OPERATION * operations * passes)
 
-    def essence(self, xi: Floats | None = None) -> object:
+    def fingerprint_parts(self, xi: Floats | None = None) -> object:
         """The functions are known by their values at a few points, whatever CasADi's version."""
         points, values = np.arange(self.n), []
         for k, reach in enumerate((0, 0.01, 0.1, 0.3, 1, 1, 3, 10)):

@@ -49,22 +49,24 @@ class MPCC:
             check.vector("start", start, x.numel(), 0.0),
         )
         names = names_of("x", check.names_from(x) if x_names is None else x_names, x.numel())
-        self._adopt(model, "problem", names, names_of("constraint ", None, len(rows.lower)), bool(maximize))
+        self.set_model(
+            model, "problem", names, names_of("constraint ", None, len(rows.lower)), bool(maximize)
+        )
 
-    def _adopt(
+    def set_model(
         self, model: "NonlinearModel", name: str, x_names: Sequence[str], rows: Sequence[str], maximize: bool
     ) -> None:
         """The model may have further variables and rows after the named ones."""
-        self._model, self._name, self.maximize = model, name, maximize
+        self.numerical_model, self.problem_name, self.maximize = model, name, maximize
         self.x_names, self.constraint_names = tuple(x_names), tuple(rows)
-        self._contradiction: str | None = None  # names a file's crossed bounds, if it has any
+        self.crossed_bounds: str | None = None  # names a file's crossed bounds, if it has any
 
     @cached_property
-    def _kinks(self) -> "Kinks | None":
+    def kinks(self) -> "Kinks | None":
         from scenarist.problems.nonlinear.kinks import kinks_of
 
-        return kinks_of(self._model)
+        return kinks_of(self.numerical_model)
 
     def __repr__(self) -> str:
         sizes = f"{len(self.x_names)} variables, {len(self.constraint_names)} constraints"
-        return f"<MPCC: {sizes}, {len(self._model.pairs.signs)} pairs>"
+        return f"<MPCC: {sizes}, {len(self.numerical_model.pairs.signs)} pairs>"

@@ -27,9 +27,9 @@ class StochasticModel:
     def paired(self) -> bool:
         return bool(len(self.first.pairs.signs) + len(self.second.pairs.signs))
 
-    def essence(self) -> object:
+    def fingerprint_parts(self) -> object:
         xi = self.scenarios.drawn(8, 0).block(0, 8)[0]
-        return self.first, self.second.essence(xi), self.scenarios
+        return self.first, self.second.fingerprint_parts(xi), self.scenarios
 
     def with_smoothed_norms(self) -> "StochasticModel | None":
         """Return the model with the Euclidean norms of both stages smoothed, or None if it has none."""

@@ -62,14 +62,14 @@ class StochasticMPCC:
                 check.vector("start", start, x.numel(), 0.0), check.vector("y_start", y_start, y.numel(), 0.0)
             ),
         )
-        given, source, self._inputs = source_of(given, scenarios, probabilities)
-        self._model, first_rows = staged(given, source)
-        self._name, self.maximize = "problem", bool(maximize)
+        given, source, self.random_inputs = source_of(given, scenarios, probabilities)
+        self.numerical_model, first_rows = staged(given, source)
+        self.problem_name, self.maximize = "problem", bool(maximize)
         self.x_names = names_of("x", check.names_from(x) if x_names is None else x_names, x.numel())
         self.y_names = names_of("y", check.names_from(y) if y_names is None else y_names, y.numel())
         self.constraint_names = tuple(f"constraint {row}" for row in first_rows)
         later_rows = np.setdiff1d(np.arange(len(given.constraints.lower)), first_rows)
-        self._later_constraint_names = tuple(f"constraint {row}" for row in later_rows)
+        self.recourse_constraint_names = tuple(f"constraint {row}" for row in later_rows)
 
     @classmethod
     def quadratic(
@@ -101,7 +101,7 @@ class StochasticMPCC:
     @property
     def scenario_count(self) -> int | None:
         """None when a law has infinitely many outcomes."""
-        return self._model.scenarios.count
+        return self.numerical_model.scenarios.count
 
     def __repr__(self) -> str:
         sizes = f"{len(self.x_names)} first-stage variables, then {len(self.y_names)}"

@@ -11,7 +11,7 @@ from scenarist.problems.io.tables.reading import is_table, read_table
 from scenarist.problems.nonlinear.expressions import names_from
 from scenarist.problems.nonlinear.model import Expression, Function
 from scenarist.problems.smpcc.model import OneScenario
-from scenarist.problems.uncertainty.arguments import holds_law, names_of, parse, shape_of
+from scenarist.problems.uncertainty.arguments import holds_distribution, names_of, parse, shape_of
 from scenarist.problems.uncertainty.random_data import Terms, combine, loading_of
 from scenarist.problems.uncertainty.scenarios import Scenarios
 
@@ -52,7 +52,7 @@ def entries_and_source(
         raise InputError("scenarios: expected an array with a row per scenario, a table or a law")
     if is_table(scenarios):
         scenarios, probabilities, labels = _from_table(given, scenarios, probabilities)
-    elif size == 1 and not holds_law(scenarios) and len(shape_of("scenarios", scenarios)) == 1:
+    elif size == 1 and not holds_distribution(scenarios) and len(shape_of("scenarios", scenarios)) == 1:
         scenarios = np.reshape(scenarios, (-1, 1))
     terms, source = combine({"scenarios": parse("scenarios", scenarios, (size,))}, probabilities, {}, labels)
     xi = kind.sym("xi", source.width)

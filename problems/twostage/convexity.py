@@ -20,7 +20,7 @@ from scenarist.problems.twostage.model import SecondStage
 
 TOLERANCE = 1e-9  # on the matrix scaled to a unit diagonal
 RELATIVE_ROUNDING, ABSOLUTE_ROUNDING, LARGEST_REPAIR = 1e-4, 1e-8, 1e-2
-MOST_HALVINGS = 24  # of the allowed repair, after which it is below TOLERANCE
+MAX_HALVINGS = 24  # of the allowed repair, after which it is below TOLERANCE
 LARGEST_DENSE = 64
 _ASYMMETRIC = "is not symmetric; give both triangles"
 _NONCONVEX = "is not positive semidefinite (negative, when maximising), so the problem is not convex"
@@ -107,7 +107,7 @@ def _diagonal_growth(name: str, hessian: Sparse) -> Floats:
         allowed = np.minimum(np.sqrt((part != 0).sum(axis=0)) * entry_error, LARGEST_REPAIR)
         if not _has_positive_pivots(part, allowed):
             raise InputError(f"{name} {_NONCONVEX}")
-        enough, too_few = 0, MOST_HALVINGS
+        enough, too_few = 0, MAX_HALVINGS
         while too_few - enough > 1:
             halvings = (enough + too_few) // 2
             if _has_positive_pivots(part, allowed / 2**halvings):

@@ -14,13 +14,13 @@ ALLOWED_BREACH = 1e-6  # relative to 1 + the size of a constraint's terms
 
 def checked_decision(problem: TwoStageQP, given: Any, place: str = "x") -> Floats:
     """The decision as an array, once it is known to satisfy the first stage."""
-    first, names, shown = problem._model.first, problem.x_names, problem._shown_x
+    first, names, shown = problem.numerical_model.first, problem.x_names, problem.user_x_columns
     x = decision_values(names, given, place)
     for j in np.flatnonzero(first.integer[shown] & (np.abs(x - x.round()) > ALLOWED_BREACH)):
         raise InputError(f"{place}: {names[j]} is {x[j]:.10g}, but must be a whole number")
     # A row with auxiliary variables can only be checked once they are chosen.
     plain = abs(first.matrix) @ ~np.isin(np.arange(first.n), shown) == 0
-    matrix, row_names = first.matrix[:, shown], [f"row {row}" for row in problem._names.first_rows]
+    matrix, row_names = first.matrix[:, shown], [f"row {row}" for row in problem.model_names.first_rows]
     row_bounds = np.where(plain, first.row_lower, -np.inf), np.where(plain, first.row_upper, np.inf)
     labelled = [
         (names, (x, np.abs(x), first.lower[shown], first.upper[shown])),

@@ -12,7 +12,7 @@ from scenarist.problems.twostage.convexity import check_scenario_hessians
 from scenarist.problems.twostage.model import Model
 from scenarist.problems.uncertainty.scenarios import Table
 
-MOST_ENTRIES = 2 * 10**8  # about 10 GB while it is assembled
+MAX_ENTRIES = 2 * 10**8  # about 10 GB while it is assembled
 
 
 def extensive_form(model: Model, check_time: Callable[[], object] = lambda: None) -> Program:
@@ -22,10 +22,10 @@ def extensive_form(model: Model, check_time: Callable[[], object] = lambda: None
         raise InputError(
             "the CVaR of a quadratic recourse has no extensive form as a QP; use the L-shaped method"
         )
-    if count * len(second.base) > MOST_ENTRIES:
+    if count * len(second.base) > MAX_ENTRIES:
         raise InputError(
             f"the extensive form of {count:,} scenarios would hold {count * len(second.base):.1e} numbers, "
-            f"over the limit of {MOST_ENTRIES:.0e}; use the L-shaped method or fewer samples"
+            f"over the limit of {MAX_ENTRIES:.0e}; use the L-shaped method or fewer samples"
         )
     xi, probabilities = model.scenarios.block(0, count)
     values = second.realise(xi)

@@ -9,10 +9,10 @@ from scenarist.problems.twostage.problem import Inputs, TwoStageQP
 
 def inputs_of(problem: TwoStageQP) -> Inputs:
     """The parameters of a modelled problem; otherwise the random entries, such as T[row,column]."""
-    names = problem._names
+    names = problem.model_names
     if names.inputs is not None:
         return names.inputs
-    stage = (problem._model.negated() if problem.maximize else problem._model).second
+    stage = (problem.numerical_model.negated() if problem.maximize else problem.numerical_model).second
     axes = {"T": (names.second_rows, names.x), "W": (names.second_rows, names.y), "D": (names.y, names.y)}
     labels = []
     for field in FIELDS:

@@ -155,6 +155,18 @@ class Model:
         first = replace(first, cost=-first.cost, hessian=-first.hessian, constant=-first.constant)
         return Model(first, self.second.scaled(signs), self.scenarios)
 
+    def fingerprint_parts(self) -> object:
+        """Return the parts by which a checkpoint recognises this object."""
+        return (
+            self.first,
+            self.second,
+            self.scenarios,
+            self.risk,
+            self.threshold_unit,
+            self.offset,
+            self.law,
+        )
+
 
 class Condensed(NamedTuple):
     """An equivalent model that is quicker to solve, with fewer auxiliary second-stage variables.

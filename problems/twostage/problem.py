@@ -85,60 +85,62 @@ class TwoStageQP:
             names_of("b", None, model.first.m),
             names_of("h", None, model.second.m),
         )
-        self._adopt(model, names, bool(maximize), ("Q", "D"))
+        self.set_model(model, names, bool(maximize), ("Q", "D"))
 
     @classmethod
-    def _from_model(cls, model: Model, names: Names, maximize: bool, hessians: tuple[str, str]) -> Self:
+    def from_model(cls, model: Model, names: Names, maximize: bool, hessians: tuple[str, str]) -> Self:
         """For readers. `model` has the objective as written; `hessians` name the two in messages."""
         problem = cls.__new__(cls)
-        problem._adopt(model, names, maximize, hessians)
+        problem.set_model(model, names, maximize, hessians)
         return problem
 
-    def _adopt(self, model: Model, names: Names, maximize: bool, hessians: tuple[str, str]) -> None:
+    def set_model(self, model: Model, names: Names, maximize: bool, hessians: tuple[str, str]) -> None:
         model = model.negated() if maximize else model
         model = model.with_bounds_uncrossed()
-        self._model = _convex(model, hessians)
-        self._repaired = self._model is not model  # whether a Hessian was changed for its rounding
-        self._names = names
-        self._condensed: Condensed | None = None
-        self._shown_x = np.arange(model.first.n) if names.shown_x is None else names.shown_x
-        self._shown_y = np.arange(model.second.n) if names.shown_y is None else names.shown_y
+        self.numerical_model = _convex(model, hessians)
+        self.hessian_repaired = (
+            self.numerical_model is not model
+        )  # whether a Hessian was changed for its rounding
+        self.model_names = names
+        self.presolved: Condensed | None = None
+        self.user_x_columns = np.arange(model.first.n) if names.shown_x is None else names.shown_x
+        self.user_y_columns = np.arange(model.second.n) if names.shown_y is None else names.shown_y
         self.maximize = maximize
 
-    def _with_model(self, model: Model) -> Self:
+    def with_model(self, model: Model) -> Self:
         """`model` is a minimisation of the same form, known to be convex."""
         other = copy(self)
-        other._model, other._condensed = model, None
+        other.numerical_model, other.presolved = model, None
         return other
 
-    def _publish(self, x: Floats | None) -> None:
+    def publish_decision(self, x: Floats | None) -> None:
         """Told the decision after each solve."""
 
-    def _describe_row(self, name: str) -> str:
+    def describe_row(self, name: str) -> str:
         """Return how a message refers to a row, or nothing if the user did not write it."""
         return f"row {name}" if name and not name.startswith("_") else ""
 
-    def _recourse_view(self, y: Floats) -> Any:
+    def recourse_for_user(self, y: Floats) -> Any:
         """The user's second-stage variables in the form that `Result.recourse` returns."""
         return y
 
     @property
     def x_names(self) -> tuple[str, ...]:
-        return tuple(self._names.x[j] for j in self._shown_x)
+        return tuple(self.model_names.x[j] for j in self.user_x_columns)
 
     @property
     def y_names(self) -> tuple[str, ...]:
-        return tuple(self._names.y[j] for j in self._shown_y)
+        return tuple(self.model_names.y[j] for j in self.user_y_columns)
 
     @property
     def scenario_count(self) -> int | None:
         """None when a law has infinitely many outcomes."""
-        return self._model.scenarios.count
+        return self.numerical_model.scenarios.count
 
     def __repr__(self) -> str:
-        first, second = self._model.first, self._model.second
+        first, second = self.numerical_model.first, self.numerical_model.second
         sizes = f"{first.m} × {first.n}, then {second.m} × {second.n}"
-        return f"<TwoStageQP {self._names.problem}: {sizes}, {self.scenario_count or '∞'} scenarios>"
+        return f"<TwoStageQP {self.model_names.problem}: {sizes}, {self.scenario_count or '∞'} scenarios>"
 
 
 def _convex(model: Model, names: tuple[str, str]) -> Model:

@@ -29,3 +29,7 @@ class Risk:
         """The slopes of R in Q and in η."""
         tail = self.tail_weight * (costs > threshold)
         return 1 - self.weight + tail, self.weight - tail
+
+    def fingerprint_parts(self) -> object:
+        """Return the parts by which a checkpoint recognises this object."""
+        return (self.level, self.weight)

@@ -9,7 +9,7 @@ from scenarist.problems.core.program import Program
 from scenarist.problems.twostage.model import FIELDS, Model, SecondStageBuilder
 
 
-def with_foresight(model: Model) -> Model:
+def wait_and_see_model(model: Model) -> Model:
     """A model whose recourse is (x, y), and whose first stage is one variable that is fixed at zero."""
     first, second = model.first, model.second
     builder = SecondStageBuilder(1, first.n + second.n, first.m + second.m)

@@ -22,6 +22,10 @@ class Pattern(NamedTuple):
     columns: Ints
     shape: tuple[int, int]
 
+    def fingerprint_parts(self) -> object:
+        """Return the parts by which a checkpoint recognises this object."""
+        return (self.rows, self.columns, self.shape)
+
 
 @dataclass(frozen=True, eq=False)
 class AffineData:
@@ -97,6 +101,10 @@ class AffineData:
         loading = self.loading.copy()
         loading.data *= np.repeat(factors[self.positions], np.diff(loading.indptr))
         return replace(self, base=self.base * factors, loading=loading)
+
+    def fingerprint_parts(self) -> object:
+        """Return the parts by which a checkpoint recognises this object."""
+        return (self.patterns, self.base, self.positions, self.loading)
 
 
 class AffineBuilder:

@@ -12,12 +12,12 @@ from scenarist.problems.core.errors import InputError
 from scenarist.problems.uncertainty.distributions import (
     Joint,
     discrete_entries,
-    entry_law,
+    distribution_shape,
+    entry_distribution,
     factor_of,
     index_probabilities,
+    is_distribution,
     is_entrywise,
-    is_law,
-    law_shape,
 )
 from scenarist.problems.uncertainty.factors import Factor, FiniteFactor
 
@@ -50,26 +50,26 @@ def _holds(value: Any, test: Any) -> bool:
     return any(_holds(item, test) for item in value) if isinstance(value, list | tuple) else test(value)
 
 
-def holds_law(value: Any) -> bool:
-    return _holds(value, is_law)
+def holds_distribution(value: Any) -> bool:
+    return _holds(value, is_distribution)
 
 
 def shape_of(name: str, value: Any) -> Shape:
     if value is None:
         return ()
-    if is_law(value):
-        return law_shape(name, value)
+    if is_distribution(value):
+        return distribution_shape(name, value)
     if sparse.issparse(value):
         return tuple(value.shape)
     if _holds(value, sparse.issparse):
         return (len(value), *shape_of(name, value[0]))
     if isinstance(value, np.ndarray):
         return tuple(value.shape)
-    return np.array(value, dtype=object).shape if holds_law(value) else as_floats(name, value).shape
+    return np.array(value, dtype=object).shape if holds_distribution(value) else as_floats(name, value).shape
 
 
 def parse_fixed(name: str, value: Any) -> Floats:
-    if holds_law(value):
+    if holds_distribution(value):
         raise InputError(f"{name}: first-stage data cannot be random")
     return checked_values(name, as_floats(name, value))
 
@@ -85,12 +85,12 @@ def parse(name: str, value: Any, shape: Shape) -> Argument:
     if value is None:
         return Argument(np.empty(0, np.int64), np.empty((0, 1)))
     found = shape_of(name, value)
-    tabled = found[1:] == shape and found[:1] > (0,) and not holds_law(value)
+    tabled = found[1:] == shape and found[:1] > (0,) and not holds_distribution(value)
     if not (found == shape or tabled or (found == () and len(shape) == 1)):
         table = f"(scenarios, {', '.join(map(str, shape))})"
         expected = f"{shape}" if name in ("Q", "A") else f"{shape} or {table}"
         raise InputError(f"{name}: expected shape {expected}, got {found}")
-    if holds_law(value):
+    if holds_distribution(value):
         return _parse_laws(name, value, shape, found)
     if len(shape) == 2 and len(found) == 2 and sparse.issparse(value):
         return Argument(*_sparse_entries(name, [value], shape))
@@ -127,14 +127,14 @@ def _parse_laws(name: str, value: Any, shape: Shape, found: Shape) -> Argument:
     everything = np.arange(int(np.prod(shape)))
     if found and (listed := discrete_entries(value)) is not None:
         value = listed
-    if is_law(value) and not is_entrywise(value) and found == shape:
+    if is_distribution(value) and not is_entrywise(value) and found == shape:
         drawn = _drawn(name, value, everything, shape)
         return Argument(everything[:0], np.empty((0, 1)), laws=[drawn] if len(drawn.entries) else [])
     cells = np.broadcast_to(np.array(value, dtype=object), shape).ravel()
-    numbers = as_floats(name, [0.0 if is_law(cell) else cell for cell in cells]).reshape(shape)
+    numbers = as_floats(name, [0.0 if is_distribution(cell) else cell for cell in cells]).reshape(shape)
     argument = Argument(everything, checked_values(name, numbers).reshape(-1, 1))
     for entry, cell in enumerate(cells):
-        if is_law(cell):
+        if is_distribution(cell):
             if cell is not value and shape_of(name, cell) != ():
                 raise InputError(
                     f"{name}: a law given for one entry must produce one number; index a Joint to place "
@@ -150,7 +150,7 @@ def _drawn(name: str, law: Any, entries: Ints, shape: Shape) -> Drawn:
         if isinstance(factor, FiniteFactor):
             checked_values(name, factor.outcomes[coordinates].T)
         return Drawn(entries, law, factor, coordinates)
-    factor = factor_of(name, entry_law(law, entries[0], shape) if is_entrywise(law) else law)
+    factor = factor_of(name, entry_distribution(law, entries[0], shape) if is_entrywise(law) else law)
     if isinstance(factor, FiniteFactor):
         outcomes = factor.outcomes.T.reshape(-1, *(shape if factor.width > 1 else ()))
         outcomes = checked_values(name, outcomes).reshape(len(outcomes), -1).T

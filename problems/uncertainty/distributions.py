@@ -14,11 +14,11 @@ from scenarist.problems.uncertainty.factors import (
     EllipticalFactor,
     Factor,
     FiniteFactor,
-    LawFactor,
     SamplerFactor,
+    UnivariateFactor,
 )
 
-MOST_LISTED_VALUES = 10_000  # a discrete scipy law with no more than these can be enumerated
+MAX_LISTED_VALUES = 10_000  # a discrete scipy law with no more than these can be enumerated
 ROUNDING_ERROR = 1e-7
 LARGEST_PROBABILITY_ERROR = 0.01
 
@@ -72,9 +72,9 @@ class Joint:
     """
 
     def __init__(self, law: Any) -> None:
-        if not is_law(law) or isinstance(law, Joint):
+        if not is_distribution(law) or isinstance(law, Joint):
             raise InputError(f"Joint: expected a law or a sampler function, got {type(law).__name__}")
-        shape = law_shape("Joint", law)
+        shape = distribution_shape("Joint", law)
         if is_entrywise(law) and shape:
             raise InputError("Joint: expected a multivariate law; this one draws each entry independently")
         self._factor = factor_of("Joint", law)
@@ -89,7 +89,7 @@ class Joint:
         return (self[i] for i in range(len(self._coordinates)))
 
 
-def is_law(value: Any) -> bool:
+def is_distribution(value: Any) -> bool:
     return (
         isinstance(value, Discrete | Joint)
         or callable(value)
@@ -103,7 +103,7 @@ def is_entrywise(law: Any) -> bool:
     return hasattr(law, "ppf") and hasattr(law, "dist")
 
 
-def law_shape(name: str, law: Any) -> tuple[int, ...]:
+def distribution_shape(name: str, law: Any) -> tuple[int, ...]:
     """The shape of one draw."""
     if isinstance(law, Discrete):
         return tuple(law.values.shape[1:])
@@ -120,7 +120,7 @@ def law_shape(name: str, law: Any) -> tuple[int, ...]:
     return (factor.width,) if isinstance(factor, EllipticalFactor) else ()
 
 
-def entry_law(law: Any, entry: int, shape: tuple[int, ...]) -> Any:
+def entry_distribution(law: Any, entry: int, shape: tuple[int, ...]) -> Any:
     """An entrywise law's law for one flat entry of an array of this shape."""
 
     def own(name: str, parameter: Any) -> Any:
@@ -140,7 +140,7 @@ def discrete_entries(variable: Any) -> Any:
     if not any(kind.__name__ == "DiscreteDistribution" for kind in type(variable).__mro__):  # not exported
         return None
     low, high = variable.support()
-    if not np.max(high - low) <= MOST_LISTED_VALUES:
+    if not np.max(high - low) <= MAX_LISTED_VALUES:
         return None
     steps = np.arange(np.max(high - low) + 1).reshape(-1, *(1,) * np.ndim(low))
     points, masses = np.broadcast_arrays(low + steps, variable.pmf(low + steps))
@@ -174,7 +174,7 @@ def factor_of(name: str, law: Any) -> Factor:
         if np.ndim(median) == 0 and (listed := discrete_entries(law)) is not None:
             return factor_of(name, listed[()])
         if np.ndim(median) == 0:
-            return LawFactor(_AsFrozen(law), getattr(law, "name", kind))
+            return UnivariateFactor(_AsFrozen(law), getattr(law, "name", kind))
         return SamplerFactor.of(lambda rng, size: law.sample(size, rng=rng), name)
     if hasattr(law, "rvs"):
         return SamplerFactor.of(lambda rng, size: law.rvs(size=size, random_state=rng), name)
@@ -184,8 +184,8 @@ def factor_of(name: str, law: Any) -> Factor:
 def _univariate(law: Any) -> Factor:
     low, high = law.support()
     listed = getattr(law.dist, "xk", None)
-    if listed is None and not (hasattr(law.dist, "pmf") and high - low <= MOST_LISTED_VALUES):
-        return LawFactor(law, law.dist.name)
+    if listed is None and not (hasattr(law.dist, "pmf") and high - low <= MAX_LISTED_VALUES):
+        return UnivariateFactor(law, law.dist.name)
     points = np.arange(low, high + 1) if listed is None else listed - listed[0] + low
     mass = law.pmf(points) if listed is None else law.dist.pk
     return FiniteFactor(np.asarray(points, np.float64)[None, mass > 0], mass[mass > 0] / mass.sum())

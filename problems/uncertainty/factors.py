@@ -57,9 +57,13 @@ class FiniteFactor:
     def support(self) -> Support:
         return Support(self.outcomes, np.empty((self.width, 0)))
 
+    def fingerprint_parts(self) -> object:
+        """Return the parts by which a checkpoint recognises this object."""
+        return (self.outcomes, self.probabilities)
+
 
 @dataclass(frozen=True)
-class LawFactor:
+class UnivariateFactor:
     """One coordinate that follows a frozen univariate scipy.stats law."""
 
     law: Any
@@ -71,7 +75,7 @@ class LawFactor:
         mean = float(self.law.mean())
         return np.array([mean if np.isfinite(mean) else float(self.law.median())])
 
-    def essence(self) -> object:
+    def fingerprint_parts(self) -> object:
         return rounded(self.law.ppf(_PROBED_LEVELS))
 
     @cached_property
@@ -85,7 +89,7 @@ class LawFactor:
         return self.name, len(self.law.args), tuple(self.law.kwds)
 
     @staticmethod
-    def quantiles(family: list["LawFactor"], levels: Floats) -> Floats:
+    def quantiles(family: list["UnivariateFactor"], levels: Floats) -> Floats:
         """A row per factor, in one call, since each call to scipy costs as much as a thousand draws."""
         if len(family) == 1:
             return np.asarray(family[0].law.ppf(levels), np.float64)
@@ -148,6 +152,10 @@ class EllipticalFactor:
     def support(self) -> Support:
         return Support(np.empty((self.width, 0)), np.hstack([self.root, -self.root]))
 
+    def fingerprint_parts(self) -> object:
+        """Return the parts by which a checkpoint recognises this object."""
+        return (self.mean, self.root, self.freedom)
+
 
 @dataclass(frozen=True)
 class SamplerFactor:
@@ -176,7 +184,7 @@ class SamplerFactor:
         """An estimate."""
         return np.asarray(self.draws(np.random.SeedSequence(0), 0, 2**20 // (self.width + 64)).mean(axis=1))
 
-    def essence(self) -> object:
+    def fingerprint_parts(self) -> object:
         """A function can only be known by its draws."""
         return rounded(self.draws(np.random.SeedSequence(0), 0, 2**22 // (self.width + 64)))
 
@@ -217,4 +225,4 @@ def branch(seed: np.random.SeedSequence, *key: int) -> np.random.SeedSequence:
     return np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, *key))
 
 
-Factor = FiniteFactor | LawFactor | EllipticalFactor | SamplerFactor
+Factor = FiniteFactor | UnivariateFactor | EllipticalFactor | SamplerFactor

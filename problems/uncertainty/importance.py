@@ -14,7 +14,7 @@ from scenarist.problems.uncertainty.designs import HIGHEST, LOWEST
 from scenarist.problems.uncertainty.factors import Factor, FiniteFactor
 
 UNTILTED = 0.25  # the share of points left alone, which caps every weight at its inverse (Hesterberg, 1995)
-MOST_OUTCOMES = 512  # up to which each outcome of a finite factor is a cell
+MAX_OUTCOMES = 512  # up to which each outcome of a finite factor is a cell
 _TAIL = 10.0 ** np.arange(-9, 0)
 _EDGES = np.concatenate([[0], _TAIL, [0.3, 0.7], 1 - _TAIL[::-1], [1]])
 
@@ -33,7 +33,7 @@ class Cells:
         axes = [factor for factor in factors for _ in range(factor.dimension)]
         edges = [
             np.unique(np.append(0, factor.cumulative))
-            if isinstance(factor, FiniteFactor) and len(factor.probabilities) <= MOST_OUTCOMES
+            if isinstance(factor, FiniteFactor) and len(factor.probabilities) <= MAX_OUTCOMES
             else _EDGES
             for factor in axes
         ]

@@ -13,10 +13,16 @@ from scenarist.problems.core.arrays import Floats, even_edges
 from scenarist.problems.core.errors import InputError
 from scenarist.problems.core.fingerprint import rounded
 from scenarist.problems.uncertainty.designs import levels
-from scenarist.problems.uncertainty.factors import Factor, FiniteFactor, LawFactor, SamplerFactor, branch
+from scenarist.problems.uncertainty.factors import (
+    Factor,
+    FiniteFactor,
+    SamplerFactor,
+    UnivariateFactor,
+    branch,
+)
 from scenarist.problems.uncertainty.importance import Tilt
 
-MOST_ENUMERATED_BY_DEFAULT = 10**6
+MAX_ENUMERATED_BY_DEFAULT = 10**6
 
 
 class Scenarios(ABC):
@@ -108,6 +114,10 @@ class Table(Scenarios):
     def name(self, index: int) -> str | int:
         return self.names[index - self.first] if self.names else index
 
+    def fingerprint_parts(self) -> object:
+        """Return the parts by which a checkpoint recognises this object."""
+        return (self.values, self.probabilities, self.names, self.first)
+
 
 @dataclass(frozen=True)
 class Product(Scenarios):
@@ -133,6 +143,10 @@ class Product(Scenarios):
             rows.append(part.outcomes.take(outcome, axis=1))
             probabilities *= part.probabilities[outcome]
         return np.concatenate(rows[::-1]), probabilities
+
+    def fingerprint_parts(self) -> object:
+        """Return the parts by which a checkpoint recognises this object."""
+        return (self.parts,)
 
 
 @dataclass(frozen=True)
@@ -190,7 +204,7 @@ class Sample(Scenarios):
             raise InputError(f"{cause}, in drawing {where}") from error
         return xi, weights
 
-    def essence(self) -> object:
+    def fingerprint_parts(self) -> object:
         """Which sample of its law this is. The first draws vouch for the way in which all are made."""
         first = self.block(0, min(self.size, 16))
         return (
@@ -207,9 +221,9 @@ def outcomes(
 ) -> Floats:
     """ξ at these levels. `draw` supplies the coordinates of the i-th factor if it takes none."""
     xi, row, level = np.empty((sum(part.width for part in parts), points.shape[1])), 0, 0
-    families: dict[Hashable, list[tuple[LawFactor, int, int]]] = {}
+    families: dict[Hashable, list[tuple[UnivariateFactor, int, int]]] = {}
     for i, part in enumerate(parts):
-        if isinstance(part, LawFactor):
+        if isinstance(part, UnivariateFactor):
             families.setdefault(part.family, []).append((part, row, level))
         elif isinstance(part, SamplerFactor):
             xi[row : row + part.width] = draw(i, part)
@@ -218,13 +232,13 @@ def outcomes(
         row, level = row + part.width, level + part.dimension
     for members in families.values():
         family, rows, axes = map(list, zip(*members, strict=True))
-        xi[rows] = LawFactor.quantiles(family, points[axes])
+        xi[rows] = UnivariateFactor.quantiles(family, points[axes])
     return xi
 
 
 def is_enumerated(scenarios: Scenarios) -> bool:
     """Whether all these scenarios are used unless a sample is asked for."""
-    return isinstance(scenarios, Table) or (scenarios.count or math.inf) <= MOST_ENUMERATED_BY_DEFAULT
+    return isinstance(scenarios, Table) or (scenarios.count or math.inf) <= MAX_ENUMERATED_BY_DEFAULT
 
 
 def from_factors(factors: list[Factor], names: tuple[str, ...] = ()) -> Scenarios:

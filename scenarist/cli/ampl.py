@@ -6,7 +6,9 @@ import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from scenarist.master.run.options import PARTS
+from scenarist.master.bilevel.family import BILEVEL
+from scenarist.master.run.family import SAMPLE_OPTIONS
+from scenarist.master.run.options import DECLARED
 from scenarist.problems.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -14,17 +16,11 @@ if TYPE_CHECKING:
     from scenarist.problems.io.ampl.segments import Segments
     from scenarist.problems.io.ampl.solution import Solution
 
+_SOLVER_OPTIONS = (
+    BILEVEL.accepts - SAMPLE_OPTIONS
+)  # a .nl file holds an MPCC or a bilevel program, with no scenarios
 KEYWORDS: dict[str, type] = {
-    "method": str,
-    "tol": float,
-    "time_limit": float,
-    "max_iterations": int,
-    "starts": int,
-    "seed": int,
-    "workers": int,
-    "address": str,
-    **dict.fromkeys(PARTS, str),
-    "reformulation": str,
+    **{name: option.check.text_type for name, option in DECLARED.items() if name in _SOLVER_OPTIONS},
     "objno": int,  # which objective, from 1; 0 for none
     "outlev": int,  # 1 shows the iterations
     "version": bool,  # takes no value; the version always heads the message
@@ -134,7 +130,7 @@ def _solution(result: "Result", file: "Segments", path: Path) -> "Solution":
     from scenarist.problems.io.ampl.solution import Solution
 
     if isinstance(result, NonlinearResult) and result.x is not None:
-        return Solution(result.x, result.multipliers, *result._bound_multipliers)
+        return Solution(result.x, result.multipliers, *result.bound_multipliers)
     if isinstance(result, BilevelResult) and result.x is not None and result.y is not None:
         return Solution(np.append(result.x, result.y)[np.argsort(file_order(file, path))])
     return Solution()

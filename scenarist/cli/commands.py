@@ -7,27 +7,23 @@ from typing import Annotated, Any
 import typer
 
 from scenarist.cli import job_commands
-from scenarist.cli.arguments import (
-    Address,
-    Confidence,
-    CvarLevel,
-    CvarWeight,
-    Json,
-    Maximize,
-    Output,
-    Problem,
-    ReportFile,
-    ResultFile,
-    Samples,
-    Sampling,
-    Seed,
-    Tol,
-    Workers,
-    with_solve_options,
-)
-from scenarist.master.run.options import QUANTILES, Options
+from scenarist.cli.arguments import Json, Maximize, Output, Problem, ReportFile, ResultFile, with_options
+from scenarist.master.families import family_of
+from scenarist.master.run.options import DECLARED, QUANTILES, Options
 from scenarist.problems.core.errors import InputError
 from scenarist.reports.messages import NOT_SOLVED, SOLVED, plain_messages
+
+EVALUATION_OPTIONS = (
+    "samples",
+    "seed",
+    "sampling",
+    "confidence",
+    "cvar_level",
+    "cvar_weight",
+    "tol",
+    "workers",
+    "address",
+)
 
 app = typer.Typer(
     help="Solve two-stage problems under uncertainty. Exit code 0: solved, 1: not solved, 2: bad input.",
@@ -40,7 +36,7 @@ app.add_typer(job_commands.app, name="job")
 
 
 @app.command()
-@with_solve_options()
+@with_options(DECLARED)
 def solve(
     path: Problem,
     options: Options,
@@ -55,20 +51,20 @@ def solve(
     """Solve a problem, and print the decision with its bounds."""
     from scenarist import api
     from scenarist.cli import export
-    from scenarist.problems.nonlinear.problem import MPCC
     from scenarist.reports import live
 
     problem = api.read(path, maximize)
     export.check_destinations({"--output": output, "--outcomes": outcomes, "--report": report}, path)
-    if outcomes and isinstance(problem, MPCC):
+    if outcomes and not family_of(problem).has_scenarios:
         raise InputError(f"--outcomes: {path} is deterministic, so it has no scenarios")
     with live.progress_display() as show:
-        result = api.solve(problem, callback=show, **vars(options))
+        result = api.solve(problem, callback=show, **options.as_keywords())
     export.deliver(result, as_json, output, outcomes, report, path.resolve().name)
     raise typer.Exit(SOLVED if result.status == "solved" else NOT_SOLVED)
 
 
 @app.command()
+@with_options(EVALUATION_OPTIONS, checked=False)
 def evaluate(
     path: Problem,
     decision: Annotated[
@@ -78,45 +74,29 @@ def evaluate(
     quantiles: Annotated[str, typer.Option(help="The levels to report.")] = ",".join(map(str, QUANTILES)),
     vss: Annotated[bool, typer.Option("--vss", help="Find the value of the stochastic solution.")] = False,
     evpi: Annotated[bool, typer.Option("--evpi", help="Find the value of perfect information.")] = False,
-    samples: Samples = None,
-    seed: Seed = Options.seed,
-    sampling: Sampling = Options.sampling,
-    confidence: Confidence = Options.confidence,
-    cvar_level: CvarLevel = None,
-    cvar_weight: CvarWeight = None,
-    tol: Tol = None,
-    workers: Workers = None,
-    address: Address = None,
+    *,
+    options: dict[str, Any],
     as_json: Json = False,
     output: Output = None,
     maximize: Maximize = False,
 ) -> None:
     """Report what a decision costs; without one, the optimal decision."""
-    options = {name: value for name, value in locals().items() if hasattr(Options, name)}
-    with plain_messages():
-        if decision and x is not None:
-            raise InputError("give the decision by --decision or by --x, not both")
-        levels, given = _numbers("--quantiles", quantiles), None if x is None else _numbers("--x", x)
+    if decision and x is not None:
+        raise InputError("give the decision by --decision or by --x, not both")
+    levels = _numbers("--quantiles", quantiles)
+    given = None if x is None else _numbers("--x", x)
 
-        from scenarist import api
-        from scenarist.cli import export
-        from scenarist.problems.core.decision import decision_values
-        from scenarist.problems.io.tables.decision_file import read_decision
-        from scenarist.problems.twostage.decision import checked_decision
-        from scenarist.problems.twostage.problem import TwoStageQP
+    from scenarist import api
+    from scenarist.cli import export
+    from scenarist.problems.io.tables.decision_file import read_decision
 
-        problem = api.read(path, maximize)
-        if output:
-            export.check_destination(output, path, decision)
-        chosen: Any = given
-        if decision:
-            chosen, place = read_decision(decision), str(decision)
-            if isinstance(own := api.evaluable(problem), TwoStageQP):
-                chosen = checked_decision(own, chosen, place)
-            else:
-                chosen = decision_values(own.x_names, chosen, place)
-        found = api.evaluate(problem, chosen, quantiles=levels, vss=vss, evpi=evpi, **options)
-        export.report(found.to_dict(), None if as_json else str(found), output)
+    problem = api.read(path, maximize)
+    if output:
+        export.check_destination(output, path, decision)
+    if decision:
+        given = read_decision(decision)
+    evaluation = api.evaluate_decision(problem, given, str(decision or "x"), levels, vss, evpi, options)
+    export.report(evaluation.to_dict(), None if as_json else str(evaluation), output)
 
 
 def _numbers(option: str, text: str) -> list[float]:
@@ -158,22 +138,21 @@ def example(
 
 
 @app.command()
+@with_options(("workers", "address"))
 def experiment(
     plan: Annotated[Path, typer.Argument(help="A .toml file with problems, sizes, methods and seeds.")],
     output: Annotated[
         Path | None, typer.Option(help="The folder of results; PLAN-results beside the plan.")
     ] = None,
-    workers: Workers = None,
-    address: Address = None,
+    *,
+    options: Options,
     retry: Annotated[bool, typer.Option("--retry", help="Make the runs that failed again.")] = False,
 ) -> None:
     """Run a grid, with a CSV row for each run, and draw it. The same command resumes."""
-    with plain_messages():
-        from scenarist.experiments.plan import read_plan
-        from scenarist.experiments.sweep import sweep
+    from scenarist.experiments.plan import read_plan
+    from scenarist.experiments.sweep import sweep
 
-        pool, grid = Options(workers=workers, address=address), read_plan(plan)
-        solved = sweep(grid, output or plan.with_name(f"{plan.stem}-results"), pool, retry)
+    solved = sweep(read_plan(plan), output or plan.with_name(f"{plan.stem}-results"), options, retry)
     raise typer.Exit(SOLVED if solved else NOT_SOLVED)
 
 
@@ -184,25 +163,23 @@ def inspect(path: Problem, as_json: Json = False, maximize: Maximize = False) ->
         from scenarist import api
         from scenarist.cli import summary
 
-        facts = summary.summarise(api.read(path, maximize))
+        problem = api.read(path, maximize)
+        facts = family_of(problem).describe(problem)
         print(json.dumps(facts) if as_json else summary.summary_text(facts))
 
 
 @app.command()
+@with_options(("samples", "seed", "sampling"))
 def convert(
     source: Problem,
     target: Annotated[
         Path, typer.Argument(help="A .mps file for the extensive form; a folder or .smps for SMPS.")
     ],
-    samples: Samples = None,
-    seed: Seed = Options.seed,
-    sampling: Sampling = Options.sampling,
+    options: Options,
     maximize: Maximize = False,
 ) -> None:
     """Write a problem, or the sample that solve would draw, as SMPS or as its extensive form."""
-    with plain_messages():
-        from scenarist.cli import export
+    from scenarist.cli import export
 
-        options = Options(samples=samples, seed=seed, sampling=sampling)
-        for path in export.convert(source, target, options, maximize):
-            print(f"Wrote {path}")
+    for path in export.convert(source, target, options, maximize):
+        print(f"Wrote {path}")

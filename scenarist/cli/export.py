@@ -8,42 +8,33 @@ from pathlib import Path
 from typing import Any
 
 from scenarist.api import read
+from scenarist.master.families import family_of
 from scenarist.master.run.options import Options
 from scenarist.master.run.result import Result
 from scenarist.master.run.scenario_choice import chosen_scenarios
-from scenarist.problems.bidding.problem import Bidding
-from scenarist.problems.bilevel.problem import Bilevel
 from scenarist.problems.core.errors import InputError
-from scenarist.problems.games.game import NashGame
 from scenarist.problems.io.formats import format_of
 from scenarist.problems.io.smps.locate import locate
 from scenarist.problems.io.smps.writer import extensive_lines, smps_files
 from scenarist.problems.io.text import write_files
-from scenarist.problems.nonlinear.problem import MPCC
-from scenarist.problems.smpcc.problem import StochasticMPCC
-from scenarist.problems.twostage.problem import TwoStageQP
 from scenarist.reports.stored import with_distribution
 
 _SMPS_SUFFIXES = (".smps", ".cor", ".tim", ".sto")
 
 
 def convert(source: Path, target: Path, options: Options, maximize: bool = False) -> list[Path]:
-    problem = read(source, maximize)
-    if isinstance(problem, NashGame) and problem._symmetric:
-        problem = problem._potential.problem
-    if not isinstance(problem, TwoStageQP):
-        kind = (
-            "a nonlinear"
-            if isinstance(problem, MPCC | StochasticMPCC | Bilevel | Bidding)
-            else "an equilibrium"
-        )
-        raise InputError(f"{source}: is {kind} problem, which SMPS and MPS cannot express")
+    """Write a problem as SMPS or as its extensive form, and return the files' paths."""
+    given = read(source, maximize)
+    family = family_of(given)
+    problem = family.as_two_stage(given) if family.as_two_stage else None
+    if problem is None:
+        raise InputError(f"{source}: is {family.noun}, which SMPS and MPS cannot express")
     extensive = target.suffix.lower() == ".mps"
-    model = problem._model
+    model = problem.numerical_model
     if extensive or options.samples:
         model = replace(model, scenarios=chosen_scenarios(model.scenarios, options))
     if extensive:
-        files = {target: extensive_lines(model, problem._names, problem.maximize)}
+        files = {target: extensive_lines(model, problem.model_names, problem.maximize)}
     else:
         named = target.suffix.lower() in _SMPS_SUFFIXES
         if not named and target.suffix.lower() in (".lp", ".gz", ".json", ".nl", ".csv"):
@@ -51,7 +42,7 @@ def convert(source: Path, target: Path, options: Options, maximize: bool = False
                 f"{target}: cannot write {target.suffix}; name a .mps file, a .smps file or a folder"
             )
         stem = target.with_suffix("") if named else target / target.resolve().name
-        files = smps_files(model, problem._names, problem.maximize, stem)
+        files = smps_files(model, problem.model_names, problem.maximize, stem)
     for path in files:
         check_destination(path, source)
     write_files(files)

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from scenarist.cli.arguments import Json, Maximize, Problem, ReportFile, ResultFile, with_solve_options
-from scenarist.master.run.options import Options
+from scenarist.cli.arguments import Json, Maximize, Problem, ReportFile, ResultFile, with_options
+from scenarist.master.run.options import DECLARED, Options
 from scenarist.reports.messages import NOT_SOLVED, SOLVED, plain_messages, printable
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ def _jobs(url: str) -> "Jobs":
 
 
 @app.command()
-@with_solve_options("address")
+@with_options(name for name in DECLARED if name != "address")
 def submit(
     path: Problem,
     url: Url,

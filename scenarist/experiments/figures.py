@@ -16,7 +16,7 @@ from scenarist.experiments.plan import COSTS, Plan
 from scenarist.problems.core.errors import InputError
 
 MARKERS, LINES = "osD^vPX", ("-", "--", "-.", ":")
-PANELS_ACROSS, MOST_PANELS = 3, 36
+PANELS_ACROSS, MAX_PANELS = 3, 36
 
 
 def draw(plan: Plan, findings: list[Finding], folder: Path) -> list[Path]:
@@ -49,7 +49,7 @@ def _curves(findings: list[Finding], measure: str) -> dict[str, dict[str, list[t
             if size and (values := [value for value in solved_values(own, measure) if value > 0]):
                 point = size, *np.quantile(values, [0, 0.5, 1])
                 curves.setdefault(problem, {}).setdefault(method, []).append(point)
-    return dict(list(curves.items())[:MOST_PANELS])
+    return dict(list(curves.items())[:MAX_PANELS])
 
 
 def _scaling(

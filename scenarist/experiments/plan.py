@@ -9,9 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from scenarist.experiments.generators import GENERATORS
+from scenarist.master.families import checked_options
 from scenarist.master.run.options import Options
 from scenarist.problems.core.errors import InputError, errors_at
-from scenarist.problems.core.limits import MOST_SAMPLES
+from scenarist.problems.core.limits import MAX_SAMPLES
 from scenarist.problems.io import entries
 from scenarist.problems.io.documents import read_toml, unique
 from scenarist.problems.io.formats import format_of
@@ -30,7 +31,7 @@ MEASURES = (
     "distance",
 )
 OPTIONS = [own.name for own in fields(Options) if own.name not in ("seed", "address", "checkpoint")]
-MOST_RUNS = 10**6
+MAX_RUNS = 10**6
 
 
 @dataclass(frozen=True)
@@ -77,18 +78,18 @@ def _plan(path: Path, given: dict[str, Any]) -> Plan:
     )
     common = _settings(entries.table("options", plan.get("options", {}), [], OPTIONS))
     with errors_at("options"):
-        Options(**common)
+        checked_options(common)
     methods = _named("methods", plan.get("methods", [common.get("method", "auto")]), "method")
     for name, own in methods.items():
         with errors_at(f"method {name!r}"):
-            Options(**common | entries.table("", own, [], OPTIONS))
+            checked_options(common | entries.table("", own, [], OPTIONS))
     seeds, runs = _numbers("seeds", plan.get("seeds", [0]), 0), list[Run]()
     sizes = _numbers("sizes", plan["sizes"], 1) if "sizes" in plan else [None]
     for name, entry in _named("problems", plan["problems"], "path").items():
         with errors_at(f"problem {name!r}"):
             own_sizes = _numbers("sizes", entry.pop("sizes"), 1) if "sizes" in entry else sizes
-            if len(runs) + len(own_sizes) * len(seeds) * len(methods) > MOST_RUNS:
-                raise InputError(f"brings the grid to more than {MOST_RUNS:,} runs")
+            if len(runs) + len(own_sizes) * len(seeds) * len(methods) > MAX_RUNS:
+                raise InputError(f"brings the grid to more than {MAX_RUNS:,} runs")
             problem = _Problem(entry, path.parent)
             runs += [
                 problem.run(name, size, method, seed, common | options)
@@ -162,8 +163,8 @@ def _numbers(place: str, given: Any, least: int) -> list[Any]:
     for number in numbers:
         if type(number) is not int or number < least:
             raise InputError(f"{place}: expected whole numbers of at least {least}, got {number!r}")
-    if least and max(numbers) > MOST_SAMPLES:
-        raise InputError(f"{place}: {max(numbers):,} is more than the limit of {MOST_SAMPLES:,}")
+    if least and max(numbers) > MAX_SAMPLES:
+        raise InputError(f"{place}: {max(numbers):,} is more than the limit of {MAX_SAMPLES:,}")
     if len(set(numbers)) < len(numbers):
         raise InputError(f"{place}: has a number twice")
     return numbers

@@ -11,7 +11,7 @@ from typing import Any
 
 from scenarist.experiments.plan import MEASURES
 from scenarist.problems.core.errors import InputError, warn
-from scenarist.problems.io.tables.csv_file import MOST_TITLE_ROWS
+from scenarist.problems.io.tables.csv_file import MAX_TITLE_ROWS
 from scenarist.problems.io.tables.writing import as_text
 from scenarist.problems.io.text import read_lines, split_lines, write_files
 
@@ -65,7 +65,7 @@ class Table:
 
     def _read_header(self, lines: list[str]) -> int:
         missing = list(COLUMNS)
-        for place, line in enumerate(lines[:MOST_TITLE_ROWS]):
+        for place, line in enumerate(lines[:MAX_TITLE_ROWS]):
             self._delimiter = max(",;\t", key=line.count)
             plain = [(own, own.strip().lower().replace(" ", "_")) for own in self._cells(line)]
             self._columns = [name if name in COLUMNS else own for own, name in plain]

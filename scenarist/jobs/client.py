@@ -17,6 +17,7 @@ from urllib.parse import quote
 from scenarist.jobs import events
 from scenarist.jobs.package import START, package
 from scenarist.jobs.server import Server, token_file
+from scenarist.master.families import checked_options, family_of
 from scenarist.master.run.options import Options
 from scenarist.problems.core.errors import InputError
 from scenarist.workers.pool.base import ClusterError, PoolError
@@ -179,15 +180,14 @@ def _polls(seconds: float) -> Iterator[None]:
 def _source(problem: object) -> object:
     if isinstance(problem, str | PathLike):
         return Path(problem)
-    from scenarist.api import checked_problem
-
-    return checked_problem(problem)
+    family_of(problem)
+    return problem
 
 
 def _checked(given: dict[str, Any]) -> dict[str, Any]:
     for name in given.keys() - ({option.name for option in fields(Options)} - {"address"}):
         raise InputError(f"{name}: is not an option of a job")
-    options = Options(**given)
+    options = checked_options(given)
     if options.checkpoint and not PurePosixPath(options.checkpoint).is_absolute():
         raise InputError(
             "checkpoint: expected an absolute path on the cluster, since a job's own folder is temporary"

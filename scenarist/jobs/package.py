@@ -19,7 +19,7 @@ from scenarist.problems.io.formats import format_of, name_files
 from scenarist.problems.io.smps.locate import EXTENSIONS, locate
 
 REQUEST, START, PICKLED, FOLDER = "request.json", "start.sh", "problem.pickle", "problem"
-MOST_PACKED, MOST_UNPACKED, MOST_FILES = 100 * 2**20, 2**31, 10_000  # Ray takes no larger upload
+MAX_PACKED, MAX_UNPACKED, MAX_FILES = 100 * 2**20, 2**31, 10_000  # Ray takes no larger upload
 _ADVICE = (
     "have a small model file, in a folder of its own, read the data from storage that the cluster reaches"
 )
@@ -36,7 +36,7 @@ def package(problem: object, request: dict[str, Any], secret: Path) -> bytes:
             request["python"] = list(sys.version_info[:2])
         archive.writestr(START, (files("scenarist.jobs") / START).read_bytes())
         archive.writestr(REQUEST, json.dumps(request))
-    if buffer.tell() > MOST_PACKED:
+    if buffer.tell() > MAX_PACKED:
         raise InputError(
             f"{problem}: takes {buffer.tell() / 2**20:.0f} MiB packed, and Ray accepts 100; {_ADVICE}"
         )
@@ -95,7 +95,7 @@ def _beside(script: Path, secret: Path) -> Iterator[Path]:
         for file in (Path(folder, name) for name in sorted(names) if not name.startswith(".")):
             if file.is_file() and not (secret.is_file() and file.samefile(secret)):
                 count, size = count + 1, size + file.stat().st_size
-                if count > MOST_FILES or size > MOST_UNPACKED:
+                if count > MAX_FILES or size > MAX_UNPACKED:
                     raise InputError(
                         f"{script}: its folder is shipped with it, and holds too much; {_ADVICE}"
                     )

@@ -31,7 +31,7 @@ class ResultFigure(Figure):
 
 
 def _has_distribution(result: Result) -> bool:
-    found = result._with_distribution()._distribution
+    found = result.with_distribution().objective_distribution
     return found is not None and len(found.values) > 0
 
 
@@ -40,9 +40,9 @@ PANELS = {
     "progress": Panel("Progress by iteration", panels.has_progress, panels.progress),
     "distribution": Panel("Outcomes over the scenarios", _has_distribution, panels.distribution),
     "time": Panel("Where the time went", lambda result: result.timing, panels.time),
-    "prices": Panel("Expected prices by node", Result._has_accounts, panels.prices),
-    "sales": Panel("Expected sales by firm and node", Result._has_accounts, panels.sales),
-    "profits": Panel("Expected profits by firm", Result._has_accounts, panels.profits),
+    "prices": Panel("Expected prices by node", Result.has_market_tables, panels.prices),
+    "sales": Panel("Expected sales by firm and node", Result.has_market_tables, panels.sales),
+    "profits": Panel("Expected profits by firm", Result.has_market_tables, panels.profits),
 }
 
 

@@ -13,7 +13,7 @@ from scenarist.reports.facts import named_values, outcome_sentence, result_facts
 from scenarist.reports.figures import PANEL_SIZE, PANELS, applicable, draw
 from scenarist.reports.markup import escaped, facts_table, table, values_table
 
-MOST_ROWS = 1000
+MAX_ROWS = 1000
 POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 NOT_STORED = "This file holds no distribution. Solve with --output or --report to have one."
 STYLE = """
@@ -41,11 +41,11 @@ def page(result: Result, title: str) -> str:
     if (
         result.objective is not None
         and result.scenarios > 1
-        and not (result._outcomes or result._distribution)
+        and not (result.outcomes or result.objective_distribution)
     ):
         figures.append(_section(PANELS["distribution"].title, f"<p>{NOT_STORED}</p>"))
-    listed = {name: table(rows, MOST_ROWS) for name, rows in result.tables.items() if rows} or {
-        name: values_table(named, MOST_ROWS) for name, named in named_values(result).items()
+    listed = {name: table(rows, MAX_ROWS) for name, rows in result.tables.items() if rows} or {
+        name: values_table(named, MAX_ROWS) for name, named in named_values(result).items()
     }
     given = {name: str(own) for name, own in result.options.given().items()}
     listed |= {"options": facts_table(given)} if given else {}

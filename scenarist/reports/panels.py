@@ -14,8 +14,8 @@ from scenarist.problems.core.arrays import Floats
 from scenarist.reports.messages import printable
 
 BLUE, ORANGE, GREY = "#2f6db0", "#d9822b", "#55606e"
-MOST_BARS, LONGEST_LABEL, BINS, MOST_MARKERS = 16, 26, 40, 60
-LEAST_RESIDUAL = 1e-16
+MAX_BARS, LONGEST_LABEL, BINS, MAX_MARKERS = 16, 26, 40, 60
+MIN_RESIDUAL = 1e-16
 AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
@@ -69,7 +69,7 @@ def sales(result: Result, axes: Axes) -> None:
 
 
 def distribution(result: Result, axes: Axes) -> None:
-    found = result._distribution
+    found = result.objective_distribution
     assert found
     values, weights = np.array(found.values), np.array(found.probabilities)
     if len(values) <= BINS // 2 or np.ptp(values) <= 1e-9 * np.abs(values).max():
@@ -107,7 +107,7 @@ def has_progress(result: Result) -> bool:
 
 def progress(result: Result, axes: Axes) -> None:
     steps = np.arange(1, len(result.history) + 1)
-    style: dict[str, Any] = {"marker": "o" if len(steps) <= MOST_MARKERS else "", "markersize": 4}
+    style: dict[str, Any] = {"marker": "o" if len(steps) <= MAX_MARKERS else "", "markersize": 4}
     objectives, starts = _series(result, "objective"), [own.phase == "start" for own in result.history]
     if any(starts) and np.isfinite(objectives[starts]).any():
         axes.plot(steps[starts], objectives[starts], "o", color=BLUE, label="where each start ended")
@@ -115,7 +115,7 @@ def progress(result: Result, axes: Axes) -> None:
             axes.axhline(result.objective, color=ORANGE, zorder=0, label="the result")
         axes.set_ylabel("objective")
     elif np.isfinite(residuals := _series(result, "residual")).any():
-        axes.semilogy(steps, np.maximum(residuals, LEAST_RESIDUAL), color=BLUE, label="residual", **style)
+        axes.semilogy(steps, np.maximum(residuals, MIN_RESIDUAL), color=BLUE, label="residual", **style)
         if ((barriers := _series(result, "barrier")) > 0).any():
             axes.plot(steps, np.where(barriers > 0, barriers, np.nan), color=ORANGE, label="barrier μ")
         if result.options.tol:
@@ -174,7 +174,7 @@ def _bars(axes: Axes, names: Sequence[str], given: Any, quantity: str, digits: i
 
 def _largest(values: Any) -> list[int]:
     """In their own order."""
-    return sorted(np.argsort(-np.abs(np.array(values, float)), kind="stable")[:MOST_BARS].tolist())
+    return sorted(np.argsort(-np.abs(np.array(values, float)), kind="stable")[:MAX_BARS].tolist())
 
 
 def _of_all(shown: int, count: int) -> str:

@@ -6,28 +6,24 @@ from dataclasses import MISSING, fields, is_dataclass, replace
 from functools import cache
 from pathlib import Path
 from types import NoneType, UnionType
-from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
+from typing import Any, ClassVar, Literal, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
-from scenarist.master.bilevel.result import BilevelResult
 from scenarist.master.checkpoints.checkpointer import sigterm_interrupts
-from scenarist.master.games.result import GameResult
-from scenarist.master.leaders.result import LeadersResult
-from scenarist.master.markets.result import MarketResult
-from scenarist.master.nonlinear.result import NonlinearResult
+from scenarist.master.families import result_types
 from scenarist.master.run.result import FORMAT, Result
 from scenarist.problems.core.arrays import Floats
 from scenarist.problems.core.errors import InputError, errors_at
 from scenarist.problems.io.documents import read_json
 
-# The first of these keys that a record has tells its kind.
-_KINDS = {
-    "local_solutions": BilevelResult,
-    "multipliers": NonlinearResult,
-    "y": LeadersResult,
-    "players": GameResult,
-    "split": MarketResult,
+# Early files do not name their kind. It is that of the first of these keys that they have.
+_KIND_OF_KEY = {
+    "local_solutions": "bilevel",
+    "multipliers": "nonlinear",
+    "y": "leaders",
+    "players": "game",
+    "split": "market",
 }
 _NAMES = {"x_names": "x", "y_names": "y", "constraint_names": "multipliers"}  # each is the keys of a field
 _MARKET_COLUMNS = {
@@ -42,10 +38,10 @@ def with_distribution(result: Result) -> Result:
     """Ctrl-C or SIGTERM gives up the distribution, and keeps the result."""
     try:
         with sigterm_interrupts():
-            return result._with_distribution()
+            return result.with_distribution()
     except KeyboardInterrupt:
         print("warning: interrupted, so the result has no distribution over the scenarios", file=sys.stderr)
-        return replace(result, _distribution_sought=True)
+        return replace(result, distribution_sought=True)
 
 
 def read_result(path: Path) -> Result:
@@ -59,17 +55,21 @@ def result_from(record: Any) -> Result:
         raise InputError("is not a result, such as `scenarist solve --output` writes")
     if _built(int, record["format"], "format") != FORMAT:
         raise InputError(f"the result has format {record['format']}, which needs a later Scenarist")
-    kind = next((kind for key, kind in _KINDS.items() if key in record), Result)
+    guess = next((name for key, name in _KIND_OF_KEY.items() if key in record), Result.KIND)
+    name = _built(str, record.get("kind", guess), "kind")
+    kind = result_types().get(name)
+    if kind is None:
+        raise InputError(f"the result is of the kind {name!r}, which needs a later Scenarist")
     result: Result = _built(
-        kind, record | {"_distribution": record.get("distribution"), "_outcomes": None}, ""
+        kind, record | {"objective_distribution": record.get("distribution"), "outcomes": None}, ""
     )
-    if (found := result._distribution) and (
+    if (found := result.objective_distribution) and (
         len(found.values) != len(found.probabilities)
         or not all(0 < own < 2 for own in found.probabilities)
         or not np.isfinite(found.values).all()
     ):
         raise InputError("distribution: expected finite values, each with a probability")
-    for title, columns in _MARKET_COLUMNS.items() if result._has_accounts() else ():
+    for title, columns in _MARKET_COLUMNS.items() if result.has_market_tables() else ():
         for row in result.tables.get(title) or [{}]:
             for name, own in columns.items():
                 _built(own, row.get(name, MISSING), f"tables.{title}.{name}")
@@ -114,5 +114,6 @@ def _record(kind: Any, given: dict[str, Any], prefix: str) -> Any:
         if is_dataclass(kind)
         else []
     )
-    wanted = (name for name in hints if name in given or name not in optional)
+    names = [name for name, hint in hints.items() if get_origin(hint) is not ClassVar]
+    wanted = (name for name in names if name in given or name not in optional)
     return kind(**{name: _built(hints[name], given.get(name, MISSING), prefix + name) for name in wanted})

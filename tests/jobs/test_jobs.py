@@ -148,7 +148,7 @@ def test_what_is_shipped(tmp_path, monkeypatch):
         (tmp_path / name).write_text(name)
     assert shipped(tmp_path / "model.py", tmp_path / "token") == kept
     assert shipped(tmp_path / "m.nl", tmp_path / "token") == {"m.nl", "m.col"}
-    monkeypatch.setattr(package, "MOST_FILES", 2)
+    monkeypatch.setattr(package, "MAX_FILES", 2)
     with pytest.raises(sc.InputError, match="its folder is shipped with it, and holds too much"):
         shipped(tmp_path / "model.py", tmp_path / "token")
 

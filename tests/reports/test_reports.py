@@ -86,8 +86,8 @@ def test_stored_results_open_whole(kind):
 @pytest.mark.parametrize("count", [3, 500])
 def test_the_distribution_is_that_of_the_closed_form(count):
     demand = np.linspace(10, 40, count)
-    result = sc.solve(newsvendor(demand[:, None]), workers=0)._with_distribution()
-    found, costs = result._distribution, result.x[0] - 3 * np.minimum(result.x[0], demand)
+    result = sc.solve(newsvendor(demand[:, None]), workers=0).with_distribution()
+    found, costs = result.objective_distribution, result.x[0] - 3 * np.minimum(result.x[0], demand)
     assert np.dot(found.values, found.probabilities) == pytest.approx(result.objective)
     assert (found.values[0], found.values[-1]) == pytest.approx((costs.min(), costs.max()))
     assert (found.scenarios, found.sampled) == (count, False)
@@ -97,7 +97,7 @@ def test_a_markets_distribution_has_the_mean_of_its_table():
     for game in ("simultaneous", "nash-stackelberg"):
         firms = {name: {"node": "hub", "cost": 1} for name in "ab"}
         result = sc.solve(sc.Market({"hub": {"intercept": [80, 120], "slope": 1}}, firms, game=game))
-        found = result._with_distribution()._distribution
+        found = result.with_distribution().objective_distribution
         total = sum(row["profit"] for row in result.tables["firms"])
         assert np.dot(found.values, found.probabilities) == pytest.approx(total)
 

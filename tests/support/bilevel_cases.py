@@ -8,8 +8,6 @@ from scipy.optimize import linprog
 
 import scenarist as sc
 
-from support.bilevel_cases import LINEAR_FOLLOWERS, POLYGON, SMALL, random_linear, x, y, y2
-
 x, y = ca.SX.sym("x"), ca.SX.sym("y")
 x2, y2, y3 = ca.SX.sym("x", 2), ca.SX.sym("y", 2), ca.SX.sym("y", 3)
 POLYGON = [10 - x - 2 * y, x + 2 * y - 38, -18 - x + 2 * y, x - 2 * y - 6, 2 * x - y - 21]
@@ -85,6 +83,9 @@ def random_linear(seed, nx=2, ny=3, m=4):
             found = linprog(cost, np.vstack([rows, above]), [*rhs, *top], rows[active], rhs[active], (0, 9))
             best = min(best, found.fun if found.success else np.inf)
     return problem, best
+
+
+xi = ca.SX.sym("xi")
 
 
 def entry_game(intercepts, probabilities=None):

@@ -19,7 +19,7 @@ Unsigned = NDArray[np.uint32]  # spares each access the test for a negative inde
 Sides = NDArray[np.int8]  # per index, which of its variables is basic
 _W, _Z, _T = 0, 1, 2
 _SIGNED, _EQUATION, _FREE = 0, 1, 2  # a basic variable must stay non-negative, stay zero, or neither
-MOST_UPDATES, MOST_KEPT = 48, 2**18
+MAX_UPDATES, MAX_KEPT = 48, 2**18
 FEASIBLE, ACCEPTED = 2e-13, 1e-10  # a negative value that counts as zero; an answer's relative residual
 PIVOT, SINGULAR, KEEP_DIAGONAL = 1e-10, 1e-11, 0.05
 
@@ -50,9 +50,9 @@ class Workspace(NamedTuple):
 
     @classmethod
     def of(cls, n: int, first: int, pivoting: bool) -> "Workspace":
-        size, columns = n * pivoting, (2 * n + first) * (n * (2 * n + first) <= MOST_KEPT)
-        floats = np.zeros(size * size), np.zeros((MOST_UPDATES, size)), np.zeros((6, n))
-        indices = np.zeros((7, n + MOST_UPDATES), np.int64)
+        size, columns = n * pivoting, (2 * n + first) * (n * (2 * n + first) <= MAX_KEPT)
+        floats = np.zeros(size * size), np.zeros((MAX_UPDATES, size)), np.zeros((6, n))
+        indices = np.zeros((7, n + MAX_UPDATES), np.int64)
         return cls(*floats, indices, np.zeros(n, np.int8), np.zeros((columns, n)), np.zeros(columns, bool))
 
 
@@ -244,9 +244,9 @@ def _lemke(
     """Returns the order of the factors (−1 on failure), their updates, and the pivots made."""
     n, head, slots, kinds = len(sides), space.indices[3], space.indices[4], space.indices[6]
     d, r, x, column = space.vectors[0], space.vectors[2], space.vectors[3], space.vectors[4]
-    k, updates, pivots, entering, sign = 0, MOST_UPDATES, 0, -1, 1.0
+    k, updates, pivots, entering, sign = 0, MAX_UPDATES, 0, -1, 1.0
     while pivots < 50 * n + 200:
-        if updates == MOST_UPDATES:
+        if updates == MAX_UPDATES:
             k, updates = _factorise(layout, data, delta, sides, space), 0
             if k < 0:
                 break

@@ -17,7 +17,7 @@ from scenarist.workers.linalg.tree import Tree
 DONE, FACTOR_FULL, FRONT_FULL, STACK_FULL = range(4)
 DELAYED, NUMBERS, MEMBERS = range(3)
 NEGLIGIBLE = 1e-15  # a column of the equilibrated matrix this small is a zero pivot
-SCALING_PASSES, MOST_REFINEMENTS, REFINED = 3, 8, 1e-13
+SCALING_PASSES, MAX_REFINEMENTS, REFINED = 3, 8, 1e-13
 
 
 class Factors(NamedTuple):
@@ -309,7 +309,7 @@ def solve(
     for block in range(len(rhs)):
         own, scale = x[block], out.scale[block]
         previous = error = math.inf
-        for attempt in range(MOST_REFINEMENTS + 2):
+        for attempt in range(MAX_REFINEMENTS + 2):
             for i in range(len(own)):
                 residual[i] = rhs[block, i]
             if attempt or kept:
@@ -320,7 +320,7 @@ def solve(
                 size = max(size, abs(rhs[block, i]) * scale[i], abs(own[i]) / scale[i])
             previous, error = error, largest / size if size > 0 else largest
             if attempt and (
-                error <= REFINED or attempt > MOST_REFINEMENTS or (attempt > 1 and error > previous / 2)
+                error <= REFINED or attempt > MAX_REFINEMENTS or (attempt > 1 and error > previous / 2)
             ):
                 break
             _substitute(out, block, kept, residual)

@@ -8,18 +8,18 @@ from scenarist.problems.core.arrays import Flags, Floats
 from scenarist.workers.linalg.products import marked
 from scenarist.workers.nonlinear.blocks import Blocks, Iterate, largest
 from scenarist.workers.nonlinear.newton import solution_for
-from scenarist.workers.nonlinear.replies import Terms
+from scenarist.workers.nonlinear.replies import Maximum, Terms
 from scenarist.workers.nonlinear.starts import on_sides, place
 
 NO_BARRIER = Terms(0.0)
-WRONG_SIGN, MOST_RELEASES, CLEARLY = 1e-9, 3, 0.9
+WRONG_SIGN, MAX_RELEASES, CLEARLY = 1e-9, 3, 0.9
 
 
 class Review(NamedTuple):
     objective: float
     link: Floats
     released: int
-    most_error: float
+    max_error: Maximum
 
 
 def nearer_members(blocks: Blocks) -> Flags:
@@ -71,7 +71,7 @@ def review(blocks: Blocks, below: Review | None = None) -> Review:
     if below:
         force[:, : len(below.link)] += below.link
     multipliers = force.take(form.side_of, 1) * form.sign
-    wrong = held & (blocks.releases < MOST_RELEASES) & (multipliers < -WRONG_SIGN)
+    wrong = held & (blocks.releases < MAX_RELEASES) & (multipliers < -WRONG_SIGN)
     if wrong.any():
         wrong &= ~_marked(blocks, ~held.take(form.partners, 1))
         yields = multipliers.take(form.a, 1) > multipliers.take(form.b, 1)

@@ -13,7 +13,7 @@ from scipy import optimize, sparse
 from scenarist.problems.core.arrays import Flags, Floats, Sparse
 from scenarist.workers.nonlinear.blocks import Blocks
 
-MOST_NODES = 2000
+MAX_NODES = 2000
 Rows = tuple[Sparse, float, float]
 
 
@@ -114,7 +114,7 @@ def _solve(cone: Cone, constraints: list[Rows], binaries: int) -> tuple[Floats |
         constraints=[optimize.LinearConstraint(*own) for own in constraints],
         integrality=np.pad(np.zeros(len(cone.cost)), more, constant_values=1),
         bounds=optimize.Bounds(np.pad(cone.lower, more), np.pad(cone.upper, more, constant_values=1)),
-        options={"node_limit": MOST_NODES, "mip_rel_gap": 0.5},
+        options={"node_limit": MAX_NODES, "mip_rel_gap": 0.5},
     )
     bound = result.get("mip_dual_bound") if binaries else result.fun
     return result.x, -np.inf if bound is None else float(bound)

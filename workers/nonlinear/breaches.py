@@ -7,7 +7,7 @@ import numpy as np
 from scenarist.workers.nonlinear.blocks import Blocks
 
 PAIR = -1  # in the place of a row, for a pair whose members are both positive
-MOST_BREACHES, LEAST_SHARE = 4, 1e-3  # the second is relative to the largest
+MAX_BREACHES, MIN_SHARE = 4, 1e-3  # the second is relative to the largest
 
 
 class Breach(NamedTuple):
@@ -22,7 +22,7 @@ def breaches_of(blocks: Blocks, first_scenario: int | None = None) -> list[Breac
     overlap = checked.overlaps().max(axis=1, initial=0.0)
     amounts = np.nan_to_num(np.column_stack([checked.violations()[:, model.n :], overlap]))
     found = []
-    for place in np.argsort(-amounts, axis=None, kind="stable")[:MOST_BREACHES]:
+    for place in np.argsort(-amounts, axis=None, kind="stable")[:MAX_BREACHES]:
         block, row = divmod(int(place), model.m + 1)
         scenario = None if first_scenario is None else first_scenario + block
         found.append(Breach(float(amounts[block, row]), PAIR if row == model.m else row, scenario))
@@ -31,5 +31,5 @@ def breaches_of(blocks: Blocks, first_scenario: int | None = None) -> list[Breac
 
 def largest_of(breaches: list[Breach]) -> list[Breach]:
     """Return the few that matter, the largest first."""
-    ordered = sorted(breaches, key=lambda breach: -breach.amount)[:MOST_BREACHES]
-    return [breach for breach in ordered if breach.amount > LEAST_SHARE * ordered[0].amount]
+    ordered = sorted(breaches, key=lambda breach: -breach.amount)[:MAX_BREACHES]
+    return [breach for breach in ordered if breach.amount > MIN_SHARE * ordered[0].amount]

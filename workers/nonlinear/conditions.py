@@ -15,11 +15,12 @@ from scenarist.problems.core.arrays import Flags, Floats
 from scenarist.workers.linalg.products import add_product, marked
 from scenarist.workers.nonlinear import curvature
 from scenarist.workers.nonlinear.blocks import Blocks, largest
+from scenarist.workers.nonlinear.replies import Maximum
 from scenarist.workers.nonlinear.stationarity import REACH, ROUNDING, GradientSizes, Stationarity
 
-MOST_ROUNDING = 1e-3  # of a row, in the user's units
+MAX_ROUNDING = 1e-3  # of a row, in the user's units
 ON_BOUND = 1e-2  # of the tolerance
-LEAST_UNIT = 1e-3  # of a row whose gradient vanishes, relative to the unit that it is solved in
+MIN_UNIT = 1e-3  # of a row whose gradient vanishes, relative to the unit that it is solved in
 
 
 class Report(NamedTuple):
@@ -32,9 +33,9 @@ class Report(NamedTuple):
     first_order_fall: float  # of the objective, if each variable moved downhill by REACH times its size
     tolerated_fall: float  # the part of that which the tolerance on cancelling terms explains,
     excused_fall: float  # ... and which that and rounding together could explain
-    most_violation: float  # in the user's units
-    most_infeasibility: float  # beyond rounding, and relative for quantities whose size is small
-    most_stationarity: float  # relative to the terms of the gradient
+    max_violation: Maximum  # in the user's units
+    max_infeasibility: Maximum  # beyond rounding, and relative for quantities whose size is small
+    max_stationarity: Maximum  # relative to the terms of the gradient
 
 
 class Conditions:
@@ -74,12 +75,12 @@ class Conditions:
         pattern, pairs = model.derivatives.jacobian, model.pairs
         slopes, terms = np.abs(np.nan_to_num(self.jacobian)), np.abs(quantities)
         add_product(terms, model.n + pattern.rows, slopes, np.abs(self.x), pattern.columns)
-        self._rounding = np.minimum(ROUNDING * terms, MOST_ROUNDING)
+        self._rounding = np.minimum(ROUNDING * terms, MAX_ROUNDING)
         # Feasibility is absolute in the user's units, except where a quantity's own size is less than one.
         self._sizes = np.hstack([self.lengths, np.abs(quantities[:, model.n :])])
         add_product(self._sizes, model.n + pattern.rows, slopes, self.lengths, pattern.columns)
         given = np.minimum(1, 1 / np.concatenate([form.evaluator.units, form.scales.rows]))
-        self._units = np.clip(self._sizes, LEAST_UNIT * given, given)
+        self._units = np.clip(self._sizes, MIN_UNIT * given, given)
         self.above, self.below = quantities - model.lower, model.upper - quantities
         self.near = ON_BOUND * self._tol * self._units + self._rounding
         self._members = pairs.quantities.T.ravel()

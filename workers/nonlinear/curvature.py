@@ -7,9 +7,9 @@ import numpy as np
 from scenarist.problems.core.arrays import Flags, Floats
 from scenarist.workers.linalg.products import scatter
 from scenarist.workers.nonlinear.blocks import Blocks, Direction
-from scenarist.workers.nonlinear.direct import FIRST_SHIFT, MOST_SHIFT
+from scenarist.workers.nonlinear.direct import FIRST_SHIFT, MAX_SHIFT
 from scenarist.workers.nonlinear.newton import PROXIMAL_DUAL, assemble, slopes
-from scenarist.workers.nonlinear.replies import Path, Terms, Trial
+from scenarist.workers.nonlinear.replies import Minimum, Path, Terms, Trial
 
 FLAT = 1e-7  # curvature this small, relative to its row of the Hessian, counts as none
 BISECTIONS, INVERSE_ITERATIONS = 6, 12
@@ -19,7 +19,7 @@ REACH = 0.9
 class Bend(NamedTuple):
     curvature: float  # u'Hu
     slope: Trial
-    least_limit: float
+    min_limit: Minimum
 
 
 class Inertia(NamedTuple):
@@ -65,7 +65,7 @@ def _lowest_eigenvector(blocks: Blocks) -> Floats:
     if blocks.solver is not direct:
         blocks.matrix[:, : form.size] = blocks.solver.diagonal
         direct.first_solve(blocks.matrix, blocks.rhs, FIRST_SHIFT)
-    which = np.flatnonzero((direct.shifts > 0) & (direct.shifts < MOST_SHIFT))
+    which = np.flatnonzero((direct.shifts > 0) & (direct.shifts < MAX_SHIFT))
     high = direct.shifts.copy()
     low = high * 1e-6
     for _ in range(BISECTIONS):

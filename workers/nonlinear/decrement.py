@@ -12,7 +12,7 @@ from scenarist.problems.core.arrays import Floats
 from scenarist.workers.linalg.products import scatter
 from scenarist.workers.nonlinear.blocks import Blocks, largest
 from scenarist.workers.nonlinear.newton import PROXIMAL_DUAL, assemble
-from scenarist.workers.nonlinear.replies import Terms
+from scenarist.workers.nonlinear.replies import Maximum, Terms
 from scenarist.workers.nonlinear.stationarity import REACH, ROUNDING
 
 
@@ -24,7 +24,7 @@ class Decrement(NamedTuple):
 
 class Probe(NamedTuple):
     fall: float  # of the Lagrangian, in the user's units
-    most_move: float  # relative to the variable's size
+    max_move: Maximum  # relative to the variable's size
 
 
 def newton_decrement(blocks: Blocks, below: Decrement | None = None) -> Decrement:

@@ -11,12 +11,12 @@ from scenarist.problems.core.arrays import Floats, Ints
 from scenarist.workers.linalg.ldl import Ldl
 from scenarist.workers.nonlinear.form import Form
 
-FIRST_SHIFT, LEAST_SHIFT, MOST_SHIFT = 1e-4, 1e-20, 1e30
+FIRST_SHIFT, MIN_SHIFT, MAX_SHIFT = 1e-4, 1e-20, 1e30
 INACCURATE, SINGULAR = 1e-9, 1e14  # a relative residual; a solution relative to its right side
 
 
 def next_shifts(shifts: Floats, last: Floats) -> Floats:
-    first = np.where(last > 0, np.maximum(last / 3, LEAST_SHIFT), FIRST_SHIFT)
+    first = np.where(last > 0, np.maximum(last / 3, MIN_SHIFT), FIRST_SHIFT)
     return np.where(shifts > 0, shifts * np.where((last > 0) & (shifts < 1e5 * last), 8, 100), first)
 
 
@@ -76,7 +76,7 @@ class Direct:
 
     def _correct(self, which: Ints | None, slack: float) -> None:
         self.factorise(which)
-        while len(which := self.wrong_inertia()) and len(which := which[self.shifts[which] < MOST_SHIFT]):
+        while len(which := self.wrong_inertia()) and len(which := which[self.shifts[which] < MAX_SHIFT]):
             deficient = (self.ldl.negatives[which] < self._form.m) & (self._slacks[which] == 0)
             self._slacks[which[deficient]] = slack
             rest = which[~deficient]

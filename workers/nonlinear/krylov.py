@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from scenarist.problems.core.arrays import Floats
-from scenarist.workers.nonlinear.direct import MOST_SHIFT, next_shifts
+from scenarist.workers.nonlinear.direct import MAX_SHIFT, next_shifts
 from scenarist.workers.nonlinear.form import Form
 from scenarist.workers.nonlinear.preconditioners import PRECONDITIONERS
 
@@ -22,7 +22,7 @@ class Krylov:
     def __init__(self, form: Form, preconditioner: str) -> None:
         self._form, self._build = form, PRECONDITIONERS[preconditioner]
         self.shifts, self.last, self.work = np.zeros(1), np.zeros(1), 0
-        self.most_iterations = 5 * form.n + 20
+        self.max_iterations = 5 * form.n + 20
 
     def first_solve(self, matrix: Floats, rhs: Floats, mu: float) -> tuple[Floats, Floats]:
         form, (rows, columns) = self._form, self._form.kkt
@@ -39,7 +39,7 @@ class Krylov:
             self._H = hessian + self.shifts[0] * sparse.eye_array(form.n)
             self._precondition = self._build(form, self._H, self._J)
             solution, definite = self._iterate(rhs[0])
-            if definite or self.shifts[0] > MOST_SHIFT:
+            if definite or self.shifts[0] > MAX_SHIFT:
                 self.last = np.where(self.shifts > 0, self.shifts, self.last)
                 return solution[None], rhs[:, :0]
             self.shifts = next_shifts(self.shifts, self.last)
@@ -53,12 +53,12 @@ class Krylov:
         step, still = self._precondition(np.zeros(n), rhs[n:])[0], np.zeros(len(rhs) - n)
         residual, multipliers = rhs[:n] - H @ step, still.copy()
         direction, size, goal = np.zeros(n), 1.0, None
-        for done in range(self.most_iterations + 1):
+        for done in range(self.max_iterations + 1):
             projected, w = self._precondition(residual, still)
             residual, multipliers = residual - self._Jt @ w, multipliers + w  # keeps rounding errors small
             previous, size = size, float(residual @ projected)
             goal = self._forcing**2 * size if goal is None else goal
-            if not size > max(goal, 0.0) or done == self.most_iterations:
+            if not size > max(goal, 0.0) or done == self.max_iterations:
                 break
             direction = projected + size / previous * direction
             product = H @ direction

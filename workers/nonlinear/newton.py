@@ -14,7 +14,7 @@ from scenarist.workers.nonlinear.trials import longest_step, sums_at
 
 # With no barrier these proximal terms keep the step near the iterate where the active set is degenerate.
 PROXIMAL_PRIMAL, PROXIMAL_DUAL = 1e-10, 1e-12
-MOST_ESTIMATED = 1e3
+MAX_ESTIMATED = 1e3
 
 
 def assemble(
@@ -159,5 +159,5 @@ def estimate_multipliers(blocks: Blocks, terms: Terms) -> None:
     rhs = _right_side(blocks, blocks.dual_residual(terms, None), np.zeros(linear.c.shape), None)
     solution, _ = (blocks.krylov or blocks.direct).first_solve(_masked(blocks, matrix), rhs, terms.mu)
     y = blocks.iterate.y + solution[:, form.n :]
-    moderate = np.abs(y).max(axis=1, initial=0, keepdims=True) <= MOST_ESTIMATED
+    moderate = np.abs(y).max(axis=1, initial=0, keepdims=True) <= MAX_ESTIMATED
     blocks.iterate = blocks.iterate._replace(y=np.where(moderate, y, 0.0))

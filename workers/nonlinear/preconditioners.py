@@ -12,8 +12,8 @@ from scenarist.workers.linalg.tree import analyse
 from scenarist.workers.nonlinear.form import Form
 
 Apply = Callable[[Floats, Floats], tuple[Floats, Floats]]
-LEAST_DIAGONAL, RANK_SLACK, PAIR_DOMINANCE = 1e-8, 1e-10, 0.9
-MOST_DENSE_EQUATIONS, DENSE_ROW = 100, 15
+MIN_DIAGONAL, RANK_SLACK, PAIR_DOMINANCE = 1e-8, 1e-10, 0.9
+MAX_DENSE_EQUATIONS, DENSE_ROW = 100, 15
 
 
 def projection(form: Form, H: Sparse, J: Sparse) -> Apply:
@@ -24,7 +24,7 @@ def projection(form: Form, H: Sparse, J: Sparse) -> Apply:
 def diagonal(form: Form, H: Sparse, J: Sparse) -> Apply:
     """The diagonal of H, and a 2 × 2 block for each pair (Lukšan, Matonoha and Vlček, 2010). Those blocks
     can be indefinite, so their corners are cut back."""
-    main = np.maximum(np.abs(H.diagonal()), LEAST_DIAGONAL)
+    main = np.maximum(np.abs(H.diagonal()), MIN_DIAGONAL)
     a, b = form.side_of[form.a], form.side_of[form.b]
     a, b = a[a != b], b[a != b]
     if not len(a):
@@ -60,7 +60,7 @@ def cholesky(form: Form, H: Sparse, J: Sparse) -> Apply:
 
 
 def _with_equations(factor: IncompleteCholesky, A: Sparse) -> Apply:
-    if A.shape[0] > MOST_DENSE_EQUATIONS:
+    if A.shape[0] > MAX_DENSE_EQUATIONS:
         return _factorised(factor.product(), A)
     solved = np.array([factor.solve(row) for row in A.toarray()]).reshape(A.shape)
     complement = A @ solved.T

@@ -1,11 +1,12 @@
 """What the master sends to blocks, and the sums that come back.
 
-Sums are weighted by probability. A field named most_… or least_… is an extreme over the blocks instead.
+Sums are weighted by probability.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from enum import Enum
-from typing import Any, NamedTuple, TypeVar, cast
+from functools import cache
+from typing import Annotated, Any, NamedTuple, TypeVar, cast, get_args, get_origin, get_type_hints
 
 import numpy as np
 
@@ -13,6 +14,10 @@ from scenarist.problems.core.arrays import Floats
 
 Reply = TypeVar("Reply")
 TYPICAL_MULTIPLIER = 100.0  # errors are relative to multipliers whose mean is above this
+
+# The fields of replies are added up over the batches, except for those of these two types.
+Maximum = Annotated[float, lambda values: float(np.max(values))]
+Minimum = Annotated[float, lambda values: float(np.min(values))]
 
 
 class Terms(NamedTuple):
@@ -35,21 +40,21 @@ class Errors(NamedTuple):
     multipliers: float
     multiplier_count: float
     link: Floats  # the gradient of the Lagrangian in the first-stage variables
-    most_primal: float
-    most_dual: float
-    least_product: float
-    most_product: float
-    most_overlap: float  # min(d_a, d_b) over the pairs
-    most_size: float
-    most_bound: float = 0.0  # the largest finite bound of a variable or a row
+    max_primal: Maximum
+    max_dual: Maximum
+    min_product: Minimum
+    max_product: Maximum
+    max_overlap: Maximum  # min(d_a, d_b) over the pairs
+    max_size: Maximum
+    max_bound: Maximum = 0.0  # the largest finite bound of a variable or a row
 
     @property
     def unit(self) -> float:
         return max(self.multipliers / max(self.multiplier_count, 1) / TYPICAL_MULTIPLIER, 1.0)
 
     def of_barrier_problem(self, mu: float) -> float:
-        centring = max(self.most_product - mu, mu - self.least_product) if self.sides else 0.0
-        return max(self.most_primal, self.most_dual / self.unit, centring / self.unit)
+        centring = max(self.max_product - mu, mu - self.min_product) if self.sides else 0.0
+        return max(self.max_primal, self.max_dual / self.unit, centring / self.unit)
 
 
 class Condensed(NamedTuple):
@@ -81,10 +86,10 @@ class Path(Enum):
 class Step(NamedTuple):
     here: Trial
     slope: Trial
-    least_limit: float  # the longest step within the bounds
+    min_limit: Minimum  # the longest step within the bounds
     mean_limit: float  # of the leaves, each on its own
-    most_change: float  # relative
-    most_shift: float  # added to a Hessian for the sake of its inertia
+    max_change: Maximum  # relative
+    max_shift: Maximum  # added to a Hessian for the sake of its inertia
     work: int  # iterations of conjugate gradients
 
 
@@ -100,10 +105,13 @@ def _merged(replies: Sequence[Any]) -> Any:
         return [_merged(own) for own in zip(*replies, strict=True)]
     if not hasattr(first, "_fields"):
         return sum(replies[1:], first)
-    return type(first)(*map(_merged_field, first._fields, zip(*replies, strict=True)))
+    columns = zip(*replies, strict=True)
+    reductions = _reductions(first.__class__)
+    return type(first)(*(reduce(column) for reduce, column in zip(reductions, columns, strict=True)))
 
 
-def _merged_field(name: str, values: Sequence[Any]) -> Any:
-    if name.startswith(("most_", "least_")):
-        return float(np.max(values) if name.startswith("most_") else np.min(values))
-    return _merged(values)
+@cache
+def _reductions(reply_type: type) -> list[Callable[[Sequence[Any]], Any]]:
+    """Return the function that merges each field of a reply: that of its annotation, or else the sum."""
+    hints = get_type_hints(reply_type, include_extras=True).values()
+    return [get_args(hint)[1] if get_origin(hint) is Annotated else _merged for hint in hints]

@@ -8,7 +8,7 @@ from scenarist.problems.core.arrays import Floats
 from scenarist.workers.nonlinear.evaluator import Evaluator
 
 SMALLEST, LARGEST = 1e-2, 100.0
-LEAST_FACTOR = 1e-10
+MIN_FACTOR = 1e-10
 BOUND_PUSH = 1e-2
 
 
@@ -31,7 +31,7 @@ class Slopes(NamedTuple):
     def scales(self) -> Scales:
         """A gradient can vanish at one point by chance, so scaling up needs it to be small at both."""
         up = SMALLEST / np.where(self.nearby > 0, self.nearby, SMALLEST)
-        factors = np.where(up > 1, up, np.clip(LARGEST / np.maximum(self.at_start, 1), LEAST_FACTOR, 1))
+        factors = np.where(up > 1, up, np.clip(LARGEST / np.maximum(self.at_start, 1), MIN_FACTOR, 1))
         return Scales(float(factors[0]), factors[1:])
 
 

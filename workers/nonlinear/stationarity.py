@@ -15,7 +15,7 @@ from scenarist.workers.nonlinear.blocks import Blocks
 ROUNDING = 1e-14  # relative to the terms of a sum
 MULTIPLIER_ROUNDING = 1e-12  # relative to the largest slope, as multipliers come from a linear system
 PROBE = 1e-3  # the relative change in x by whose effect an objective of zero is judged
-LEAST_SHARE = 1e-8  # of its typical size, which a variable at zero is taken to have in that probe
+MIN_SHARE = 1e-8  # of its typical size, which a variable at zero is taken to have in that probe
 CURVED_SHARE = 1e-2  # of the tolerance: what Newton's step in one variable alone may promise
 STRAIGHT_REACH = 1e3  # times its size: how far a variable with no curvature is supposed able to move
 REACH = 10.0  # the same for all the variables together
@@ -34,7 +34,7 @@ class ObjectiveSize(NamedTuple):
 def objective_size(blocks: Blocks) -> ObjectiveSize:
     model, evaluator = blocks.form.model, blocks.form.evaluator
     x, lower, upper = blocks.iterate.point.v[:, : model.n], model.lower[: model.n], model.upper[: model.n]
-    moves = PROBE * np.maximum(np.abs(x), LEAST_SHARE * evaluator.typical) * (lower < upper)
+    moves = PROBE * np.maximum(np.abs(x), MIN_SHARE * evaluator.typical) * (lower < upper)
     here = blocks.iterate.point.f / blocks.form.scales.objective
     direction = moves * np.sin(1.0 + np.arange(model.n))
     probes = (np.clip(x + sign * direction, lower, upper) for sign in (1, -1))

@@ -12,10 +12,10 @@ from scenarist.workers.nonlinear.evaluator import Evaluator
 FAR_FROM_ONE = 2.0**10
 # How much each kind of number counts. A bound counts little, as it is often far from the solution.
 JACOBIAN_WEIGHT, DERIVATIVE_WEIGHT, LEVEL_WEIGHT, BOUND_WEIGHT = 1.0, 0.3, 0.3, 0.03
-MOST_CURVED_ROWS = 16  # whose Hessians are looked at, each at the cost of one evaluation
+MAX_CURVED_ROWS = 16  # whose Hessians are looked at, each at the cost of one evaluation
 NUDGE, STEADY = 1e-3, 1e-5  # a relative move off a bound, and the change in a number that it may cause
 STAND_IN = 1e15  # bounds of this size stand for none
-MOST_ORDERS = 200  # binary ones, between a unit and one
+MAX_ORDERS = 200  # binary ones, between a unit and one
 
 
 class _Start(NamedTuple):
@@ -66,7 +66,7 @@ def working_units(typical: Floats, other: bool = False, model: NonlinearModel | 
 
 
 def _units(fit: UnitFit, count: int) -> Floats:
-    return power_of_two(np.exp2(fit.logarithms()[:count].clip(-MOST_ORDERS, MOST_ORDERS)))
+    return power_of_two(np.exp2(fit.logarithms()[:count].clip(-MAX_ORDERS, MAX_ORDERS)))
 
 
 @np.errstate(all="ignore")
@@ -91,7 +91,7 @@ def _add_model(
     fit.add(entries, JACOBIAN_WEIGHT, variables[jacobian.columns], over=functions[1 + jacobian.rows])
 
     elsewhere = evaluator.first((x + 0.7 * (1 + np.abs(x)))[None], xi[:1])[1]
-    curved_rows = np.unique(jacobian.rows[elsewhere[0] != jacobians[0]])[:MOST_CURVED_ROWS]
+    curved_rows = np.unique(jacobian.rows[elsewhere[0] != jacobians[0]])[:MAX_CURVED_ROWS]
     ends = variables[hessian.rows], variables[hessian.columns]
     for function in [0, *(1 + curved_rows)]:
         weights = np.eye(1, 1 + model.m, function)[0]

@@ -10,13 +10,13 @@ from scenarist.workers.pool.crew import Crew, cause_of
 from scenarist.workers.pool.hangs import Call, Watch
 from scenarist.workers.pool.remote import News
 
-MOST_CALLED_DIRECTLY = 16
+MAX_CALLED_DIRECTLY = 16
 SECONDS_BETWEEN_LOOKS = 0.5
 
 
 def team_size(workers: int) -> int:
     """Each call costs its sender a fixed time, so many workers are reached through √N team leaders."""
-    return 1 if workers <= MOST_CALLED_DIRECTLY else math.ceil(math.sqrt(workers))
+    return 1 if workers <= MAX_CALLED_DIRECTLY else math.ceil(math.sqrt(workers))
 
 
 class _Sent(NamedTuple):

@@ -15,7 +15,7 @@ from scenarist.workers.pool.settings import seconds_setting
 
 SECONDS_TO_START = 60.0  # in which no further worker has arrived
 SECONDS_FOR_TEAM = 2.0
-MOST_FAILED_STARTS = 3  # in a row, for each worker wanted
+MAX_FAILED_STARTS = 3  # in a row, for each worker wanted
 
 
 class _Worker:
@@ -97,7 +97,7 @@ class Crew:
 
     def replenish(self, seconds: float = 0.0) -> None:
         """Asks for as many workers as are missing, and admits those that are ready within this time."""
-        if len(self._failures) < MOST_FAILED_STARTS * self._wanted:
+        if len(self._failures) < MAX_FAILED_STARTS * self._wanted:
             for _ in range(self._wanted - len(self.actors) - len(self._recruits)):
                 actor = self._class.remote()
                 self._recruits[actor.introduce.remote()] = actor
@@ -120,7 +120,7 @@ class Crew:
         while len(self.actors) < workers and time.monotonic() < since + self._patience:
             if time.monotonic() > deadline:
                 raise TimeoutError
-            if len(self._failures) >= MOST_FAILED_STARTS * self._wanted and not self._recruits:
+            if len(self._failures) >= MAX_FAILED_STARTS * self._wanted and not self._recruits:
                 return
             self.replenish(0.5)
             if len(self.actors) > present:

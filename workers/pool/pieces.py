@@ -9,7 +9,7 @@ from typing import Any
 
 GRAIN = 8  # no piece is cut much smaller than a host's fair share divided by this
 UNEVEN_PACES, SECONDS_FOR_PACES = 1.5, 1.0
-LEAST_GAIN = 0.03  # of a host's fair share, for a move to be made
+MIN_GAIN = 0.03  # of a host's fair share, for a move to be made
 _numbers = count()
 
 
@@ -64,16 +64,16 @@ def moves(pieces: list[Piece], seconds: dict[int, float]) -> dict[Piece, list[in
     No host both gives and takes: a donor may be slow, and a part would then cost it far more than measured.
     """
     fair, plan, seconds = sum(seconds.values()) / len(seconds), dict[Piece, list[int]](), dict(seconds)
-    takers = dict.fromkeys(host for host, own in seconds.items() if own <= (1 + LEAST_GAIN) * fair)
+    takers = dict.fromkeys(host for host, own in seconds.items() if own <= (1 + MIN_GAIN) * fair)
     for piece in sorted(pieces, key=lambda own: -own.seconds):
         donor = piece.host
-        if donor is None or donor in takers or seconds[donor] <= (1 + LEAST_GAIN) * fair:
+        if donor is None or donor in takers or seconds[donor] <= (1 + MIN_GAIN) * fair:
             continue
         hosts = [donor] * len(piece.split(round(GRAIN * piece.seconds / fair)))
         cost = piece.seconds / len(hosts)
         for part in reversed(range(len(hosts))):
             taker = min(takers, key=seconds.__getitem__)
-            if min(cost, seconds[donor] - seconds[taker] - cost) < LEAST_GAIN * fair:
+            if min(cost, seconds[donor] - seconds[taker] - cost) < MIN_GAIN * fair:
                 break
             hosts[part], plan[piece] = taker, hosts
             seconds[donor], seconds[taker] = seconds[donor] - cost, seconds[taker] + cost

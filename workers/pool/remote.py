@@ -18,7 +18,7 @@ from scenarist.workers.pool.host import FETCH, Answer, Errand, Request
 from scenarist.workers.pool.pieces import Paces, Piece, dealt, moves, totals
 from scenarist.workers.pool.shipping import Packer, unpack
 
-MOST_LOSSES = 4  # of one piece, with no answer in between
+MAX_LOSSES = 4  # of one piece, with no answer in between
 SECONDS_BETWEEN_COPIES, COPYING_SHARE = 30.0, 0.02
 UNEVEN, SECONDS_WORTH_MOVING = 0.15, 0.5  # time lost in waiting for the slowest host: its share, and its sum
 MOVES_REPAID = 3  # that sum must also exceed this many times what the last move took
@@ -166,8 +166,8 @@ class RemotePool:
         """The error, if one of these has now been lost too often."""
         for piece in pieces:
             piece.host, piece.placed, piece.losses = None, False, piece.losses + 1
-        if any(piece.losses >= MOST_LOSSES for piece in pieces):
-            return PoolError(f"{MOST_LOSSES} workers in a row were lost on the same work; the last {cause}")
+        if any(piece.losses >= MAX_LOSSES for piece in pieces):
+            return PoolError(f"{MAX_LOSSES} workers in a row were lost on the same work; the last {cause}")
         logging.getLogger("scenarist").warning("A worker %s. Its work goes to others.", cause)
         return None
 

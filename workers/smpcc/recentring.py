@@ -10,7 +10,7 @@ from scenarist.workers.nonlinear import newton, trials
 from scenarist.workers.nonlinear.blocks import Blocks, Iterate, Point, measure
 from scenarist.workers.nonlinear.replies import TYPICAL_MULTIPLIER, Errors, Path, Terms
 
-MOST_GROWTH = 30.0  # of the multipliers, which run away if no y suits x
+MAX_GROWTH = 30.0  # of the multipliers, which run away if no y suits x
 CENTRED = 5.0  # times μ
 BEHIND = 3.0  # a block whose error is this many times the median holds the others up
 STEPS_BETWEEN, STEPS_AT_START, HALVINGS = 8, 20, 6
@@ -62,7 +62,7 @@ def recentred(blocks: Blocks, terms: Terms, goal: float, steps: int) -> Iterate:
         _step(blocks, terms)
         now = block_errors(blocks, terms)
         ended = (now <= goal) | (now == np.inf) | (not left)
-        nearer = (now < before[which]) & (_multipliers(blocks) <= MOST_GROWTH * multipliers[which])
+        nearer = (now < before[which]) & (_multipliers(blocks) <= MAX_GROWTH * multipliers[which])
         if len(better := np.flatnonzero(ended & (nearer | (now <= goal)))):
             results.append((which[better], blocks.iterate.part(better)))
         if ended.all():

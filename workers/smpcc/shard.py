@@ -18,16 +18,16 @@ from scenarist.workers.nonlinear.replies import Terms
 from scenarist.workers.nonlinear.starts import move_link, start_at
 from scenarist.workers.smpcc.recentring import block_errors, catch_up, equilibrate
 
-CHUNK_ENTRIES, LEAST_CHUNK_ENTRIES, MOST_CHUNKS, PARALLEL_CHUNKS = 2**18, 2**16, 256, 8
-LEAST_WEIGHT = 1e-9  # relative to an equal share; a scenario that costs nothing must still be feasible
+CHUNK_ENTRIES, MIN_CHUNK_ENTRIES, MAX_CHUNKS, PARALLEL_CHUNKS = 2**18, 2**16, 256, 8
+MIN_WEIGHT = 1e-9  # relative to an equal share; a scenario that costs nothing must still be feasible
 Order = tuple[Callable[..., Any], tuple[Any, ...]]
 
 
 def chunk_edges(form: Form, scenarios: int) -> Ints:
     """Large enough to hide Python's overhead, and small enough to stay in the cache."""
     entries = scenarios * len(form.kkt.rows)
-    count = max(-(-entries // CHUNK_ENTRIES), min(entries // LEAST_CHUNK_ENTRIES, PARALLEL_CHUNKS))
-    return even_edges(scenarios, min(count + count % 2 * (count > 1), MOST_CHUNKS))
+    count = max(-(-entries // CHUNK_ENTRIES), min(entries // MIN_CHUNK_ENTRIES, PARALLEL_CHUNKS))
+    return even_edges(scenarios, min(count + count % 2 * (count > 1), MAX_CHUNKS))
 
 
 class ChunkMemory(NamedTuple):
@@ -43,7 +43,7 @@ class Chunk:
     def __init__(self, form: Form, scenarios: Scenarios, start: int, stop: int, total: int) -> None:
         xi, self.probabilities = scenarios.block(start, stop)
         self.start, self._chosen = start, np.arange(stop - start)
-        weights = np.maximum(self.probabilities, LEAST_WEIGHT / total)
+        weights = np.maximum(self.probabilities, MIN_WEIGHT / total)
         self.moving = self.whole = Blocks(form, np.ascontiguousarray(xi.T), weights)
 
     def sample(self, terms: Terms, x: Floats, rule: str, share: float, seed: Sequence[int]) -> int:

@@ -15,7 +15,7 @@ from scenarist.workers.solvers.highs import HighsModel
 from scenarist.workers.solvers.solution import Solution
 
 _MILP_TOLERANCES = ("mip_feasibility_tolerance", "primal_feasibility_tolerance", "dual_feasibility_tolerance")
-MOST_REPEATS = 30  # exact tangents never propose the same integers twice, but rounded ones do
+MAX_REPEATS = 30  # exact tangents never propose the same integers twice, but rounded ones do
 
 
 def solve_program(program: Program, deadline: float = math.inf, gap: float = 0.0) -> Solution:
@@ -73,7 +73,7 @@ def _outer_approximation(program: Program, relaxed: Solution, deadline: float, g
         if fixed.outcome == "time_limit":
             return replace(best, outcome="time_limit")
         key = (x[program.integer] + 0.0).tobytes()
-        if best.value - best.bound <= gap or tried[key] >= MOST_REPEATS or not program.quadratic:
+        if best.value - best.bound <= gap or tried[key] >= MAX_REPEATS or not program.quadratic:
             return replace(best, outcome="optimal" if math.isfinite(best.value) else "failed")
         tried[key] += 1
         points = [x, fixed.x] if fixed.outcome == "optimal" else [x]

@@ -22,7 +22,7 @@ Sides = NDArray[np.int8]  # +1 at the lower bound, −1 at the upper, 0 inactive
 REGULARISATION = 1e-6
 WELL_CONDITIONED = 1e-4  # least pivot of D, relative to the scale, that needs no refinement
 DEPENDENT = 1e-12
-MOST_REFINEMENTS = 40
+MAX_REFINEMENTS = 40
 
 
 class Workspace(NamedTuple):
@@ -327,7 +327,7 @@ def solve_batch(
 
         status[s] = FAILED
         budget = work + 20 * (m + n)
-        for _ in range(MOST_REFINEMENTS):
+        for _ in range(MAX_REFINEMENTS):
             before, count = count, _settle(space, sides, count)
             work += before - count
             holds = True

@@ -17,7 +17,7 @@ from scenarist.workers.twostage.batch import FAILED, OPTIMAL, Layout
 WIDTH = 16  # the most constraints; a fixed length makes each sum a few vector instructions
 SLOTS = 2048
 UNKNOWN, DEPENDENT = 0, -1
-MOST_STEPS = 40
+MAX_STEPS = 40
 
 
 class Table(NamedTuple):
@@ -103,7 +103,7 @@ def solve_batch(
             high |= (all_sides[s, j] < 0) << j
 
         status[s], entered, slot = FAILED, -1, 0
-        for _ in range(MOST_STEPS):
+        for _ in range(MAX_STEPS):
             if slots[mask] == UNKNOWN:
                 if slots[-1] == SLOTS:  # full: keep only the map in use
                     for other in range(len(slots)):

@@ -8,7 +8,7 @@ import numpy as np
 from scenarist.problems.core.arrays import Ints, even_edges
 from scenarist.problems.twostage.model import Model, SecondStage
 
-MOST_CHUNKS, FEWEST_COARSE_CHUNKS = 4096, 32
+MAX_CHUNKS, MIN_COARSE_CHUNKS = 4096, 32
 COST_PER_CHUNK = 2**19  # a few milliseconds of compiled work
 
 
@@ -28,7 +28,7 @@ class Partition:
     def coarse(cls, model: Model, groups: int, length: int) -> "Partition":
         """For a single pass, which has no warm starts but its neighbours: chunks of about this length."""
         count = len(model.scenarios)
-        chunks = min(chunk_count(model), max(1 << (count // length).bit_length() >> 1, FEWEST_COARSE_CHUNKS))
+        chunks = min(chunk_count(model), max(1 << (count // length).bit_length() >> 1, MIN_COARSE_CHUNKS))
         return cls(even_edges(count, chunks), even_edges(count, groups))
 
     def groups_of(self, start: int, stop: int) -> range:
@@ -54,5 +54,5 @@ def round_cost(model: Model) -> float:
 
 def chunk_count(model: Model) -> int:
     """A power of two, so that chunks divide evenly among the usual numbers of workers and groups."""
-    wanted = min(max(round_cost(model) / COST_PER_CHUNK, 2), MOST_CHUNKS)
+    wanted = min(max(round_cost(model) / COST_PER_CHUNK, 2), MAX_CHUNKS)
     return min(1 << round(math.log2(wanted)), len(model.scenarios))

@@ -22,8 +22,8 @@ Sides = NDArray[np.int8]  # 0 basic, +1 at the lower bound, −1 at the upper, o
 FREE = 2
 
 ARTIFICIAL_BOUND = 1e5  # stands in for an infinite bound, so that any basis can be made dual feasible
-DUAL_SLACK, LEAST_PIVOT, NEGLIGIBLE = 1e-10, 1e-9, 1e-14
-MOST_UPDATES = 40
+DUAL_SLACK, MIN_PIVOT, NEGLIGIBLE = 1e-10, 1e-9, 1e-14
+MAX_UPDATES = 40
 _REFACTORISE = -1
 
 
@@ -201,7 +201,7 @@ def _factorise(
                 v[rows[p]] = values[p]
                 counts[rows[p]] -= counts[rows[p]] > 0
         _ftran(etas[fronts:], count - fronts, index, value, v)
-        largest, row = LEAST_PIVOT, -1
+        largest, row = MIN_PIVOT, -1
         for b in range(size):
             if v[bump[b]] != 0 and counts[bump[b]] >= 0:
                 largest = max(largest, abs(v[bump[b]]))
@@ -213,7 +213,7 @@ def _factorise(
                 listed += 1
                 if counts[i] >= 0 and abs(v[i]) >= 0.2 * largest and (row < 0 or counts[i] < counts[row]):
                     row = i
-        if row < 0 or largest == LEAST_PIVOT:
+        if row < 0 or largest == MIN_PIVOT:
             sides[j], used = 1, first
         else:
             head[row], counts[row] = j, -1
@@ -250,7 +250,7 @@ def _factorise(
             if rows[p] != row:
                 index[used], value[used] = rows[p], values[p]
                 used += 1
-            elif abs(values[p]) < LEAST_PIVOT:
+            elif abs(values[p]) < MIN_PIVOT:
                 return -1, 0
             else:
                 index[first], value[first] = row, 1 / values[p]
@@ -335,7 +335,7 @@ def _entering(
     for k in range(count):
         j = touched[k]
         rate = abs(alpha[j]) if sides[j] == FREE else -sign * sides[j] * alpha[j]
-        if rate > LEAST_PIVOT and lower[j] < upper[j]:
+        if rate > MIN_PIVOT and lower[j] < upper[j]:
             room = 0.0 if sides[j] == FREE else max(sides[j] * reduced[j], 0.0)
             if room <= limit * rate:
                 limit = min(limit, (room + DUAL_SLACK) / rate)
@@ -383,7 +383,7 @@ def _pivot(
         row = _leaving(basic, low, high, weights)
         if row < 0:
             return OPTIMAL
-        if sizes[2] >= MOST_UPDATES or sizes[1] + m >= len(index):
+        if sizes[2] >= MAX_UPDATES or sizes[1] + m >= len(index):
             return _REFACTORISE
         sign = 1.0 if basic[row] < low[row] else -1.0
         for i in range(m):

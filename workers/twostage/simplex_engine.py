@@ -54,10 +54,10 @@ class SimplexEngine:
 
         self._pooled = not stage.is_random("d", "W")
         count = POOL_SIZE if self._pooled else 1
-        capacity = entries + 4 * m + 8 + min(m * (m + simplex.MOST_UPDATES), 20 * entries + 40 * m)
+        capacity = entries + 4 * m + 8 + min(m * (m + simplex.MAX_UPDATES), 20 * entries + 40 * m)
         self._bases = simplex.Bases(
             np.zeros((count, 3), np.int64),
-            np.zeros((count, 2 * m + simplex.MOST_UPDATES + 1, 2), np.uint32),
+            np.zeros((count, 2 * m + simplex.MAX_UPDATES + 1, 2), np.uint32),
             np.empty((count, capacity), np.uint32),
             np.empty((count, capacity)),
             np.zeros((count, m), np.uint32),

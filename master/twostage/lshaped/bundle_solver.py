@@ -18,7 +18,7 @@ from scipy.linalg import blas, lapack
 from scenarist.problems.core.arrays import Flags, Floats, Ints
 
 LARGEST_FOR_PIQP = 80  # variables plus cuts
-MOST_ITERATIONS, PATIENCE = 80, 8
+MAX_ITERATIONS, PATIENCE = 80, 8
 TO_BOUNDARY = 0.995
 FEASIBLE = 2e-10
 REGULARISATION = 1e-11
@@ -142,9 +142,9 @@ def _by_elimination(bundle: Bundle, reach: float, accurate: Accuracy) -> BundleP
     pull = np.abs(bundle.gradient - weight[in_cuts] @ matrix[in_cuts]).mean()
     weight[in_rows] *= max(share.mean() if cuts else 0.0, pull * reach, 1e-12)
     linear, scaled = not bundle.hessian.any(), np.empty_like(matrix)
-    best, least_error, patience = None, np.inf, PATIENCE
+    best, min_error, patience = None, np.inf, PATIENCE
 
-    for _ in range(MOST_ITERATIONS):
+    for _ in range(MAX_ITERATIONS):
         curvature, gap = bundle.hessian @ u, float(slack @ weight)
         dual_u, dual_theta = bundle.gradient + curvature - weight[:height] @ matrix, 1 - by_group(weight)
         if np.abs(primal[in_rows]).max() <= FEASIBLE:
@@ -153,9 +153,9 @@ def _by_elimination(bundle: Bundle, reach: float, accurate: Accuracy) -> BundleP
             point = BundlePoint(u, weight[in_cuts] / (1 - dual_theta[owners]), weight[in_rows])
             if accurate(objective, error):
                 return point
-            patience = PATIENCE if error < 0.9 * least_error else patience - 1
-            if error < least_error:  # should rounding end the progress, a near miss will do
-                best, least_error = point if accurate(objective, 0.1 * error) else None, error
+            patience = PATIENCE if error < 0.9 * min_error else patience - 1
+            if error < min_error:  # should rounding end the progress, a near miss will do
+                best, min_error = point if accurate(objective, 0.1 * error) else None, error
             if patience == 0:
                 break
 

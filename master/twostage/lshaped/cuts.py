@@ -4,16 +4,24 @@ from collections import deque
 
 import numpy as np
 
-from scenarist.master.checkpoints.state import Kept
-from scenarist.master.twostage.lshaped.oracle import Round
+from scenarist.master.checkpoints.state import Checkpointable
+from scenarist.master.twostage.lshaped.oracle import OracleResult
 from scenarist.problems.core.arrays import Flags, Floats, Ints
 
 RECENT = 3  # rounds for which a cut is offered to the master after it last mattered
 FORGOTTEN = 30  # rounds after which a slack cut is deleted
 
 
-class Cuts(Kept):
-    KEPT = ("groups", "_edges", "_points", "slopes", "intercepts", "owners", "_idle")
+class Cuts(Checkpointable):
+    STORED = {
+        "groups": "groups",
+        "edges": "_edges",
+        "points": "_points",
+        "slopes": "slopes",
+        "intercepts": "intercepts",
+        "owners": "owners",
+        "idle": "_idle",
+    }
 
     def __init__(self, n: int, groups: int) -> None:
         self.groups = groups
@@ -29,7 +37,7 @@ class Cuts(Kept):
     def recent(self) -> Flags:
         return self._idle <= RECENT
 
-    def levels(self, x: Floats) -> tuple[Floats, Floats]:
+    def values_at(self, x: Floats) -> tuple[Floats, Floats]:
         """Each cut's value at x, and each group's highest."""
         levels, shares = self.intercepts + self.slopes @ x, np.full(self.groups, -np.inf)
         np.maximum.at(shares, self.owners, levels)
@@ -37,22 +45,22 @@ class Cuts(Kept):
 
     def highest(self, x: Floats) -> tuple[Ints, Floats]:
         """Each group's highest cut at x, and every cut's shortfall from its group's highest."""
-        levels, shares = self.levels(x)
+        levels, shares = self.values_at(x)
         shortfalls, best = shares[self.owners] - levels, np.zeros(self.groups, np.int64)
         tight = np.flatnonzero(shortfalls == 0)
         np.maximum.at(best, self.owners[tight], tight)
         return best, shortfalls
 
-    def rises(self, round: Round) -> Floats:
+    def violations(self, round: OracleResult) -> Floats:
         """By how much each group's new cut lies above the model at the round's x."""
         lower = np.add.reduceat(round.lower, self._edges)
         known = np.isfinite(lower)
-        rise = np.where(known, lower, 0) - self.levels(round.x)[1]
+        rise = np.where(known, lower, 0) - self.values_at(round.x)[1]
         return np.where(known & (rise > 1e-13 * (np.abs(lower) + 1 / self.groups)), rise, 0.0)
 
-    def add(self, round: Round) -> int:
+    def add(self, round: OracleResult) -> int:
         """Add the round's cuts that raise the model. Returns how many do."""
-        owners = np.flatnonzero(self.rises(round))
+        owners = np.flatnonzero(self.violations(round))
         lower, slopes = (np.add.reduceat(part, self._edges)[owners] for part in (round.lower, round.slopes))
         self.slopes, self.owners = np.vstack([self.slopes, slopes]), np.append(self.owners, owners)
         self.intercepts = np.append(self.intercepts, lower - slopes @ round.x)

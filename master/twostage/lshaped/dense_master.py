@@ -18,13 +18,13 @@ from scenarist.workers.core import tolerances
 from scenarist.workers.solvers.highs import HighsModel
 from scenarist.workers.solvers.solution import dual_bound
 
-LARGEST_FIRST_STAGE, MOST_ROWS = 500, 4000
+LARGEST_FIRST_STAGE, MAX_ROWS = 500, 4000
 ROUGH = 0.05  # a trial point need only come this close to the model's least value, relative to the decrease
 USEFUL = 0.1  # the weight in a solution that keeps a cut on offer
 
 
 def fits(first: Program) -> bool:
-    return first.n <= LARGEST_FIRST_STAGE and first.m <= MOST_ROWS
+    return first.n <= LARGEST_FIRST_STAGE and first.m <= MAX_ROWS
 
 
 class DenseMaster:
@@ -55,7 +55,7 @@ class DenseMaster:
             )
             if (x := self._feasible_point(centre, point)) is None or point is None:
                 return None
-            levels, shares = cuts.levels(x)
+            levels, shares = cuts.values_at(x)
             seen = levels[best]
             np.maximum.at(seen, owners, levels[rivals])
             cuts.mark_useful(levels == shares[cuts.owners])

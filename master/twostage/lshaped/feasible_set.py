@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from scenarist.master.checkpoints.state import Kept
+from scenarist.master.checkpoints.state import Checkpointable
 from scenarist.master.run.progress import Progress
 from scenarist.master.run.stopping import Stop
 from scenarist.master.twostage.lshaped.infeasibility import Infeasible
@@ -18,12 +18,12 @@ from scenarist.workers.solvers.general import solve_program
 from scenarist.workers.solvers.solution import Solution
 from scenarist.workers.twostage.feasibility import FeasibilityCut
 
-MOST_NAMED = 5
-MOST_FILTERED = 200  # scenarios or cuts, each of which costs a solve to rule out
+MAX_NAMED = 5
+MAX_FILTERED = 200  # scenarios or cuts, each of which costs a solve to rule out
 
 
-class FeasibleSet(Kept):
-    KEPT = ("slopes", "limits", "_scenarios")
+class FeasibleSet(Checkpointable):
+    STORED = {"slopes": "slopes", "limits": "limits", "scenarios": "_scenarios"}
 
     def __init__(self, first: Program, source: Scenarios | None, progress: Progress) -> None:
         """Without a `source`, the cuts come from many samples of a law, and no scenario can be named."""
@@ -101,7 +101,7 @@ class FeasibleSet(Kept):
             return Stop("stalled", "The master problem is numerically infeasible.")
         if (in_proof := proof.z[self._first.m :] != 0).any():
             culprits = np.unique(groups[in_proof]).tolist()
-        for group in culprits[::-1][:MOST_FILTERED]:
+        for group in culprits[::-1][:MAX_FILTERED]:
             others = [other for other in culprits if other != group]
             if others and attempt(others).outcome == "infeasible":
                 culprits = others
@@ -111,7 +111,7 @@ class FeasibleSet(Kept):
         outcomes = [self._source.block(k, k + 1)[0][:, 0] for k in culprits]
         together = " together" if len(culprits) > 1 else ""
         return Infeasible(
-            f"No {decision} is feasible in {listed(labels, MOST_NAMED)}{together}.", outcomes, labels
+            f"No {decision} is feasible in {listed(labels, MAX_NAMED)}{together}.", outcomes, labels
         )
 
     def _infeasible_under_law(self, decision: str, rows: list[int]) -> Infeasible:

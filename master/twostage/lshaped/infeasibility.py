@@ -25,9 +25,9 @@ from scenarist.workers.core import tolerances
 from scenarist.workers.solvers.continuous import least_breach
 from scenarist.workers.solvers.general import solve_program
 
-MOST_SECONDS, LEAST_SECONDS = 10.0, 0.2  # for the explanation; the second even if the run has no time left
-MOST_FILTERED_ROWS = 100  # of an integer conflict, each of which costs a MILP
-MOST_SCENARIOS_DESCRIBED = 3
+MAX_SECONDS, MIN_SECONDS = 10.0, 0.2  # for the explanation; the second even if the run has no time left
+MAX_FILTERED_ROWS = 100  # of an integer conflict, each of which costs a MILP
+MAX_SCENARIOS_DESCRIBED = 3
 
 
 class Infeasible(Stop):
@@ -53,8 +53,8 @@ class Side(NamedTuple):
 def explanation(problem: TwoStageQP, stop: Infeasible, x_unit: Floats, deadline: float) -> str:
     """Return sentences that name the conflict, or nothing if none is found in time."""
     now = time.monotonic()
-    deadline = now + min(max(deadline - now, LEAST_SECONDS), MOST_SECONDS)
-    model = problem._model
+    deadline = now + min(max(deadline - now, MIN_SECONDS), MAX_SECONDS)
+    model = problem.numerical_model
     outcomes = [xi[: model.scenarios.width] for xi in stop.outcomes]
     xi = np.column_stack(outcomes or [model.scenarios.mean()])
     scaled = scale(replace(model, scenarios=Table(xi, np.full(xi.shape[1], 1 / xi.shape[1]))))
@@ -90,7 +90,7 @@ def _conflict(program: Program, deadline: float) -> list[Side]:
 
 def _integer_conflict(program: Program, deadline: float) -> list[Side]:
     """Drop each row in turn if the rest still have no integer point: a deletion filter (Chinneck, 1997)."""
-    if program.m > MOST_FILTERED_ROWS:
+    if program.m > MAX_FILTERED_ROWS:
         return []
     program = replace(program, cost=np.zeros(program.n), hessian=sparse.csc_array(program.hessian.shape))
     needed = np.ones(program.m, bool)
@@ -116,7 +116,7 @@ class _Wording:
     outcomes: list[Floats]
 
     def sentences(self, sides: list[Side]) -> str:
-        first, second = self.problem._model.first, self.problem._model.second
+        first, second = self.problem.numerical_model.first, self.problem.numerical_model.second
         early, late = [], dict[int, list[Side]]()
         for side in sides:
             before, size = (first.m, second.m) if side.of_row else (first.n, second.n)
@@ -126,36 +126,42 @@ class _Wording:
                 scenario, index = divmod(side.number - before, size)
                 late.setdefault(scenario, []).append(side._replace(number=index))
         parts = [_distinct(early)]
-        for scenario in sorted(late)[:MOST_SCENARIOS_DESCRIBED]:
+        for scenario in sorted(late)[:MAX_SCENARIOS_DESCRIBED]:
             parts.append(self._scenario_part(scenario, late[scenario]))
-        if len(late) > MOST_SCENARIOS_DESCRIBED:
-            parts.append(f"and constraints of {len(late) - MOST_SCENARIOS_DESCRIBED} more scenarios")
+        if len(late) > MAX_SCENARIOS_DESCRIBED:
+            parts.append(f"and constraints of {len(late) - MAX_SCENARIOS_DESCRIBED} more scenarios")
         if not any(parts):
             return ""
         advice = self._advice([side for own in late.values() for side in own])
         return f" The conflict is in: {'; '.join(part for part in parts if part)}.{advice}"
 
     def _first_stage_name(self, side: Side) -> str:
-        names, first = self.problem._names, self.problem._model.first
+        names, first = self.problem.model_names, self.problem.numerical_model.first
         if side.of_row:
-            return self.problem._describe_row(names.first_rows[side.number])
+            return self.problem.describe_row(names.first_rows[side.number])
         value = (first.upper if side.upper else first.lower)[side.number]
-        return self._bound_name(names.x[side.number], side.upper, value, side.number in self.problem._shown_x)
+        return self._bound_name(
+            names.x[side.number], side.upper, value, side.number in self.problem.user_x_columns
+        )
 
     def _bound_name(self, variable: str, upper: bool, value: float, shown: bool) -> str:
-        if row := self.problem._describe_row(self.problem._names.bound_rows.get((variable, upper), "")):
+        if row := self.problem.describe_row(self.problem.model_names.bound_rows.get((variable, upper), "")):
             return row
         return f"{variable} {'≤' if upper else '≥'} {value + 0.0:.6g}" if shown else ""
 
     def _scenario_part(self, scenario: int, sides: list[Side]) -> str:
-        names, second, xi = self.problem._names, self.problem._model.second, self.outcomes[scenario]
+        names, second, xi = (
+            self.problem.model_names,
+            self.problem.numerical_model.second,
+            self.outcomes[scenario],
+        )
         data, described = second.data(second.realise(xi[:, None])[:, 0]), []
         for side in sides:
             if side.of_row:
-                described.append(self.problem._describe_row(names.second_rows[side.number]))
+                described.append(self.problem.describe_row(names.second_rows[side.number]))
             else:
                 value = data[second.spans[_field(side)]][side.number]
-                shown = side.number in self.problem._shown_y
+                shown = side.number in self.problem.user_y_columns
                 described.append(self._bound_name(names.y[side.number], side.upper, value, shown))
         inputs = inputs_of(self.problem)
         values = inputs.loading @ np.append(xi, 1.0)
@@ -169,7 +175,7 @@ class _Wording:
 
     def _coordinates(self, sides: list[Side]) -> Ints:
         """Return the coordinates of ξ on which these second-stage bounds, and their rows, depend."""
-        second = self.problem._model.second
+        second = self.problem.numerical_model.second
         involved = np.zeros(len(second.base), bool)
         for side in sides:
             involved[second.spans[_field(side)].start + side.number] = True
@@ -184,7 +190,7 @@ class _Wording:
     def _advice(self, sides: list[Side]) -> str:
         """Return the remedy, if the conflict involves a distribution whose outcomes have no limit."""
         coordinates, start = self._coordinates(sides), 0
-        for factor in self.problem._model.scenarios.factors:
+        for factor in self.problem.numerical_model.scenarios.factors:
             own = coordinates[(start <= coordinates) & (coordinates < start + factor.width)]
             start += factor.width
             if len(own) and _has_tails(factor):

@@ -1,204 +1,245 @@
 """The inexact-cut L-shaped method (Van Slyke and Wets, 1969; Shanbhag, 2005, section 2.2)."""
 
 import math
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from scenarist.master.checkpoints.state import Kept, State, storable
+from scenarist.master.checkpoints.state import State
+from scenarist.master.run.driver import Algorithm, StepReport
 from scenarist.master.run.progress import Progress
 from scenarist.master.run.stopping import Stop
 from scenarist.master.twostage.lshaped.feasible_set import FeasibleSet
 from scenarist.master.twostage.lshaped.master_problem import MasterProblem
-from scenarist.master.twostage.lshaped.oracle import PROBE, Round, Rounds
-from scenarist.master.twostage.lshaped.trust_region import TrustRegion, UnboundedRay
+from scenarist.master.twostage.lshaped.oracle import PROBE, OracleResult, RecourseOracle
+from scenarist.master.twostage.lshaped.stabilisation import Stabilisation, UnboundedRay
+from scenarist.master.twostage.lshaped.start import Start
 from scenarist.problems.core.arrays import Floats
 from scenarist.problems.core.program import Program
 from scenarist.problems.twostage.model import Model
 from scenarist.workers.core import tolerances
 
+CUT_ERROR_SHARE = 0.1  # of the predicted decrease, which inexact cuts must not hide
+EXACT_BELOW = 0.1  # of the tolerance; an ε this small saves no work
+REJECTION_FACTOR = (
+    1.5  # a trial point is rejected early if it exceeds the model by so many predicted decreases
+)
+NOTHING_LEARNED = (
+    0.01  # of the tolerance; an iteration that improves neither the centre nor the model by more
+)
+MAX_IDLE_ITERATIONS = 8  # such iterations in a row, after which the run has stalled
+PROOF_MARGIN = (
+    0.99  # the centre is proven to a little less than the tolerance, so that rounding cannot undo it
+)
 RELAXATION_TOLERANCE = 1e-4  # to which an integer problem's relaxation is solved first, for its cuts
-PATIENCE = 8  # rounds in a row that teach nothing before the run is called stalled
-POOR = 1.5  # a round stops early if the cost seems to exceed the model by this many predicted decreases
+# The integer master problem is solved to a share of the present relative gap, which is capped, and in the end
+# to a share of the tolerance.
+MIP_GAP_SHARE, MIP_GAP_CAP, MIP_TOLERANCE_SHARE = 0.1, 0.1, 0.25
 
 
-@storable
-@dataclass(frozen=True)
-class Start:
-    x: Floats | None = None
-    value: float = 0.0  # an estimate of the objective
-    radius: float = 0.1  # of the first trust region, relative to x
-    regret: float = math.inf  # how far from optimal x may be, relative to the objective
-    solves: int = 0  # what finding x took; counted with the first iteration
-    work: int = 0
-
-    @classmethod
-    def near(cls, x: Floats, value: float, size: int) -> "Start":
-        """From a good x, the optimum of a sample this large is about 1/√size away, and 1/size better."""
-        return cls(x, value, 0.5 / math.sqrt(size), 1 / size)
+def is_descent_ray(first: Program, oracle: RecourseOracle, direction: Floats) -> bool:
+    """Return whether the first-stage cost plus the recourse's recession function is negative on a direction."""
+    slope = float(first.cost @ direction)
+    return slope + oracle.recession(direction) < -tolerances.DUAL * (tolerances.DUAL_FLOOR + abs(slope))
 
 
-def falls_forever(first: Program, rounds: Rounds, direction: Floats) -> bool:
-    own = float(first.cost @ direction)
-    return own + rounds.growth(direction) < -tolerances.DUAL * (tolerances.DUAL_FLOOR + abs(own))
+class LShaped(Algorithm):
+    """Evaluates the recourse at a trial point, adds cuts, and chooses the next point.
 
+    Trial points come from projections until one is feasible, and then from the stabilisation. Once an integer
+    problem's relaxation is solved, they come from the integer master problem.
+    """
 
-class LShaped(Kept):
-    """Trial points come from projections until one is feasible, then from a trust region, and for an
-    integer problem, once its relaxation is solved, from the integer master."""
-
-    KEPT = (
-        "_start",
-        "_x",
-        "_cuts",
-        "_feasible",
-        "_region",
-        "_branching",
-        "_unbounded",
-        "_idle_rounds",
-        "_last",
-    )
+    STORED = {
+        "start": "_start",
+        "x": "_trial",
+        "last": "_previous_trial",
+        "cuts": "_cuts",
+        "feasible": "_feasible",
+        "region": "_stabilisation",
+        "branching": "_relaxation_solved",
+        "unbounded": "_unbounded",
+        "idle_rounds": "_idle_iterations",
+    }
 
     def __init__(
-        self, model: Model, rounds: Rounds, feasible: FeasibleSet, progress: Progress, affordable_cuts: float
+        self,
+        model: Model,
+        start: Start,
+        oracle: RecourseOracle,
+        feasible: FeasibleSet,
+        stabilisation_type: type[Stabilisation],
+        progress: Progress,
+        affordable_cuts: float,
     ) -> None:
-        self._model, self._first, self._rounds, self._progress = model, model.first, rounds, progress
+        self._model = model
+        self._first = model.first
+        self._has_integers = bool(model.first.integer.any())
+        self._start = start
+        self._oracle = oracle
         self._feasible = feasible
-        self._master = MasterProblem(model.first, rounds.groups, self._feasible, progress, affordable_cuts)
+        self._stabilisation_type = stabilisation_type
+        self._progress = progress
+        self._master = MasterProblem(model.first, oracle.groups, feasible, progress, affordable_cuts)
         self._cuts = self._master.cuts
-        self._region: TrustRegion | None = None
-        self._integer = bool(model.first.integer.any())
-        self._branching = False
-        self._unbounded: Stop | None = None  # why the problem is unbounded if it has a feasible point
-        self._idle_rounds = 0
-        self._last: Floats | None = None
+        self._trial = np.zeros(model.first.n)
+        self._previous_trial: Floats | None = None
+        self._stabilisation: Stabilisation | None = None  # until a point is feasible
+        self._relaxation_solved = False
+        self._unbounded: Stop | None = None  # why the problem is unbounded, if it has a feasible point
+        self._idle_iterations = 0
 
-    def run(self, start: Start) -> None:
-        """Runs until it raises Stop. A resumed run has no use for `start`."""
-        progress = self._progress
-        if saved := progress.follow(self):
-            self.restore(saved)
-            progress.end_iteration(False)
-        else:
-            self._start, self._x = start, self._feasible.admitted(start.x)
-        while True:
-            epsilon = self._epsilon(self._start)
-            poor = self._estimate_if_poor if self._may_stop_early() else None
-            round, chosen = self._rounds.evaluate(self._x, epsilon, poor), False
-            counts = self._counts(round)
-            try:
-                self._check_progress(round)
-                counts["feasibility_cuts"] = self._feasible.add(round.x, round.feasibility_cuts)
-                counts["optimality_cuts"] = self._cuts.add(round)
-                self._x, chosen = self._next_point(round, self._start), True
-            finally:
-                cancelled = progress.record(epsilon, round.error, None, chosen, **counts)
-            progress.end_iteration(cancelled)
+    def initialise(self) -> None:
+        """Begin at the start, or at the nearest point that the first stage and the known cuts allow."""
+        self._trial = self._feasible.admitted(self._start.x)
 
     def restore(self, state: State) -> None:
-        if region := state["region"]:
-            self._region = self._region_around(region["centre"], region["value"], 1.0)
+        """Make the stabilisation that the saved run had, and then restore everything."""
+        if saved := state["region"]:
+            self._stabilisation = self._stabilisation_at(saved["centre"], saved["value"])
         super().restore(state)
 
-    def _counts(self, round: Round) -> dict[str, int]:
-        before = Start() if self._progress.history else self._start
-        return {
-            "solves": before.solves + round.solves,
-            "work": before.work + round.work,
-            "fallbacks": round.fallbacks,
-        }
+    def step(self, report: StepReport) -> None:
+        """Evaluate the trial point, add its cuts, update the upper bound, and solve the master problem."""
+        epsilon = self._epsilon()
+        early_rejection = self._estimate_if_rejected if self._may_reject_early() else None
+        evaluation = self._oracle.evaluate(self._trial, epsilon, early_rejection)
+        report.add(epsilon=epsilon, error=evaluation.error, **self._effort(evaluation))
+        self._stop_if_stalled(evaluation)
 
-    def _region_around(self, centre: Round, value: float, radius: float) -> TrustRegion:
-        falls = partial(falls_forever, self._first, self._rounds)
-        return TrustRegion(self._master, self._progress, falls, centre, value, radius)
+        report.add(feasibility_cuts=self._feasible.add(evaluation.x, evaluation.feasibility_cuts))
+        report.add(optimality_cuts=self._cuts.add(evaluation))
+        if self._is_decision(evaluation):
+            self._progress.offer(evaluation.x, self._objective(evaluation))
+        self._trial = self._next_point(evaluation)
 
-    def _epsilon(self, start: Start) -> float:
-        """ε₀ / decayᵏ relative to the objective, and well within the decrease being tested."""
-        progress, options, region = self._progress, self._progress.options, self._region
-        if not options.inexact or self._idle_rounds or self._branching:
+    def _epsilon(self) -> float:
+        """Return the error allowed in the cuts: ε₀ / decayᵏ of the objective, or less near the optimum."""
+        progress, options = self._progress, self._progress.options
+        if not options.inexact or self._idle_iterations or self._relaxation_solved:
             return 0.0
-        value = region.value if region else start.value
-        predicted = region.predicted if region else start.regret * progress.size(value)
+        if self._stabilisation:
+            value = self._stabilisation.value
+            predicted_decrease = self._stabilisation.predicted_decrease
+        else:
+            value = self._start.value
+            predicted_decrease = self._start.optimality_gap * progress.size(value)
         scheduled = options.epsilon * options.epsilon_decay ** -len(progress.history) * progress.size(value)
-        epsilon = min(scheduled, 0.1 * predicted)
-        return epsilon if epsilon > 0.1 * progress.tolerance(value) else 0.0
+        epsilon = min(scheduled, CUT_ERROR_SHARE * predicted_decrease)
+        return epsilon if epsilon > EXACT_BELOW * progress.tolerance(value) else 0.0
 
-    def _may_stop_early(self) -> bool:
-        region = self._region
-        if region is None or not self._progress.options.inexact or self._idle_rounds:
+    def _may_reject_early(self) -> bool:
+        """Return whether the trial point may be judged on part of the scenarios, against the cuts' prediction."""
+        if self._stabilisation is None or not self._progress.options.inexact:
             return False
-        return not (self._branching or self._unbounded or region.by_newton) and math.isfinite(
-            region.predicted
-        )
+        if self._idle_iterations or self._relaxation_solved or self._unbounded:
+            return False
+        return self._stabilisation.predicts_by_cuts and math.isfinite(self._stabilisation.predicted_decrease)
 
-    def _estimate_if_poor(self, so_far: Round) -> float | None:
-        """The recourse at x as the first chunks suggest, if they say that x is worse than the centre."""
-        assert self._region
+    def _estimate_if_rejected(self, so_far: OracleResult) -> float | None:
+        """Return the expected recourse that the first scenarios suggest, if it is worse than the centre's."""
+        assert self._stabilisation
         if so_far.feasibility_cuts:
             return math.inf
-        cuts = self._cuts
-        excess = PROBE * float(cuts.rises(so_far).sum())
-        return (
-            float(cuts.levels(so_far.x)[1].sum()) + excess
-            if excess > POOR * self._region.predicted > 0
-            else None
-        )
+        excess = PROBE * float(self._cuts.violations(so_far).sum())
+        if excess > REJECTION_FACTOR * self._stabilisation.predicted_decrease > 0:
+            return float(self._cuts.values_at(so_far.x)[1].sum()) + excess
+        return None
 
-    def _check_progress(self, round: Round) -> None:
-        if round.failed is not None and not round.feasibility_cuts:
-            raise Stop("stalled", f"No solver could solve {self._model.scenarios.label(round.failed)}.")
-        value = self._first.objective(round.x) + round.upper
-        known = self._region.value if self._region and not self._branching else self._progress.best.value
-        learned = max(known - value, value - round.error - self._master.value(round.x))
-        idle = math.isfinite(value) and learned < 0.01 * self._progress.tolerance(value)
-        repeated = self._last is not None and np.array_equal(round.x, self._last)
-        self._idle_rounds, self._last = self._idle_rounds + 1 if idle or repeated else 0, round.x
-        if self._idle_rounds > PATIENCE:
+    def _effort(self, evaluation: OracleResult) -> dict[str, int]:
+        """Return the counts of an iteration's work. The first iteration's include that of finding the start."""
+        before = Start() if self._progress.history else self._start
+        return {
+            "solves": before.solves + evaluation.solves,
+            "work": before.work + evaluation.work,
+            "fallbacks": evaluation.fallbacks,
+        }
+
+    def _stop_if_stalled(self, evaluation: OracleResult) -> None:
+        """Raise `Stop` if a subproblem failed, or if many evaluations in a row have taught nothing."""
+        x = evaluation.x
+        if evaluation.failed is not None and not evaluation.feasibility_cuts:
+            raise Stop("stalled", f"No solver could solve {self._model.scenarios.label(evaluation.failed)}.")
+        value = self._first.objective(x) + evaluation.upper
+        best = self._progress.best.value
+        if self._stabilisation and not self._relaxation_solved:
+            best = self._stabilisation.value
+        learned = max(best - value, value - evaluation.error - self._master.value(x))
+        idle = math.isfinite(value) and learned < NOTHING_LEARNED * self._progress.tolerance(value)
+        repeated = self._previous_trial is not None and np.array_equal(x, self._previous_trial)
+        self._previous_trial = x
+        self._idle_iterations = self._idle_iterations + 1 if idle or repeated else 0
+        if self._idle_iterations > MAX_IDLE_ITERATIONS:
             raise Stop("stalled", "Rounding errors keep the bounds from meeting; try a larger tol.")
 
-    def _next_point(self, round: Round, start: Start) -> Floats:
-        progress, first, x = self._progress, self._first, round.x
-        allowed = not round.feasibility_cuts and first.violation(x) <= tolerances.PRIMAL
-        recourse = round.upper if round.estimate is None else round.estimate
-        value = first.objective(x) + recourse if allowed else math.inf
-        decision = allowed and round.complete and np.array_equal(x[first.integer], x[first.integer].round())
-        if decision:
-            progress.offer(x, value)
-        if round.unbounded is not None:
-            place = self._model.scenarios.label(round.unbounded) + " of a sample" * bool(self._model.law)
+    def _is_feasible(self, evaluation: OracleResult) -> bool:
+        """Return whether the point meets both stages' constraints, apart from integrality."""
+        return not evaluation.feasibility_cuts and self._first.violation(evaluation.x) <= tolerances.PRIMAL
+
+    def _is_decision(self, evaluation: OracleResult) -> bool:
+        """Return whether the point is feasible in every scenario and integral, and so gives an upper bound."""
+        integers = evaluation.x[self._first.integer]
+        return (
+            evaluation.complete
+            and self._is_feasible(evaluation)
+            and np.array_equal(integers, integers.round())
+        )
+
+    def _objective(self, evaluation: OracleResult) -> float:
+        """Return an upper bound on the objective at the point, or an estimate if it was rejected early."""
+        if not self._is_feasible(evaluation):
+            return math.inf
+        recourse = evaluation.upper if evaluation.estimate is None else evaluation.estimate
+        return self._first.objective(evaluation.x) + recourse
+
+    def _next_point(self, evaluation: OracleResult) -> Floats:
+        """Return the next trial point. Once unboundedness is shown, all that is sought is a feasible one."""
+        if evaluation.unbounded is not None:
+            place = self._model.scenarios.label(evaluation.unbounded)
+            if self._model.law:
+                place += " of a sample"
             self._unbounded = Stop("unbounded", f"The second-stage cost has no limit in {place}.")
         if self._unbounded is None:
-            if self._region is None and not allowed:
-                return self._feasible.nearest(x, integral=False)
+            if self._stabilisation is None and not self._is_feasible(evaluation):
+                return self._feasible.nearest(evaluation.x, integral=False)
             try:
-                trial = None if self._branching else self._descend(round, value, start)
-                return self._branch() if trial is None else trial
+                trial = None if self._relaxation_solved else self._continuous_point(evaluation)
+                return self._integer_point() if trial is None else trial
             except UnboundedRay as ray:
                 self._unbounded = ray
-        if decision or progress.best.x is not None:
+        if self._is_decision(evaluation) or self._progress.best.x is not None:
             raise self._unbounded
-        return self._feasible.nearest(x, integral=self._integer)
+        return self._feasible.nearest(evaluation.x, integral=self._has_integers)
 
-    def _descend(self, round: Round, value: float, start: Start) -> Floats | None:
-        """The next continuous point; None once an integer problem's relaxation is solved."""
-        progress = self._progress
-        if self._region is None:
-            self._region = self._region_around(round, value, start.radius)
+    def _continuous_point(self, evaluation: OracleResult) -> Floats | None:
+        """Return the stabilisation's next point, or None once an integer problem's relaxation is solved."""
+        if self._stabilisation is None:
+            self._stabilisation = self._stabilisation_at(evaluation, self._objective(evaluation))
         else:
-            self._region.observe(round, value)
-        relaxed = RELAXATION_TOLERANCE * progress.size(self._region.value) * self._integer
-        trial = self._region.propose(0.99 * max(progress.tolerance(self._region.value), relaxed))
+            self._stabilisation.update(evaluation, self._objective(evaluation))
+        tolerance = self._progress.tolerance(self._stabilisation.value)
+        if self._has_integers:
+            tolerance = max(tolerance, RELAXATION_TOLERANCE * self._progress.size(self._stabilisation.value))
+        trial = self._stabilisation.next_point(PROOF_MARGIN * tolerance)
         if trial is None:
-            return None if self._integer else self._region.centre.x
+            return None if self._has_integers else self._stabilisation.centre.x
         return np.clip(trial, self._first.lower, self._first.upper)
 
-    def _branch(self) -> Floats:
-        self._branching, progress = True, self._progress
-        rough = 0.1 * min(progress.gap, 0.1) * progress.size(progress.lower)
-        proposal = self._master.over_integers(gap=max(rough, 0.25 * progress.tolerance(progress.lower)))
+    def _integer_point(self) -> Floats:
+        """Return the minimiser of the integer master problem, solved more exactly as the bounds close."""
+        self._relaxation_solved = True
+        progress = self._progress
+        rough_gap = MIP_GAP_SHARE * min(progress.gap, MIP_GAP_CAP) * progress.size(progress.lower)
+        final_gap = MIP_TOLERANCE_SHARE * progress.tolerance(progress.lower)
+        proposal = self._master.minimise_over_integers(gap=max(rough_gap, final_gap))
         if proposal is None and progress.best.x is None:
             raise self._feasible.infeasibility(integral=True)
-        if proposal is None or self._region is None:
+        if proposal is None or self._stabilisation is None:
             raise Stop("stalled", "The integer master problem is numerically inconsistent.")
-        return self._region.along(proposal.x) if proposal.unbounded else proposal.x
+        return self._stabilisation.point_along(proposal.x) if proposal.unbounded else proposal.x
+
+    def _stabilisation_at(self, centre: OracleResult, value: float) -> Stabilisation:
+        descends = partial(is_descent_ray, self._first, self._oracle)
+        return self._stabilisation_type(
+            self._master, self._progress, descends, centre, value, self._start.radius
+        )

@@ -46,9 +46,9 @@ class MasterProblem:
         return SparseMaster(self._first, self.cuts, self._feasible)
 
     def value(self, x: Floats) -> float:
-        return self._first.objective(x) + float(self.cuts.levels(x)[1].sum())
+        return self._first.objective(x) + float(self.cuts.values_at(x)[1].sum())
 
-    def slim(self, centre: Floats) -> None:
+    def prune_cuts(self, centre: Floats) -> None:
         """Drop slack cuts, and merge groups if the master has grown dearer than a round.
 
         Done only when the centre improves, so that forgetting cannot make the method cycle.
@@ -61,7 +61,7 @@ class MasterProblem:
         elif (kept := cuts.forget_slack()) is not None and "_sparse" in vars(self):
             self._sparse.keep_cuts(kept)
 
-    def within(self, centre: Floats, radius: float, tolerance: float) -> Proposal:
+    def minimise_in_box(self, centre: Floats, radius: float, tolerance: float) -> Proposal:
         """Roughly the model's minimum over a box; well within `tolerance` if little decrease is left."""
         self._progress.seconds_left()
         if self.dense and self._prefers_dense and (found := self.dense.minimise(centre, radius, tolerance)):
@@ -73,16 +73,16 @@ class MasterProblem:
             raise Stop("stalled", "The master problem is numerically inconsistent.")
         return proposal
 
-    def widely(self, centre: Floats, reach: float, tolerance: float) -> Proposal:
-        return self.within(centre, WIDE * max(1.0, reach, float(np.abs(centre).max())), tolerance)
+    def minimise_in_wide_box(self, centre: Floats, reach: float, tolerance: float) -> Proposal:
+        return self.minimise_in_box(centre, WIDE * max(1.0, reach, float(np.abs(centre).max())), tolerance)
 
-    def anywhere(self) -> Proposal:
+    def minimise(self) -> Proposal:
         proposal = self._proposal(self._sparse.minimise(None, self._progress.deadline))
         if proposal is None:
             raise Stop("stalled", "The master problem is numerically inconsistent.")
         return proposal
 
-    def over_integers(self, gap: float) -> Proposal | None:
+    def minimise_over_integers(self, gap: float) -> Proposal | None:
         """None if no integer point is left."""
         return self._proposal(self._sparse.minimise_integer(gap, self._progress.deadline))
 

@@ -19,16 +19,18 @@ from scenarist.workers.twostage.shard import ChunkReply, RecourseShard
 PROBE = 4  # one chunk in this many is solved first when a round may stop early
 
 
-@storable
+@storable(
+    "Round", "x lower slopes upper curvature feasibility_cuts unbounded failed solves work fallbacks estimate"
+)
 @dataclass(frozen=True)
-class Round:
+class OracleResult:
     """Group g's share of the expected recourse is at least lower[g] + slopes[g]'(x′ − x) at every x′."""
 
     x: Floats
     lower: Floats
     slopes: Floats
     upper: float  # on the expected recourse at x
-    curvature: Floats | None  # an estimate of its Hessian
+    hessian_estimate: Floats | None  # of the expected recourse
     feasibility_cuts: list[FeasibilityCut]
     unbounded: int | None
     failed: int | None
@@ -46,7 +48,7 @@ class Round:
         return max(self.upper - float(self.lower.sum()), 0.0)
 
 
-class Rounds:
+class RecourseOracle:
     def __init__(self, model: Model, partition: Partition, pool: ElasticPool, progress: Progress) -> None:
         self._pool, self._progress = pool, progress
         self.groups, self._chunks = len(partition.groups) - 1, len(partition.chunks) - 1
@@ -54,8 +56,8 @@ class Rounds:
         pool.load(RecourseShard(model, partition, range(self._chunks), model.scenarios.mean()))
 
     def evaluate(
-        self, x: Floats, epsilon: float, poor: Callable[[Round], float | None] | None = None
-    ) -> Round:
+        self, x: Floats, epsilon: float, poor: Callable[[OracleResult], float | None] | None = None
+    ) -> OracleResult:
         """If `poor` gives an estimate from the first chunks, the rest are answered from stored cuts."""
         probing = poor and len(self._stored) == self._chunks >= 2 * PROBE
         first = range(0, self._chunks, PROBE if probing else 1)
@@ -68,7 +70,7 @@ class Rounds:
             replies += self._solve(x, epsilon, first.step, False)
         return self._sum(x, replies)
 
-    def growth(self, direction: Floats) -> float:
+    def recession(self, direction: Floats) -> float:
         """An upper bound on the rate at which the expected recourse grows far along `direction`."""
         return math.fsum(gather(self._pool, self._progress, "growth", direction))
 
@@ -85,7 +87,7 @@ class Rounds:
             chunk, reply.first_group, reply.lower + reply.slopes @ (x - at), reply.slopes, math.inf
         )
 
-    def _sum(self, x: Floats, replies: list[ChunkReply]) -> Round:
+    def _sum(self, x: Floats, replies: list[ChunkReply]) -> OracleResult:
         replies = sorted(replies, key=lambda reply: reply.chunk)  # so that the sums do not depend on the pool
         lower, slopes = np.zeros(self.groups), np.zeros((self.groups, len(x)))
         for reply in replies:
@@ -94,7 +96,7 @@ class Rounds:
             slopes[touched] += reply.slopes
         curvatures = [reply.curvature for reply in replies if reply.curvature is not None]
         weight = sum(reply.curvature_weight for reply in replies)
-        return Round(
+        return OracleResult(
             x,
             lower,
             slopes,

@@ -1,6 +1,7 @@
-"""Chooses trial points within a box around the best one (Linderoth and Wright, 2003).
+"""Chooses trial points within a box around the centre (Linderoth and Wright, 2003).
 
-The box also keeps early masters bounded. Lower bounds never rest on it.
+The radius follows the ratio of the actual decrease to the predicted one. The box also keeps early master
+problems bounded. Lower bounds never rest on it.
 """
 
 import math
@@ -8,141 +9,121 @@ from collections.abc import Callable
 
 import numpy as np
 
-from scenarist.master.checkpoints.state import Kept
 from scenarist.master.run.progress import Progress
-from scenarist.master.run.stopping import Stop
 from scenarist.master.twostage.lshaped.master_problem import MasterProblem
-from scenarist.master.twostage.lshaped.newton import NewtonSteps
-from scenarist.master.twostage.lshaped.oracle import Round
+from scenarist.master.twostage.lshaped.oracle import OracleResult
+from scenarist.master.twostage.lshaped.stabilisation import Stabilisation
 from scenarist.problems.core.arrays import Floats
 
-ACCEPTED, GOOD = 1e-4, 0.5  # shares of the predicted decrease
-SUSPICIOUS_GROWTH = 3  # enlargements in a row after which an unbounded master's ray is examined
-CHEAP_MASTER = 5000  # cuts × variables up to which the global bound is refreshed at every iteration
-REFRESH = 8  # and otherwise, how often
-FARTHEST = 1e12
+ACCEPTED_RATIO = 1e-4  # at which the centre moves
+GOOD_RATIO = 0.5  # at which a step to the edge of the box doubles the radius
+AT_EDGE = 0.9  # the share of the radius from which a step counts as held back by the box
+MAX_SETBACKS = 4  # rises of the objective, each less than the predicted decrease, before the box shrinks
+SHRINKING_RANGE = (1.5, 4.0)  # of the factor by which it then shrinks, which is otherwise −ratio
+MIN_RADIUS = 1e-9
+
+# The box is exhausted when it promises less than this share of the tolerance, and then grows.
+EXHAUSTED, EXHAUSTED_GROWTH = 0.5, 3.0
+ACCURACY_AFTER_GROWTH = 0.1  # of the tolerance; the larger box may promise little more
+WIDE_BOX_EXHAUSTED = (
+    0.7  # of the tolerance; with no more in a wide box, only the free master can give a proof
+)
+LOOSE_BOUND = (
+    0.3  # the lower bound is worth raising if it lags the box's minimum by this share of the decrease
+)
+CHEAP_MASTER = 5000  # cuts × variables up to which the lower bound is refreshed at every iteration
+REFRESH_INTERVAL = 8  # iterations between refreshments of a larger master problem's bound
+SUSPICIOUS_GROWTH = 3  # enlargements in a row, with no lower bound, that suggest an unbounded problem
 
 
-class UnboundedRay(Stop):
-    """The objective falls without end over the continuous decisions."""
+class TrustRegion(Stabilisation):
+    """Minimises the cutting-plane model over a box, whose radius grows after good steps."""
 
-    def __init__(self, direction: Floats) -> None:
-        super().__init__(
-            "unbounded", "The objective improves without limit along a ray of first-stage decisions."
-        )
-        self.direction = direction
-
-
-class TrustRegion(Kept):
-    KEPT = (
-        "centre",
-        "value",
-        "predicted",
-        "by_newton",
-        "_radius",
-        "_reach",
-        "_newton",
-        "_enlargements",
-        "_setbacks",
-        "_steps",
-    )
+    STORED = {
+        **Stabilisation.STORED,
+        "radius": "_radius",
+        "enlargements": "_enlargements",
+        "setbacks": "_setbacks",
+        "steps": "_steps",
+    }
 
     def __init__(
         self,
         master: MasterProblem,
         progress: Progress,
-        falls_forever: Callable[[Floats], bool],
-        centre: Round,
+        is_descent_ray: Callable[[Floats], bool],
+        centre: OracleResult,
         value: float,
         radius: float,
     ) -> None:
-        """`radius` is relative to the size of the centre."""
-        self._master, self._progress, self._falls_forever = master, progress, falls_forever
-        self.centre, self.value = centre, value
-        self._radius = self._reach = radius * max(1.0, float(np.abs(centre.x).mean()))
-        self.predicted = math.inf  # decrease at the last trial point
-        self._newton = NewtonSteps(master.dense, centre.x) if master.dense else None
-        self.by_newton = False  # how the last trial point was chosen
-        self._enlargements = self._setbacks = self._steps = 0
+        super().__init__(master, progress, is_descent_ray, centre, value, radius)
+        self._radius = self._distance
+        self._enlargements = 0  # in a row
+        self._setbacks = 0  # since the centre moved or the box shrank
+        self._steps = 0
 
-    def observe(self, round: Round, value: float) -> None:
-        """`value` is an upper bound at the trial point, or only an estimate if the round was cut short."""
-        ratio = (self.value - value) / self.predicted if self.predicted > 0 else 0.0
-        length = float(np.abs(round.x - self.centre.x).max())
-        if round.complete and value < self.value and (ratio >= ACCEPTED or self.predicted in (0, math.inf)):
-            self.centre, self.value, self._setbacks = round, value, 0
-            self._master.slim(round.x)
-        if self._newton and self.by_newton:
-            self._newton.observe(ratio, length)
-            self._radius = max(0.5 * length, 1e-9)
-            self._enlargements = self._enlargements + 1 if ratio >= GOOD else 0
-            return
-        enlarge = ratio >= GOOD and length >= 0.9 * self._radius
-        self._enlargements = self._enlargements + 1 if enlarge else 0
-        if enlarge:
+    def update(self, evaluation: OracleResult, value: float) -> None:
+        """Move the centre if the objective fell, and set the radius by how well the model predicted that."""
+        predicted = self.predicted_decrease
+        ratio = (self.value - value) / predicted if predicted > 0 else 0.0
+        step_length = float(np.abs(evaluation.x - self.centre.x).max())
+        sufficient = ratio >= ACCEPTED_RATIO or predicted in (0, math.inf)
+        if evaluation.complete and value < self.value and sufficient:
+            self.centre, self.value = evaluation, value
+            self._setbacks = 0
+            self._master.prune_cuts(evaluation.x)
+        self._update_radius(ratio, step_length)
+
+    def _update_radius(self, ratio: float, step_length: float) -> None:
+        if ratio >= GOOD_RATIO and step_length >= AT_EDGE * self._radius:
             self._radius *= 2
-        elif -math.inf < ratio < 0:
+            self._enlargements += 1
+            return
+        self._enlargements = 0
+        if -math.inf < ratio < 0:
             self._setbacks += 1
-            if ratio < -1 or self._setbacks >= 4:
-                self._radius, self._setbacks = min(self._radius, length) / min(max(-ratio, 1.5), 4), 0
-                self._radius = max(self._radius, 1e-9)
+            if ratio < -1 or self._setbacks >= MAX_SETBACKS:
+                factor = min(max(-ratio, SHRINKING_RANGE[0]), SHRINKING_RANGE[1])
+                self._radius = max(min(self._radius, step_length) / factor, MIN_RADIUS)
+                self._setbacks = 0
 
-    def propose(self, tolerance: float) -> Floats | None:
-        """The next point, or None if the centre is proven optimal to within `tolerance`."""
+    def next_point(self, tolerance: float) -> Floats | None:
+        """Return the next trial point, or None once the centre is proven optimal to within `tolerance`."""
         self._steps += 1
-        self.by_newton = False
-        trial = self._newton_point(tolerance) if self._newton and self._newton.ready(self.centre) else None
-        if trial is None and not self._proven(tolerance):
-            trial = self._cut_point(tolerance)
-        return None if self._proven(tolerance) else trial
+        trial = self._trial_point(tolerance)
+        return None if self.centre_is_optimal(tolerance) else trial
 
-    def _proven(self, tolerance: float) -> bool:
-        return self.value - self._progress.lower <= tolerance
-
-    @property
-    def _suspicious(self) -> bool:
-        running = self._enlargements >= SUSPICIOUS_GROWTH or self._steps % (2 * REFRESH) == 0
-        return running and self._progress.lower == -math.inf
-
-    def _newton_point(self, tolerance: float) -> Floats | None:
-        assert self._newton
-        self._master.widely(self.centre.x, self._radius, tolerance)
-        if self._proven(tolerance):
+    def _trial_point(self, tolerance: float) -> Floats | None:
+        """Return the model's minimiser over the box. Now and then, also look beyond it for a lower bound."""
+        if self.centre_is_optimal(tolerance):
             return None
-        if self._suspicious and (whole := self._master.anywhere()).unbounded:
-            return self.along(whole.x)
-        if step := self._newton.propose(self.centre, tolerance):
-            self.by_newton, self.predicted = True, step[1]
-        return step[0] if step else None
-
-    def _cut_point(self, tolerance: float) -> Floats:
         master, centre = self._master, self.centre.x
-        step = master.within(centre, self._radius, tolerance)
-        exhausted = self.value - step.value <= 0.5 * tolerance
-        due = len(master.cuts) * len(centre) <= CHEAP_MASTER or self._steps % REFRESH == 0
-        local = step.value - self._progress.lower > 0.3 * max(tolerance, self.value - step.value)
-        if local and not self._proven(tolerance) and (exhausted or due or self._suspicious):
-            whole = master.widely(centre, self._radius, tolerance)
-            unsettled = (
-                exhausted and self.value - whole.value <= 0.7 * tolerance and not self._proven(tolerance)
-            )
-            if unsettled or self._suspicious:
-                whole = master.anywhere()
-            if whole.unbounded:
-                return self.along(whole.x)
-            if exhausted and not self._proven(tolerance):
-                # The model sags somewhere outside the box. Nearby cuts mend that better than distant ones.
-                self._radius *= 3
-                step = master.within(centre, self._radius, 0.1 * tolerance)
-        self.predicted = max(self.value - step.value, 0.0)
+        step = master.minimise_in_box(centre, self._radius, tolerance)
+        exhausted = self.value - step.value <= EXHAUSTED * tolerance
+        due = len(master.cuts) * len(centre) <= CHEAP_MASTER or self._steps % REFRESH_INTERVAL == 0
+        loose = step.value - self._progress.lower > LOOSE_BOUND * max(tolerance, self.value - step.value)
+        if loose and not self.centre_is_optimal(tolerance) and (exhausted or due or self._may_be_unbounded):
+            beyond = master.minimise_in_wide_box(centre, self._radius, tolerance)
+            no_decrease_left = exhausted and self.value - beyond.value <= WIDE_BOX_EXHAUSTED * tolerance
+            if (no_decrease_left and not self.centre_is_optimal(tolerance)) or self._may_be_unbounded:
+                beyond = master.minimise()
+            if beyond.unbounded:
+                return self.point_along(beyond.x)
+            if exhausted and not self.centre_is_optimal(tolerance):
+                # The model is too low somewhere outside the box. Nearby cuts mend that better than distant ones.
+                self._radius *= EXHAUSTED_GROWTH
+                step = master.minimise_in_box(centre, self._radius, ACCURACY_AFTER_GROWTH * tolerance)
+        self.predicted_decrease = max(self.value - step.value, 0.0)
         return step.x
 
-    def along(self, direction: Floats) -> Floats:
-        """The model falls for ever this way. Either the objective does too, or a distant cut will say so."""
-        if self._falls_forever(direction):
-            raise UnboundedRay(direction)
-        self._reach = 4 * max(self._reach, self._radius, float(np.abs(self.centre.x).max()))
-        if self._reach > FARTHEST:
-            raise Stop("stalled", "No lower bound could be proven: the objective is flat along a ray.")
-        self.predicted, self._enlargements = math.inf, 0
-        return np.asarray(self.centre.x + self._reach * direction)
+    @property
+    def _may_be_unbounded(self) -> bool:
+        """Whether there is no lower bound yet, and it is time to look for a ray of the master problem."""
+        due = self._enlargements >= SUSPICIOUS_GROWTH or self._steps % (2 * REFRESH_INTERVAL) == 0
+        return due and self._progress.lower == -math.inf
+
+    def point_along(self, direction: Floats) -> Floats:
+        """Return a point on a ray of the master problem that lies well outside the box."""
+        self._distance = max(self._distance, self._radius)
+        self._enlargements = 0
+        return super().point_along(direction)

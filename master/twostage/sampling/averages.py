@@ -10,10 +10,11 @@ import numpy as np
 from scenarist.master.run.progress import Progress
 from scenarist.master.run.stopping import Stop
 from scenarist.master.twostage.lshaped.feasible_set import FeasibleSet
-from scenarist.master.twostage.lshaped.loop import Start, falls_forever
-from scenarist.master.twostage.lshaped.oracle import Rounds
-from scenarist.master.twostage.lshaped.solve import lshaped_on, starting_point
-from scenarist.master.twostage.lshaped.trust_region import UnboundedRay
+from scenarist.master.twostage.lshaped.loop import is_descent_ray
+from scenarist.master.twostage.lshaped.oracle import RecourseOracle
+from scenarist.master.twostage.lshaped.solve import run_lshaped, starting_point
+from scenarist.master.twostage.lshaped.stabilisation import UnboundedRay
+from scenarist.master.twostage.lshaped.start import Start
 from scenarist.master.twostage.sampling.draws import Breached, Draws
 from scenarist.problems.core.arrays import Floats
 from scenarist.problems.twostage.model import Model
@@ -38,7 +39,7 @@ class Averages:
             run.best.x is not None and (entry.iteration >= (rounds or math.inf) or time.monotonic() > halfway)
         )
         run.resume(model.scenarios, model.offset)
-        if start.regret == math.inf:
+        if start.optimality_gap == math.inf:
             start = starting_point(model, self._draws.pool, run, start)
         self._solve(model, start, run)
         assert run.best.x is not None
@@ -61,7 +62,9 @@ class Averages:
         come from the same scenarios, so most of the noise cancels. None if some sample gave no bound.
         """
         costs, bounds = np.empty((2, count))
-        start = replace(start, regret=tol)  # which keeps the first round, the cost of x, that accurate
+        start = replace(
+            start, optimality_gap=tol
+        )  # which keeps the first round, the cost of x, that accurate
         assert start.x is not None
         for i in range(count):
             run = self._progress.child(tol, share=min(1.2 / (count - i), 0.95))
@@ -80,12 +83,14 @@ class Averages:
         """Whether a ray is one of descent in fresh samples too. A flat one passes each by chance."""
         draws = self._draws
         models = (replace(draws.model, scenarios=draws.fresh(size)) for _ in range(CONFIRMATIONS))
-        rounds = (Rounds(model, Partition.of(model, 1), draws.pool, self._progress) for model in models)
-        return all(falls_forever(draws.model.first, own, direction) for own in rounds)
+        rounds = (
+            RecourseOracle(model, Partition.of(model, 1), draws.pool, self._progress) for model in models
+        )
+        return all(is_descent_ray(draws.model.first, own, direction) for own in rounds)
 
     def _solve(self, model: Model, start: Start, run: Progress) -> None:
         try:
-            lshaped_on(model, self._progress.options.cuts, self._draws.pool, run, self._feasible).run(start)
+            run_lshaped(model, start, self._progress.options.cuts, self._draws.pool, run, self._feasible)
         except Stop as stop:
             width, allowed = run.best.value - run.lower, self._progress.tolerance(run.best.value)
             near_enough = stop.status == "stalled" and width < 0.5 * allowed

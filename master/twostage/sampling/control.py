@@ -17,15 +17,15 @@ from scenarist.workers.twostage.sampling.planes import Planes
 
 TRAINING_SHARE, TRAINING_SIZES = 1 / 64, (2048, 16384)
 TRIAL_BATCH, TRIAL_BATCHES = 32, 64
-MOST_NUMBERS = 2**18  # in all the planes
+MAX_NUMBERS = 2**18  # in all the planes
 OVERHEAD = 1 / 3  # the time spent on E[Q̃], relative to that on solves
-LEAST_RATIO, LEAST_GAIN = 4, 2.0
+MIN_RATIO, MIN_GAIN = 4, 2.0
 
 
-storable(Planes)
+storable("Planes", "intercepts slopes")(Planes)
 
 
-@storable
+@storable("Control", "planes ratio gain")
 @dataclass(frozen=True)
 class Control:
     planes: Planes
@@ -46,10 +46,10 @@ class Control:
             return 1 << (affordable.bit_length() - 1)  # rounded down to a power of two
 
         finite = all(np.isfinite(own.outcomes).all() for own in draws.law if isinstance(own, FiniteFactor))
-        if not (width and finite and Planes.suit(stage)) or ratio(64) < LEAST_RATIO:
+        if not (width and finite and Planes.suit(stage)) or ratio(64) < MIN_RATIO:
             return None
         found = draws.planes(x, 1 << int(np.log2(np.clip(TRAINING_SHARE * needed, *TRAINING_SIZES))))
-        planes = Planes.commonest(found, max(MOST_NUMBERS // width, 1))
+        planes = Planes.commonest(found, max(MAX_NUMBERS // width, 1))
         if not len(planes.intercepts):
             return None
         model = draws.over(draws.fresh(TRIAL_BATCH * TRIAL_BATCHES, TRIAL_BATCHES), x)
@@ -58,7 +58,7 @@ class Control:
             raise Stop("time_limit")
         cost, control, own = trial.sums[rows.COST], trial.sums[rows.CONTROL], ratio(len(planes.intercepts))
         left = float(np.var(cost - control) + np.var(control) / own)
-        return cls(planes, own, float(np.var(cost)) / left) if np.var(cost) > LEAST_GAIN * left > 0 else None
+        return cls(planes, own, float(np.var(cost)) / left) if np.var(cost) > MIN_GAIN * left > 0 else None
 
     def tally(self, draws: Draws, x: Floats, batch: int, batches: int) -> Tally:
         """Like a plain tally of fresh batches, with less variance in the values."""

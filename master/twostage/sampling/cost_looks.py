@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scenarist.master.checkpoints.state import Kept, storable
+from scenarist.master.checkpoints.state import Checkpointable, storable
 from scenarist.master.run.intervals import Budget, Estimate, student
 from scenarist.master.run.stopping import Stop
 from scenarist.master.twostage.lshaped.feasible_set import FeasibleSet
@@ -13,13 +13,13 @@ from scenarist.master.twostage.sampling.control import OVERHEAD, Control
 from scenarist.master.twostage.sampling.draws import Draws
 from scenarist.master.twostage.sampling.evidence import Candidate, Evidence
 
-BATCHES, FEWEST_BATCHES = 64, 16
+BATCHES, MIN_BATCHES = 64, 16
 INTERIM, HOPEFUL, FINAL = 0.08, 0.25, 0.6  # what a look takes of the error rate that is left
 CONTROL_WORTHWHILE = 2**16  # scenarios still to be solved
 MARGIN = 1.15  # on the size that a final look is expected to need
 
 
-@storable
+@storable("Rates", "size effort seconds pivots variance")
 @dataclass
 class Rates:
     """What the last look showed. Apart from its size, all is per solved scenario."""
@@ -31,10 +31,10 @@ class Rates:
     variance: float
 
 
-class CostLooks(Kept):
+class CostLooks(Checkpointable):
     """Of one decision."""
 
-    KEPT = ("_control", "_sought", "_values", "rates")
+    STORED = {"control": "_control", "sought": "_sought", "values": "_values", "rates": "rates"}
 
     def __init__(
         self, candidate: Candidate, draws: Draws, feasible: FeasibleSet, evidence: Evidence, budget: Budget
@@ -59,7 +59,7 @@ class CostLooks(Kept):
         tally.check(x, self._feasible)
         self._values = self._values * extend + tally.values.tolist()
         candidate.tested += batch * len(tally.values)
-        if len(self._values) >= FEWEST_BATCHES:
+        if len(self._values) >= MIN_BATCHES:
             cost = Estimate.of(np.array(self._values), miss).widened(tally.error, 0)
             if candidate.cost is None or cost.width <= candidate.cost.width:
                 self._note(cost)

@@ -12,15 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from scenarist.master.checkpoints.state import Kept, storable
+from scenarist.master.checkpoints.state import Checkpointable, storable
 from scenarist.master.run.progress import Progress
 from scenarist.master.run.stopping import Stop
 from scenarist.master.twostage.lshaped.cuts import Cuts
 from scenarist.master.twostage.lshaped.feasible_set import FeasibleSet
-from scenarist.master.twostage.lshaped.loop import Start, falls_forever
-from scenarist.master.twostage.lshaped.oracle import Rounds
+from scenarist.master.twostage.lshaped.loop import is_descent_ray
+from scenarist.master.twostage.lshaped.oracle import RecourseOracle
 from scenarist.master.twostage.lshaped.sparse_master import SparseMaster
-from scenarist.master.twostage.lshaped.trust_region import UnboundedRay
+from scenarist.master.twostage.lshaped.stabilisation import UnboundedRay
+from scenarist.master.twostage.lshaped.start import Start
 from scenarist.master.twostage.sampling.draws import UNBOUNDED_OUTCOMES, Draws
 from scenarist.problems.core.arrays import Floats
 from scenarist.workers.solvers.solution import Solution
@@ -31,7 +32,7 @@ CRITICAL = 1.96
 FARTHEST = 1e6
 
 
-@storable
+@storable("SampledTrial", "x value error")
 @dataclass(frozen=True)
 class SampledTrial:
     """A feasible point, with its objective in one sample and the standard error of that."""
@@ -41,10 +42,19 @@ class SampledTrial:
     error: float
 
 
-class CutSampling(Kept):
+class CutSampling(Checkpointable):
     """One search, with samples of one size."""
 
-    KEPT = ("_cuts", "_errors", "_trials", "_radius", "_x", "_resampling", "_iterations", "_settled")
+    STORED = {
+        "cuts": "_cuts",
+        "errors": "_errors",
+        "trials": "_trials",
+        "radius": "_radius",
+        "x": "_x",
+        "resampling": "_resampling",
+        "iterations": "_iterations",
+        "settled": "_settled",
+    }
 
     def __init__(self, draws: Draws, feasible: FeasibleSet, progress: Progress, size: int) -> None:
         self._draws, self._feasible, self._progress, self._size = draws, feasible, progress, size
@@ -92,7 +102,7 @@ class CutSampling(Kept):
         """Solve a fresh sample at x, and add its cut. None if x is infeasible."""
         draws, batches = self._draws, min(BATCHES, self._size)
         model = draws.over(draws.fresh(self._size, batches), x)
-        self._rounds = Rounds(model, Partition.of(model, batches), draws.pool, self._progress)
+        self._rounds = RecourseOracle(model, Partition.of(model, batches), draws.pool, self._progress)
         round = self._rounds.evaluate(x, epsilon)
         draws.solves, draws.work = draws.solves + round.solves, draws.work + round.work
         if self._feasible.add(x, round.feasibility_cuts):
@@ -139,7 +149,7 @@ class CutSampling(Kept):
         self._radius *= 2 if best is trial else 0.7 if trial.value > best.value + noise else 1.2
         if whole.outcome == "unbounded":
             direction = whole.x[: first.n] / np.abs(whole.x[: first.n]).max()
-            if self._radius > FARTHEST or falls_forever(first, self._rounds, direction):
+            if self._radius > FARTHEST or is_descent_ray(first, self._rounds, direction):
                 raise UnboundedRay(direction)
         if self._integer_point is not None:
             return self._integer_point

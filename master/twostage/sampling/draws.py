@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from scenarist.master.checkpoints.state import Kept, State, storable
+from scenarist.master.checkpoints.state import Checkpointable, State, storable
 from scenarist.master.run.options import DEFAULT_SCHEME
 from scenarist.master.run.pooling import gather
 from scenarist.master.run.progress import Progress
@@ -31,7 +31,7 @@ from scenarist.workers.twostage.sampling.tally import TallyShard
 PIVOTS_PER_SOLVE = 8  # what setting up and checking a subproblem costs, in pivots
 SOLVED_TOGETHER, APPROXIMATED_TOGETHER = 128, 2048
 RARE, RARE_SHARE = 1e-3, 0.5  # "auto" tilts if cells this unlikely hold this share of the variance
-FEW_CELLS, MOST_CELLS = 2**12, 2**16  # up to which there are three base points, and probes unasked
+FEW_CELLS, MAX_CELLS = 2**12, 2**16  # up to which there are three base points, and probes unasked
 BASE_DISTANCE = 2.5  # of the outer base points from the centre, in standard deviations
 UNBOUNDED_OUTCOMES = "The second-stage cost has no limit in some outcomes of the law."
 
@@ -40,7 +40,7 @@ class Breached(Exception):
     """The decision at hand is infeasible in some outcome. The feasible set has been cut accordingly."""
 
 
-@storable
+@storable("Price", "effort seconds")
 class Price(NamedTuple):
     effort: float  # in pivots, which are the same on every machine
     seconds: float
@@ -75,8 +75,16 @@ class Tally:
             raise Stop("stalled", f"No solver could solve {self.failure} of a sample.")
 
 
-class Draws(Kept):
-    KEPT = ("_drawn", "_effects", "_level", "_neglected", "_warned", "solves", "work")
+class Draws(Checkpointable):
+    STORED = {
+        "drawn": "_drawn",
+        "effects": "_effects",
+        "level": "_level",
+        "neglected": "_neglected",
+        "warned": "_warned",
+        "solves": "solves",
+        "work": "work",
+    }
 
     def __init__(self, model: Model, pool: ElasticPool, progress: Progress, purpose: int) -> None:
         """Samples drawn for different purposes are independent, even from one seed."""
@@ -196,7 +204,7 @@ class Draws(Kept):
         do not count: a normal demand is negative somewhere, and users do not mean that.
         """
         cells, count = self._cells, len(self._cells.axis)
-        if count == 0 or (count > MOST_CELLS and self._asked != "importance"):
+        if count == 0 or (count > MAX_CELLS and self._asked != "importance"):
             return None
         distances = [0, -BASE_DISTANCE, BASE_DISTANCE] if self.probes_are_cheap and cells.axis[-1] else [0]
         bases = special.ndtr(np.array(distances) / math.sqrt(len(cells.spans)))

@@ -3,16 +3,16 @@
 import math
 from dataclasses import dataclass
 
-from scenarist.master.checkpoints.state import Kept, storable
+from scenarist.master.checkpoints.state import Checkpointable, storable
 from scenarist.master.run.intervals import Estimate
-from scenarist.master.run.progress import Findings, Incumbent, Progress
+from scenarist.master.run.progress import Incumbent, Progress, SampleFindings
 from scenarist.master.twostage.lshaped.feasible_set import FeasibleSet
 from scenarist.problems.core.arrays import Floats
 
 ROUNDING = 1e-9  # relative; added to both ends, which meet when the cost does not vary
 
 
-@storable
+@storable("Candidate", "x samples cost replicated_regret replicated_cost tested scheme tail_caveat")
 @dataclass(eq=False)
 class Candidate:
     """The optimum lies between cost.lower − regret and cost.upper."""
@@ -32,8 +32,8 @@ class Candidate:
         return self.replicated_regret + (max(self.cost.lower - self.replicated_cost, 0) if self.cost else 0)
 
 
-class Evidence(Kept):
-    KEPT = ("_candidates",)
+class Evidence(Checkpointable):
+    STORED = {"candidates": "_candidates"}
 
     def __init__(self, feasible: FeasibleSet, progress: Progress) -> None:
         self._feasible, self._progress = feasible, progress
@@ -71,7 +71,9 @@ class Evidence(Kept):
             self._candidates, lower = [best], cost.lower - best.regret
         margin = ROUNDING * abs(cost.mean)
         lower, regret = lower - margin, min(best.regret, cost.upper - lower + 2 * margin)
-        findings = Findings(max(cost.mean, lower), regret, best.samples, best.scheme, self._caveats(best))
+        findings = SampleFindings(
+            max(cost.mean, lower), regret, best.samples, best.scheme, self._caveats(best)
+        )
         progress.best, progress.lower = Incumbent(cost.upper + margin, best.x, findings), lower
 
     def _caveats(self, best: Candidate) -> str:

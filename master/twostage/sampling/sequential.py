@@ -10,14 +10,14 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from scenarist.master.checkpoints.state import Kept, State, storable
+from scenarist.master.checkpoints.state import Checkpointable, State, storable
 from scenarist.master.run.intervals import Budget, Estimate
 from scenarist.master.run.progress import INNER_ACCURACY, Progress
 from scenarist.master.run.stopping import Stop
 from scenarist.master.twostage.lshaped.feasible_set import FeasibleSet
-from scenarist.master.twostage.lshaped.loop import Start
 from scenarist.master.twostage.lshaped.solve import mean_start, open_pool_for
-from scenarist.master.twostage.lshaped.trust_region import UnboundedRay
+from scenarist.master.twostage.lshaped.stabilisation import UnboundedRay
+from scenarist.master.twostage.lshaped.start import Start
 from scenarist.master.twostage.sampling.averages import Averages
 from scenarist.master.twostage.sampling.cost_looks import BATCHES, FINAL, HOPEFUL, INTERIM, CostLooks
 from scenarist.master.twostage.sampling.cut_sampling import CutSampling
@@ -26,11 +26,11 @@ from scenarist.master.twostage.sampling.evidence import Candidate, Evidence
 from scenarist.problems.core.arrays import Floats
 from scenarist.problems.core.errors import warn
 from scenarist.problems.twostage.model import Model
-from scenarist.workers.twostage.partition import MOST_CHUNKS, scenario_cost
+from scenarist.workers.twostage.partition import MAX_CHUNKS, scenario_cost
 
 SOLVING = 1  # the purpose of these samples
 FIRST_ROUND_COST, LARGEST_FIRST_SIZE = 2**19, 4096
-LEAST_SIZE, LEAST_IN_TAIL = 256, 32  # a stage's tests assume this size, and this many in CVaR's tail
+MIN_SIZE, MIN_IN_TAIL = 256, 32  # a stage's tests assume this size, and this many in CVaR's tail
 REPLICATIONS, REPLICATION_RATIO = 8, 4  # how many, and how much smaller than the sample that chose x
 FIRST_PILOT_RATIO = 8
 REGRET_SHARE = 0.2  # of the error rate; the two ends of the cost share the rest
@@ -38,12 +38,12 @@ REGRET_SHARE = 0.2  # of the error rate; the two ends of the cost share the rest
 TRIES = ((0.5, HOPEFUL), (0.5, FINAL), (0.5, FINAL), (1.0, FINAL))
 POLISHING_ROUNDS = 8
 LARGEST_STEP, LARGEST_SAMPLE = 16, 2**34
-MOST_UNBOUNDED, MOST_BREACHES = 6, 100  # in a row
+MAX_UNBOUNDED, MAX_BREACHES = 6, 100  # in a row
 
 
 def solve_sampled(model: Model, progress: Progress, cut_sampling: bool) -> None:
     """Runs until it raises Stop."""
-    with closing(open_pool_for(model, progress, MOST_CHUNKS)) as pool:
+    with closing(open_pool_for(model, progress, MAX_CHUNKS)) as pool:
         Sequential(Draws(model, pool, progress, SOLVING), progress, cut_sampling).run()
 
 
@@ -59,7 +59,7 @@ class _Stage:
         return self.candidate.cost
 
 
-@storable
+@storable("PlannedLook", "batch batches share extend hopeless")
 class PlannedLook(NamedTuple):
     batch: int
     batches: int
@@ -74,11 +74,25 @@ def _checked_size(size: float) -> int:
     return int(size)
 
 
-class Sequential(Kept):
-    KEPT = (
-        *("_draws", "_feasible", "_evidence", "_cost_budget", "_regret_budget", "_stages", "_recorded"),
-        *("_start", "_size", "_tol", "_unbounded", "_breaches", "_began", "_search", "_weighed", "_tries"),
-    )
+class Sequential(Checkpointable):
+    STORED = {
+        "draws": "_draws",
+        "feasible": "_feasible",
+        "evidence": "_evidence",
+        "cost_budget": "_cost_budget",
+        "regret_budget": "_regret_budget",
+        "stages": "_stages",
+        "recorded": "_recorded",
+        "start": "_start",
+        "size": "_size",
+        "tol": "_tol",
+        "unbounded": "_unbounded",
+        "breaches": "_breaches",
+        "began": "_began",
+        "search": "_search",
+        "weighed": "_weighed",
+        "tries": "_tries",
+    }
 
     def __init__(self, draws: Draws, progress: Progress, cut_sampling: bool) -> None:
         self._draws, self._progress, self._cut_sampling = draws, progress, cut_sampling
@@ -89,7 +103,7 @@ class Sequential(Kept):
         self._cost_budget = Budget((1 - REGRET_SHARE) * miss)
         self._regret_budget = Budget(REGRET_SHARE * miss)
         tail = 1 - draws.model.risk.level if draws.model.risk else 1
-        self._least = max(LEAST_SIZE, 1 << math.ceil(math.log2(LEAST_IN_TAIL / tail)))
+        self._least = max(MIN_SIZE, 1 << math.ceil(math.log2(MIN_IN_TAIL / tail)))
         self._stages, self._recorded = 0, (0, 0, 0)
         self._unbounded = self._breaches = 0  # in a row
         self._began = draws.spent()  # the present stage
@@ -100,7 +114,7 @@ class Sequential(Kept):
 
     def run(self) -> None:
         progress, draws = self._progress, self._draws
-        if saved := progress.follow(self):
+        if saved := progress.register(self):
             self.restore(saved)
             progress.end_iteration(False)
         else:
@@ -115,7 +129,7 @@ class Sequential(Kept):
             except Breached:
                 self._abandon_stage()
                 self._breaches += 1
-                if self._breaches > MOST_BREACHES:
+                if self._breaches > MAX_BREACHES:
                     raise Stop(
                         "stalled", "Each decision tried was infeasible in some fresh scenario."
                     ) from None
@@ -217,7 +231,7 @@ class Sequential(Kept):
             self._solve_whole(start)
         if self._averages.confirms(ray.direction, size):
             raise Stop("unbounded", f"{ray.message} So it does in each of many fresh samples.")
-        if streak == MOST_UNBOUNDED:
+        if streak == MAX_UNBOUNDED:
             raise Stop("stalled", "The samples are unbounded, each along its own ray. Bound the first stage.")
 
     def _solve_whole(self, start: Start) -> None:

@@ -41,7 +41,7 @@ class Cursor(ABC):
     def name(self) -> str: ...
 
     @abstractmethod
-    def most_items(self) -> int:
+    def max_items(self) -> int:
         """Return a bound on the number of items in the file."""
 
     @abstractmethod
@@ -120,7 +120,7 @@ class TextCursor(Cursor):
     def name(self) -> str:
         return self._word("a name")
 
-    def most_items(self) -> int:
+    def max_items(self) -> int:
         return len(self._lines)
 
     def _advance(self) -> bool:
@@ -190,7 +190,7 @@ class BinaryCursor(Cursor):
             raise self.error("the file ends within a name")
         return self._data[self._position - length : self._position].decode(errors="replace")
 
-    def most_items(self) -> int:
+    def max_items(self) -> int:
         return len(self._data)
 
     def _whole(self, what: str, form: str) -> int:

@@ -7,7 +7,7 @@ from functools import partial, reduce
 import casadi
 from casadi import SX
 
-from scenarist.problems.core.limits import MOST_DEPTH
+from scenarist.problems.core.limits import MAX_DEPTH
 from scenarist.problems.io.ampl.cursors import Cursor
 from scenarist.problems.nonlinear.model import Expression
 
@@ -122,8 +122,8 @@ def read_expression(cursor: Cursor, variables: dict[int, Expression]) -> Express
             if count == LISTED:
                 cursor.begin("a count")
                 count = cursor.whole("a count of operands")
-            if len(pending) == MOST_DEPTH:
-                raise cursor.error(f"the expression is nested more than {MOST_DEPTH:,} deep")
+            if len(pending) == MAX_DEPTH:
+                raise cursor.error(f"the expression is nested more than {MAX_DEPTH:,} deep")
             if count:
                 pending.append((apply, count, []))
                 continue

@@ -47,7 +47,7 @@ def bilevel_of(
         levels[0], (checked_follower(levels[1], str(path)),), lower, upper, start[order], NO_SCENARIOS
     )
     problem, ordered = Bilevel.__new__(Bilevel), [names[0][j] for j in order]
-    problem._adopt(
+    problem.set_model(
         model,
         stub_of(path).name,
         (ordered[:nx], ordered[nx:]),

@@ -42,7 +42,7 @@ def problem_of(file: Segments, path: Path, objno: int | None = None) -> MPCC | B
     if file.crossed:
         (segment, index), (lower, upper) = next(iter(file.crossed.items()))
         name = x_names[index] if segment == "b" else row_names[index]
-        problem._contradiction = f"No value of {name} lies between its bounds, {lower:.15g} and {upper:.15g}."
+        problem.crossed_bounds = f"No value of {name} lies between its bounds, {lower:.15g} and {upper:.15g}."
     return problem
 
 
@@ -57,7 +57,7 @@ def _single_level(file: Segments, path: Path, names: tuple[list[str], list[str]]
     objective = _bodies(file, "O", "G")[objno - 1] if objno - 1 in file.maximize else casadi.SX(0)
     model = _model(file, -objective if maximize else objective, path, names)
     problem = MPCC.__new__(MPCC)
-    problem._adopt(model, stub_of(path).name, *names, maximize)
+    problem.set_model(model, stub_of(path).name, *names, maximize)
     return problem
 
 

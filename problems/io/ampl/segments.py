@@ -7,12 +7,12 @@ from pathlib import Path
 import casadi
 
 from scenarist.problems.core.arrays import INFINITE_BOUND, crossed_by_rounding
-from scenarist.problems.core.limits import MOST_VARIABLES
+from scenarist.problems.core.limits import MAX_VARIABLES
 from scenarist.problems.io.ampl.cursors import BinaryCursor, Cursor, TextCursor, open_header
 from scenarist.problems.io.ampl.expressions import read_expression
 from scenarist.problems.nonlinear.model import Expression
 
-_LEAST_COUNTS = (3, 2, 2, 2, 2, 2, 2, 2, 3)  # on the header's lines after the first
+_MIN_COUNTS = (3, 2, 2, 2, 2, 2, 2, 2, 3)  # on the header's lines after the first
 _REFUSED = {"F": "imported functions", "L": "logical constraints"}
 _BOUND_NUMBERS = {"0": 2, "1": 1, "2": 1, "3": 0, "4": 1}  # a range, ≤, ≥, free, =
 _COMPLEMENTS = "5"
@@ -27,7 +27,7 @@ class Segments:
         if header.letter("the header") != "g" and not data:
             raise header.unexpected("a .nl file, whose first line starts with g or b", "g")
         self.options = header.remaining_words()
-        counts = _header_counts(header, len(data) or header.most_items())
+        counts = _header_counts(header, len(data) or header.max_items())
         self.n, self.m, self.objectives = counts[0][:3]
         self.nonlinear_variables = counts[3]
         self.discrete = counts[5]
@@ -94,7 +94,7 @@ class Segments:
         index = self._new_index("V", math.inf, self._variables)
         count = cursor.whole("a count")
         cursor.number(form="i")  # where the variable is used
-        terms = cursor.entries(count, "a variable", self.n + cursor.most_items())
+        terms = cursor.entries(count, "a variable", self.n + cursor.max_items())
         if unknown := terms.keys() - self._variables.keys():
             raise cursor.error(f"v{min(unknown)} is neither a variable nor defined above")
         value = read_expression(cursor, self._variables)
@@ -161,19 +161,19 @@ class Segments:
                 raise self._cursor.error(f"the header promises {promised} {what}, but the file has {found}")
 
 
-def _header_counts(header: TextCursor, most_items: int) -> list[list[int]]:
+def _header_counts(header: TextCursor, max_items: int) -> list[list[int]]:
     """Return the numbers on the header's lines after the first."""
     counts: list[list[int]] = []
-    for least in _LEAST_COUNTS:
+    for least in _MIN_COUNTS:
         header.begin("the header")
         counts.append(header.remaining_counts())
         if len(counts[-1]) < least:
             raise header.error(f"expected at least {least} counts on this line of the header")
         size = max(counts[0][:3])
-        if size > MOST_VARIABLES:
+        if size > MAX_VARIABLES:
             raise header.error(
-                f"the header counts {size:,} variables or rows, more than the limit of {MOST_VARIABLES:,}"
+                f"the header counts {size:,} variables or rows, more than the limit of {MAX_VARIABLES:,}"
             )
-        if size > most_items:
+        if size > max_items:
             raise header.error(f"the header counts {size:,} variables or rows, more than the file can hold")
     return counts

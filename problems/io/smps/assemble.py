@@ -31,7 +31,7 @@ def read_smps(core_path: Path, time_path: Path, stoch_path: Path, maximize: bool
     width = sum(factor.width for factor in scenarios.factors)
     model = Model(stages.first(), stages.second(width), scenarios)
     hessians = (f"{core_path}: the first stage's Hessian", f"{core_path}: the second stage's Hessian")
-    return TwoStageQP._from_model(model, stages.names(), maximize, hessians)
+    return TwoStageQP.from_model(model, stages.names(), maximize, hessians)
 
 
 def _numbered(items: Iterable[int], start: int = 0) -> dict[int, int]:

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from scenarist.problems.core.limits import MOST_NUMBERS, check_size
+from scenarist.problems.core.limits import MAX_NUMBERS, check_size
 from scenarist.problems.io.smps.core import VALUED_BOUNDS, Core, Entry, as_bound
 from scenarist.problems.io.smps.records import Record, Section, is_number, parse
 from scenarist.problems.io.text import read_lines
 from scenarist.problems.uncertainty.distributions import normalised
-from scenarist.problems.uncertainty.factors import FiniteFactor, LawFactor
+from scenarist.problems.uncertainty.factors import FiniteFactor, UnivariateFactor
 
 MODES = ("REPLACE", "ADD", "MULTIPLY")
 _BOUNDS = {"UP": Entry("upper"), "LO": Entry("lower"), "FX": Entry("fixed")}
@@ -53,12 +53,12 @@ class Group:
         self.outcomes.append(changes)
         self.parents.append(parent)
 
-    def factor(self, core: Core) -> FiniteFactor | LawFactor:
+    def factor(self, core: Core) -> FiniteFactor | UnivariateFactor:
         if self.law is not None:
-            return LawFactor(self.law, self.law.dist.name)
+            return UnivariateFactor(self.law, self.law.dist.name)
         name = f"{self.record.place}: the probabilities of {self.title}"
         size = len(self.entries) * len(self.outcomes)
-        check_size(f"{self.record.place}: the table of {self.title}", size, "numbers", MOST_NUMBERS)
+        check_size(f"{self.record.place}: the table of {self.title}", size, "numbers", MAX_NUMBERS)
         rows, values = (
             {entry: i for i, entry in enumerate(self.entries)},
             np.empty((len(self.entries), len(self.outcomes))),

@@ -9,7 +9,7 @@ from scenarist.problems.core.arrays import Floats
 from scenarist.problems.io.smps.core import Core, Entry
 from scenarist.problems.io.smps.records import Record
 from scenarist.problems.io.smps.stoch import Group
-from scenarist.problems.uncertainty.factors import Factor, FiniteFactor, LawFactor
+from scenarist.problems.uncertainty.factors import Factor, FiniteFactor, UnivariateFactor
 from scenarist.problems.uncertainty.scenarios import Scenarios, from_factors
 
 
@@ -73,7 +73,7 @@ def join(core: Core, groups: list[Group]) -> tuple[dict[Entry, Term], Scenarios]
     return terms, from_factors(factors, tuple(groups[0].names) if groups else ())
 
 
-def _extremes(factor: FiniteFactor | LawFactor, coordinate: int) -> tuple[float, float]:
+def _extremes(factor: FiniteFactor | UnivariateFactor, coordinate: int) -> tuple[float, float]:
     if isinstance(factor, FiniteFactor):
         values: Floats = factor.outcomes[coordinate]
     else:

@@ -23,7 +23,7 @@ from scenarist.problems.io.smps.mps_writer import (
 from scenarist.problems.twostage.extensive import extensive_form
 from scenarist.problems.twostage.model import Model, SecondStage
 from scenarist.problems.twostage.problem import Names
-from scenarist.problems.uncertainty.factors import FiniteFactor, LawFactor
+from scenarist.problems.uncertainty.factors import FiniteFactor, UnivariateFactor
 from scenarist.problems.uncertainty.scenarios import Product, Table
 
 PERIODS = ("STAGE1", "STAGE2")
@@ -81,9 +81,9 @@ class _Writer:
             span = slice(stage.loading.indptr[slot], stage.loading.indptr[slot + 1])
             feeding = set(np.searchsorted(self.starts, stage.loading.indices[span], "right") - 1)
             weight = stage.loading.data[span][0] * self._sign(slot)
-            if len(feeding) > 1 or (isinstance(self.factors[min(feeding)], LawFactor) and offset):
+            if len(feeding) > 1 or (isinstance(self.factors[min(feeding)], UnivariateFactor) and offset):
                 self.modes[slot], self.core_values[slot] = "ADD", offset
-            elif isinstance(self.factors[min(feeding)], LawFactor) and weight != 1:
+            elif isinstance(self.factors[min(feeding)], UnivariateFactor) and weight != 1:
                 self.modes[slot], self.core_values[slot] = "MULTIPLY", stage.loading.data[span][0]
 
     def _sign(self, slot: int) -> float:
@@ -159,7 +159,7 @@ class _Writer:
         for index, factor in enumerate(self.factors):
             loading = sparse.csr_array(stage.loading[:, self.starts[index] : self.starts[index + 1]])
             slots = [slot for slot in np.flatnonzero(np.diff(loading.indptr)).tolist() if self.labels[slot]]
-            if isinstance(factor, LawFactor):
+            if isinstance(factor, UnivariateFactor):
                 yield from self._law_lines(factor, slots, loading.toarray()[slots, 0])
                 continue
             if not isinstance(factor, FiniteFactor):
@@ -192,7 +192,7 @@ class _Writer:
             for slot, sign, value in zip(slots, signs, column, strict=True):
                 yield from (record(*label, sign * value) for label in self.labels[slot])
 
-    def _law_lines(self, factor: LawFactor, slots: list[int], weights: Floats) -> Iterator[str]:
+    def _law_lines(self, factor: UnivariateFactor, slots: list[int], weights: Floats) -> Iterator[str]:
         if not slots:
             return
         (label, *others), mode = (

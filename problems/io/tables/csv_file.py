@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from scenarist.problems.core.errors import InputError
-from scenarist.problems.core.limits import MOST_NUMBERS, check_size
+from scenarist.problems.core.limits import MAX_NUMBERS, check_size
 from scenarist.problems.io.tables.cells import marks_of
 from scenarist.problems.io.text import read_lines
 
 DELIMITERS = "\t;|,"  # a comma comes last, as it may also be a decimal mark
-MOST_TITLE_ROWS = 100
+MAX_TITLE_ROWS = 100
 _MISSING = re.compile(r"(?i)n/?a|nan|null|none|[-–?.]+|#\S+")
 _COMMENT = re.compile(r"\s*(#(\s|#|$)|//)")
 
@@ -41,7 +41,7 @@ def read_sheet(path: Path, is_expected: Callable[[str], bool]) -> Sheet:
         rows = _rows(path, lines, delimiter)
     start = _header_position(path, rows, is_expected)
     headers, body = rows[start].cells, rows[start + 1 :]
-    check_size(path, len(headers) * len(body), "cells", MOST_NUMBERS)
+    check_size(path, len(headers) * len(body), "cells", MAX_NUMBERS)
     for line, cells in body:
         if len(cells) > len(headers):
             advice = "; with commas between cells, decimals need a point" * (delimiter == ",")
@@ -93,7 +93,7 @@ def _is_one_column_with_decimal_commas(rows: list[Row]) -> bool:
 
 def _header_position(path: Path, rows: list[Row], is_expected: Callable[[str], bool]) -> int:
     """Of the rows of text above the numbers: that with most expected names, else the last of the widest."""
-    top, candidates = rows[:MOST_TITLE_ROWS], []
+    top, candidates = rows[:MAX_TITLE_ROWS], []
     for i, (_, cells) in enumerate(top):
         if not any(marks_of(cell) or _MISSING.fullmatch(cell) for cell in cells):
             candidates.append(i)

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from scenarist.problems.core.errors import InputError, errors_at
-from scenarist.problems.core.limits import MOST_NUMBERS, check_size
+from scenarist.problems.core.limits import MAX_NUMBERS, check_size
 from scenarist.problems.io.tables.columns import (
     NamedColumn,
     RowName,
@@ -129,7 +129,7 @@ def _read_parquet(path: Path) -> tuple[Any, tuple[str, ...]]:
     for file in files:
         for group in map(file.metadata.row_group, range(file.metadata.num_row_groups)):
             cells += sum(group.column(j).num_values for j in range(group.num_columns))
-    check_size(path, cells, "cells", MOST_NUMBERS)
+    check_size(path, cells, "cells", MAX_NUMBERS)
     if not path.is_dir():
         from pyarrow import parquet
 

@@ -42,7 +42,7 @@ class ModelledProblem(TwoStageQP):
         other.__dict__.update(self.__dict__)
         return other
 
-    def _describe_row(self, name: str) -> str:
+    def describe_row(self, name: str) -> str:
         row = re.fullmatch(r"constraint(\d+)(?:\[(\d+)\])?", name)
         if row is None:
             return ""
@@ -51,13 +51,13 @@ class ModelledProblem(TwoStageQP):
         index = f"[{','.join(map(str, entry))}]" if entry else ""
         return f"constraint {row[1]}{index} ({shown(constraint)})"
 
-    def _publish(self, x: Floats | None) -> None:
+    def publish_decision(self, x: Floats | None) -> None:
         values = {} if x is None else _by_variable(self._first_stage, x)
         for variable in self._first_stage:
             # Not through the setter, which would refuse a value that is off by rounding.
             variable.save_value(values.get(variable))
 
-    def _recourse_view(self, y: Floats) -> ByVariable:
+    def recourse_for_user(self, y: Floats) -> ByVariable:
         return _by_variable(self._second_stage, y)
 
 
@@ -86,11 +86,11 @@ def from_cvxpy(problem: Any, first_stage: Any, scenarios: Any, probabilities: An
     names = Names("model", x_names, y_names, *rows, np.arange(len(x)), np.arange(len(y)), inputs, bound_rows)
     model, maximize = stages.model, isinstance(problem.objective, cp.Maximize)
     hessians = "the quadratic cost of the first stage", "the quadratic cost"
-    made = ModelledProblem._from_model(model.negated() if maximize else model, names, maximize, hessians)
+    made = ModelledProblem.from_model(model.negated() if maximize else model, names, maximize, hessians)
     made._first_stage, made._second_stage = early, late
     made._constraints = [(constraint, constraint.shape) for constraint in problem.constraints]
-    if not made._repaired:  # the condensed form has the Hessians as they were given
-        made._condensed = stages.condensed
+    if not made.hessian_repaired:  # the condensed form has the Hessians as they were given
+        made.presolved = stages.condensed
     return made
 
 

@@ -14,7 +14,7 @@ from scenarist.problems.core.errors import InputError, warn
 from scenarist.problems.io.tables.reading import is_table, read_table
 from scenarist.problems.io.tables.table import ScenarioTable
 from scenarist.problems.modelling.cvxpy.callbacks import parameters_read_by, value_of, with_callback_values
-from scenarist.problems.uncertainty.arguments import Argument, holds_law, parse, shape_of
+from scenarist.problems.uncertainty.arguments import Argument, holds_distribution, parse, shape_of
 from scenarist.problems.uncertainty.factors import FiniteFactor
 from scenarist.problems.uncertainty.random_data import combine, least_values, loading_of
 from scenarist.problems.uncertainty.scenarios import Scenarios
@@ -133,7 +133,7 @@ def _parameter(everything: Sequence[Any], key: Any) -> Any:
 
 def _shaped(place: str, value: Any, shape: tuple[int, ...]) -> Any:
     found = shape_of(place, value)
-    if holds_law(value):
+    if holds_distribution(value):
         return np.full(shape, np.array(value, object)) if found == () and len(shape) > 1 else value
     if found[1:] == shape and found:
         return value

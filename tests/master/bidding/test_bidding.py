@@ -77,7 +77,7 @@ def test_small_instances_match_enumeration(seed):
 
 def test_the_merit_order_solves_the_dispatch_lp():
     problem, bids = random_bidding(scenarios=20, seed=1), np.array([55.0, 61, 72, 90, 110])
-    auctions = problem._model.auctions(problem._model.scenarios)
+    auctions = problem.numerical_model.auctions(problem.numerical_model.scenarios)
     cleared = auctions.clear(bids)
     for k in range(20):
         sizes = np.append(auctions.capacity[k], auctions.rival_capacity[k])
@@ -114,7 +114,7 @@ def test_the_bilevel_program_has_the_same_optimum():
 
 def test_a_thousand_scenarios_beat_a_random_search():
     problem, rng = random_bidding(), np.random.default_rng(0)
-    result, auctions = sc.solve(problem), problem._model.auctions(problem._model.scenarios)
+    result, auctions = sc.solve(problem), problem.numerical_model.auctions(problem.numerical_model.scenarios)
     assert result.certificate == "global"
     trials = [rng.uniform(auctions.cost, 200) for _ in range(300)]
     trials += [np.clip(result.x + rng.normal(0, 1, 5), auctions.cost, 200) for _ in range(300)]
@@ -124,11 +124,11 @@ def test_a_thousand_scenarios_beat_a_random_search():
 def test_many_units_get_a_local_optimum_and_a_true_bound(monkeypatch):
     problem = random_bidding(units=8, scenarios=60, seed=3)
     best = sc.solve(problem)
-    monkeypatch.setattr(search, "MOST_CELLS", 1)
+    monkeypatch.setattr(search, "MAX_CELLS", 1)
     result = sc.solve(problem)
     assert (best.certificate, result.status, result.certificate) == ("global", "solved", "stationary")
     assert 0.99 * best.objective <= result.objective <= best.objective + 1e-6 < result.upper_bound
-    auctions = problem._model.auctions(problem._model.scenarios)
+    auctions = problem.numerical_model.auctions(problem.numerical_model.scenarios)
     for unit, bid in itertools.product(range(8), np.unique(auctions.rival_bids)[::10]):
         moved = np.where(np.arange(8) == unit, max(bid, auctions.cost[unit]), result.x)
         assert auctions.profit(moved) <= result.objective + 1e-6
@@ -163,7 +163,7 @@ def test_limits_return_the_best_bids_so_far(tmp_path):
     assert (first.status, first.certificate) == ("iteration_limit", "feasible")
     assert first.objective <= best.objective <= first.upper_bound
     assert sc.solve(problem, checkpoint=tmp_path).objective == pytest.approx(best.objective)
-    assert sc.solve(problem, time_limit=0).x.tolist() == problem._model.cost.tolist()
+    assert sc.solve(problem, time_limit=0).x.tolist() == problem.numerical_model.cost.tolist()
 
 
 @pytest.mark.parametrize(

@@ -13,9 +13,9 @@ import pytest
 from scipy import stats
 
 import scenarist as sc
-from scenarist.master.checkpoints import checkpointer as keeper
+from scenarist.master.checkpoints import checkpointer as checkpointer
 from scenarist.master.checkpoints import folder
-from scenarist.master.twostage.lshaped.oracle import Rounds
+from scenarist.master.twostage.lshaped.oracle import RecourseOracle
 from scenarist.problems.lcp.generators import planted_lcp
 from scenarist.problems.nonlinear.generators import planted_qpcc
 from scenarist.problems.smpcc.generators import planted_sqpcc
@@ -86,7 +86,7 @@ def test_work_within_a_long_iteration_is_kept(tmp_path, monkeypatch, method):
         sc.read(MICROGRID),
         {"method": method, "samples": 100_000 if method == "lshaped" else 2048},
     )
-    evaluate, rounds, last = Rounds.evaluate, [], np.inf
+    evaluate, rounds, last = RecourseOracle.evaluate, [], np.inf
 
     def counted(*arguments):
         if len(rounds) == last:
@@ -94,7 +94,7 @@ def test_work_within_a_long_iteration_is_kept(tmp_path, monkeypatch, method):
         rounds.append(evaluate(*arguments))
         return rounds[-1]
 
-    monkeypatch.setattr(Rounds, "evaluate", counted)
+    monkeypatch.setattr(RecourseOracle, "evaluate", counted)
     sc.solve(problem, workers=0, max_iterations=1, **options)
     needed, rounds[:], last = len(rounds), [], len(rounds) - 3
     assert sc.solve(problem, workers=0, checkpoint=tmp_path, **options).status == "interrupted"
@@ -286,8 +286,8 @@ def test_a_full_disk_does_not_end_the_run(tmp_path, monkeypatch):
 @pytest.mark.parametrize(("cost", "saved"), [(0.01, [3, 6, 9, 12]), (0.25, [3, 10, 12])])
 def test_saves_are_seconds_apart_or_a_twentieth_of_the_run(tmp_path, monkeypatch, cost, saved):
     now, writes = [0.0], []
-    monkeypatch.setattr(keeper, "time", type("Clock", (), {"monotonic": lambda: now[0]}))
-    evaluate = Rounds.evaluate
+    monkeypatch.setattr(checkpointer, "time", type("Clock", (), {"monotonic": lambda: now[0]}))
+    evaluate = RecourseOracle.evaluate
 
     def slow(*arguments):
         now[0] += 0.75
@@ -297,7 +297,7 @@ def test_saves_are_seconds_apart_or_a_twentieth_of_the_run(tmp_path, monkeypatch
         now[0] += cost
         writes.append(len(record["run"]["state"]["history"]))
 
-    monkeypatch.setattr(Rounds, "evaluate", slow)
+    monkeypatch.setattr(RecourseOracle, "evaluate", slow)
     monkeypatch.setattr(folder.Folder, "write", write)
     sc.solve(sc.read(MICROGRID), samples=50, cuts="single", checkpoint=tmp_path, max_iterations=12)
     assert writes == saved

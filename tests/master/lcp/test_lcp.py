@@ -71,7 +71,7 @@ def test_splitting_is_safeguarded_where_the_plain_iteration_circles():
 
 @pytest.mark.parametrize("subset", SUBSETS[1:])
 def test_a_subset_gives_an_unbiased_estimate(subset):
-    model, units = scale_lcp(planted_lcp(40).problem._model)
+    model, units = scale_lcp(planted_lcp(40).problem.numerical_model)
 
     def load(**sampling):
         shard = LcpShard.whole(model, units, 1)

@@ -36,14 +36,14 @@ def at_a_random_point(step="sparse", treatment="penalty", convexity=3.0, equatio
     objective = convexity * ca.sumsqr(v) + ca.bilin(ca.DM(F + F.T), v, v) / 8 + ca.sum1(ca.cos(v))
     upper = [0.0] * equations + [3.0] * (4 - equations)
     problem = sc.MPCC(v, objective, g[:4], 0, upper, (g[4:6], g[6:]), x_lower=[-2] * 4 + [-np.inf] * 5)
-    evaluator, recipe = Evaluator(problem._model), Recipe(treatment, step, "filter", "fast")
+    evaluator, recipe = Evaluator(problem.numerical_model), Recipe(treatment, step, "filter", "fast")
     root = root_of(evaluator, slopes(evaluator, np.zeros(N), NO_XI).scales(), recipe)
     terms = first_terms(recipe, True)[1]
     starts.start_at(root, terms, rng.normal(size=N), 0.5)
     old = root.iterate
     root.iterate = old._replace(y=rng.uniform(0, 0.3, old.y.shape), z=rng.uniform(2, 4, old.z.shape))
     if root.krylov:
-        root.krylov.most_iterations = 100
+        root.krylov.max_iterations = 100
     return System(root), terms
 
 
@@ -63,7 +63,7 @@ def slope_by_differences(system, terms, path, value):
 def test_the_step_is_newtons_for_the_perturbed_conditions(step, treatment):
     system, terms = at_a_random_point(step, treatment)
     root, start = system.root, system.root.iterate
-    assert system.newton_step(terms, Path.LINE).most_shift == 0
+    assert system.newton_step(terms, Path.LINE).max_shift == 0
 
     def residual(alpha):
         move = root.direction
@@ -96,7 +96,7 @@ def test_truncated_steps_keep_the_constraints_and_the_slope_of_phi(step, most):
     system, terms = at_a_random_point(step)
     root, merit, mu = system.root, Centrality(), terms.mu
     if root.krylov:
-        root.krylov.most_iterations = most
+        root.krylov.max_iterations = most
     found, (point, _, z, _, _), move = system.newton_step(terms, Path.COMMON), root.iterate, root.direction
     c = root.linear(terms).c[0]
     assert matrices(root)[1] @ move.v[0] == pytest.approx(-c)
@@ -118,7 +118,7 @@ def test_truncated_steps_keep_the_constraints_and_the_slope_of_phi(step, most):
 def test_luksans_slope_for_exact_and_inexact_steps(most):
     system, terms = at_a_random_point("cg-diagonal")
     root, merit = system.root, Luksan()
-    root.krylov.most_iterations = most
+    root.krylov.max_iterations = most
     step, (H, J), dv = system.newton_step(terms, Path.LINE), matrices(root), root.direction.v[0]
     c, r = root.linear(terms).c[0], H @ dv + J.T @ root.direction.y[0] - root.rhs[0, : len(dv)]
     expected = -dv @ H @ dv - merit.weight * c @ c + dv @ r
@@ -160,7 +160,7 @@ def test_shanbhags_merit_along_the_line_and_along_the_curve():
     merit.weight = max(merit.needed_weight(step, terms.mu), 1.0)
     slope = slope_by_differences(system, terms, Path.LINE, lambda trial, a: merit.value(trial, terms.mu, a))
     assert slope == pytest.approx(merit.slope(step, terms.mu), rel=1e-6)
-    assert slope < 0 < step.most_shift
+    assert slope < 0 < step.max_shift
 
     bend, u = system.bend(terms), root.bend.v[0]
     H, J = matrices(root)
@@ -174,16 +174,16 @@ def test_shanbhags_merit_along_the_line_and_along_the_curve():
     )
     assert along == pytest.approx(merit.base(bend.slope, terms.mu, 0.0), rel=1e-5)
     assert along <= 0
-    end = root.iterate.point.d + bend.least_limit**2 * root.direction.d + bend.least_limit * root.bend.d
+    end = root.iterate.point.d + bend.min_limit**2 * root.direction.d + bend.min_limit * root.bend.d
     assert (end / root.iterate.point.d).min() == pytest.approx(0.1)
 
 
 def test_the_rules_for_mu():
     system, terms = at_a_random_point()
-    centred = blocks.measure(system.root, terms)._replace(most_primal=0.0, most_dual=0.0)
+    centred = blocks.measure(system.root, terms)._replace(max_primal=0.0, max_dual=0.0)
 
     def after(rule, mu, least=1.0):
-        products = {"products": mu * centred.sides, "least_product": least * mu, "most_product": mu}
+        products = {"products": mu * centred.sides, "min_product": least * mu, "max_product": mu}
         return barrier.BARRIER_RULES[rule]().next(mu, centred._replace(**products), mu / 1000)
 
     assert [barrier.thesis(factor, mu) for factor in (2, 4) for mu in (1, 6e-5)] == pytest.approx(

@@ -112,7 +112,7 @@ def test_a_minimiser_that_is_not_strongly_stationary():
     [((1, 1), "strong", False), ((-1, 0), "M", True), ((-1, -1), "C", True), ((1, -1), "weak", True)],
 )
 def test_the_class_of_a_corner_and_the_branch_that_leaves_it(slope, expected, descends):
-    evaluator = Evaluator(sc.MPCC(xy, slope[0] * x + slope[1] * y, complements=(x, y))._model)
+    evaluator = Evaluator(sc.MPCC(xy, slope[0] * x + slope[1] * y, complements=(x, y)).numerical_model)
     root = root_of(evaluator, slopes(evaluator, np.zeros(2), NO_XI).scales(), RECIPES["interior"])
     starts.place(root, Terms(0.0), np.zeros((1, 2)), np.ones((1, 2), bool), 1e-9)
     assert examine(System(root), 1e-6).stationarity == expected

@@ -71,9 +71,9 @@ def decomposed(treatment, concavity, count=7):
         x_lower=-3,
     )
     recipe = RECIPES["interior"]._replace(complementarity=treatment)
-    posed = Stages(problem._model).posed(np.zeros(3), np.ones(7), recipe, None)
+    posed = Stages(problem.numerical_model).posed(np.zeros(3), np.ones(7), recipe, None)
     terms, root = first_terms(recipe, True)[1], Blocks(posed.first, NO_XI, np.ones(1))
-    shard = BlockShard(posed.second, problem._model.scenarios, np.array([0, 2, 5, count]), count)
+    shard = BlockShard(posed.second, problem.numerical_model.scenarios, np.array([0, 2, 5, count]), count)
     leaves = ScenarioLeaves(
         ElasticPool(0, None, 1, np.inf), shard, Progress(Options(), 1.0, time.monotonic()), "all", True
     )
@@ -112,7 +112,7 @@ def assembled(system, batches, terms, shifted):
 def test_the_decomposed_step_and_inertia_are_those_of_the_assembled_system(treatment, concavity):
     system, batches, terms = decomposed(treatment, concavity)
     root, step = system.root, system.newton_step(terms, Path.LINE)
-    assert (step.most_shift > 0) == bool(concavity)
+    assert (step.max_shift > 0) == bool(concavity)
     matrix, rhs = assembled(system, batches, terms, True)
     found = [
         root.solution[0],
@@ -211,10 +211,10 @@ def test_the_newsvendor_buys_the_critical_quantile(written):
 
 def test_a_nonlinear_leader_agrees_with_the_same_problem_written_out():
     problem, count = stackelberg(12), 12
-    model = problem._model.second
+    model = problem.numerical_model.second
     leader, blocks = ca.SX.sym("leader"), ca.SX.sym("blocks", 8, count)
     f, g = model.values.map(count)(
-        ca.vertcat(ca.repmat(leader, 1, count), blocks), problem._model.scenarios.block(0, count)[0]
+        ca.vertcat(ca.repmat(leader, 1, count), blocks), problem.numerical_model.scenarios.block(0, count)[0]
     )
     whole = sc.MPCC(
         [leader, blocks], ca.sum2(f) / count, complements=(blocks, g), x_lower=[1] + [0] * 96, start=10

@@ -63,7 +63,7 @@ def test_the_parts_that_large_problems_use_keep_the_bounds_valid(monkeypatch, ki
     monkeypatch.setattr(start, "SAMPLE_WORTHWHILE", 0)
     monkeypatch.setattr(start, "SMALLEST_SAMPLE", 3)
     monkeypatch.setattr(start, "BALANCE", 0)
-    monkeypatch.setattr(start, "FEWEST_GROUPS", 8)
+    monkeypatch.setattr(start, "MIN_GROUPS", 8)
     monkeypatch.setattr(partition, "chunk_count", lambda _: 8)
     monkeypatch.setattr(master_problem, "SIMPLEX_SIZE", 0 if seed % 2 else 10**9)
     monkeypatch.setattr(cuts, "FORGOTTEN", 4)

@@ -240,7 +240,7 @@ def test_agrees_with_cvxpy_on_random_tables(kind, seed):
 @pytest.mark.parametrize("old, expected", [((8, 6, 10.2), (9.9, 10.2)), ((8, 6, 9), (9.9, 10.5))])
 def test_an_early_estimate_that_was_too_low_does_not_hold_the_interval_open(old, expected):
     progress = Progress(Options(), 1.0, 0.0)
-    known = evidence.Evidence(FeasibleSet(newsvendor()._model.first, None, progress), progress)
+    known = evidence.Evidence(FeasibleSet(newsvendor().numerical_model.first, None, progress), progress)
     for cost in (old, (10.2, 10, 10.5)):
         known.note(evidence.Candidate(np.zeros(1), 1, intervals.Estimate(*cost), 0.1))
     assert progress.bounds() == pytest.approx(expected)

@@ -59,8 +59,10 @@ def test_merged_groups_stay_below_the_function_and_touch_it_at_the_trial_points(
             cuts.merge_pairs(points[0])
     assert cuts.groups == 2
     for x in points:
-        assert cuts.levels(x)[1].sum() == pytest.approx(tangents(centres, x).lower.sum())
-    assert all(cuts.levels(x)[1].sum() < tangents(centres, x).lower.sum() for x in rng.normal(size=(50, 3)))
+        assert cuts.values_at(x)[1].sum() == pytest.approx(tangents(centres, x).lower.sum())
+    assert all(
+        cuts.values_at(x)[1].sum() < tangents(centres, x).lower.sum() for x in rng.normal(size=(50, 3))
+    )
 
 
 def test_only_cuts_that_have_long_been_slack_are_forgotten():
@@ -69,4 +71,4 @@ def test_only_cuts_that_have_long_been_slack_are_forgotten():
         cuts.add(tangents(centres, np.array([float(level)])))
     cuts.mark_useful([0])
     assert cuts.forget_slack().sum() == len(cuts) == FORGOTTEN + 1
-    assert cuts.levels(np.zeros(1))[1] == [0]
+    assert cuts.values_at(np.zeros(1))[1] == [0]

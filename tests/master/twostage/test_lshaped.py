@@ -80,7 +80,7 @@ def test_planted_optimum(shape, inexact):
 
 def test_the_generator_gives_the_chosen_condition_and_degeneracy():
     planted = planted_qp(50, first=(40, 6), condition=(1e3, 1e5), active=1.0, degenerate=1.0)
-    first, second = planted.problem._model.first, planted.problem._model.second
+    first, second = planted.problem.numerical_model.first, planted.problem.numerical_model.second
     assert np.linalg.cond(first.hessian.toarray()) == pytest.approx(1e3)
     assert np.linalg.cond(second.matrix("D", second.base).toarray()) == pytest.approx(1e5)
     # Every first-stage row is tight and every multiplier is zero, so the first stage is stationary.
@@ -90,7 +90,7 @@ def test_the_generator_gives_the_chosen_condition_and_degeneracy():
 
 def test_large_quadratic_recourse_goes_to_the_sparse_solver_and_stops_early():
     planted = planted_qp(6, second=(200, 260), density=0.01)
-    second = planted.problem._model.second
+    second = planted.problem.numerical_model.second
     assert isinstance(engines.choose_engine(second), engines.SparseQpEngine)
     exact, inexact = (sc.solve(planted.problem, method="lshaped", inexact=flag) for flag in (False, True))
     assert_planted(exact, planted)

@@ -14,7 +14,7 @@ from scipy import sparse
 
 import scenarist as sc
 from scenarist.experiments.plan import read_plan
-from scenarist.problems.core.fingerprint import digest
+from scenarist.problems.core.fingerprint import fingerprint
 from scenarist.problems.core.program import Program
 from scenarist.problems.io import text as text_files
 from scenarist.problems.io.documents import read_toml
@@ -45,7 +45,7 @@ def content(kind, path):
         table = sc.read_scenarios(path)
         return table.labels, table.probabilities.tolist(), table["demand"].tolist()
     problem = sc.read(path)
-    return problem.x_names, digest(problem._model)
+    return problem.x_names, fingerprint(problem.numerical_model)
 
 
 def saved(folder, kind, change=lambda text, kind: text, encode=str.encode, rename=str):
@@ -143,7 +143,7 @@ def test_toml_keeps_a_market(seed, tmp_path):
     text = "\n".join(f"{key} = {own!r}".replace(":", " =") for key, own in parts.items())
     (tmp_path / "m.toml").write_text(text, "utf-8")
     expected = sc.Market(**parts)
-    assert content("toml", tmp_path / "m.toml") == (expected.x_names, digest(expected._model))
+    assert content("toml", tmp_path / "m.toml") == (expected.x_names, fingerprint(expected.numerical_model))
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -161,7 +161,9 @@ def test_nl_keeps_a_model_that_pyomo_writes(seed, tmp_path):
     model.row = pyo.Constraint(expr=expression(3) <= 1)
     model.write(str(tmp_path / "m.nl"), io_options={"symbolic_solver_labels": True})
     problem = sc.read(tmp_path / "m.nl")
-    cost, row = problem._model.values([pyo.value(model.find_component(own)) for own in problem.x_names], [])
+    cost, row = problem.numerical_model.values(
+        [pyo.value(model.find_component(own)) for own in problem.x_names], []
+    )
     assert (float(cost), float(row)) == pytest.approx((pyo.value(model.cost), pyo.value(model.row.body)))
 
 
@@ -237,7 +239,7 @@ def test_too_large_a_file_is_refused_whether_packed_or_not(tmp_path, monkeypatch
         file.truncate(2**29 + 1)
     with pytest.raises(sc.InputError, match="limit of 512 MiB"):
         sc.read(tmp_path / "sparse.nl")
-    monkeypatch.setattr(text_files, "MOST_BYTES", 2**20)
+    monkeypatch.setattr(text_files, "MAX_BYTES", 2**20)
     (tmp_path / "bomb.nl.gz").write_bytes(gzip.compress(b" " * 2**23))
     with pytest.raises(sc.InputError, match="limit of 1 MiB"):
         sc.read(tmp_path / "bomb.nl.gz")

@@ -44,7 +44,9 @@ def test_a_random_model_agrees_with_its_extensive_form(seed):
 
 @pytest.mark.parametrize("seed", [seed for seed in range(2, 90, 2) if seed % 5])
 def test_the_condensed_form_of_a_random_model_agrees_too(monkeypatch, seed):
-    monkeypatch.setattr(solve, "_quickest_form", lambda problem: (problem._condensed or [problem._model])[0])
+    monkeypatch.setattr(
+        solve, "_quickest_form", lambda problem: (problem.presolved or [problem.numerical_model])[0]
+    )
     check_random_model(seed)
 
 
@@ -72,7 +74,7 @@ def test_auxiliary_variables_land_in_their_stage_and_stay_out_of_sight(parts):
     x, y, p = parts
     model = cp.Problem(cp.Minimize(cp.norm1(x - 3) + 2 * cp.norm1(y - p)), [cp.norm1(x) <= 4, y <= x, y >= 0])
     problem = sc.from_cvxpy(model, [x], {p: [[1, 2], [3, 0]]})
-    first, second = problem._model.first, problem._model.second
+    first, second = problem.numerical_model.first, problem.numerical_model.second
     assert (first.n, second.n, second.m) == (6, 4, 6)
     result = sc.solve(problem, "lshaped")
     assert list(result.to_dict()["x"]) == ["x[0]", "x[1]"] and np.array_equal(x.value, result.x)

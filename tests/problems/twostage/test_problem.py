@@ -67,7 +67,7 @@ def test_a_law_that_makes_the_hessian_nonconvex_is_refused_when_drawn(method):
 def test_probabilities_near_one_are_normalised_with_a_warning():
     with pytest.warns(sc.InputWarning, match="0.995"):
         problem = sc.TwoStageQP(**GOOD, probabilities=[0.5, 0.495])
-    assert realised(problem._model, "d")[1] == pytest.approx([0.5 / 0.995, 0.495 / 0.995])
+    assert realised(problem.numerical_model, "d")[1] == pytest.approx([0.5 / 0.995, 0.495 / 0.995])
 
 
 def test_sparse_and_dense_matrices_mean_the_same():
@@ -92,7 +92,7 @@ def test_the_problem_keeps_its_own_copy_of_the_data():
 
 def test_independent_factors_enumerate_every_combination():
     laws = {"d": [sc.Discrete([1, 2, 3], [0.2, 0.3, 0.5]), 7, stats.binom(1, 0.25)]}
-    model = sc.TwoStageQP(**GOOD | laws, probabilities=[0.4, 0.6])._model
+    model = sc.TwoStageQP(**GOOD | laws, probabilities=[0.4, 0.6]).numerical_model
     (d, probabilities), (h, _) = realised(model, "d"), realised(model, "h_lower")
     parts = [(1, 0.4), (3, 0.6)], [(1, 0.2), (2, 0.3), (3, 0.5)], [(0, 0.75), (1, 0.25)]
     expected = [[a, b, 7, c, p * q * r] for (a, p), (b, q), (c, r) in itertools.product(*parts)]
@@ -106,7 +106,7 @@ def test_draws_depend_on_seed_and_index_alone_and_follow_their_laws():
         "h_upper": demand,
         "d": [stats.expon()] * 2 + [sc.Discrete([1, 2], [0.9, 0.1])],
     }
-    model = sc.TwoStageQP(**GOOD | laws)._model
+    model = sc.TwoStageQP(**GOOD | laws).numerical_model
     sample = model.sampled(20000, seed=1)
     h, d = realised(sample, "h_lower")[0], realised(sample, "d")[0]
     assert np.array_equal(h, realised(sample, "h_upper")[0])
@@ -122,9 +122,9 @@ def test_shards_carry_laws_or_their_own_slice_and_reply_with_sums():
     def shard(model, chunks):
         return RecourseShard(model, Partition.of(model, 1), chunks, model.scenarios.mean())
 
-    law = sc.TwoStageQP(**GOOD | {"h_lower": stats.norm(5, 1), "D": np.eye(3)})._model
+    law = sc.TwoStageQP(**GOOD | {"h_lower": stats.norm(5, 1), "D": np.eye(3)}).numerical_model
     assert len(pickle.dumps(shard(law.sampled(10**9, 0), range(100)))) < 100_000
-    table = sc.TwoStageQP(**GOOD | {"h_lower": np.random.default_rng(0).random((40_000, 2))})._model
+    table = sc.TwoStageQP(**GOOD | {"h_lower": np.random.default_rng(0).random((40_000, 2))}).numerical_model
     assert len(pickle.dumps(shard(table, range(1)))) < 1.01 / chunk_count(table) * len(pickle.dumps(table))
     replies = [shard(law.sampled(size, 0), range(1)).evaluate(np.ones(2), 0.0) for size in (80, 80_000)]
     assert len(pickle.dumps(replies[1])) < 1.1 * len(pickle.dumps(replies[0]))

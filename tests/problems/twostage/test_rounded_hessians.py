@@ -76,7 +76,9 @@ def test_triangles_that_differ_by_rounding_are_averaged():
 def test_only_the_indefinite_block_is_changed():
     hessian = np.array([[1, 1 + 1e-6, 0], [1 + 1e-6, 1, 0], [0, 0, 1]])
     with pytest.warns(sc.InputWarning, match=REPAIRED):
-        change = sc.TwoStageQP(c=[1, 1, 1], Q=hessian, d=[1])._model.first.hessian.toarray() - hessian
+        change = (
+            sc.TwoStageQP(c=[1, 1, 1], Q=hessian, d=[1]).numerical_model.first.hessian.toarray() - hessian
+        )
     assert np.count_nonzero(change) == 2
     assert 1e-6 <= change[0, 0] <= 2e-6
 

@@ -15,12 +15,12 @@ COVARIANCE = np.array([[4.0, -1.5], [-1.5, 1.0]])
 
 def costs_of(size=20_000, scheme="sobol", **arguments):
     """Draws of d, one per row."""
-    model = sc.TwoStageQP(c=[1], **arguments)._model.sampled(size, 0, scheme)
+    model = sc.TwoStageQP(c=[1], **arguments).numerical_model.sampled(size, 0, scheme)
     return model.second.field("d", model.second.realise(model.scenarios.block(0, size)[0])).T
 
 
 def factors(*laws):
-    return sc.TwoStageQP(c=[1], d=list(laws))._model.scenarios.factors
+    return sc.TwoStageQP(c=[1], d=list(laws)).numerical_model.scenarios.factors
 
 
 @pytest.mark.parametrize("scheme", DESIGNS)

@@ -14,7 +14,7 @@ from support.oracle import random_problem
 
 
 def prepared(problem):
-    model = problem._model
+    model = problem.numerical_model
     values = model.second.realise(model.scenarios.block(0, len(model.scenarios))[0])
     subproblems = Subproblems(model.second)
     return subproblems, values, subproblems.engine.new_starts(values.shape[1])

@@ -7,7 +7,7 @@ import numpy as np
 from scenarist.problems.core.arrays import Floats, Ints
 
 STEPS, REACH = 1024, 16  # bins per unit of asinh((value − centre) / spread), and units on each side
-MOST_LISTED = 2**16
+MAX_LISTED = 2**16
 WHOLE = 2.0**56  # weights are counted in integers, of which this many make one
 
 
@@ -49,7 +49,7 @@ class Histogram:
 
     def _list(self, count: int, runs: list[tuple[Floats, Ints]]) -> None:
         self._count += count
-        self._listed = self._listed + runs if self._count <= MOST_LISTED else []
+        self._listed = self._listed + runs if self._count <= MAX_LISTED else []
 
     def quantile(self, level: float, sign: float = 1.0) -> float:
         """The least v for which sign × value ≤ v with at least this probability."""

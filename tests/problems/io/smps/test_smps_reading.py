@@ -23,7 +23,7 @@ def objective(path, **options):
 
 
 def scenarios(path, field):
-    values, probabilities = realised(sc.read(path)._model, field)
+    values, probabilities = realised(sc.read(path).numerical_model, field)
     return values.tolist(), pytest.approx(probabilities.tolist())
 
 
@@ -88,7 +88,7 @@ def test_fixed_format_names_may_hold_spaces_and_sets_may_be_blank(smps):
 )
 def test_ranges(smps, kind, span, expected):
     core = core_with(f"RANGES\n    RNG       BUDGET    {span}").replace("L  BUDGET", f"{kind}  BUDGET")
-    first = sc.read(smps(core))._model.first
+    first = sc.read(smps(core)).numerical_model.first
     assert (first.row_lower[0], first.row_upper[0]) == expected
 
 
@@ -117,13 +117,13 @@ def test_a_range_moves_with_its_random_right_hand_side_and_can_be_random(smps):
     ],
 )
 def test_bound_types(smps, lines, expected):
-    first = sc.read(smps(core_with("BOUNDS\n " + "\n ".join(lines))))._model.first
+    first = sc.read(smps(core_with("BOUNDS\n " + "\n ".join(lines)))).numerical_model.first
     assert (first.lower[0], first.upper[0], first.integer[0]) == expected
 
 
 def test_conventions_that_readers_disagree_on_come_with_a_warning(smps):
     with pytest.warns(sc.InputWarning, match="line 15: X has a negative upper bound"):
-        assert sc.read(smps(core_with("BOUNDS\n UP B X -1")))._model.first.lower[0] == -INF
+        assert sc.read(smps(core_with("BOUNDS\n UP B X -1"))).numerical_model.first.lower[0] == -INF
     with pytest.warns(sc.InputWarning, match="'OTHER' is not used"):
         assert (
             objective(smps(core_with("    OTHER     BUDGET    1").replace("\nOTHER", "\n OTHER"))) == OPTIMUM
@@ -243,7 +243,7 @@ def test_anything_in_the_second_stage_and_any_cost_can_be_random(smps, entry, va
     ],
 )
 def test_continuous_laws(smps, law, mean, variance):
-    model = sc.read(smps(stoch=stoch("INDEP " + law)))._model.sampled(100_000, 0)
+    model = sc.read(smps(stoch=stoch("INDEP " + law))).numerical_model.sampled(100_000, 0)
     demand = realised(model, "h_upper")[0][:, 1]
     assert (np.mean(demand), np.var(demand)) == (
         pytest.approx(mean, rel=0.005),

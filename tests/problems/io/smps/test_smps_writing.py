@@ -36,7 +36,7 @@ def highs_optimum(path):
 @pytest.mark.parametrize("seed", range(5))
 def test_smps_keeps_a_problem(tmp_path, kind, seed):
     problem = sc.TwoStageQP(**random_problem(seed, kind), constant=2.5)
-    write_files(smps_files(problem._model, problem._names, False, tmp_path / "copy"))
+    write_files(smps_files(problem.numerical_model, problem.model_names, False, tmp_path / "copy"))
     before, after = (sc.solve(version, method="extensive") for version in (problem, sc.read(tmp_path)))
     assert after.status == before.status
     assert after.upper_bound == pytest.approx(before.upper_bound, rel=2e-6, abs=2e-6)
@@ -57,7 +57,7 @@ def test_converted_laws_and_samples_are_those_that_solve_draws(smps, tmp_path, c
 
 def test_independent_factors_are_kept_exactly(tmp_path):
     convert(MICROGRID, tmp_path / "copy", Options())
-    before, after = (extensive_form(sc.read(path)._model) for path in (MICROGRID, tmp_path / "copy"))
+    before, after = (extensive_form(sc.read(path).numerical_model) for path in (MICROGRID, tmp_path / "copy"))
     assert (before.matrix != after.matrix).nnz == 0
     assert np.array_equal(before.row_lower, after.row_lower)
     assert before.cost == pytest.approx(after.cost, rel=1e-14)
