@@ -16,7 +16,7 @@ def warm_highs(model: Model) -> Solve:
     """Scenarist's own master, with every round solving every scenario by HiGHS from its last basis."""
     from scenarist.master.run.options import Options
     from scenarist.master.twostage.lshaped import solve as start
-    from scenarist.master.twostage.solve import solve_two_stage
+    from scenarist.master.twostage.solve import solve_inner
     from scenarist.problems.twostage.problem import Names, TwoStageQP
     from scenarist.workers.twostage import engines
     from scenarist.workers.twostage.subproblems import compile_kernels
@@ -24,9 +24,7 @@ def warm_highs(model: Model) -> Solve:
     engines.LARGEST_KERNEL_LP, start.SAMPLE_WORTHWHILE = -1, math.inf
     compile_kernels(model.second)
     problem = TwoStageQP.from_model(model, Names("", (), (), (), ()), False, ("Q", "D"))
-    return lambda: (
-        solve_two_stage(problem, Options(method="lshaped", workers=0, inexact=False), None).upper_bound
-    )
+    return lambda: solve_inner(problem, Options(method="lshaped", workers=0, inexact=False)).upper_bound
 
 
 def _scenario(model: Model, k: int) -> tuple[Program, Any, float]:

@@ -11,7 +11,7 @@ from scipy import stats
 
 import scenarist as sc
 from benchmarks.measure import duration, one_core, row
-from scenarist.master.run.options import PRESETS
+from scenarist.master.nonlinear.recipe import RECIPES
 from scenarist.problems.bidding.generators import random_bidding
 from scenarist.problems.bilevel.generators import calamai_vicente
 from scenarist.problems.lcp.generators import planted_lcp
@@ -90,7 +90,7 @@ CASES: dict[str, tuple[Callable[[int], Any], int, int, list[dict[str, Any]]]] = 
     "Game": (lambda size: game(size, False), 4, 100, _methods("newton", "splitting")),
     "LCP": (lambda size: planted_lcp(50 * size, size).problem, 4, 200, _methods("newton", "splitting")),
     "Market": (lambda size: network_market(500 * size, size), 2, 10, _methods("newton", "splitting")),
-    "Obstacle problem": (obstacle, 4, 250, _methods("auto", *PRESETS)),
+    "Obstacle problem": (obstacle, 4, 250, _methods("auto", *RECIPES)),
     "QPCC": (lambda size: planted_qpcc(10, size).problem(), 4, 300, [{}, {"starts": 20}]),
     "Stochastic QPCC": (
         lambda size: planted_sqpcc(size).problem(),

@@ -11,7 +11,7 @@ import numpy as np
 import scenarist as sc
 from benchmarks.ipopt import solve_with_ipopt
 from benchmarks.measure import DATA, Unavailable, duration, one_core, row
-from scenarist.master.run.options import PRESETS
+from scenarist.master.nonlinear.recipe import RECIPES
 from scenarist.problems.nonlinear.generators import obstacle, planted_qpcc
 
 SETS, CAP, FACTORS = ("macmpec", "nlp", "lcp"), 5.0, (1, 2, 4, 16)
@@ -100,7 +100,7 @@ def default() -> None:
 
 
 def presets() -> None:
-    compare(("auto", *PRESETS))
+    compare(("auto", *RECIPES))
 
 
 def starts() -> None:
@@ -125,7 +125,7 @@ def starts() -> None:
 def generated() -> None:
     problems = [planted_qpcc(10, m, seed=m).problem() for m in range(5, 101, 5)]
     row("Method", "Residual within 1e-8", "Iterations, least to most", header=True)
-    for method in ("auto", *PRESETS[1:5]):
+    for method in ("auto", *list(RECIPES)[1:5]):
         results = [sc.solve(problem, method=method, tol=1e-8) for problem in problems]
         counts = [result.iterations for result in results]
         row(

@@ -10,8 +10,10 @@ from scipy import stats
 
 import scenarist as sc
 from benchmarks.measure import Case, duration, row, solved
-from scenarist.master.run.options import SCHEMES, STATISTICAL
+from scenarist.master.run.options import SCHEMES
 from scenarist.problems.twostage.generators import planted_qp
+
+STATISTICAL = ("sampled", "cut-sampling")
 
 SEEDS, FIRST_SAMPLE, TOL = 200, 256, 0.02
 LANDS3 = 225.6294001

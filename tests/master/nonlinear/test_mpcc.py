@@ -12,7 +12,6 @@ from scenarist.master.nonlinear.local import root_of
 from scenarist.master.nonlinear.recipe import RECIPES
 from scenarist.master.nonlinear.system import System
 from scenarist.master.nonlinear.verdict import examine
-from scenarist.master.run.options import PRESETS
 from scenarist.problems.nonlinear.generators import planted_qpcc
 from scenarist.problems.nonlinear.model import NO_XI
 from scenarist.workers.nonlinear import active_set, starts
@@ -80,7 +79,7 @@ def branch_optimum(qpcc, positive):
     return cp.Problem(cp.Minimize(objective), rows).solve(solver="CLARABEL")
 
 
-@pytest.mark.parametrize("method", PRESETS)
+@pytest.mark.parametrize("method", RECIPES)
 def test_no_branch_through_the_answer_is_better(method):
     for seed in range(4):
         qpcc = planted_qpcc(3, 6, degenerate=2 * (seed % 2), seed=seed)

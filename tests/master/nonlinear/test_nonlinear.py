@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import scenarist as sc
-from scenarist.master.run.options import PARTS, PRESETS
+from scenarist.master.nonlinear.recipe import RECIPES
+from scenarist.master.run.options import PARTS
 
 from support.nonlinear import solved, x, xy, y
 
@@ -20,7 +21,7 @@ def hs071(kind=ca.SX):
 
 @pytest.mark.parametrize(
     "options",
-    [{"method": preset} for preset in PRESETS] + [{part: own} for part in PARTS for own in PARTS[part]],
+    [{"method": preset} for preset in RECIPES] + [{part: own} for part in PARTS for own in PARTS[part]],
     ids=str,
 )
 def test_every_preset_and_part_reaches_the_published_optimum(options):

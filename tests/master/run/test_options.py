@@ -5,9 +5,10 @@ from dataclasses import fields, replace
 
 import numpy as np
 import pytest
+import typer
 
 import scenarist as sc
-from scenarist.cli import arguments
+from scenarist.cli.commands import app
 from scenarist.master.run.options import Options
 from scenarist.problems.twostage.generators import planted_qp
 
@@ -58,8 +59,11 @@ CHANGES = {
 
 def test_the_function_the_command_and_the_tests_have_the_same_options():
     assert set(inspect.signature(sc.solve).parameters) == NAMES | {"problem", "callback"}
-    assert set(inspect.signature(arguments._solve_options).parameters) == NAMES
-    assert arguments._solve_options() == Options()
+    flags = {flag.name: flag.default for flag in typer.main.get_command(app).commands["solve"].params}
+    assert flags.keys() >= NAMES
+    assert Options.from_keywords(flags) == Options()
+    keywords = {name: keyword.default for name, keyword in inspect.signature(sc.solve).parameters.items()}
+    assert Options.from_keywords(keywords) == Options()
     assert CHANGES.keys() | ELSEWHERE == NAMES
 
 

@@ -10,7 +10,7 @@ from scipy import stats
 
 import scenarist as sc
 from scenarist.master.run import intervals
-from scenarist.master.run.options import SCHEMES, STATISTICAL, Options
+from scenarist.master.run.options import SCHEMES, Options
 from scenarist.master.run.progress import Progress
 from scenarist.master.twostage.lshaped.feasible_set import FeasibleSet
 from scenarist.master.twostage.sampling import control, cost_looks, draws, evidence
@@ -18,6 +18,8 @@ from scenarist.problems.twostage.generators import planted_qp
 
 from support.marks import one_in
 from support.oracle import KINDS, optimum, random_problem
+
+STATISTICAL = ("sampled", "cut-sampling")
 
 DEMAND = stats.lognorm(0.8, scale=100)
 BEST = 5 * DEMAND.mean() * stats.norm.cdf(0.8 - stats.norm.isf(1 / 5))
