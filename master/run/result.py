@@ -143,8 +143,8 @@ class Result:
         """Finding it solves scenarios again, so it waits until a report or a saved result needs it."""
         if self.outcomes is not None and not (self.objective_distribution or self.distribution_sought):
             with suppress(InputError):  # x is not feasible, or is no equilibrium
-                object.__setattr__(self, "_distribution", self.outcomes.distribution())
-            object.__setattr__(self, "_distribution_sought", True)
+                object.__setattr__(self, "objective_distribution", self.outcomes.distribution())
+            object.__setattr__(self, "distribution_sought", True)
         return self
 
     def has_market_tables(self) -> bool:
