@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from scenarist.master.bidding.family import BIDDING
-from scenarist.master.run.distribution import quantiles_of
 from scenarist.master.run.evaluation import Evaluation, EvaluationRequest
 from scenarist.master.run.intervals import Estimate
+from scenarist.master.run.objective_distribution import quantiles_of
 from scenarist.master.run.options import Options
 from scenarist.master.run.scenario_choice import chosen_scenarios
 from scenarist.problems.bidding.auction import Clearing
@@ -39,7 +39,7 @@ def fresh_sample(model: BiddingModel, options: Options, size: int, *stream: int)
 def mean_profit(clearing: Clearing, miss: float) -> Estimate:
     """Of a fresh sample."""
     batches = np.split(clearing.profit, even_edges(len(clearing.profit), BATCHES)[1:-1])
-    return Estimate.of(np.array([batch.mean() for batch in batches]), miss)
+    return Estimate.from_batches(np.array([batch.mean() for batch in batches]), miss)
 
 
 def evaluate_bids(problem: Bidding, request: EvaluationRequest) -> Evaluation:

@@ -31,19 +31,19 @@ def search_by_sampling(model: BiddingModel, progress: Progress) -> None:
         small = is_small(Ladder(own))
         if look and not small:
             break
-        bids = _solved(own, progress).best.x
+        bids = _solved(own, progress).incumbent.x
         assert bids is not None
         fresh = fresh_sample(model, options, BATCHES * size, look)
         profit = mean_profit(cleared(model, fresh, bids)[0], miss)
         # A sample's optimum overstates the law's on average.
         optima = [
-            -_solved(other, progress).lower if small else other.profit_with_foresight() for other in others
+            -_solved(other, progress).lower_bound if small else other.profit_with_foresight() for other in others
         ]
-        upper = max(Estimate.of(np.array(optima), miss).upper, profit.upper)
+        upper = max(Estimate.from_batches(np.array(optima), miss).upper, profit.upper)
         findings = SampleFindings(-profit.mean, upper - profit.lower, size, fresh.scheme, "")
-        progress.lower, progress.best = -upper, Incumbent(-profit.lower, bids, findings)
+        progress.lower_bound, progress.incumbent = -upper, Incumbent(-profit.lower, bids, findings)
         cancelled = progress.record(samples=size)
-        progress.stop_if_closed()
+        progress.stop_if_gap_closed()
         if not small:
             raise Stop("solved", MANY_UNITS)
         progress.end_iteration(cancelled)
@@ -51,7 +51,7 @@ def search_by_sampling(model: BiddingModel, progress: Progress) -> None:
 
 
 def _solved(auctions: Auctions, progress: Progress) -> Progress:
-    inner = progress.child(EXACT_TOL)
+    inner = progress.for_subproblem(EXACT_TOL)
     inner.resume(auctions)
     try:
         search(auctions, inner)

@@ -25,20 +25,20 @@ def search(auctions: Auctions, progress: Progress) -> None:
     ladder, units = Ladder(auctions), list(range(len(auctions.cost)))
 
     def step(free: list[int], phase: str) -> bool:
-        before = progress.best
+        before = progress.incumbent
         assert before.x is not None
         order = [unit for unit in _by_bid(auctions, before.x) if unit not in free]
-        plan = ladder.best(order, free, progress.seconds_left)
+        plan = ladder.best(order, free, progress.seconds_left_or_stop)
         bids = _without_idle_markups(auctions, plan.bids, progress.deadline)
         if (profit := auctions.profit(bids)) > ROUNDING * abs(profit) - before.value:
-            progress.offer(bids, -profit)
+            progress.update_incumbent(bids, -profit)
         if not order:
-            progress.raise_lower(-plan.profit)
+            progress.update_lower_bound(-plan.profit)
         progress.end_iteration(progress.record(phase=phase, solves=len(auctions.demand)))
-        return progress.best is not before
+        return progress.incumbent is not before
 
-    progress.offer(auctions.cost.copy(), -auctions.profit(auctions.cost))
-    progress.raise_lower(-auctions.profit_with_foresight())
+    progress.update_incumbent(auctions.cost.copy(), -auctions.profit(auctions.cost))
+    progress.update_lower_bound(-auctions.profit_with_foresight())
     step([], "same order")
     if is_small(ladder):
         step(units, "all orders")
@@ -55,8 +55,8 @@ def _by_bid(auctions: Auctions, bids: Floats) -> list[int]:
 
 
 def _groups(auctions: Auctions, progress: Progress, size: int) -> Iterator[list[int]]:
-    assert progress.best.x is not None
-    order = _by_bid(auctions, progress.best.x)
+    assert progress.incumbent.x is not None
+    order = _by_bid(auctions, progress.incumbent.x)
     for start in range(0, len(order) - size // 2, max(size // 2, 1)):
         yield order[start : start + size]
 

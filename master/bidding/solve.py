@@ -6,13 +6,13 @@ import numpy as np
 
 from scenarist.master.bidding.outcomes import FRESH, cleared, fresh_sample
 from scenarist.master.bidding.sampled import search_by_sampling
-from scenarist.master.run.distribution import quantiles_of
 from scenarist.master.run.family import Run
 from scenarist.master.run.listed_outcomes import ListedOutcomes
+from scenarist.master.run.objective_distribution import quantiles_of
 from scenarist.master.run.options import EXACT_TOL, QUANTILES, STATISTICAL_TOL
 from scenarist.master.run.result import Certificate, Result
 from scenarist.master.run.scenario_choice import chosen_scenarios
-from scenarist.master.run.stopping import ENDINGS, Stop
+from scenarist.master.run.stopping import STOPPING_EXCEPTIONS, Stop
 from scenarist.problems.bidding.auction import Clearing
 from scenarist.problems.bidding.problem import Bidding
 from scenarist.problems.core.arrays import Floats
@@ -33,13 +33,13 @@ def solve_bidding(problem: Bidding, run: Run) -> Result:
     stop = Stop("interrupted")
     try:
         search_by_sampling(model, progress) if law else run.method.build(model.auctions(scenarios), progress)
-    except ENDINGS as ending:
-        stop = Stop.of(ending)
-    best, outcomes, tables = progress.best, None, Tables()
+    except STOPPING_EXCEPTIONS as ending:
+        stop = Stop.from_exception(ending)
+    best, outcomes, tables = progress.incumbent, None, Tables()
     certificate: Certificate = "none"
     if best.x is not None:
         local: Certificate = "stationary" if stop.status == "solved" else "feasible"
-        certificate = "statistical" if law else "global" if progress.closed else local
+        certificate = "statistical" if law else "global" if progress.gap_is_closed else local
         if best.findings and best.findings.samples > FRESH:  # `recourse(k)` takes any k below `scenarios`
             scenarios = fresh_sample(model, options, best.findings.samples)
         clearing, probabilities = cleared(model, scenarios, best.x)

@@ -99,7 +99,7 @@ class Tree:
                     self._flip(sides, [*chain, pair])
 
     def _solve(self, sides: Sides) -> Solution:
-        self._progress.seconds_left()
+        self._progress.stop_at_deadline()
         found = self._paired.solve(sides, self._progress.deadline)
         if found.outcome == "time_limit":
             raise Stop("time_limit")

@@ -12,7 +12,7 @@ from scenarist.master.bilevel.local import BilevelSolver
 from scenarist.master.bilevel.pieces import PairedProgram
 from scenarist.master.bilevel.verification import Verifier
 from scenarist.master.run.progress import Progress
-from scenarist.master.run.stopping import ENDINGS, Stop
+from scenarist.master.run.stopping import STOPPING_EXCEPTIONS, Stop
 from scenarist.problems.bilevel import single_level
 from scenarist.problems.core.arrays import Floats
 
@@ -77,8 +77,8 @@ class GlobalSearch:
                 return Proof(
                     Stop("unbounded", "The leader's objective improves without limit."), -math.inf, None
                 )
-        except ENDINGS as ending:
-            stop = Stop.of(ending)
+        except STOPPING_EXCEPTIONS as ending:
+            stop = Stop.from_exception(ending)
         bound, value = self._total("bound"), self._total("value")
         if value - bound <= self._tolerance(value) < math.inf:
             stop = Stop("solved", "Branch and bound shows that the point is a global optimum.")
@@ -118,4 +118,4 @@ class GlobalSearch:
             "residual": gap,
             "solves": self._recorded - before,
         }
-        progress.step(resumable=False, phase="branching", **facts)
+        progress.record_or_stop(resumable=False, phase="branching", **facts)

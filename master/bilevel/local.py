@@ -19,7 +19,7 @@ from scenarist.master.nonlinear.recipe import NEARBY, PAIRED, Opening
 from scenarist.master.nonlinear.verdict import Verdict
 from scenarist.master.run.options import Options
 from scenarist.master.run.progress import Progress
-from scenarist.master.run.stopping import CUT_SHORT, ENDINGS, Stop
+from scenarist.master.run.stopping import CUT_SHORT, STOPPING_EXCEPTIONS, Stop
 from scenarist.master.smpcc.leaves import ScenarioLeaves
 from scenarist.master.smpcc.solver import ScenarioSolver
 from scenarist.problems.bilevel import single_level
@@ -78,8 +78,8 @@ class BilevelSolver:
             if opening is None and found.stop.status not in ("solved", "unbounded", *CUT_SHORT):
                 again = self.improved(points, progress, PAIRED)
                 found = again if again.stop.status in CUT_SHORT else min(found, again, key=Outcome.rank)
-        except ENDINGS as ending:
-            return unexamined(Stop.of(ending), self.model.flat(points))
+        except STOPPING_EXCEPTIONS as ending:
+            return unexamined(Stop.from_exception(ending), self.model.flat(points))
         return found
 
     def improved(self, points: Floats, progress: Progress, opening: Opening) -> Outcome:
@@ -157,7 +157,7 @@ class BilevelSolver:
     ) -> tuple[Outcome, Floats]:
         whole = self.verifier.with_multipliers(points)
         for weight in GAP_WEIGHTS if form.name == "gap-penalty" else [0.0]:
-            inner = progress.within(replace(progress.options, method=self._method), self.sense)
+            inner = progress.for_phase(replace(progress.options, method=self._method), self.sense)
             found, ends = self._once(whole, form._replace(weight=weight), inner, opening)
             points = ends[:, : self.model.n]
             if not weight or found.stop.status in (*CUT_SHORT, "infeasible"):

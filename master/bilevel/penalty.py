@@ -190,9 +190,9 @@ class PenaltyMethod:
     def _record(self, point: Point) -> None:
         progress = self._progress
         progress.stop_if_at_limit()
-        progress.seconds_left()
+        progress.stop_at_deadline()
         objective = self._unit * point.objective / self._p.scale
-        progress.step(
+        progress.record_or_stop(
             resumable=False, phase="penalty", objective=objective, residual=self._p.violation(point)
         )
 

@@ -85,7 +85,7 @@ class Verifier:
         """With each follower at a good response, as a start. Several followers take turns for a while."""
         for _ in range(SWEEPS if len(self.followers) > 1 else 1):
             for follower in self.followers:
-                progress.seconds_left()
+                progress.stop_at_deadline()
                 found, values = self._best(follower, points, FOR_A_START, progress)
                 points = np.where(np.isfinite(values)[:, None], found, points)
         return points
@@ -155,6 +155,6 @@ class Verifier:
             for number, parts[number] in pool.each(tasks, progress.deadline):
                 if isinstance(parts[number], Exception):
                     raise parts[number]
-                progress.seconds_left()
+                progress.stop_at_deadline()
         found, values = zip(*(parts[number] for number in range(len(tasks))), strict=True)
         return np.vstack(found), np.concatenate(values)

@@ -8,7 +8,10 @@ from scenarist.problems.core.errors import InputError
 
 
 def locked_folder(path: Path) -> int:
-    """Makes the folder if need be. The lock lasts until the descriptor is closed or the process dies."""
+    """Make a folder if need be, lock it, and return its descriptor.
+
+    The lock lasts until the descriptor is closed or the process dies.
+    """
     import fcntl  # which not every platform has
 
     try:

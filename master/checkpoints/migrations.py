@@ -33,7 +33,7 @@ def migrated(record: State) -> State:
 
 def _add_later_keys(record: State) -> None:
     """Fill in the keys that were added to format 1 after its first release."""
-    # Runs that were saved before units were fitted hold their iterates in the user's, and must go on in those.
+    # A run that was saved before units were fitted holds its iterates in the user's, and goes on in those.
     record.setdefault("in_given_units", True)
     _name_methods(record.get("run", {}))
 

@@ -157,7 +157,7 @@ def _respond(problem: TwoStageQP, x: Floats, options: Options, clock: Progress) 
     def cost(decision: Floats) -> float:
         return sign * evaluate_two_stage(problem, decision, own, np.empty(0), False, False).mean
 
-    present, left = cost(x), clock.seconds_left()
+    present, left = cost(x), clock.seconds_left_or_stop()
     if not math.isfinite(present):
         raise Stop("stalled", "A player's decision has no optimal recourse in some scenario.")
     best = solve_inner(

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from scenarist.master.run.distribution import Distribution, solved_again
+from scenarist.master.run.objective_distribution import ObjectiveDistribution, distribution_over
 from scenarist.problems.core.arrays import Floats
 from scenarist.problems.core.errors import InputError
 from scenarist.problems.lcp.model import LcpModel, Units
@@ -36,8 +36,8 @@ class LcpOutcomes:
     def rows(self) -> Iterator[list[str | float]]:
         return self.model.scenarios.rows(self._solutions, ROWS_AT_ONCE)
 
-    def distribution(self) -> Distribution | None:
-        return None if self.objective is None else solved_again(self.model.scenarios, self._objectives)
+    def distribution(self) -> ObjectiveDistribution | None:
+        return None if self.objective is None else distribution_over(self.model.scenarios, self._objectives)
 
     def _objectives(self, scenarios: Scenarios) -> Floats:
         assert self.objective is not None

@@ -16,7 +16,7 @@ from scenarist.problems.core.arrays import Floats
 from scenarist.problems.core.errors import listed
 from scenarist.problems.core.program import Program
 from scenarist.problems.lcp.model import LcpModel, Units
-from scenarist.workers.core.tolerances import IN_RAY
+from scenarist.workers.core.tolerances import RAY_SHARE
 from scenarist.workers.lcp.shard import LcpMemory, LcpShard, Order, Sums
 from scenarist.workers.pool.elastic import ElasticPool
 from scenarist.workers.solvers.continuous import solve_continuous
@@ -165,7 +165,7 @@ class LcpRounds(Checkpointable):
             return
         message = f"There is no feasible z in {model.scenarios.label(scenario)}"
         message += ", whatever f is." if len(model.lower) else "."
-        rows = np.flatnonzero(np.abs(found.z) > IN_RAY * np.abs(found.z).max()).tolist()
+        rows = np.flatnonzero(np.abs(found.z) > RAY_SHARE * np.abs(found.z).max()).tolist()
         if self._z_names and rows:
             named = [f"{self._z_names[i]} (q = {q[i] * self._units.w[i]:.6g})" for i in rows]
             message += f" The conflict is in the rows of: {listed(named)}."

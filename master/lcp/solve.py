@@ -15,7 +15,7 @@ from scenarist.master.run.pooling import pool_for_run
 from scenarist.master.run.progress import Progress
 from scenarist.master.run.result import Result
 from scenarist.master.run.scenario_choice import chosen_scenarios
-from scenarist.master.run.stopping import ENDINGS, Stop
+from scenarist.master.run.stopping import STOPPING_EXCEPTIONS, Stop
 from scenarist.problems.core.arrays import Floats
 from scenarist.problems.lcp.model import LcpModel
 from scenarist.problems.lcp.problem import StochasticLCP
@@ -55,8 +55,8 @@ def solve_lcp(
                 means = np.sum([own for reply in pool.call("means", statistics) for own in reply], axis=0)
             if stop.status == "solved" and len(model.scenarios) * len(model.free) <= KEPT_NUMBERS:
                 kept = np.concatenate([own for reply in pool.call("solutions") for own in reply])
-    except ENDINGS as ending:
-        stop = Stop.of(ending)
+    except STOPPING_EXCEPTIONS as ending:
+        stop = Stop.from_exception(ending)
     best = rounds.best if rounds and stop.status != "infeasible" else None
     result = Result(
         **progress.run_fields(stop, model.scenarios),

@@ -13,7 +13,7 @@ from scenarist.master.checkpoints.state import Checkpointable
 from scenarist.master.leaders.family import SweepRule
 from scenarist.master.leaders.game import Game, Position, Response
 from scenarist.master.run.progress import Progress
-from scenarist.master.run.stopping import ENDINGS, Stop
+from scenarist.master.run.stopping import STOPPING_EXCEPTIONS, Stop
 from scenarist.problems.core.arrays import Floats
 
 MAX_SWEEPS, PATIENCE = 500, 30  # in all, and with no smaller gain
@@ -66,8 +66,8 @@ class BestResponses(Checkpointable):
                 self._iterate(self.position)
             self._solved = True
             self._progress.snapshot()
-        except ENDINGS as ending:
-            return Stop.of(ending)
+        except STOPPING_EXCEPTIONS as ending:
+            return Stop.from_exception(ending)
         return Stop("solved", SOLVED)
 
     def _iterate(self, here: Position) -> None:
@@ -87,7 +87,7 @@ class BestResponses(Checkpointable):
                 trouble, after = Stop("stalled", WANDERING), self._calmest[2]
             self.position = here = after if calm or trouble else self._extrapolated(after)
             self.gains = None
-            progress.step(residual=gain, solves=len(self._leaders))
+            progress.record_or_stop(residual=gain, solves=len(self._leaders))
             if trouble:
                 self._give_up(here, trouble)
                 return
@@ -133,7 +133,7 @@ class BestResponses(Checkpointable):
         return last, max(gains)
 
     def _response(self, leader: int, to: Position, widely: bool) -> Response:
-        self._progress.seconds_left()
+        self._progress.stop_at_deadline()
         return self._game.response(leader, to, widely, self._progress)
 
     def _trouble(self, step: float) -> Stop | None:

@@ -17,8 +17,8 @@ from scenarist.master.markets.result import MarketResult
 from scenarist.master.markets.solve import with_market_samples
 from scenarist.master.nonlinear.attempt import Outcome
 from scenarist.master.nonlinear.recipe import NEARBY
-from scenarist.master.run.distribution import Distribution
 from scenarist.master.run.family import Run
+from scenarist.master.run.objective_distribution import ObjectiveDistribution
 from scenarist.master.run.options import EXACT_TOL
 from scenarist.master.run.progress import Progress
 from scenarist.master.run.result import Result
@@ -87,7 +87,7 @@ class ForwardCurve:
         options = replace(
             inner_run(progress, float(np.clip(1e-3 * progress.tol, 1e-10, 1e-8))).options,
             starts=None,
-            time_limit=None if progress.options.time_limit is None else progress.seconds_left(),
+            time_limit=None if progress.options.time_limit is None else progress.seconds_left_or_stop(),
         )
         names = ("",) * len(model.B), self._market.z_names
         run = COMPLEMENTARITY.start(model, options)
@@ -164,7 +164,10 @@ def solve_leading_firms(market: Market, run: Run) -> MarketResult:
     if loop.position:
         z, (xi, probabilities) = loop.position.y.T, scenarios.block(0, len(scenarios))
         found = replace(
-            found, objective_distribution=Distribution.of(curve.accounts.total_profit(xi, z), probabilities)
+            found,
+            objective_distribution=ObjectiveDistribution.from_values(
+                curve.accounts.total_profit(xi, z), probabilities
+            ),
         )
         tables = curve.accounts.tables(
             market.market_description, curve.means(loop.position.y), loop.position.x

@@ -131,7 +131,7 @@ def differentiate_in_time(model: NonlinearModel, progress: Progress) -> None:
         return
     try:
         model.adopt(call_before(progress.deadline, lambda: model.derivatives))
-        progress.seconds_left()
+        progress.stop_at_deadline()
     except (TimeoutError, Stop):
         raise Stop("time_limit", "The time limit was reached while the derivatives were built.") from None
 

@@ -44,7 +44,7 @@ class Log(Checkpointable):
         """The loop must be able to go on from its state and the blocks' memory alone."""
         progress = self.progress
         progress.stop_if_at_limit()
-        progress.seconds_left()
+        progress.stop_at_deadline()
         work, self.work = self.work, 0
         self._since_headway += RESTORING if phase == "restoration" else 1
         if system.leaves:
@@ -54,7 +54,7 @@ class Log(Checkpointable):
             "residual": residual,
             "barrier": mu,
         }
-        progress.step(phase=phase, work=work, solves=self.moving, **facts)
+        progress.record_or_stop(phase=phase, work=work, solves=self.moving, **facts)
         self.check_headway()
 
     def check_headway(self) -> None:

@@ -21,7 +21,7 @@ from scenarist.master.run.options import Options
 from scenarist.master.run.pooling import pool_for_run
 from scenarist.master.run.progress import Progress
 from scenarist.master.run.result import Iteration
-from scenarist.master.run.stopping import CUT_SHORT, ENDINGS, Stop
+from scenarist.master.run.stopping import CUT_SHORT, STOPPING_EXCEPTIONS, Stop
 from scenarist.problems.core.arrays import Floats
 from scenarist.problems.nonlinear.model import NonlinearModel
 from scenarist.workers.nonlinear.units import working_units
@@ -96,8 +96,8 @@ class Multistart(Checkpointable):
         try:
             self._run_rounds()
             return _best(self.outcomes)
-        except ENDINGS as ending:
-            stop = Stop.of(ending)
+        except STOPPING_EXCEPTIONS as ending:
+            stop = Stop.from_exception(ending)
         stop.message = f"The run stopped within start {max(len(self.outcomes), 1)} of {self._count}."
         if not self.outcomes:  # with no time, this only examines the given start
             self.outcomes = [run_start(self._solver, self._progress.options, 0, None, 0.0)[0]]
@@ -124,7 +124,7 @@ class Multistart(Checkpointable):
             while len(self.outcomes) in early:
                 self._record(*early.pop(len(self.outcomes)))
             if len(self.outcomes) < self._count:
-                self._progress.seconds_left()
+                self._progress.stop_at_deadline()
 
     def _record(self, outcome: Outcome, history: list[Iteration]) -> None:
         self.outcomes.append(outcome)
@@ -134,7 +134,9 @@ class Multistart(Checkpointable):
             "residual": verdict.residual,
         }
         cut_short = outcome.stop.status in CUT_SHORT
-        self._progress.step(resumable=not cut_short, phase="start", solves=len(history), work=work, **facts)
+        self._progress.record_or_stop(
+            resumable=not cut_short, phase="start", solves=len(history), work=work, **facts
+        )
         if cut_short:
             raise Stop(outcome.stop.status)
 

@@ -78,7 +78,7 @@ class Stopping(Checkpointable):
             accuracy, errors.objective + self._uncertainty(terms, errors), errors.unit > 1
         )
         if found and system.leaves:
-            found = with_branches(system, found, self._tol, self._log.progress.seconds_left())
+            found = with_branches(system, found, self._tol, self._log.progress.seconds_left_or_stop())
             if found.descends and not late:
                 system.each(blocks.recall, INTERIOR)
                 return None

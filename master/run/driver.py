@@ -40,7 +40,7 @@ class Algorithm(Checkpointable, ABC):
 
     def stop_if_converged(self, progress: Progress) -> None:
         """Raise `Stop` if the run has its answer. By default that is when the bounds meet."""
-        progress.stop_if_closed()
+        progress.stop_if_gap_closed()
 
     def stop_if_at_limit(self, progress: Progress) -> None:
         """Raise `Stop` at the iteration limit. By default that counts the rows of the history."""
@@ -76,7 +76,7 @@ def iterate(algorithm: Algorithm, progress: Progress) -> None:
 
 
 def _test(algorithm: Algorithm, progress: Progress, cancelled: bool) -> None:
-    """Raise `Stop` if the run is over. An answer counts before the callback's wish, and that before a limit."""
+    """Raise `Stop` if the run has converged, or else was cancelled, or else is at its limit."""
     algorithm.stop_if_converged(progress)
     if cancelled:
         raise Stop("interrupted")

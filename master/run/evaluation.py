@@ -55,6 +55,6 @@ class Evaluation:
         return str(views().evaluation_html(self))
 
     def to_dict(self) -> dict[str, Any]:
-        """The evaluation as JSON values; absent and infinite numbers are None."""
+        """Return the evaluation as JSON values. Absent and infinite numbers are None."""
         quantiles = {repr(level): value for level, value in self.quantiles.items()}
         return dict(as_json({"format": FORMAT} | asdict(self) | {"quantiles": quantiles}))

@@ -25,7 +25,7 @@ SAMPLE_OPTIONS = frozenset({"samples", "sampling"})
 
 
 def lazy(path: str, **keywords: Any) -> Callable[..., Any]:
-    """Return a function that imports "module:name" when it is called, and calls it with these keywords too."""
+    """Return a function that imports "module:name" on use, and calls it with these keywords too."""
 
     def call(*arguments: Any, **others: Any) -> Any:
         return resolve_name(path)(*arguments, **keywords, **others)

@@ -10,8 +10,9 @@ from scenarist.workers.pool.elastic import ElasticPool
 
 
 def pool_for_run(progress: Progress, max_workers: int, compile_kernels: Callable[[], object]) -> ElasticPool:
+    """Return the pool that the run's options ask for, or raise `Stop` if the time ends while it starts."""
     options = progress.options
-    progress.seconds_left()
+    progress.stop_at_deadline()
     if options.address is None:  # local workers then find the kernels in the cache
         with timed("loading kernels"):
             compile_kernels()
@@ -22,8 +23,11 @@ def pool_for_run(progress: Progress, max_workers: int, compile_kernels: Callable
 
 
 def gather(pool: ElasticPool, progress: Progress, method: str, *arguments: Any) -> list[Any]:
-    """The shards' lists, joined. The method takes the seconds left last, and returns None if they run out."""
-    progress.seconds_left()
+    """Call a method of every shard, and join the lists that they return.
+
+    The method takes the seconds left as its last argument, and returns None if they run out.
+    """
+    progress.stop_at_deadline()
     replies = pool.call(method, *arguments, deadline=progress.deadline)
     if any(reply is None for reply in replies):
         raise Stop("time_limit")

@@ -12,136 +12,176 @@ from scenarist.master.run.options import EXACT_TOL, Options
 from scenarist.master.run.result import Iteration
 from scenarist.master.run.scenario_choice import sample_caveat, scheme_of
 from scenarist.master.run.stopping import MESSAGES, NARROW_ENOUGH, Stop
-from scenarist.problems.core.arrays import Floats
+from scenarist.problems.core.arrays import Floats, without_negative_zero
 from scenarist.problems.uncertainty.scenarios import Scenarios
 
 Callback = Callable[[Iteration], object]
+
 INNER_ACCURACY = 0.05  # of a solve within a run, relative to the tolerance of the run
-ROUNDING_FLOOR = 1e-7  # of the objective's natural unit; at the default tol, gaps below it are rounding error
+# The least scale of a relative gap, in the scaled problem. At the default tol, smaller gaps are rounding.
+MIN_GAP_SCALE = 1e-7
+MIN_CROSSING = 1e-9  # a lower bound that exceeds the upper bound by less is rounding error at any tol
+_FIELDS_OF_A_PHASE = ("phase", "objective", "residual", "barrier", "solves", "work")
 
 
 @storable("Findings", "estimate regret samples scheme caveats")
 class SampleFindings(NamedTuple):
     """What samples have shown about a decision."""
 
-    estimate: float  # of its cost
-    regret: float  # a bound on how far that is from the optimum
+    estimate: float  # of its expected cost
+    gap_bound: float  # a confidence bound on its optimality gap
     samples: int
-    scheme: str
-    caveats: str
+    scheme: str  # by which the samples were drawn
+    caveats: str  # sentences for the result's message
 
 
 @storable("Incumbent", "value x findings")
 class Incumbent(NamedTuple):
+    """The best decision so far."""
+
     value: float  # an upper bound on the cost of x
     x: Floats | None
-    findings: SampleFindings | None = None
+    findings: SampleFindings | None = None  # if the bound is statistical
 
     @property
     def objective(self) -> float:
+        """The cost to report: the estimate if there is one, and otherwise the bound."""
         return self.findings.estimate if self.findings else self.value
 
 
 class Progress:
-    """Values are those of the scaled minimisation; `objective_scale` (negative when maximising) gives the user's."""
+    """The bounds, incumbent, history and deadline of one run.
+
+    Objective values here are those of the scaled minimisation. Multiplied by `objective_scale`, which is
+    negative when the user maximises, they are in the user's terms.
+    """
 
     def __init__(
         self,
         options: Options,
-        unit: float,
+        objective_scale: float,
         started: float,
         callback: Callback | None = None,
         checkpointer: Checkpointer | None = None,
     ) -> None:
+        self.options = options
+        self.objective_scale = objective_scale
+        self.started = started
+        self.callback = callback
         self.checkpointer = checkpointer or Checkpointer()
-        self.saved: State | None = None  # of the loop, if the run is resumed
-        self._loop: Checkpointable | None = None
-        self.options, self.objective_scale, self.started, self.callback = options, unit, started, callback
         self.tol = options.tol or EXACT_TOL
         self.deadline = started + (math.inf if options.time_limit is None else options.time_limit)
-        self.lower = -math.inf
-        self.best = Incumbent(math.inf, None)  # replaced whole, so that Ctrl-C cannot part value from point
+        self.lower_bound = -math.inf
+        self.incumbent = Incumbent(math.inf, None)  # replaced whole, so Ctrl-C cannot part value from point
         self.history: list[Iteration] = []
-        # Near zero the gap is absolute: in the user's units, or the problem's own if those are smaller.
-        self._floor = max(min(1.0, 1 / abs(unit)), ROUNDING_FLOOR)
-        self._absolute = (options.abs_tol or 0.0) / abs(unit)
-        if self._absolute:
-            self._floor = min(self._floor, self._absolute / self.tol)
+        self.saved: State | None = None  # the algorithm's state in the checkpoint, still encoded
+        self._algorithm: Checkpointable | None = None
+        self._abs_tol = (options.abs_tol or 0.0) / abs(objective_scale)
+        # Near zero the gap is absolute: in the user's units, or the scaled problem's if those are smaller.
+        self._min_gap_scale = max(min(1.0, 1 / abs(objective_scale)), MIN_GAP_SCALE)
+        if self._abs_tol:
+            self._min_gap_scale = min(self._min_gap_scale, self._abs_tol / self.tol)
 
-    def child(self, tol: float, share: float = 1.0, max_iterations: int | None = None) -> "Progress":
-        """For a run within this one, which may take a share of the time left. It reports scaled values."""
+    def for_subproblem(self, tol: float, share: float = 1.0, max_iterations: int | None = None) -> "Progress":
+        """Return the progress of a solve within this run, which may take a share of the time left.
+
+        It has a history of its own, in scaled values.
+        """
         options = replace(self.options, tol=tol, max_iterations=max_iterations)
-        child = Progress(options, 1.0, self.started, checkpointer=self.checkpointer.inner())
-        child.deadline, child._floor = time.monotonic() + share * self.seconds_left(), self._floor
-        child._absolute = INNER_ACCURACY * self._absolute
-        return child
+        inner = Progress(options, 1.0, self.started, checkpointer=self.checkpointer.inner())
+        inner.deadline = time.monotonic() + share * self.seconds_left_or_stop()
+        inner._min_gap_scale = self._min_gap_scale
+        inner._abs_tol = INNER_ACCURACY * self._abs_tol
+        return inner
 
-    def within(self, options: Options, unit: float) -> "Progress":
-        """For a run within this one, whose iterations also count as this one's."""
+    def for_phase(self, options: Options, objective_scale: float) -> "Progress":
+        """Return the progress of a solve within this run, whose iterations also count as this run's."""
 
-        def relay(entry: Iteration) -> bool:
-            facts = {
-                name: getattr(entry, name)
-                for name in ("phase", "objective", "residual", "barrier", "solves", "work")
-            }
+        def record_here(entry: Iteration) -> bool:
+            facts = {name: getattr(entry, name) for name in _FIELDS_OF_A_PHASE}
             return self.record(resumable=False, **facts)
 
-        inner = Progress(options, unit, self.started, relay, self.checkpointer.inner())
+        inner = Progress(options, objective_scale, self.started, record_here, self.checkpointer.inner())
         inner.deadline = self.deadline
         return inner
 
-    def resume(self, *problem: object) -> None:
-        """Takes up the checkpoint, if there is one. These data tell the run's problem from any other."""
-        if state := self.checkpointer.claim(self.objective_scale, *problem):
-            self.lower, self.best, self.history = decoded([state["lower"], state["best"], state["history"]])
-            self.saved = state["loop"]  # whose records are not known until the loop is imported
+    # Checkpoints
 
-    def register(self, loop: Checkpointable) -> State | None:
-        """This loop's state goes into checkpoints from now on. Returns the state that it is to resume."""
+    def resume(self, *problem: object) -> None:
+        """Take the bounds and history from the checkpoint of the problem with these data, if it has one."""
+        state = self.checkpointer.claim(self.objective_scale, *problem)
+        if state:
+            self.lower_bound = decoded(state["lower"])
+            self.incumbent = decoded(state["best"])
+            self.history = decoded(state["history"])
+            self.saved = state["loop"]  # its records cannot be decoded until the algorithm is imported
+
+    def register(self, algorithm: Checkpointable) -> State | None:
+        """Put an algorithm's state into checkpoints from now on, and return its saved state, if any."""
         saved: State | None = decoded(self.saved)
-        self.saved, self._loop = None, loop
+        self.saved = None
+        self._algorithm = algorithm
         return saved
 
-    @property
-    def seconds(self) -> float:
-        """Over all the sittings of a resumed run."""
-        return time.monotonic() - self.started + self.checkpointer.earlier_seconds
+    def snapshot(self) -> None:
+        """Make the algorithm's present state the one from which the run would resume."""
+        if self.checkpointer.active:
+            count = len(self.history)
+            history = Deferred(lambda: self.history[:count])
+            self.checkpointer.snapshot(
+                {
+                    "lower": self.lower_bound,
+                    "best": self.incumbent,
+                    "history": history,
+                    "loop": self._algorithm,
+                }
+            )
 
-    def size(self, value: float) -> float:
-        return max(abs(value), self._floor)
+    # Bounds
+
+    def update_lower_bound(self, bound: float) -> None:
+        """Keep a lower bound if it is the best so far."""
+        self.lower_bound = max(self.lower_bound, bound)
+
+    def update_incumbent(self, x: Floats, value: float) -> None:
+        """Keep a feasible decision if its cost is the least so far."""
+        if value < self.incumbent.value:
+            self.incumbent = Incumbent(value, x)
+
+    def gap_scale(self, value: float) -> float:
+        """Return the denominator of the relative gap at an objective value: its size, unless that is tiny."""
+        return max(abs(value), self._min_gap_scale)
 
     def tolerance(self, value: float) -> float:
-        """The absolute gap allowed at this objective value."""
-        return max(self.tol * self.size(value), self._absolute)
+        """Return the absolute gap that is allowed at an objective value."""
+        return max(self.tol * self.gap_scale(value), self._abs_tol)
 
     @property
     def gap(self) -> float:
-        width = self.best.value - self.lower
-        return max(width, 0.0) / self.size(self.best.objective) if math.isfinite(width) else math.inf
+        """The relative optimality gap."""
+        width = self.incumbent.value - self.lower_bound
+        if not math.isfinite(width):
+            return math.inf
+        return max(width, 0.0) / self.gap_scale(self.incumbent.objective)
 
     @property
-    def closed(self) -> bool:
-        return self.gap <= self.tol or self.gap * self.size(self.best.objective) <= self._absolute
-
-    def raise_lower(self, bound: float) -> None:
-        self.lower = max(self.lower, bound)
-
-    def offer(self, x: Floats, value: float) -> None:
-        if value < self.best.value:
-            self.best = Incumbent(value, x)
+    def gap_is_closed(self) -> bool:
+        """Whether the gap is within the relative or the absolute tolerance."""
+        return self.gap <= self.tol or self.gap * self.gap_scale(self.incumbent.objective) <= self._abs_tol
 
     def bounds(self) -> tuple[float, float]:
-        """Lower and upper bound in the user's terms."""
-        lower, upper = sorted(
-            (min(self.lower, self.best.value) * self.objective_scale, self.best.value * self.objective_scale)
-        )
-        return lower + 0.0, upper + 0.0
+        """Return the lower and the upper bound on the optimum, in the user's terms."""
+        upper = self.incumbent.value
+        ends = (min(self.lower_bound, upper) * self.objective_scale, upper * self.objective_scale)
+        lower, upper = sorted(map(without_negative_zero, ends))
+        return lower, upper
 
-    def seconds_left(self) -> float:
-        left = self.deadline - time.monotonic()
-        if left <= 0:
-            raise Stop("time_limit")
-        return left
+    # The history
+
+    @property
+    def seconds(self) -> float:
+        """The time that the run has taken, including that before it was resumed."""
+        return time.monotonic() - self.started + self.checkpointer.earlier_seconds
 
     def record(
         self,
@@ -151,17 +191,25 @@ class Progress:
         resumable: bool = True,
         **facts: Any,
     ) -> bool:
-        """Add an iteration to the history. Returns whether the callback asks to stop.
+        """Add an iteration to the history, and return whether the callback asks to stop.
 
-        It is `resumable` if the loop could go on from the state that it has now.
+        The arguments are fields of `Iteration`, of which the three named ones are given scaled. An iteration
+        is `resumable` if the algorithm could go on from the state that it has now.
         """
-        seconds, unit = self.seconds, abs(self.objective_scale)
+        scale = self.objective_scale
         if estimates:
-            facts["estimates"] = tuple(
-                self.objective_scale * end for end in estimates[:: 1 if self.objective_scale > 0 else -1]
-            )
+            ends = estimates if scale > 0 else estimates[::-1]
+            facts["estimates"] = tuple(scale * end for end in ends)
+        lower, upper = self.bounds()
         entry = Iteration(
-            len(self.history) + 1, *self.bounds(), self.gap, seconds, epsilon * unit, error * unit, **facts
+            iteration=len(self.history) + 1,
+            lower_bound=lower,
+            upper_bound=upper,
+            gap=self.gap,
+            seconds=self.seconds,
+            epsilon=epsilon * abs(scale),
+            error=error * abs(scale),
+            **facts,
         )
         self.history.append(entry)
         if resumable:
@@ -169,53 +217,70 @@ class Progress:
         self.checkpointer.save_if_due()
         return self.callback is not None and self.callback(entry) is True
 
-    def step(self, **facts: Any) -> None:
-        """Records an iteration of a loop that has no bounds to test, and stops if the callback asks."""
+    def record_or_stop(self, **facts: Any) -> None:
+        """Add an iteration to the history, and raise `Stop` if the callback asks for that."""
         if self.record(**facts):
             raise Stop("interrupted")
 
-    def snapshot(self) -> None:
-        """The loop could go on from the state that it has now."""
-        if self.checkpointer.active:
-            count = len(self.history)
-            history = Deferred(lambda: self.history[:count])
-            self.checkpointer.snapshot(
-                {"lower": self.lower, "best": self.best, "history": history, "loop": self._loop}
-            )
+    # Limits
+
+    def stop_at_deadline(self) -> None:
+        """Raise `Stop` if the time limit has passed."""
+        self.seconds_left_or_stop()
+
+    def seconds_left_or_stop(self) -> float:
+        """Return the time until the deadline, or raise `Stop` if there is none."""
+        left = self.deadline - time.monotonic()
+        if left <= 0:
+            raise Stop("time_limit")
+        return left
+
+    def stop_if_at_limit(self) -> None:
+        """Raise `Stop` if the history has as many iterations as are allowed."""
+        if len(self.history) >= (self.options.max_iterations or math.inf):
+            raise Stop("iteration_limit")
+
+    def stop_if_gap_closed(self) -> None:
+        """Raise `Stop` if the bounds meet, or if they cross and so cannot be trusted."""
+        upper = self.incumbent.value
+        if math.isfinite(upper) and self.lower_bound - upper > max(self.tolerance(upper), MIN_CROSSING):
+            self.lower_bound = -math.inf
+            raise Stop("stalled", "The bounds crossed: the data are too ill-conditioned for this tolerance.")
+        if self.gap_is_closed:
+            raise Stop("solved")
 
     def end_iteration(self, cancelled: bool) -> None:
-        self.stop_if_closed()
+        """Raise `Stop` if the gap is closed, the callback has `cancelled` the run, or it is at its limit."""
+        self.stop_if_gap_closed()
         if cancelled:
             raise Stop("interrupted")
         self.stop_if_at_limit()
 
-    def stop_if_at_limit(self) -> None:
-        if len(self.history) >= (self.options.max_iterations or math.inf):
-            raise Stop("iteration_limit")
-
-    def stop_if_closed(self) -> None:
-        upper = self.best.value
-        if math.isfinite(upper) and self.lower - upper > max(self.tolerance(upper), 1e-9):
-            self.lower = -math.inf
-            raise Stop("stalled", "The bounds crossed: the data are too ill-conditioned for this tolerance.")
-        if self.closed:
-            raise Stop("solved")
+    # The result
 
     def run_fields(self, stop: Stop, scenarios: Scenarios | None = None, remark: str = "") -> dict[str, Any]:
-        """The fields of a result that say how the run went. `scenarios` are those that it solved; a
-        statistical method has its findings instead."""
-        options, message = self.options, stop.message or MESSAGES[stop.status]
-        count, scheme, caveats = 0, None, ""
-        if found := self.best.findings:
-            count, scheme, remark = found.samples, found.scheme or None, found.caveats + remark
+        """Return the fields of a result that say how the run went.
+
+        `scenarios` are those that an exact method solved. A statistical method has its findings instead.
+        """
+        options = self.options
+        findings = self.incumbent.findings
+        message = stop.message or MESSAGES[stop.status]
+        count = 0
+        scheme = None
+        if findings:
+            count = findings.samples
+            scheme = findings.scheme or None
             if stop.status == "solved" and not stop.message:
                 message = NARROW_ENOUGH.format(100 * options.confidence)
+            remark = findings.caveats + remark
         elif scenarios is not None:
-            count, caveats = len(scenarios), sample_caveat(options)
+            count = len(scenarios)
             scheme = scheme_of(options) if options.samples else None
+            remark += sample_caveat(options)
         return {
             "status": stop.status,
-            "message": message + remark + caveats,
+            "message": message + remark,
             "sampling": scheme,
             "scenarios": count,
             "seconds": self.seconds,
@@ -224,14 +289,22 @@ class Progress:
         }
 
     def bound_fields(self) -> dict[str, Any]:
-        """The fields of a result that bound the optimum, in the user's units."""
-        best, (lower, upper) = self.best, self.bounds()
-        regret = best.findings.regret if best.findings else max(best.value - self.lower, 0.0)
+        """Return the fields of a result that bound the optimum, in the user's terms."""
+        incumbent = self.incumbent
+        lower, upper = self.bounds()
+        objective = None
+        optimality_gap = math.inf
+        if incumbent.x is not None:
+            objective = without_negative_zero(incumbent.objective * self.objective_scale)
+            if incumbent.findings:
+                optimality_gap = incumbent.findings.gap_bound
+            else:
+                optimality_gap = max(incumbent.value - self.lower_bound, 0.0)
         return {
-            "objective": None if best.x is None else best.objective * self.objective_scale + 0.0,
+            "objective": objective,
             "lower_bound": lower,
             "upper_bound": upper,
             "gap": self.gap,
-            "interval": (lower, upper) if best.findings else None,
-            "optimality_gap": math.inf if best.x is None else regret * abs(self.objective_scale),
+            "interval": (lower, upper) if incumbent.findings else None,
+            "optimality_gap": optimality_gap * abs(self.objective_scale),
         }

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, ClassVar, Literal, Protocol
 
 from scenarist.master.checkpoints.state import storable
-from scenarist.master.run.distribution import Distribution
+from scenarist.master.run.objective_distribution import ObjectiveDistribution
 from scenarist.master.run.options import Options
 from scenarist.master.run.views import views
 from scenarist.problems.core.arrays import Floats
@@ -34,7 +34,7 @@ class Outcomes(Protocol):
 
     def rows(self) -> Iterator[Sequence[str | float]]: ...
 
-    def distribution(self) -> Distribution | None:
+    def distribution(self) -> ObjectiveDistribution | None:
         """Of the objective, if there is one."""
 
 
@@ -100,7 +100,7 @@ class Result:
     timing: dict[str, float] = field(default_factory=dict, repr=False)  # `seconds`, by activity
     tables: Tables = field(default_factory=dict, repr=False)  # of markets and bids
     outcomes: Outcomes | None = field(default=None, repr=False, compare=False)
-    objective_distribution: Distribution | None = field(default=None, repr=False, compare=False)
+    objective_distribution: ObjectiveDistribution | None = field(default=None, repr=False, compare=False)
     distribution_sought: bool = field(default=False, repr=False, compare=False)
 
     @property

@@ -11,6 +11,7 @@ MAX_ENUMERATED = 10**9
 
 
 def sample_caveat(options: Options) -> str:
+    """Return the sentence that tells the user that only a sample was solved, if that is so."""
     if not options.samples:
         return ""
     return (
@@ -20,16 +21,22 @@ def sample_caveat(options: Options) -> str:
 
 
 def scheme_of(options: Options) -> str:
+    """Return the sampling scheme that the options name, with "auto" settled."""
     return DEFAULT_SCHEME if options.sampling == "auto" else options.sampling
 
 
 def sampled_if_needed(scenarios: Scenarios, options: Options, size: int) -> Options:
-    """For a method that has no sequential form: a law with too many outcomes gives one sample."""
-    return replace(options, samples=options.samples or (None if is_enumerated(scenarios) else size))
+    """Return options that ask for a sample of this size, if none is asked for and the outcomes are too many.
+
+    This serves the methods that have no sequential form.
+    """
+    if options.samples or is_enumerated(scenarios):
+        return options
+    return replace(options, samples=size)
 
 
 def chosen_scenarios(scenarios: Scenarios, options: Options) -> Scenarios:
-    """The scenarios that an exact method solves under these options."""
+    """Return the scenarios that an exact method solves under these options."""
     if options.samples:
         if options.sampling == "importance":
             raise InputError("sampling: importance sampling needs the method sampled or cut-sampling")

@@ -1,4 +1,4 @@
-"""How every loop ends: it raises Stop."""
+"""The exception that ends a run with a status, and the standard messages of the statuses."""
 
 from typing import Any
 
@@ -19,7 +19,7 @@ NARROW_ENOUGH = "The {:g}% confidence interval is as narrow as asked."
 class Stop(Exception):
     """Ends a run, from however deep within it."""
 
-    _fields = ("status", "message")
+    _fields = ("status", "message")  # as a named tuple has, for `storable`
 
     def __init__(self, status: Status, message: str = "") -> None:
         super().__init__(message)
@@ -30,14 +30,12 @@ class Stop(Exception):
         return Stop, (self.status, self.message)
 
     @classmethod
-    def of(cls, ending: BaseException) -> "Stop":
-        """From any of ENDINGS."""
+    def from_exception(cls, ending: BaseException) -> "Stop":
+        """Return the `Stop` that one of STOPPING_EXCEPTIONS stands for."""
         if isinstance(ending, Stop):
             return ending
         return cls("time_limit" if isinstance(ending, TimeoutError) else "interrupted")
 
 
-ENDINGS = (Stop, TimeoutError, KeyboardInterrupt)  # the second is the pool's
-
-
+STOPPING_EXCEPTIONS = (Stop, TimeoutError, KeyboardInterrupt)  # the pool raises TimeoutError
 CUT_SHORT = ("time_limit", "interrupted")  # the statuses that say nothing of the problem

@@ -9,8 +9,8 @@ import numpy as np
 
 from scenarist.master.checkpoints.checkpointer import Checkpointer
 from scenarist.master.nonlinear.attempt import Outcome
-from scenarist.master.run.distribution import Distribution, solved_again
 from scenarist.master.run.intervals import Estimate
+from scenarist.master.run.objective_distribution import ObjectiveDistribution, distribution_over
 from scenarist.master.run.options import Options
 from scenarist.master.run.progress import Progress
 from scenarist.master.run.stopping import Stop
@@ -58,7 +58,7 @@ def fresh_cost(model: StochasticModel, x: Floats, progress: Progress) -> tuple[E
     )
     if outcome.stop.status != "solved":
         return outcome.stop, size
-    return Estimate.of(BATCHES * np.sum(sums, axis=0), (1 - progress.options.confidence) / 2), size
+    return Estimate.from_batches(BATCHES * np.sum(sums, axis=0), (1 - progress.options.confidence) / 2), size
 
 
 @dataclass(frozen=True)
@@ -82,8 +82,8 @@ class RecourseAt:
     def rows(self) -> Iterator[list[str | float]]:
         return self.model.scenarios.rows(self._solutions, ROWS_AT_ONCE)
 
-    def distribution(self) -> Distribution:
-        return solved_again(self.model.scenarios, self._objectives)
+    def distribution(self) -> ObjectiveDistribution:
+        return distribution_over(self.model.scenarios, self._objectives)
 
     def _objectives(self, scenarios: Scenarios) -> Floats:
         own = replace(self, model=replace(self.model, scenarios=scenarios))

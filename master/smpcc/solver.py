@@ -15,7 +15,7 @@ from scenarist.master.nonlinear.rescaling import Rescaling
 from scenarist.master.nonlinear.system import System
 from scenarist.master.run.pooling import pool_for_run
 from scenarist.master.run.progress import Progress
-from scenarist.master.run.stopping import ENDINGS, Stop
+from scenarist.master.run.stopping import STOPPING_EXCEPTIONS, Stop
 from scenarist.master.smpcc.leaves import ScenarioLeaves
 from scenarist.master.smpcc.stages import Posed, Stages
 from scenarist.problems.core.arrays import Floats
@@ -64,8 +64,8 @@ class ScenarioSolver:
                     outcomes.append(solve(self._smoothed, extended, ALL))
                 if not outcomes[-1].final and len(recipes_for(progress.options, False, opening)) > 1:
                     outcomes.append(solve(self._stages, start, FALLBACKS))
-        except ENDINGS as ending:
-            return unexamined(Stop.of(ending), start, self.model.m)
+        except STOPPING_EXCEPTIONS as ending:
+            return unexamined(Stop.from_exception(ending), start, self.model.m)
         return conclusion([outcome._replace(x=outcome.x[: self.model.n]) for outcome in outcomes])
 
 

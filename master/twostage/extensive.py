@@ -14,8 +14,8 @@ from scenarist.workers.solvers.general import solve_program
 
 def solve_extensive(model: Model, progress: Progress) -> None:
     """Runs until it raises Stop."""
-    progress.stop_if_closed()  # as a resumed run may be
-    program, weight = extensive_form(model, progress.seconds_left), len(model.scenarios)
+    progress.stop_if_gap_closed()  # as a resumed run may be
+    program, weight = extensive_form(model, progress.seconds_left_or_stop), len(model.scenarios)
     # Costs shrink with the probabilities; left so, the solver's tolerance would swallow them.
     program = replace(
         program,
@@ -26,11 +26,11 @@ def solve_extensive(model: Model, progress: Progress) -> None:
     with timed("general solver"):
         found = solve_program(program, progress.deadline, gap=0.5 * weight * progress.tolerance(0.0))
     if found.outcome in ("optimal", "time_limit", "failed"):
-        progress.raise_lower(found.bound / weight)
+        progress.update_lower_bound(found.bound / weight)
         if math.isfinite(found.value):
-            progress.offer(found.x[: model.first.n], found.value / weight)
+            progress.update_incumbent(found.x[: model.first.n], found.value / weight)
     progress.record(work=found.work)
-    progress.stop_if_closed()
+    progress.stop_if_gap_closed()
     if found.outcome == "infeasible":
         raise _explained(model, progress)
     if found.outcome == "unbounded":
@@ -51,7 +51,7 @@ def _explained(model: Model, progress: Progress) -> Stop:
     except Stop as stop:
         if stop.status == "infeasible":
             return stop
-    if second_opinion.best.x is not None:
+    if second_opinion.incumbent.x is not None:
         return Stop("stalled", "The extensive form's solver missed a point that the L-shaped method finds.")
     outcomes = list(model.scenarios.block(0, len(model.scenarios))[0].T)
     labels = [model.scenarios.label(k) for k in range(len(outcomes))]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from scenarist.master.run.distribution import Distribution, solved_again
+from scenarist.master.run.objective_distribution import ObjectiveDistribution, distribution_over
 from scenarist.problems.core.arrays import Floats
 from scenarist.problems.core.errors import InputError
 from scenarist.problems.twostage.inputs import inputs_of
@@ -63,8 +63,8 @@ class RecourseOutcomes:
                 head: Row = [model.scenarios.name(start + s), float(probabilities[s]), _STATUS[code]]
                 yield [*head, "", *given[s]] if code else [*head, objectives[s], *given[s], *chosen[s]]
 
-    def distribution(self) -> Distribution:
-        return solved_again(self.scaled.model.scenarios, self._objectives)
+    def distribution(self) -> ObjectiveDistribution:
+        return distribution_over(self.scaled.model.scenarios, self._objectives)
 
     def _objectives(self, scenarios: Scenarios) -> Floats:
         model = replace(self.scaled.model, scenarios=scenarios)

@@ -10,7 +10,7 @@ from scenarist.master.run.options import Options
 from scenarist.master.run.progress import Incumbent, Progress
 from scenarist.master.run.result import Certificate, Result
 from scenarist.master.run.scenario_choice import chosen_scenarios
-from scenarist.master.run.stopping import ENDINGS, Stop
+from scenarist.master.run.stopping import STOPPING_EXCEPTIONS, Stop
 from scenarist.master.twostage.family import DECOMPOSITION_OPTIONS, TWO_STAGE
 from scenarist.master.twostage.lshaped.infeasibility import Infeasible, explanation
 from scenarist.master.twostage.outcomes import RecourseOutcomes
@@ -83,8 +83,8 @@ def solve_two_stage(problem: TwoStageQP, run: Run) -> Result:
     if isinstance(stop, Infeasible):
         stop.message += explanation(problem, stop, scaled.x_unit, progress.deadline)
     if stop.status in ("infeasible", "unbounded"):
-        progress.lower = math.inf if stop.status == "infeasible" else -math.inf
-        progress.best = Incumbent(progress.lower, None)
+        progress.lower_bound = math.inf if stop.status == "infeasible" else -math.inf
+        progress.incumbent = Incumbent(progress.lower_bound, None)
     return _result(problem, scaled, method, progress, stop)
 
 
@@ -92,8 +92,8 @@ def _run_to_end(method: Method, model: Model, progress: Progress) -> Stop:
     """Run a method, and return why it stopped."""
     try:
         method.build(model, progress)
-    except ENDINGS as ending:
-        return Stop.of(ending)
+    except STOPPING_EXCEPTIONS as ending:
+        return Stop.from_exception(ending)
     raise AssertionError("a method ends by raising Stop")
 
 
@@ -112,7 +112,7 @@ def _quickest_form(problem: TwoStageQP) -> Model:
 
 
 def _result(problem: TwoStageQP, scaled: Scaled, method: Method, progress: Progress, stop: Stop) -> Result:
-    best, scenarios = progress.best, scaled.model.scenarios
+    best, scenarios = progress.incumbent, scaled.model.scenarios
     x = None if best.x is None else best.x[: scaled.model.first.n]
     certificate: Certificate = "global" if stop.status == "solved" else "none" if x is None else "feasible"
     if found := best.findings:

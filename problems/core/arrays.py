@@ -1,6 +1,6 @@
 """Array type names, and the conversion of users' arguments to arrays."""
 
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,13 +12,19 @@ Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
 Flags: TypeAlias = NDArray[np.bool_]
 Sparse: TypeAlias = Any  # a SciPy sparse array
+Numbers = TypeVar("Numbers", float, Floats)
 
 INFINITE_BOUND = 1e20  # bounds of this size and more mean "none", as in MPS
 RELATIVE_CROSSING, ABSOLUTE_CROSSING = 1e-9, 1e-14  # by which rounding may put a lower bound above an upper
 
 
+def without_negative_zero(values: Numbers) -> Numbers:
+    """Return a number or an array with −0.0 replaced by 0.0, which is what adding zero does."""
+    return values + 0.0
+
+
 def as_floats(name: str, value: Any) -> Floats:
-    """A dense float copy of `value`, free of NaN."""
+    """Return a dense float copy of the argument called `name`, or raise an error if it has text or NaN."""
     try:
         array = np.asarray(value.toarray() if sparse.issparse(value) else value)
         if array.dtype.kind in "cSU":
@@ -31,20 +37,28 @@ def as_floats(name: str, value: Any) -> Floats:
 
 
 def refuse_where(name: str, wrong: Flags, cause: str) -> None:
-    """Raise for the first entry marked `wrong`."""
+    """Raise an error that names the first entry marked `wrong`, if there is one."""
     if wrong.any():
         index = ", ".join(map(str, np.argwhere(wrong)[0]))
         raise InputError(f"{name}[{index}] {cause}" if index else f"{name} {cause}")
 
 
 def checked_values(name: str, values: Floats) -> Floats:
-    """Only a bound may be infinite, and only on its open side; the argument's name tells which it is."""
-    side = -1 if name.endswith("lower") else 1 if name.endswith("upper") else 0
-    if side == 0:
+    """Return an argument's values, or raise an error if one is infinite where it may not be.
+
+    By the public naming rule, an argument whose name ends in "lower" or "upper" is a bound. It may be
+    infinite on its open side, and its huge values are made so.
+    """
+    if name.endswith("lower"):
+        open_side = -1
+    elif name.endswith("upper"):
+        open_side = 1
+    else:
         refuse_where(name, np.isinf(values), "is infinite")
         return values
-    refuse_where(name, -side * values >= INFINITE_BOUND, f"is {-side * np.inf:+}, which no value can satisfy")
-    return np.where(side * values >= INFINITE_BOUND, side * np.inf, values)
+    impossible = -open_side * values >= INFINITE_BOUND
+    refuse_where(name, impossible, f"is {-open_side * np.inf:+}, which no value can satisfy")
+    return np.where(open_side * values >= INFINITE_BOUND, open_side * np.inf, values)
 
 
 def crossed_by_rounding(lower: Any, upper: Any) -> Any:
@@ -60,18 +74,18 @@ def uncrossed(lower: Floats, upper: Floats) -> Floats:
 
 
 def rows_where(marked: Flags, values: Floats) -> Floats:
-    """With no copy if all are marked, as a table may be large."""
+    """Return the marked rows of a table. It may be large, so it is not copied if all are marked."""
     return values if marked.all() else values[marked]
 
 
 def even_edges(count: int, parts: int) -> Ints:
-    """Edges of at most `parts` runs, none empty, whose lengths differ by one at most."""
+    """Return the edges that cut `count` items into at most `parts` ranges, of nearly equal length."""
     parts = min(parts, count)
     return np.arange(parts + 1) * count // parts
 
 
 def as_flags(name: str, marks: Any, n: int, advice: str = "") -> Flags:
-    """n flags, from True, flags or indices."""
+    """Return n booleans from the argument called `name`, which is one boolean, n of them, or indices."""
     given = np.asarray([] if marks is None else marks)
     if given.dtype == bool and given.shape in ((), (n,)):
         return np.broadcast_to(given, (n,)).copy()

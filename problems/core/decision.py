@@ -10,9 +10,11 @@ from scenarist.problems.core.errors import InputError
 
 
 def decision_values(names: tuple[str, ...], given: Any, place: str = "x") -> Floats:
+    """Return a value for each of the named variables, from a mapping or a sequence."""
     if isinstance(given, Mapping):
-        for name in sorted(map(str, set(given) - set(names)))[:1]:
-            raise InputError(f"{place}: the problem has no first-stage variable {name!r}")
+        unknown = set(given) - set(names)
+        if unknown:
+            raise InputError(f"{place}: the problem has no first-stage variable {min(map(str, unknown))!r}")
         for name in names:
             if given.get(name) is None:
                 raise InputError(f"{place}: there is no value for {name!r}")

@@ -14,6 +14,7 @@ class InputWarning(UserWarning):
 
 
 def warn(message: str) -> None:
+    """Issue an `InputWarning`."""
     warnings.warn(message, InputWarning, stacklevel=3)
 
 
@@ -25,7 +26,7 @@ def listed(items: Sequence[str], most: int = 6) -> str:
 
 @contextmanager
 def errors_at(place: object) -> Iterator[None]:
-    """Puts the place before the message of any InputError."""
+    """Put the place before the message of any `InputError` that is raised within this context."""
     try:
         yield
     except InputError as error:

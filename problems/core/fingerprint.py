@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from scenarist.problems.core.arrays import Floats
+from scenarist.problems.core.arrays import Floats, without_negative_zero
 
-DATA_BITS, COMPUTED_BITS = 40, 30  # of the 53; the rest may differ between processors
-AT_ONCE = 2**20
+DATA_BITS, COMPUTED_BITS = 40, 30  # of a float's 53; the rest may differ between processors
+AT_ONCE = 2**20  # numbers that are rounded together, which bounds the memory used
 
 
 def fingerprint(*parts: object) -> str:
@@ -30,7 +30,7 @@ def rounded(values: Any, bits: int = COMPUTED_BITS) -> Floats:
     """Return the values rounded to this many significant bits, with one zero and one NaN."""
     with np.errstate(all="ignore"):
         mantissas, exponents = np.frexp(np.asarray(values, np.float64))
-        near = np.ldexp(np.rint(np.ldexp(mantissas, bits)), exponents - bits) + 0.0
+        near = without_negative_zero(np.ldexp(np.rint(np.ldexp(mantissas, bits)), exponents - bits))
     return np.where(np.isnan(near), np.nan, near)
 
 

@@ -12,6 +12,7 @@ MAX_NODES, MAX_FIRMS, MAX_POWER_LINES = 2000, 2000, 10_000  # a market's network
 MAX_SAMPLES = 10**9
 
 
-def check_size(place: object, count: int, what: str, most: int) -> None:
-    if count > most:
-        raise InputError(f"{place}: has {count:,} {what}, more than the limit of {most:,}")
+def check_size(place: object, count: int, what: str, limit: int) -> None:
+    """Raise an error if a file has more than the limit of something."""
+    if count > limit:
+        raise InputError(f"{place}: has {count:,} {what}, more than the limit of {limit:,}")

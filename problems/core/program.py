@@ -1,4 +1,4 @@
-"""A deterministic quadratic program, the common currency of solvers and file writers."""
+"""A deterministic quadratic program, as general solvers and file writers take it."""
 
 from dataclasses import dataclass, replace
 
@@ -26,6 +26,7 @@ class Program:
     def linear(
         cls, cost: Floats, matrix: Sparse, row_lower: Floats, row_upper: Floats, lower: Floats, upper: Floats
     ) -> "Program":
+        """Return a linear program in continuous variables."""
         n = len(cost)
         return cls(
             cost, sparse.csc_array((n, n)), matrix, row_lower, row_upper, lower, upper, np.zeros(n, bool)
@@ -33,21 +34,25 @@ class Program:
 
     @property
     def n(self) -> int:
+        """The number of variables."""
         return len(self.cost)
 
     @property
     def m(self) -> int:
+        """The number of rows."""
         return len(self.row_lower)
 
     @property
     def quadratic(self) -> bool:
+        """Whether the objective has a quadratic term."""
         return bool(self.hessian.nnz)
 
     def relaxed(self) -> "Program":
+        """Return the continuous relaxation."""
         return replace(self, integer=np.zeros(self.n, bool))
 
     def extended(self, cost: Floats, lower: float) -> "Program":
-        """With further continuous variables, which have these costs and are in no row."""
+        """Return the program with further continuous variables, which have these costs and are in no row."""
         k = len(cost)
         return replace(
             self,
@@ -60,7 +65,7 @@ class Program:
         )
 
     def with_rows(self, rows: Sparse, lower: Floats) -> "Program":
-        """With the further constraints rows x ≥ lower."""
+        """Return the program with the further constraints rows x ≥ lower."""
         return replace(
             self,
             matrix=sparse.vstack([self.matrix, rows], format=self.matrix.format),
@@ -69,15 +74,16 @@ class Program:
         )
 
     def objective(self, x: Floats) -> float:
+        """Return the objective's value at x."""
         return float(x @ (self.cost + 0.5 * (self.hessian @ x))) + self.constant
 
     def violation(self, x: Floats) -> float:
-        """The worst breach of a row or bound, relative to 1 + the size of the terms in it."""
+        """Return the largest violation of a row or bound, relative to 1 + the size of the terms in it."""
         activity = self.matrix @ x
         rows = np.maximum(self.row_lower - activity, activity - self.row_upper)
         bounds = np.maximum(self.lower - x, x - self.upper)
-        breaches = np.concatenate([rows / (1 + abs(self.matrix) @ np.abs(x)), bounds / (1 + np.abs(x))])
-        return float(breaches.max(initial=0.0))
+        violations = np.concatenate([rows / (1 + abs(self.matrix) @ np.abs(x)), bounds / (1 + np.abs(x))])
+        return float(violations.max(initial=0.0))
 
     def fingerprint_parts(self) -> object:
         """Return the parts by which a checkpoint recognises this object."""
@@ -94,6 +100,6 @@ class Program:
         )
 
 
-def recession(bounds: Floats) -> Floats:
-    """The bounds that a direction must respect in order to stay within `bounds` for ever."""
+def recession_bounds(bounds: Floats) -> Floats:
+    """Return the bounds of the recession cone: a direction within them stays within `bounds` for ever."""
     return np.where(np.isfinite(bounds), 0.0, bounds)

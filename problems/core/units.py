@@ -1,5 +1,7 @@
-"""Finds the units in which a problem's numbers are near one, by least squares on their logarithms (Curtis and
-Reid, 1972). If the user changes units, those found here change with them."""
+"""Finds units in which a problem's numbers are near one, by least squares on their logarithms.
+
+This is the scaling of Curtis and Reid (1972). If the user changes units, those found here change with them.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -7,8 +9,10 @@ from scipy.sparse.linalg import cg
 
 from scenarist.problems.core.arrays import Floats, Ints
 
-OUTLIER = 4.0  # binary orders of magnitude past which a number's pull stops growing
+OUTLIER = 4.0  # binary orders of magnitude past which a number's weight in the fit is lowered
 NO_UNIT = -1
+REWEIGHTINGS = 3
+RIDGE = 1e-6  # leaves a unit at one if no number determines it
 
 
 class UnitFit:
@@ -29,7 +33,10 @@ class UnitFit:
         also: Ints | int = NO_UNIT,
         over: Ints | int = NO_UNIT,
     ) -> None:
-        """Numbers that are zero or not finite say nothing, and are left out."""
+        """Ask that numbers × unit[times] × unit[also] / unit[over] be near one.
+
+        Numbers that are zero or not finite say nothing, and are left out.
+        """
         _, *index = np.broadcast_arrays(numbers, times, also, over)
         self._numbers.append(numbers)
         self._index.append(np.array(index, np.int64) % (self._unknowns + 1))
@@ -48,21 +55,23 @@ def fit_logarithms(numbers: Floats, index: Ints, weights: Floats, unknowns: int)
     The fit is reweighted so that outliers count for little.
     """
     used = np.isfinite(numbers) & (numbers != 0)
-    sizes, index, weights = np.log2(np.abs(numbers[used])), index[:, used], weights[used]
+    sizes = np.log2(np.abs(numbers[used]))
+    index, weights = index[:, used], weights[used]
     signs = np.array([1.0, 1.0, -1.0])[:, None] * (index < unknowns - 1)
     pairs = np.repeat(index, 3, axis=0).ravel(), np.tile(index, (3, 1)).ravel()
     pair_signs = np.repeat(signs, 3, axis=0) * np.tile(signs, (3, 1))
-    ridge = 1e-6 * sparse.eye_array(unknowns, format="csr")
-    logs, pull = np.zeros(unknowns), weights
-    for _ in range(3):
-        normal = sparse.csr_array(((pair_signs * pull).ravel(), pairs), shape=ridge.shape) + ridge
-        right = -np.bincount(index.ravel(), (signs * pull * sizes).ravel(), unknowns)
+    ridge = RIDGE * sparse.eye_array(unknowns, format="csr")
+    logs = np.zeros(unknowns)
+    robust_weights = weights
+    for _ in range(REWEIGHTINGS):
+        normal = sparse.csr_array(((pair_signs * robust_weights).ravel(), pairs), shape=ridge.shape) + ridge
+        right = -np.bincount(index.ravel(), (signs * robust_weights * sizes).ravel(), unknowns)
         jacobi = sparse.diags_array(1 / normal.diagonal())
         logs = cg(normal, right, logs, rtol=1e-5, maxiter=300, M=jacobi)[0]
         misfit = np.abs(sizes + (signs * logs[index]).sum(axis=0))
         if misfit.max(initial=0) <= 2 * OUTLIER:
             break
-        pull = weights * (OUTLIER / np.maximum(misfit, OUTLIER)) ** 2
+        robust_weights = weights * (OUTLIER / np.maximum(misfit, OUTLIER)) ** 2
     return logs
 
 

@@ -66,17 +66,17 @@ class _AtLeastZero:
     Its mean is only a typical value.
     """
 
-    law: Any
+    distribution: Any
 
     @property
     def name(self) -> str:
-        return f"censored {self.law.dist.name}"
+        return f"censored {self.distribution.dist.name}"
 
     def icdf(self, levels: Any) -> Any:
-        return np.maximum(self.law.ppf(levels), 0)
+        return np.maximum(self.distribution.ppf(levels), 0)
 
     def support(self) -> Any:
-        return np.maximum(self.law.support(), 0)
+        return np.maximum(self.distribution.support(), 0)
 
     def mean(self) -> Any:
-        return np.maximum(self.law.mean(), 0)
+        return np.maximum(self.distribution.mean(), 0)

@@ -102,7 +102,9 @@ class Model:
     # Taken off every scenario's cost, and so held in `first.constant`. Without it, weights that do not
     # sum to one would turn the level of the costs into noise.
     offset: float = 0.0
-    law: tuple[Factor, ...] = ()  # if given, x must be feasible in all its outcomes, not just the scenarios
+    population: tuple[
+        Factor, ...
+    ] = ()  # if given, x must be feasible in all its outcomes, not just the scenarios
 
     def sampled(self, size: int, seed: int, scheme: str | None = None) -> "Model":
         return replace(self, scenarios=self.scenarios.drawn(size, seed, scheme))
@@ -164,11 +166,11 @@ class Model:
             self.risk,
             self.threshold_unit,
             self.offset,
-            self.law,
+            self.population,
         )
 
 
-class Condensed(NamedTuple):
+class PresolvedModel(NamedTuple):
     """An equivalent model that is quicker to solve, with fewer auxiliary second-stage variables.
 
     Its ξ has further coordinates at the end, and its objective is a difference of terms this large.

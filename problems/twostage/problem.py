@@ -10,7 +10,7 @@ import numpy as np
 from scenarist.problems.core.arrays import Floats, Ints, Sparse
 from scenarist.problems.twostage.arguments import build_model
 from scenarist.problems.twostage.convexity import convex_hessian, convex_second_stage
-from scenarist.problems.twostage.model import Condensed, Model
+from scenarist.problems.twostage.model import Model, PresolvedModel
 from scenarist.problems.uncertainty.arguments import names_of
 from scenarist.problems.uncertainty.scenarios import Table
 
@@ -102,7 +102,7 @@ class TwoStageQP:
             self.numerical_model is not model
         )  # whether a Hessian was changed for its rounding
         self.model_names = names
-        self.presolved: Condensed | None = None
+        self.presolved: PresolvedModel | None = None
         self.user_x_columns = np.arange(model.first.n) if names.shown_x is None else names.shown_x
         self.user_y_columns = np.arange(model.second.n) if names.shown_y is None else names.shown_y
         self.maximize = maximize

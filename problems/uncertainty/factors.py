@@ -66,45 +66,47 @@ class FiniteFactor:
 class UnivariateFactor:
     """One coordinate that follows a frozen univariate scipy.stats law."""
 
-    law: Any
+    distribution: Any
     name: str
     width = dimension = 1
 
     @cached_property
     def mean(self) -> Floats:
-        mean = float(self.law.mean())
-        return np.array([mean if np.isfinite(mean) else float(self.law.median())])
+        mean = float(self.distribution.mean())
+        return np.array([mean if np.isfinite(mean) else float(self.distribution.median())])
 
     def fingerprint_parts(self) -> object:
-        return rounded(self.law.ppf(_PROBED_LEVELS))
+        return rounded(self.distribution.ppf(_PROBED_LEVELS))
 
     @cached_property
     def family(self) -> Hashable:
         """Factors of one family differ only in their parameters' values."""
         from scipy import stats
 
-        dist = getattr(self.law, "dist", None)
+        dist = getattr(self.distribution, "dist", None)
         if dist is None or type(getattr(stats, self.name, None)) is not type(dist):
-            return (self.law,)
-        return self.name, len(self.law.args), tuple(self.law.kwds)
+            return (self.distribution,)
+        return self.name, len(self.distribution.args), tuple(self.distribution.kwds)
 
     @staticmethod
     def quantiles(family: list["UnivariateFactor"], levels: Floats) -> Floats:
         """A row per factor, in one call, since each call to scipy costs as much as a thousand draws."""
         if len(family) == 1:
-            return np.asarray(family[0].law.ppf(levels), np.float64)
-        law = family[0].law
-        values = np.array([[*own.law.args, *own.law.kwds.values()] for own in family], float).T[:, :, None]
+            return np.asarray(family[0].distribution.ppf(levels), np.float64)
+        law = family[0].distribution
+        values = np.array(
+            [[*own.distribution.args, *own.distribution.kwds.values()] for own in family], float
+        ).T[:, :, None]
         keywords = dict(zip(law.kwds, values[len(law.args) :], strict=True))
         return np.asarray(law.dist.ppf(levels, *values[: len(law.args)], **keywords), np.float64)
 
     @property
     def heavy_tailed(self) -> bool:
-        return bool(self.support.rays.size) and not np.isfinite(self.law.var())
+        return bool(self.support.rays.size) and not np.isfinite(self.distribution.var())
 
     @cached_property
     def support(self) -> Support:
-        ends = np.array(self.law.support(), np.float64)
+        ends = np.array(self.distribution.support(), np.float64)
         return Support(ends[None, np.isfinite(ends)], np.sign(ends)[None, np.isinf(ends)])
 
 

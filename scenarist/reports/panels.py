@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from scenarist.master.games.result import GameResult
-from scenarist.master.run.distribution import quantiles_of
+from scenarist.master.run.objective_distribution import quantiles_of
 from scenarist.master.run.result import Result
 from scenarist.problems.core.arrays import Floats
 from scenarist.reports.messages import printable

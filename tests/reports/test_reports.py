@@ -12,7 +12,7 @@ from scipy import stats
 
 import scenarist as sc
 from scenarist.cli.export import deliver
-from scenarist.master.run.distribution import Distribution
+from scenarist.master.run.objective_distribution import ObjectiveDistribution
 from scenarist.master.twostage.outcomes import RecourseOutcomes
 from scenarist.reports import figures
 from scenarist.reports.stored import read_result, result_from
@@ -105,7 +105,7 @@ def test_a_markets_distribution_has_the_mean_of_its_table():
 def test_many_values_are_merged_without_moving_their_mean():
     rng = np.random.default_rng(0)
     values, weights = rng.lognormal(size=50_000), rng.dirichlet(np.ones(50_000))
-    found = Distribution.of(values, weights)
+    found = ObjectiveDistribution.from_values(values, weights)
     assert len(found.values) <= 2000
     assert np.dot(found.values, found.probabilities) == pytest.approx(values @ weights)
 

@@ -26,7 +26,7 @@ _OPTIONS = {
 }
 
 
-class _Notice(event.Listener):  # type: ignore[misc]
+class _CompilationNotice(event.Listener):  # type: ignore[misc]
     """Says once why the first run is slow. Kernels that come from the cache raise no event."""
 
     given = False
@@ -42,11 +42,11 @@ class _Notice(event.Listener):  # type: ignore[misc]
         pass
 
 
-event.register("numba:compile", _Notice())
+event.register("numba:compile", _CompilationNotice())
 
 
 def kernel(function: Function) -> Function:
-    """Compiled on first use, and cached on disk."""
+    """Decorate a function so that Numba compiles it on first use, and caches it on disk."""
     compiled = numba.njit(nogil=True, **_OPTIONS)(function)
     with suppress(RuntimeError, OSError):  # there is nowhere to keep a cache
         compiled._cache = KernelCache(function)
@@ -54,6 +54,8 @@ def kernel(function: Function) -> Function:
 
 
 def helper(function: Function) -> Function:
-    """Called by kernels only. It gets no Python entry point, and one version serves all constant
-    arguments; both save compile time."""
+    """Decorate a function that only kernels call.
+
+    It gets no Python entry point, and one version serves all constant arguments. Both save compile time.
+    """
     return cast(Function, register_jitable(no_cpython_wrapper=True, **_OPTIONS)(function))

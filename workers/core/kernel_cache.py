@@ -17,6 +17,8 @@ from numba.core.serialize import dumps
 
 
 class KernelCache(FunctionCache):  # type: ignore[misc]
+    """The cache of one kernel. A fault in it costs a compilation, and never ends the run."""
+
     def __init__(self, function: Any) -> None:
         super().__init__(function)
         self._cache_file: Any = _CheckedFiles(self._cache_file, self._impl.locator.get_source_stamp())

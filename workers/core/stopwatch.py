@@ -10,8 +10,9 @@ _running: ContextVar[dict[str, float] | None] = ContextVar("stopwatch", default=
 
 @contextmanager
 def stopwatch() -> Iterator[dict[str, float]]:
-    """The seconds of each activity within this context."""
-    token = _running.set(seconds := dict[str, float]())
+    """Yield a table that collects the seconds of each `timed` activity within this context."""
+    seconds: dict[str, float] = {}
+    token = _running.set(seconds)
     try:
         yield seconds
     finally:
@@ -20,8 +21,10 @@ def stopwatch() -> Iterator[dict[str, float]]:
 
 @contextmanager
 def timed(activity: str) -> Iterator[None]:
-    """Activities within this one count as part of it."""
-    seconds, token, started = _running.get(), _running.set(None), time.monotonic()
+    """Count the time in this context as an activity. Activities within it count as part of it."""
+    seconds = _running.get()
+    token = _running.set(None)
+    started = time.monotonic()
     try:
         yield
     finally:

@@ -13,7 +13,7 @@ import numpy as np
 from scenarist.problems.core.arrays import Floats, even_edges
 from scenarist.problems.lcp.model import LcpModel, Units
 from scenarist.workers.core import subsets
-from scenarist.workers.core.allowance import may_keep
+from scenarist.workers.core.cache_budget import reserve_cache
 from scenarist.workers.lcp.blocks import Blocks, Posed, State
 
 NUMBERS_PER_CHUNK, LONGEST_CHUNK = 2**16, 1024
@@ -163,8 +163,8 @@ class LcpShard:
         if order.share < 1:
             before = blocks.look(values, order.f, state)
             residuals = np.linalg.norm(blocks.breaches(state.z, before.w), axis=1)
-            chances = subsets.chances(order.subset, order.share, probabilities, residuals)
-            chosen = subsets.draw(chances, np.random.default_rng([*order.seed, chunk.start]))
+            chances = subsets.inclusion_probabilities(order.subset, order.share, probabilities, residuals)
+            chosen = subsets.systematic_sample(chances, np.random.default_rng([*order.seed, chunk.start]))
         weights = probabilities if order.jacobian else None
         found = blocks.solve(Posed(values, order.f, order.delta, centres, weights), state, chosen, deadline)
 
@@ -199,6 +199,6 @@ class LcpShard:
             return chunk.data
         xi, probabilities = self._model.scenarios.block(chunk.start, chunk.stop)
         data = self._blocks.realise(xi), probabilities
-        if may_keep(self, data[0].size + len(probabilities)):
+        if reserve_cache(self, data[0].size + len(probabilities)):
             chunk.data = data
         return data

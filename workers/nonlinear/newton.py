@@ -9,7 +9,7 @@ import numpy as np
 from scenarist.problems.core.arrays import Floats
 from scenarist.workers.linalg.products import add_product, scatter
 from scenarist.workers.nonlinear.blocks import Blocks, Direction, largest
-from scenarist.workers.nonlinear.replies import Condensed, Path, Step, Terms, Trial
+from scenarist.workers.nonlinear.replies import Path, PresolvedModel, Step, Terms, Trial
 from scenarist.workers.nonlinear.trials import longest_step, sums_at
 
 # With no barrier these proximal terms keep the step near the iterate where the active set is degenerate.
@@ -51,7 +51,7 @@ def _masked(blocks: Blocks, matrix: Floats) -> Floats:
     return matrix
 
 
-def _right_side(blocks: Blocks, primal: Floats, c: Floats, below: Condensed | None) -> Floats:
+def _right_side(blocks: Blocks, primal: Floats, c: Floats, below: PresolvedModel | None) -> Floats:
     if below:
         primal = primal.copy()
         primal[:, : len(below.rhs)] -= below.rhs
@@ -68,7 +68,7 @@ def barrier_force(blocks: Blocks, terms: Terms) -> Floats:
     return force
 
 
-def condense(blocks: Blocks, terms: Terms, below: Condensed | None = None) -> Condensed:
+def condense(blocks: Blocks, terms: Terms, below: PresolvedModel | None = None) -> PresolvedModel:
     diagonal: Floats | float = 0.0 if terms.mu else PROXIMAL_PRIMAL
     c, dual = blocks.linear(terms).c, 0.0 if terms.mu else PROXIMAL_DUAL
     if terms.softness:  # Levenberg and Marquardt's step
@@ -81,10 +81,10 @@ def condense(blocks: Blocks, terms: Terms, below: Condensed | None = None) -> Co
     return _condensed(blocks, *blocks.solver.first_solve(blocks.matrix, blocks.rhs, terms.mu))
 
 
-def _condensed(blocks: Blocks, solution: Floats, left: Floats) -> Condensed:
+def _condensed(blocks: Blocks, solution: Floats, left: Floats) -> PresolvedModel:
     blocks.solution, linked = solution, blocks.form.linked
     schur = np.tensordot(blocks.weights, blocks.direct.ldl.schur, 1) if linked else np.zeros((0, 0))
-    return Condensed(schur, blocks.weights.dot(left))
+    return PresolvedModel(schur, blocks.weights.dot(left))
 
 
 def solution_for(blocks: Blocks, link: Floats | None) -> Floats:
@@ -137,8 +137,8 @@ def slopes(blocks: Blocks, terms: Terms, direction: Direction, path: Path) -> Tr
 
 
 def condense_correction(
-    blocks: Blocks, terms: Terms, alpha: float, below: Condensed | None = None
-) -> Condensed:
+    blocks: Blocks, terms: Terms, alpha: float, below: PresolvedModel | None = None
+) -> PresolvedModel:
     """A second-order correction: the same matrix, aimed at what the last trial point left of c."""
     blocks.uncorrected = blocks.uncorrected or blocks.direction
     c = blocks.constraints(blocks.trials[alpha].point, terms)

@@ -57,7 +57,7 @@ class Errors(NamedTuple):
         return max(self.max_primal, self.max_dual / self.unit, centring / self.unit)
 
 
-class Condensed(NamedTuple):
+class PresolvedModel(NamedTuple):
     """What is left of the blocks' Newton systems in the first-stage variables."""
 
     schur: Floats

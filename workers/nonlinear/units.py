@@ -14,7 +14,7 @@ FAR_FROM_ONE = 2.0**10
 JACOBIAN_WEIGHT, DERIVATIVE_WEIGHT, LEVEL_WEIGHT, BOUND_WEIGHT = 1.0, 0.3, 0.3, 0.03
 MAX_CURVED_ROWS = 16  # whose Hessians are looked at, each at the cost of one evaluation
 NUDGE, STEADY = 1e-3, 1e-5  # a relative move off a bound, and the change in a number that it may cause
-STAND_IN = 1e15  # bounds of this size stand for none
+HUGE_BOUND = 1e15  # bounds of this size stand for none
 MAX_ORDERS = 200  # binary ones, between a unit and one
 
 
@@ -101,7 +101,7 @@ def _add_model(
 
     rows = evaluator.values(*points)[1]
     for given in (model.lower, model.upper):
-        bounds = np.where(np.abs(given) < STAND_IN, given, np.inf)
+        bounds = np.where(np.abs(given) < HUGE_BOUND, given, np.inf)
         fit.add(steady(rows - bounds[n:]), LEVEL_WEIGHT, over=functions[1:])
         fit.add(bounds[:n], BOUND_WEIGHT, over=variables)
     fit.add(np.where(start.inward == 0, x, 0.0), LEVEL_WEIGHT, over=variables)

@@ -55,8 +55,10 @@ class Chunk:
         self.moving = whole
         if share < 1:
             residuals = np.minimum(block_errors(whole, terms), 1e100)
-            chances = subsets.chances(rule, share, whole.weights, residuals)
-            self._chosen = np.flatnonzero(subsets.draw(chances, np.random.default_rng([*seed, self.start])))
+            chances = subsets.inclusion_probabilities(rule, share, whole.weights, residuals)
+            self._chosen = np.flatnonzero(
+                subsets.systematic_sample(chances, np.random.default_rng([*seed, self.start]))
+            )
             self.moving = whole.part(self._chosen)
             weights = self.moving.weights / chances[self._chosen]
             self.moving.weights = weights * (whole.weights.sum() / weights.sum())

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from scenarist.problems.core.arrays import Floats
-from scenarist.problems.core.program import Program, recession
+from scenarist.problems.core.program import Program, recession_bounds
 from scenarist.workers.core import tolerances
 from scenarist.workers.core.deadline import call_before
 from scenarist.workers.solvers.highs import HighsModel
@@ -20,7 +20,7 @@ from scenarist.workers.solvers.interior import PiqpModel, solve_by_clarabel
 from scenarist.workers.solvers.interrupt import LONG_SOLVE_ENTRIES
 from scenarist.workers.solvers.solution import Solution, dual_bound
 
-MARGIN = 3 * tolerances.DEPTH  # rows of a barely infeasible program are widened by at most this much
+MARGIN = 3 * tolerances.CUT_DEPTH  # rows of a barely infeasible program are widened by at most this much
 ALWAYS_QUICK = 1000  # variables and rows; a smaller program is solved quickly even if its factor is dense
 
 
@@ -45,7 +45,7 @@ def solve_continuous(program: Program, deadline: float = math.inf) -> Solution:
                 continue
             diagnosed = True
             breach, ray = least_breach(program, deadline)
-            if breach > tolerances.DEPTH:
+            if breach > tolerances.CUT_DEPTH:
                 return replace(best, outcome="infeasible", z=ray, work=work)
             if breach >= 0 and (direction := descent_direction(program, deadline)) is not None:
                 return replace(best, outcome="unbounded", x=direction, work=work)
@@ -86,7 +86,7 @@ def is_exact(solution: Solution) -> bool:
 
 def opened(bounds: Floats, sign: float) -> Floats:
     """Lower (sign −1) or upper (+1) bounds, with those that stand in for infinity made infinite."""
-    return np.where(sign * bounds > tolerances.STAND_IN, sign * np.inf, bounds)
+    return np.where(sign * bounds > tolerances.HUGE_BOUND, sign * np.inf, bounds)
 
 
 def _without_far_bounds(program: Program) -> Program:
@@ -164,7 +164,7 @@ def least_breach(program: Program, deadline: float = math.inf) -> tuple[float, F
     )
     for attempt in _attempts(elastic, deadline):
         found = checked(elastic, attempt)
-        if found.bound > tolerances.DEPTH or found.value <= MARGIN:
+        if found.bound > tolerances.CUT_DEPTH or found.value <= MARGIN:
             return max(found.bound, 0.0), np.bincount(index, found.z, program.m).astype(np.float64)
     return math.nan, np.zeros(program.m)
 
@@ -179,10 +179,10 @@ def descent_direction(program: Program, deadline: float = math.inf) -> Floats | 
     cone = Program.linear(
         program.cost,
         sparse.vstack([program.matrix, curved], format="csc"),
-        np.concatenate([recession(program.row_lower), flat]),
-        np.concatenate([recession(program.row_upper), flat]),
-        np.maximum(recession(program.lower), -1.0),
-        np.minimum(recession(program.upper), 1.0),
+        np.concatenate([recession_bounds(program.row_lower), flat]),
+        np.concatenate([recession_bounds(program.row_upper), flat]),
+        np.maximum(recession_bounds(program.lower), -1.0),
+        np.minimum(recession_bounds(program.upper), 1.0),
     )
     for attempt in _attempts(cone, deadline):
         found = checked(cone, attempt)

@@ -8,7 +8,7 @@ from scenarist.workers.core import tolerances
 from scenarist.workers.twostage import duality
 from scenarist.workers.twostage.batch import Batch, Layout
 
-_LIMITS = (tolerances.DUAL_FLOOR, tolerances.DUAL_CAP, tolerances.ROUNDING, tolerances.FAR)
+_LIMITS = (tolerances.DUAL_FLOOR, tolerances.DUAL_CAP, tolerances.ROUNDING, tolerances.FAR_BOUND)
 
 
 class Certifier:

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from scenarist.problems.twostage.model import SecondStage
-from scenarist.workers.core.tolerances import STAND_IN
+from scenarist.workers.core.tolerances import HUGE_BOUND
 from scenarist.workers.solvers.continuous import opened
 from scenarist.workers.twostage.batch import Batch
 
@@ -27,7 +27,7 @@ def stage_without(stage: SecondStage) -> SecondStage:
 
 def batch_without(stage: SecondStage, batch: Batch, any_fixed: bool) -> Batch:
     random = batch.values[stage.random_spans["h_lower"].start : stage.random_spans["y_upper"].stop]
-    if not any_fixed and max(random.max(initial=0), -random.min(initial=0)) <= STAND_IN:
+    if not any_fixed and max(random.max(initial=0), -random.min(initial=0)) <= HUGE_BOUND:
         return batch
     values = batch.values.copy()
     for field in ("y_lower", "y_upper"):

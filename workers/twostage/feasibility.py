@@ -29,7 +29,7 @@ class FeasibilityCut:
     @classmethod
     def hopeless(cls, model: Model, scenario: int, x: Floats, from_tail: bool = False) -> "FeasibilityCut":
         """Return the cut that no decision passes."""
-        outcome = _outcome(model, scenario) if model.law else None
+        outcome = _outcome(model, scenario) if model.population else None
         return cls(scenario, 1.0, 0 * x, outcome, from_tail)
 
 
@@ -50,7 +50,7 @@ def feasibility_cuts(
         own, ray, depth = values[:, [s]].copy(), solved.z[:, [s]].copy(), float(solved.lower[s])
         if depth == np.inf:
             return [FeasibilityCut.hopeless(model, start + s, x)]
-        outcome = _outcome(model, start + s) if model.law else None
+        outcome = _outcome(model, start + s) if model.population else None
         if outcome is not None and not model.second.is_random("W"):  # then the ray serves every outcome
             worst = _worst_outcome(model, x, ray[:, 0], outcome)
             if worst is None:
@@ -72,7 +72,7 @@ def _worst_outcome(model: Model, x: Floats, ray: Floats, xi: Floats) -> Floats |
     gradient, sizes = rates @ stage.loading, np.abs(rates) @ abs(stage.loading)
     in_T = abs(stage.loading[stage.random_spans["T"]]).sum(axis=0)
     xi = xi.copy()
-    for factor in model.law:
+    for factor in model.population:
         own, start = slice(start, start + factor.width), start + factor.width
         points, rays = factor.support
         rising = gradient[own] @ rays > CANCELLED * (sizes[own] @ np.abs(rays))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from scenarist.problems.core.arrays import Floats
-from scenarist.problems.core.program import recession
+from scenarist.problems.core.program import recession_bounds
 from scenarist.problems.twostage.model import SecondStage, SecondStageBuilder
 
 _BOUNDS = ("h_lower", "h_upper", "y_lower", "y_upper")
@@ -18,7 +18,7 @@ def recession_stage(stage: SecondStage) -> SecondStage:
         target, rows = ("W", stage.m + np.searchsorted(curved, rows)) if field == "D" else (field, rows)
         fixed, random = stage.base[stage.spans[field]].copy(), stage.random_entries(field)
         fixed[random] = 0
-        builder.add(target, rows, columns, recession(fixed) if field in _BOUNDS else fixed)
+        builder.add(target, rows, columns, recession_bounds(fixed) if field in _BOUNDS else fixed)
         builder.add(
             target,
             rows[random],
@@ -33,5 +33,5 @@ def recession_scenarios(stage: SecondStage, values: Floats) -> Floats:
     """The ξ of `recession_stage` for scenarios that `stage.realise` gave."""
     xi = values.copy()
     for field in _BOUNDS:
-        xi[stage.random_spans[field]] = recession(xi[stage.random_spans[field]])
+        xi[stage.random_spans[field]] = recession_bounds(xi[stage.random_spans[field]])
     return xi

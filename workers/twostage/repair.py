@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from scenarist.problems.core.arrays import Flags, Floats, Sparse
-from scenarist.problems.core.program import Program, recession
+from scenarist.problems.core.program import Program, recession_bounds
 from scenarist.problems.twostage.model import SecondStage
 from scenarist.workers.solvers.highs import HighsModel
 from scenarist.workers.twostage.batch import Batch
@@ -28,10 +28,10 @@ class Repair:
         cone = Program.linear(
             np.zeros(stage.n),
             program.matrix,
-            recession(program.row_lower),
-            recession(program.row_upper),
-            np.where(movable, recession(program.lower), 0.0),
-            np.where(movable, recession(program.upper), 0.0),
+            recession_bounds(program.row_lower),
+            recession_bounds(program.row_upper),
+            np.where(movable, recession_bounds(program.lower), 0.0),
+            np.where(movable, recession_bounds(program.upper), 0.0),
         )
         prices = np.abs(program.cost) + program.hessian.diagonal() + 1e-3
         self._directions = _single_variables(cone, prices)

@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from scenarist.problems.core.arrays import Floats, Ints
-from scenarist.workers.core.allowance import may_keep
+from scenarist.workers.core.cache_budget import reserve_cache
 from scenarist.workers.twostage.batch import FAILED, OPTIMAL, UNBOUNDED, Request, Starts
 from scenarist.workers.twostage.feasibility import FeasibilityCut, deepest, feasibility_cuts
 from scenarist.workers.twostage.holder import ScenarioHolder
@@ -156,7 +156,7 @@ class RecourseShard(ScenarioHolder):
         data = self._realise(xi, run.start, check=run.contradictory is None), probabilities.copy()
         if run.contradictory is None:
             run.contradictory = self._subproblems.contradictory(data[0])
-        if may_keep(self, data[0].size + data[1].size):
+        if reserve_cache(self, data[0].size + data[1].size):
             run.data = data
         return data
 

@@ -127,7 +127,7 @@ class Subproblems:
         if len(refuted):
             lower[refuted] = certifier.depth(batch.take(refuted), rays, ray_tolerance)
             z[:, refuted] = rays
-            status[refuted[lower[refuted] <= tolerances.DEPTH]] = FAILED
+            status[refuted[lower[refuted] <= tolerances.CUT_DEPTH]] = FAILED
         return Solved(status, y, z, lower, np.maximum(lower, upper), answers.work, answers.curvature)
 
     def _solve_generally(self, single: Batch, x: Floats, deadline: float) -> Solved:

@@ -79,11 +79,11 @@ def _conflict(program: Program, deadline: float) -> list[Side]:
             index = int(np.argmax(lower > upper))
             return [Side(of_row, index, True), Side(of_row, index, False)]
     breach, ray = least_breach(program, deadline)
-    if not breach > tolerances.DEPTH:
+    if not breach > tolerances.CUT_DEPTH:
         return _integer_conflict(program, deadline) if program.integer.any() else []
-    ray = np.where(np.abs(ray) > tolerances.IN_RAY * np.abs(ray).max(), ray, 0.0)
+    ray = np.where(np.abs(ray) > tolerances.RAY_SHARE * np.abs(ray).max(), ray, 0.0)
     reduced = -ray @ program.matrix
-    columns = np.flatnonzero(np.abs(reduced) > tolerances.IN_RAY * (np.abs(ray) @ abs(program.matrix)))
+    columns = np.flatnonzero(np.abs(reduced) > tolerances.RAY_SHARE * (np.abs(ray) @ abs(program.matrix)))
     rows = [Side(True, i, bool(ray[i] < 0)) for i in np.flatnonzero(ray).tolist()]
     return rows + [Side(False, j, bool(reduced[j] < 0)) for j in columns.tolist()]
 

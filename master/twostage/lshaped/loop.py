@@ -110,7 +110,7 @@ class LShaped(Algorithm):
         report.add(feasibility_cuts=self._feasible.add(evaluation.x, evaluation.feasibility_cuts))
         report.add(optimality_cuts=self._cuts.add(evaluation))
         if self._is_decision(evaluation):
-            self._progress.offer(evaluation.x, self._objective(evaluation))
+            self._progress.update_incumbent(evaluation.x, self._objective(evaluation))
         self._trial = self._next_point(evaluation)
 
     def _epsilon(self) -> float:
@@ -123,8 +123,10 @@ class LShaped(Algorithm):
             predicted_decrease = self._stabilisation.predicted_decrease
         else:
             value = self._start.value
-            predicted_decrease = self._start.optimality_gap * progress.size(value)
-        scheduled = options.epsilon * options.epsilon_decay ** -len(progress.history) * progress.size(value)
+            predicted_decrease = self._start.optimality_gap * progress.gap_scale(value)
+        scheduled = (
+            options.epsilon * options.epsilon_decay ** -len(progress.history) * progress.gap_scale(value)
+        )
         epsilon = min(scheduled, CUT_ERROR_SHARE * predicted_decrease)
         return epsilon if epsilon > EXACT_BELOW * progress.tolerance(value) else 0.0
 
@@ -161,7 +163,7 @@ class LShaped(Algorithm):
         if evaluation.failed is not None and not evaluation.feasibility_cuts:
             raise Stop("stalled", f"No solver could solve {self._model.scenarios.label(evaluation.failed)}.")
         value = self._first.objective(x) + evaluation.upper
-        best = self._progress.best.value
+        best = self._progress.incumbent.value
         if self._stabilisation and not self._relaxation_solved:
             best = self._stabilisation.value
         learned = max(best - value, value - evaluation.error - self._master.value(x))
@@ -196,7 +198,7 @@ class LShaped(Algorithm):
         """Return the next trial point. Once unboundedness is shown, all that is sought is a feasible one."""
         if evaluation.unbounded is not None:
             place = self._model.scenarios.label(evaluation.unbounded)
-            if self._model.law:
+            if self._model.population:
                 place += " of a sample"
             self._unbounded = Stop("unbounded", f"The second-stage cost has no limit in {place}.")
         if self._unbounded is None:
@@ -207,7 +209,7 @@ class LShaped(Algorithm):
                 return self._integer_point() if trial is None else trial
             except UnboundedRay as ray:
                 self._unbounded = ray
-        if self._is_decision(evaluation) or self._progress.best.x is not None:
+        if self._is_decision(evaluation) or self._progress.incumbent.x is not None:
             raise self._unbounded
         return self._feasible.nearest(evaluation.x, integral=self._has_integers)
 
@@ -219,7 +221,9 @@ class LShaped(Algorithm):
             self._stabilisation.update(evaluation, self._objective(evaluation))
         tolerance = self._progress.tolerance(self._stabilisation.value)
         if self._has_integers:
-            tolerance = max(tolerance, RELAXATION_TOLERANCE * self._progress.size(self._stabilisation.value))
+            tolerance = max(
+                tolerance, RELAXATION_TOLERANCE * self._progress.gap_scale(self._stabilisation.value)
+            )
         trial = self._stabilisation.next_point(PROOF_MARGIN * tolerance)
         if trial is None:
             return None if self._has_integers else self._stabilisation.centre.x
@@ -229,10 +233,10 @@ class LShaped(Algorithm):
         """Return the minimiser of the integer master problem, solved more exactly as the bounds close."""
         self._relaxation_solved = True
         progress = self._progress
-        rough_gap = MIP_GAP_SHARE * min(progress.gap, MIP_GAP_CAP) * progress.size(progress.lower)
-        final_gap = MIP_TOLERANCE_SHARE * progress.tolerance(progress.lower)
+        rough_gap = MIP_GAP_SHARE * min(progress.gap, MIP_GAP_CAP) * progress.gap_scale(progress.lower_bound)
+        final_gap = MIP_TOLERANCE_SHARE * progress.tolerance(progress.lower_bound)
         proposal = self._master.minimise_over_integers(gap=max(rough_gap, final_gap))
-        if proposal is None and progress.best.x is None:
+        if proposal is None and progress.incumbent.x is None:
             raise self._feasible.infeasibility(integral=True)
         if proposal is None or self._stabilisation is None:
             raise Stop("stalled", "The integer master problem is numerically inconsistent.")

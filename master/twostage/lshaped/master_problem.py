@@ -63,9 +63,9 @@ class MasterProblem:
 
     def minimise_in_box(self, centre: Floats, radius: float, tolerance: float) -> Proposal:
         """Roughly the model's minimum over a box; well within `tolerance` if little decrease is left."""
-        self._progress.seconds_left()
+        self._progress.stop_at_deadline()
         if self.dense and self._prefers_dense and (found := self.dense.minimise(centre, radius, tolerance)):
-            self._progress.raise_lower(found[1])
+            self._progress.update_lower_bound(found[1])
             return Proposal(found[0], self.value(found[0]))
         box = np.maximum(self._first.lower, centre - radius), np.minimum(self._first.upper, centre + radius)
         proposal = self._proposal(self._sparse.minimise(box, self._progress.deadline))
@@ -96,5 +96,5 @@ class MasterProblem:
             return None
         if found.outcome == "unbounded":
             return Proposal(x / max(np.abs(x).max(), 1e-300), -np.inf, unbounded=True)
-        self._progress.raise_lower(found.bound)
+        self._progress.update_lower_bound(found.bound)
         return Proposal(x, self.value(x))

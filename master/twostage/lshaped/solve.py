@@ -88,12 +88,14 @@ def starting_point(model: Model, pool: ElasticPool, progress: Progress, start: S
     start = starting_point(sample, pool, progress, start)
     pool.expect(8 * pool.busy)
     # A sample's decision is off by about 1/size in cost and 1/√size in x, so it is not solved much closer.
-    rough = progress.child(max(progress.tol, 0.01 / size), share=0.5, max_iterations=SAMPLE_ITERATIONS)
+    rough = progress.for_subproblem(
+        max(progress.tol, 0.01 / size), share=0.5, max_iterations=SAMPLE_ITERATIONS
+    )
     with suppress(Stop, InputError):  # whatever is wrong with the sample, the whole problem will show
         rough.resume(sample.scenarios)
         run_lshaped(sample, start, "auto", pool, rough)
     solves, work = (sum(getattr(entry, name) for entry in rough.history) for name in ("solves", "work"))
-    found = start if rough.best.x is None else Start.near(rough.best.x, rough.best.value, size)
+    found = start if rough.incumbent.x is None else Start.near(rough.incumbent.x, rough.incumbent.value, size)
     return replace(found, solves=max(solves, start.solves), work=max(work, start.work))
 
 

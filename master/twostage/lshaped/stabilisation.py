@@ -71,7 +71,7 @@ class Stabilisation(Checkpointable, ABC):
 
     def centre_is_optimal(self, tolerance: float) -> bool:
         """Return whether the lower bound is within `tolerance` of the centre's objective."""
-        return self.value - self._progress.lower <= tolerance
+        return self.value - self._progress.lower_bound <= tolerance
 
     def point_along(self, direction: Floats) -> Floats:
         """Return a distant point on a ray of the master problem, whose cuts may bound it.

@@ -101,7 +101,9 @@ class TrustRegion(Stabilisation):
         step = master.minimise_in_box(centre, self._radius, tolerance)
         exhausted = self.value - step.value <= EXHAUSTED * tolerance
         due = len(master.cuts) * len(centre) <= CHEAP_MASTER or self._steps % REFRESH_INTERVAL == 0
-        loose = step.value - self._progress.lower > LOOSE_BOUND * max(tolerance, self.value - step.value)
+        loose = step.value - self._progress.lower_bound > LOOSE_BOUND * max(
+            tolerance, self.value - step.value
+        )
         if loose and not self.centre_is_optimal(tolerance) and (exhausted or due or self._may_be_unbounded):
             beyond = master.minimise_in_wide_box(centre, self._radius, tolerance)
             no_decrease_left = exhausted and self.value - beyond.value <= WIDE_BOX_EXHAUSTED * tolerance
@@ -120,7 +122,7 @@ class TrustRegion(Stabilisation):
     def _may_be_unbounded(self) -> bool:
         """Whether there is no lower bound yet, and it is time to look for a ray of the master problem."""
         due = self._enlargements >= SUSPICIOUS_GROWTH or self._steps % (2 * REFRESH_INTERVAL) == 0
-        return due and self._progress.lower == -math.inf
+        return due and self._progress.lower_bound == -math.inf
 
     def point_along(self, direction: Floats) -> Floats:
         """Return a point on a ray of the master problem that lies well outside the box."""

@@ -33,21 +33,22 @@ class Averages:
         """The best decision for a fresh sample, or the best within these rounds or half of the time."""
         assert start.x is not None
         model = self._draws.over(self._draws.fresh(size), start.x)
-        halfway = time.monotonic() + 0.5 * self._progress.seconds_left()
-        run = self._progress.child(min(tol, 0.1 / size))  # the sample itself errs by about 1/size
+        halfway = time.monotonic() + 0.5 * self._progress.seconds_left_or_stop()
+        run = self._progress.for_subproblem(min(tol, 0.1 / size))  # the sample itself errs by about 1/size
         run.callback = lambda entry: (
-            run.best.x is not None and (entry.iteration >= (rounds or math.inf) or time.monotonic() > halfway)
+            run.incumbent.x is not None
+            and (entry.iteration >= (rounds or math.inf) or time.monotonic() > halfway)
         )
         run.resume(model.scenarios, model.offset)
         if start.optimality_gap == math.inf:
             start = starting_point(model, self._draws.pool, run, start)
         self._solve(model, start, run)
-        assert run.best.x is not None
-        return run.best.x
+        assert run.incumbent.x is not None
+        return run.incumbent.x
 
     def whole(self, start: Start, tol: float) -> Progress:
         """The run that solves all the scenarios."""
-        run = self._progress.child(tol)
+        run = self._progress.for_subproblem(tol)
         run.resume("whole")
         try:
             self._solve(self._draws.model, start, run)
@@ -67,16 +68,16 @@ class Averages:
         )  # which keeps the first round, the cost of x, that accurate
         assert start.x is not None
         for i in range(count):
-            run = self._progress.child(tol, share=min(1.2 / (count - i), 0.95))
+            run = self._progress.for_subproblem(tol, share=min(1.2 / (count - i), 0.95))
             model = self._draws.over(self._draws.fresh(size), start.x)
             run.resume(model.scenarios, model.offset, start.x)
             with suppress(UnboundedRay):
                 self._solve(model, start, run)
             if not self._feasible.admits(start.x) or (run.history and run.history[0].feasibility_cuts):
                 raise Breached
-            if not run.history or run.lower == -math.inf:
+            if not run.history or run.lower_bound == -math.inf:
                 return None
-            costs[i], bounds[i] = run.history[0].upper_bound, run.lower
+            costs[i], bounds[i] = run.history[0].upper_bound, run.lower_bound
         return costs, np.minimum(bounds, costs)
 
     def confirms(self, direction: Floats, size: int) -> bool:
@@ -92,7 +93,10 @@ class Averages:
         try:
             run_lshaped(model, start, self._progress.options.cuts, self._draws.pool, run, self._feasible)
         except Stop as stop:
-            width, allowed = run.best.value - run.lower, self._progress.tolerance(run.best.value)
+            width, allowed = (
+                run.incumbent.value - run.lower_bound,
+                self._progress.tolerance(run.incumbent.value),
+            )
             near_enough = stop.status == "stalled" and width < 0.5 * allowed
             out_of_its_time = stop.status == "time_limit" and time.monotonic() < self._progress.deadline
             if not (stop.status in ("solved", "interrupted") or near_enough or out_of_its_time):

@@ -45,7 +45,9 @@ class Control:
             affordable = max(int(OVERHEAD * solve / approximate), 1)
             return 1 << (affordable.bit_length() - 1)  # rounded down to a power of two
 
-        finite = all(np.isfinite(own.outcomes).all() for own in draws.law if isinstance(own, FiniteFactor))
+        finite = all(
+            np.isfinite(own.outcomes).all() for own in draws.population if isinstance(own, FiniteFactor)
+        )
         if not (width and finite and Planes.suit(stage)) or ratio(64) < MIN_RATIO:
             return None
         found = draws.planes(x, 1 << int(np.log2(np.clip(TRAINING_SHARE * needed, *TRAINING_SIZES))))

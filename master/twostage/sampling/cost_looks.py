@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scenarist.master.checkpoints.state import Checkpointable, storable
-from scenarist.master.run.intervals import Budget, Estimate, student
+from scenarist.master.run.intervals import AlphaSpending, Estimate, student_quantile
 from scenarist.master.run.stopping import Stop
 from scenarist.master.twostage.lshaped.feasible_set import FeasibleSet
 from scenarist.master.twostage.sampling.control import OVERHEAD, Control
@@ -37,7 +37,12 @@ class CostLooks(Checkpointable):
     STORED = {"control": "_control", "sought": "_sought", "values": "_values", "rates": "rates"}
 
     def __init__(
-        self, candidate: Candidate, draws: Draws, feasible: FeasibleSet, evidence: Evidence, budget: Budget
+        self,
+        candidate: Candidate,
+        draws: Draws,
+        feasible: FeasibleSet,
+        evidence: Evidence,
+        budget: AlphaSpending,
     ) -> None:
         self._candidate, self._draws, self._feasible = candidate, draws, feasible
         self._evidence, self._budget = evidence, budget
@@ -60,7 +65,7 @@ class CostLooks(Checkpointable):
         self._values = self._values * extend + tally.values.tolist()
         candidate.tested += batch * len(tally.values)
         if len(self._values) >= MIN_BATCHES:
-            cost = Estimate.of(np.array(self._values), miss).widened(tally.error, 0)
+            cost = Estimate.from_batches(np.array(self._values), miss).widened(tally.error, 0)
             if candidate.cost is None or cost.width <= candidate.cost.width:
                 self._note(cost)
         if not tally.complete:
@@ -75,7 +80,7 @@ class CostLooks(Checkpointable):
     def needed(self, room: float) -> float:
         """The scenarios that a final look needs for an interval this wide."""
         assert self.rates
-        reach = student(BATCHES, 0.5 * (1 - HOPEFUL) * FINAL * self._budget.left)
+        reach = student_quantile(BATCHES, 0.5 * (1 - HOPEFUL) * FINAL * self._budget.left)
         return MARGIN * self.rates.variance * (2 * reach / room) ** 2 if room > 0 else math.inf
 
     def seek_control(self, needed: float) -> None:

@@ -69,7 +69,7 @@ class CutSampling(Checkpointable):
     def decide(self, start: Start, tol: float, end_iteration: Callable[..., None]) -> Floats:
         assert start.x is not None
         progress = self._progress
-        halfway = time.monotonic() + 0.5 * progress.seconds_left()
+        halfway = time.monotonic() + 0.5 * progress.seconds_left_or_stop()
         if not self._iterations:
             self._radius = start.radius * max(1.0, float(np.abs(start.x).mean()))
             self._x = self._feasible.nearest(start.x, integral=True) if self._integer else start.x
@@ -77,7 +77,7 @@ class CutSampling(Checkpointable):
             last = len(progress.history) + 1 == progress.options.max_iterations
             if last or (self._trials and time.monotonic() > halfway):
                 break  # leaving room for the interval
-            end_iteration(samples=self._size, **self._iterate(progress.size(start.value), tol))
+            end_iteration(samples=self._size, **self._iterate(progress.gap_scale(start.value), tol))
         return min(self._trials, key=lambda own: own.value).x if self._trials else self._x
 
     def _iterate(self, size: float, tol: float) -> dict[str, Any]:
@@ -93,7 +93,7 @@ class CutSampling(Checkpointable):
             return {}
         self._trials.append(trial)
         best, whole = min(self._trials, key=lambda own: own.value), self._minimise(None)
-        lower, t = self._test(best, whole, tol * progress.size(best.value))
+        lower, t = self._test(best, whole, tol * progress.gap_scale(best.value))
         self._settled, self._resampling = t <= CRITICAL and self._resampling and best is trial, t <= CRITICAL
         self._x = best.x if self._resampling else self._next_point(trial, best, whole)
         return {"optimality_cuts": len(self._cuts) - cuts, "estimates": (lower, best.value), "t_statistic": t}

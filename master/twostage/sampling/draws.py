@@ -89,15 +89,15 @@ class Draws(Checkpointable):
     def __init__(self, model: Model, pool: ElasticPool, progress: Progress, purpose: int) -> None:
         """Samples drawn for different purposes are independent, even from one seed."""
         self.model, self.pool, self._progress = model, pool, progress
-        self.law, self._mean = model.scenarios.factors, model.scenarios.mean()
+        self.population, self._mean = model.scenarios.factors, model.scenarios.mean()
         self._purpose, self._drawn, self._asked = purpose, 0, progress.options.sampling
         self._tilt: Tilt | None = None
-        self._cells, self._effects, self._level = Cells.of(self.law), np.zeros(1), 0.0
+        self._cells, self._effects, self._level = Cells.of(self.population), np.zeros(1), 0.0
         self._neglected = 0.0  # the probability of far tails where the last probes found no optimal recourse
         self._warned = False
         self.solves = self.work = 0
-        pool.share([model.second, *self.law])
-        for name in {factor.name for factor in self.law if factor.heavy_tailed}:
+        pool.share([model.second, *self.population])
+        for name in {factor.name for factor in self.population if factor.heavy_tailed}:
             warn(f"a {name} law has no finite variance; unless the cost has, the interval cannot be trusted")
 
     def state(self) -> State:
@@ -133,11 +133,11 @@ class Draws(Checkpointable):
     def fresh(self, size: int, batches: int = 1) -> Sample:
         self._drawn += 1
         seed, stream = self._progress.options.seed, (self._purpose, self._drawn)
-        return Sample(self.law, size, seed, self._design, stream, batches, self._tilt)
+        return Sample(self.population, size, seed, self._design, stream, batches, self._tilt)
 
     def over(self, scenarios: Scenarios, x: Floats, model: Model | None = None) -> Model:
         """The model over these scenarios, for use near x."""
-        model = replace(model or self.model, scenarios=scenarios, law=self.law)
+        model = replace(model or self.model, scenarios=scenarios, population=self.population)
         if not (isinstance(scenarios, Sample) and scenarios.tilt):
             return model
         offset = self._level - model.first.objective(x)
@@ -157,7 +157,7 @@ class Draws(Checkpointable):
         """`model` comes from `over`. Each group must have 1 / `groups` of the weight."""
         partition = Partition.coarse(model, groups, SOLVED_TOGETHER)
         self.pool.load(TallyShard(model, partition, self._mean, integer))
-        self._progress.seconds_left()
+        self._progress.stop_at_deadline()
         replies = self.pool.call("tally", x, grid, planes, deadline=self._progress.deadline)
         chunks, sums = [chunk for own, _ in replies for chunk in own], np.zeros((len(rows.ROWS), groups))
         for chunk in chunks:
@@ -209,7 +209,7 @@ class Draws(Checkpointable):
         distances = [0, -BASE_DISTANCE, BASE_DISTANCE] if self.probes_are_cheap and cells.axis[-1] else [0]
         bases = special.ndtr(np.array(distances) / math.sqrt(len(cells.spans)))
         index = np.tile(np.arange(count), len(bases))
-        probes = Probes(self.law, bases.repeat(count), cells.axis[index], cells.inside(index, 0.5))
+        probes = Probes(self.population, bases.repeat(count), cells.axis[index], cells.inside(index, 0.5))
         with suppress(InputError):  # such as a D that is not convex in a far tail; a sample would say so
             found = self.tally(replace(self.model, scenarios=probes), x, probes.count)
             if not found.complete:

@@ -60,9 +60,9 @@ class Evidence(Checkpointable):
         """Give the run the best of all bounds, leaving out decisions that have since been cut off."""
         progress = self._progress
         known = [(own.cost, own) for own in self._candidates if own.cost and self._feasible.admits(own.x)]
-        progress.lower = -math.inf
+        progress.lower_bound = -math.inf
         if not known:
-            progress.best = Incumbent(math.inf, None)
+            progress.incumbent = Incumbent(math.inf, None)
             return
         cost, best = min(known, key=lambda pair: pair[0].upper)
         lower = max(own.lower - candidate.regret for own, candidate in known)
@@ -74,7 +74,7 @@ class Evidence(Checkpointable):
         findings = SampleFindings(
             max(cost.mean, lower), regret, best.samples, best.scheme, self._caveats(best)
         )
-        progress.best, progress.lower = Incumbent(cost.upper + margin, best.x, findings), lower
+        progress.incumbent, progress.lower_bound = Incumbent(cost.upper + margin, best.x, findings), lower
 
     def _caveats(self, best: Candidate) -> str:
         untested = (

@@ -55,7 +55,11 @@ class Pricing:
 
     def estimate(self, values: Floats, miss: float) -> Estimate:
         """`miss` is for both ends together."""
-        return Estimate.exact(float(values[0])) if self._size is None else Estimate.of(values, miss / 2)
+        return (
+            Estimate.exact(float(values[0]))
+            if self._size is None
+            else Estimate.from_batches(values, miss / 2)
+        )
 
     def _grid(self, policy: Policy) -> Grid:
         size = min(GRID_SAMPLE, self._size or GRID_SAMPLE, self._draws.model.scenarios.count or GRID_SAMPLE)
@@ -67,7 +71,9 @@ class Pricing:
         return Grid(centre, max(spread, 1e-6 * (1 + abs(centre))))
 
     def _tally(self, policy: Policy, scenarios: Scenarios, grid: Grid | None = None) -> Tally:
-        model = replace(self._draws.over(scenarios, policy.x, policy.model), law=())  # no cuts are wanted
+        model = replace(
+            self._draws.over(scenarios, policy.x, policy.model), population=()
+        )  # no cuts are wanted
         tally = self._draws.tally(model, policy.x, self._batches, grid, policy.integer)
         if tally.failure:
             raise Stop("stalled", f"No solver could solve {tally.failure}.")

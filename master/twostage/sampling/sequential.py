@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from scenarist.master.checkpoints.state import Checkpointable, State, storable
-from scenarist.master.run.intervals import Budget, Estimate
+from scenarist.master.run.intervals import AlphaSpending, Estimate
 from scenarist.master.run.progress import INNER_ACCURACY, Progress
 from scenarist.master.run.stopping import Stop
 from scenarist.master.twostage.lshaped.feasible_set import FeasibleSet
@@ -100,8 +100,8 @@ class Sequential(Checkpointable):
         self._averages = Averages(draws, self._feasible, progress)
         self._evidence = Evidence(self._feasible, progress)
         miss = 1 - progress.options.confidence
-        self._cost_budget = Budget((1 - REGRET_SHARE) * miss)
-        self._regret_budget = Budget(REGRET_SHARE * miss)
+        self._cost_budget = AlphaSpending((1 - REGRET_SHARE) * miss)
+        self._regret_budget = AlphaSpending(REGRET_SHARE * miss)
         tail = 1 - draws.model.risk.level if draws.model.risk else 1
         self._least = max(MIN_SIZE, 1 << math.ceil(math.log2(MIN_IN_TAIL / tail)))
         self._stages, self._recorded = 0, (0, 0, 0)
@@ -180,7 +180,7 @@ class Sequential(Checkpointable):
             self._probe(candidate.x)
             looks.look((1 if self._stages else FIRST_PILOT_RATIO) * size // BATCHES, BATCHES, INTERIM)
             self._stages += 1
-            if not self._progress.closed:  # which an earlier stage's lower end may bring about
+            if not self._progress.gap_is_closed:  # which an earlier stage's lower end may bring about
                 self._bound_regret(candidate, size // REPLICATION_RATIO, self._tol)
             self._stage = _Stage(candidate, looks, draws.spent(since=self._began))
             self._search, self._weighed, self._unbounded, self._breaches = None, False, 0, 0
@@ -192,13 +192,13 @@ class Sequential(Checkpointable):
         """So that the plan knows of it; but a small stage is unlikely to be the last."""
         if rates := stage.looks.rates:
             needed = stage.looks.needed(0.5 * self._progress.tolerance(stage.cost.mean))
-            possible = self._progress.seconds_left() / rates.seconds
+            possible = self._progress.seconds_left_or_stop() / rates.seconds
             stage.looks.seek_control(min(needed, possible, 64 * max(self._size, self._least)))
         self._weighed = True
 
     def _grow(self, stage: _Stage, step: int) -> None:
         progress = self._progress
-        expected = stage.candidate.regret / step / progress.size(stage.cost.mean)
+        expected = stage.candidate.regret / step / progress.gap_scale(stage.cost.mean)
         self._start = Start.near(stage.candidate.x, stage.cost.mean, self._size)
         self._size, self._stage = _checked_size(self._size * step), None
         self._tol = max(INNER_ACCURACY * progress.tol, min(0.1 * expected, 1e-2))
@@ -222,8 +222,8 @@ class Sequential(Checkpointable):
         start = Start.near(candidate.x, candidate.cost.mean, size)
         if found := self._averages.replicate(start, size, REPLICATIONS, tol):
             costs, bounds = found
-            candidate.replicated_cost = Estimate.of(costs, miss).upper
-            candidate.replicated_regret = Estimate.of(costs - bounds, miss).upper
+            candidate.replicated_cost = Estimate.from_batches(costs, miss).upper
+            candidate.replicated_regret = Estimate.from_batches(costs - bounds, miss).upper
 
     def _judge(self, ray: UnboundedRay, start: Start, size: int, streak: int) -> None:
         """Stops the run, unless a larger sample may yet be bounded."""
@@ -237,9 +237,11 @@ class Sequential(Checkpointable):
     def _solve_whole(self, start: Start) -> None:
         run = self._averages.whole(start, self._progress.tol * INNER_ACCURACY)
         count = len(self._draws.model.scenarios)
-        if run.best.x is not None:
-            regret = max(run.best.value - run.lower, 0.0)
-            self._evidence.settle(Candidate(run.best.x, count, Estimate.exact(run.best.value), regret))
+        if run.incumbent.x is not None:
+            regret = max(run.incumbent.value - run.lower_bound, 0.0)
+            self._evidence.settle(
+                Candidate(run.incumbent.x, count, Estimate.exact(run.incumbent.value), regret)
+            )
         self._end_iteration(samples=count)
         raise Stop("stalled", "The bounds did not meet, although every scenario was solved.")
 
@@ -263,15 +265,18 @@ class Sequential(Checkpointable):
         if step > 8:  # a long leap is better planned from midway
             step = min(step // 4, LARGEST_STEP)
         # Under a time limit the aim is the narrowest interval that can still be had.
-        while step > 1 and step * stage.price.seconds > 0.6 * self._progress.seconds_left():
+        while step > 1 and step * stage.price.seconds > 0.6 * self._progress.seconds_left_or_stop():
             step //= 2
         return step
 
     def _planned_looks(self, stage: _Stage) -> list[PlannedLook]:
         looks, rates = stage.looks, stage.looks.rates
         assert rates
-        looks.seek_control(min(self._needed(stage), self._progress.seconds_left() / rates.seconds))
-        needed, possible = max(self._needed(stage), rates.size), self._progress.seconds_left() / rates.seconds
+        looks.seek_control(min(self._needed(stage), self._progress.seconds_left_or_stop() / rates.seconds))
+        needed, possible = (
+            max(self._needed(stage), rates.size),
+            self._progress.seconds_left_or_stop() / rates.seconds,
+        )
         if (
             1e8 < needed < math.inf
             and stage.cost.lower < 0 < stage.cost.upper

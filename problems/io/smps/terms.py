@@ -77,5 +77,5 @@ def _extremes(factor: FiniteFactor | UnivariateFactor, coordinate: int) -> tuple
     if isinstance(factor, FiniteFactor):
         values: Floats = factor.outcomes[coordinate]
     else:
-        values = np.clip(factor.law.support(), -1e300, 1e300)  # unbounded, but never infinite
+        values = np.clip(factor.distribution.support(), -1e300, 1e300)  # unbounded, but never infinite
     return float(values.min()), float(values.max())

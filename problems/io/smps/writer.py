@@ -201,7 +201,7 @@ class _Writer:
         )
         if others or (mode == "ADD" and weights[0] * self._sign(slots[0]) != 1):
             raise _needs_sample("a continuous law that sets several entries")
-        law = factor.law
+        law = factor.distribution
         if factor.name == "norm":
             keyword, parameters = "NORMAL", (law.mean(), law.var())
         elif factor.name == "uniform":

@@ -1,7 +1,7 @@
 """Substitutes out the variables t = By + b that CVXPY adds for the argument of a square.
 
 They double the size of a subproblem and make its Hessian singular, which about triples its time.
-But expanding a square cancels digits, so the result is only an alternative form; see `Condensed`.
+But expanding a square cancels digits, so the result is only an alternative form; see `PresolvedModel`.
 """
 
 from dataclasses import replace

@@ -11,7 +11,7 @@ from scenarist.problems.core.errors import InputError
 from scenarist.problems.core.program import Program
 from scenarist.problems.modelling.cvxpy.parametric import Entries, ParametricQP
 from scenarist.problems.modelling.cvxpy.squares import without_square_variables
-from scenarist.problems.twostage.model import Condensed, Model, SecondStageBuilder
+from scenarist.problems.twostage.model import Model, PresolvedModel, SecondStageBuilder
 from scenarist.problems.uncertainty.scenarios import Scenarios, Table
 
 
@@ -23,7 +23,7 @@ class Stages(NamedTuple):
     second_rows: list[str]
     # The rows that became bounds, by column, counted through both stages, and whether it is the upper.
     bound_rows: dict[tuple[int, bool], str]
-    condensed: Condensed | None = None
+    condensed: PresolvedModel | None = None
 
 
 def split(qp: ParametricQP, x: Ints, y: Ints, integer: Flags, scenarios: Scenarios) -> Stages:
@@ -42,7 +42,7 @@ def split(qp: ParametricQP, x: Ints, y: Ints, integer: Flags, scenarios: Scenari
         qp, idle, table, cancelled = found
         late_column[idle] = False
         model = _assembled(qp, x, y, integer, table, late_column, late_row, idle).model
-        return stages._replace(condensed=Condensed(model, cancelled))
+        return stages._replace(condensed=PresolvedModel(model, cancelled))
     return stages
 
 

@@ -98,7 +98,7 @@ def test_every_sample_is_new_and_the_looks_stay_within_the_error_rate(monkeypatc
 
 def test_the_interval_allows_for_a_long_tail():
     batches = np.random.default_rng(0).lognormal(0, 1, (4000, 32))
-    missed = np.mean([intervals.Estimate.of(row, 0.025).upper < np.exp(0.5) for row in batches])
+    missed = np.mean([intervals.Estimate.from_batches(row, 0.025).upper < np.exp(0.5) for row in batches])
     plain = np.mean(batches.mean(axis=1) + 2.04 * stats.sem(batches, axis=1) < np.exp(0.5))
     assert missed < 0.8 * plain
 
@@ -246,4 +246,4 @@ def test_an_early_estimate_that_was_too_low_does_not_hold_the_interval_open(old,
     for cost in (old, (10.2, 10, 10.5)):
         known.note(evidence.Candidate(np.zeros(1), 1, intervals.Estimate(*cost), 0.1))
     assert progress.bounds() == pytest.approx(expected)
-    assert progress.lower <= progress.best.objective <= progress.best.value
+    assert progress.lower_bound <= progress.incumbent.objective <= progress.incumbent.value

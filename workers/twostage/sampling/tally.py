@@ -143,7 +143,7 @@ class TallyShard(ScenarioHolder):
 
     def _solve(self, values: Floats, x: Floats, deadline: float) -> Solved:
         if self._integer is None:
-            return self._solve_once(values, x, not self._model.law, deadline)
+            return self._solve_once(values, x, not self._model.population, deadline)
         size = values.shape[1]
         status, (lower, upper) = np.full(size, FAILED, np.int8), np.zeros((2, size))
         for s in range(size):
