@@ -37,7 +37,8 @@ def search_by_sampling(model: BiddingModel, progress: Progress) -> None:
         profit = mean_profit(cleared(model, fresh, bids)[0], miss)
         # A sample's optimum overstates the law's on average.
         optima = [
-            -_solved(other, progress).lower_bound if small else other.profit_with_foresight() for other in others
+            -_solved(other, progress).lower_bound if small else other.profit_with_foresight()
+            for other in others
         ]
         upper = max(Estimate.from_batches(np.array(optima), miss).upper, profit.upper)
         findings = SampleFindings(-profit.mean, upper - profit.lower, size, fresh.scheme, "")

@@ -123,9 +123,9 @@ class Family:
         for method in self.methods:
             if method.name == name:
                 return method
-        raise InputError(
-            f"method: expected one of {', '.join(self.method_names)} for this problem, got {name!r}"
-        )
+        *others, last = self.method_names
+        expected = f"{', '.join(others)} or {last}" if others else last
+        raise InputError(f"method: expected {expected} for this problem, got {name!r}")
 
     def check(self, options: Options) -> None:
         """Raise an error if the method or some other option does not suit this family."""

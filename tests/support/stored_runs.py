@@ -68,7 +68,7 @@ RUNS = {
 
 
 if __name__ == "__main__":
-    from scenarist.master.checkpoints.folder import FORMAT
+    from scenarist.master.checkpoints.migrations import FORMAT
 
     for name, (problem, options, last) in RUNS.items():
         folder = FORMATS / f"checkpoint-{FORMAT}" / name

@@ -301,7 +301,7 @@ def test_a_file_with_levels(tmp_path):
     assert shown.returncode == 0
     assert "global" in shown.stdout and "response\n  x0  1.875" in shown.stdout
     assert "second stage  1 rows, 1 variables" in run_cli("inspect", path).stdout
-    assert "nonlinear problem" in run_cli("convert", path, tmp_path / "out.mps").stderr
+    assert "is a bilevel program" in run_cli("convert", path, tmp_path / "out.mps").stderr
     assert run_cli(tmp_path / "levels", "-AMPL", "starts=2").returncode == 0
     *_, first, second, last = (tmp_path / "levels.sol").read_text().splitlines()
     assert (float(first), float(second), last) == (pytest.approx(1.875), pytest.approx(3.75), "objno 0 0")

@@ -14,7 +14,7 @@ from scipy import stats
 
 import scenarist as sc
 from scenarist.master.checkpoints import checkpointer as checkpointer
-from scenarist.master.checkpoints import folder
+from scenarist.master.checkpoints import folder, migrations
 from scenarist.master.twostage.lshaped.oracle import RecourseOracle
 from scenarist.problems.lcp.generators import planted_lcp
 from scenarist.problems.nonlinear.generators import planted_qpcc
@@ -175,12 +175,12 @@ def test_stored_checkpoints_resume(tmp_path, stored):
 
 
 def test_the_present_format_is_stored_and_holds_no_pickle():
-    files = list(FORMATS.glob(f"checkpoint-{folder.FORMAT}/*/*.npz"))
+    files = list(FORMATS.glob(f"checkpoint-{migrations.FORMAT}/*/*.npz"))
     assert {file.parent.name for file in files} == RUNS.keys()
     for file in files:
         with np.load(file, allow_pickle=False) as archive:
             assert all(array.dtype.kind in "biuf" for array in archive.values())
-            assert json.loads(archive["state"].tobytes())["format"] == folder.FORMAT
+            assert json.loads(archive["state"].tobytes())["format"] == migrations.FORMAT
 
 
 def gamma(shape):
@@ -259,7 +259,7 @@ def test_a_torn_checkpoint_falls_back_to_the_one_before(tmp_path, damage):
 
 def test_a_later_format_is_refused(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(folder, "FORMAT", 99)
+        patch.setattr(migrations, "FORMAT", 99)
         sc.solve(lcp(), checkpoint=tmp_path)
     with pytest.raises(sc.InputError, match="has format 99, which needs a later Scenarist"):
         sc.solve(lcp(), checkpoint=tmp_path)

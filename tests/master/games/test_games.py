@@ -122,7 +122,7 @@ def test_an_outcome_of_probability_zero_still_binds():
 
 def test_a_point_that_is_no_equilibrium_is_not_called_one(monkeypatch):
     game = sc.NashGame([supplier(10)] * 2, {(0, 1): 1, (1, 0): 1})
-    monkeypatch.setattr(game, "_potential", sc.NashGame(game.players).joint_problem)
+    monkeypatch.setattr(game, "joint_problem", sc.NashGame(game.players).joint_problem)
     result = sc.solve(game)
     assert (result.status, result.certificate) == ("stalled", "feasible")
     assert result.largest_gain == pytest.approx(0.25, abs=1e-3)
@@ -149,7 +149,7 @@ def test_a_point_that_a_player_cannot_keep_to_is_not_called_an_equilibrium(monke
         return sc.NashGame([sc.TwoStageQP(c=[1], d=[0], T=[[1]], W=[[0]], h_lower=demand)])
 
     game = covering(2)
-    monkeypatch.setattr(game, "_potential", covering(1).joint_problem)
+    monkeypatch.setattr(game, "joint_problem", covering(1).joint_problem)
     assert sc.solve(game).status == "stalled"
 
 

@@ -162,7 +162,7 @@ def test_a_network_from_a_file(tmp_path):
         (lambda: sc.NashStackelberg([x1], sc.Player(y, y)), r"leaders\[0\]: expected a scenarist.Player"),
         (lambda: sc.NashStackelberg([sc.Player(x1, z)], sc.Player(y, y)), r"leaders\[0\].objective"),
         (lambda: sc.NashStackelberg([sc.Player(x1, y)], sc.Player(y, y, lower="a")), r"followers\[0\].lower"),
-        (lambda: sc.solve(sellers(), method="penalty"), "method: expected one of auto, gauss-seidel, jacobi"),
+        (lambda: sc.solve(sellers(), method="penalty"), "method: expected auto, gauss-seidel or jacobi"),
         (lambda: market([1], game="simultaneous", pricing="allaz-vila"), "pricing: needs game"),
         (lambda: market([1], pricing="alaz-vila"), "did you mean 'allaz-vila'"),
         (lambda: market([1, 2], start=[1, 2, 3]), "start: expected"),

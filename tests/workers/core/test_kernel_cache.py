@@ -11,7 +11,7 @@ import pytest
 
 from scenarist.workers.core import kernel_cache
 
-SOURCE = "from scenarist.workers.compiled import kernel\n\n@kernel\ndef times(x):\n    return {} * x\n"
+SOURCE = "from scenarist.workers.core.compiled import kernel\n\n@kernel\ndef times(x):\n    return {} * x\n"
 
 
 @pytest.fixture
