@@ -1,15 +1,23 @@
-"""Check that imports run scenarist → master → workers → problems, and that only the pool imports Ray."""
+"""Check the structure of the imports.
+
+They run scenarist → master → workers → problems, no two packages import each other, and only the pool imports
+Ray. Imports inside functions and those made only for type checking count too.
+"""
 
 import ast
 import sys
+from collections import defaultdict
 from collections.abc import Iterator
+from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
 LAYERS = ["scenarist", "master", "workers", "problems"]
 RAY_USERS = [Path("workers/pool")]
+PUBLIC_NAMES = Path("scenarist/__init__.py")  # gathers names from everywhere, lazily
 
 
 def imported_names(path: Path) -> Iterator[tuple[int, str]]:
+    """Yield the line and the dotted name of everything that a file imports."""
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
             yield from ((node.lineno, alias.name) for alias in node.names)
@@ -18,7 +26,8 @@ def imported_names(path: Path) -> Iterator[tuple[int, str]]:
             yield from ((node.lineno, f"{module}.{alias.name}") for alias in node.names)
 
 
-def fault(path: Path, name: str) -> str | None:
+def layer_fault(path: Path, name: str) -> str | None:
+    """Return why the file may not import this name, if it may not."""
     top, second, *_ = [*name.split("."), ""]
     if not top:
         return "relative imports hide their layer"
@@ -33,17 +42,51 @@ def fault(path: Path, name: str) -> str | None:
     return None
 
 
+def package_of(root: Path, path: Path) -> str:
+    """Return the innermost folder on a path. A module directly in a layer counts as a package itself."""
+    folder = next(parent for parent in (path, *path.parents) if (root / parent).is_dir())
+    if len(folder.parts) > 1:
+        return folder.as_posix()
+    return "/".join(path.parts[:2]).removesuffix(".py")
+
+
+def cycle_fault(root: Path, imports: list[tuple[Path, int, str]]) -> str | None:
+    """Return a circle of packages that import each other, if there is one."""
+    imported_by: dict[str, set[str]] = defaultdict(set)
+    for path, _, name in imports:
+        parts = name.split(".")
+        if path == PUBLIC_NAMES or parts[0] != "scenarist" or len(parts) == 1:
+            continue
+        if parts[1] in LAYERS:
+            parts = parts[1:]
+        source = package_of(root, path)
+        target = package_of(root, Path(*parts))
+        if source != target:
+            imported_by[target].add(source)
+    try:
+        TopologicalSorter(imported_by).prepare()
+    except CycleError as error:
+        return "these packages import each other: " + " → ".join(error.args[1])
+    return None
+
+
 def main(root: Path) -> int:
-    faults = [
-        f"{path.relative_to(root)}:{line}: {name}: {reason}"
+    """Print the faults in the source under `root`, and return the exit code."""
+    imports = [
+        (path.relative_to(root), line, name)
         for layer in LAYERS
         for path in sorted((root / layer).rglob("*.py"))
         if path.resolve().is_relative_to(root / layer)
         for line, name in imported_names(path)
-        if (reason := fault(path.relative_to(root), name))
     ]
+    faults = []
+    for path, line, name in imports:
+        if reason := layer_fault(path, name):
+            faults.append(f"{path}:{line}: {name}: {reason}")
+    if cycle := cycle_fault(root, imports):
+        faults.append(cycle)
     sys.stdout.write("\n".join(faults or ["Imports run one way."]) + "\n")
-    return bool(faults)
+    return 1 if faults else 0
 
 
 if __name__ == "__main__":

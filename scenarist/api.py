@@ -157,7 +157,7 @@ def solve(
     subset: which scenarios splitting solves at a time, or which move in early interior-point iterations:
         "all", "monte-carlo", "residual-sorted" or "residual-weighted".
     complementarity, step, acceptance, barrier: replace one part of an interior-point preset.
-    starts: solve a nonlinear problem from its own start and from seeded random ones, this many in all.
+    starts: solve a nonlinear problem from the given start and from seeded random ones, this many in all.
     reformulation: of a bilevel program: "kkt", or for a linear follower "strong-duality" or "gap-penalty".
     """
     options = checked_options(locals())
@@ -221,7 +221,7 @@ def evaluate_decision(
     evpi: bool,
     keywords: Mapping[str, Any],
 ) -> Evaluation:
-    """Do what `evaluate` does, with the options among `keywords`. Errors in the decision begin with `place`."""
+    """Do what `evaluate` does, with the options among `keywords`. Errors call the decision `place`."""
     if keywords.get("cvar_weight") is None and keywords.get("cvar_level") is not None:
         keywords = {**keywords, "cvar_weight": 0.0}
     options = Options.from_keywords(keywords)

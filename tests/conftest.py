@@ -1,4 +1,5 @@
 import os
+import signal
 import sys
 from pathlib import Path
 
@@ -7,6 +8,8 @@ import pytest
 from support.smps_texts import CORE, STOCH, TIME
 
 os.environ["MPLBACKEND"] = "Agg"
+# A background job ignores SIGINT, and so would the commands that tests interrupt. A handler undoes that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_collection_modifyitems(items):
@@ -16,7 +19,7 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture
 def smps(tmp_path):
-    """Writes the newsvendor, with any of its files replaced, and returns the folder."""
+    """A function that writes the newsvendor, with any of its files replaced, and returns the folder."""
 
     def write(core=CORE, time=TIME, stoch=STOCH):
         folder = tmp_path / "news"

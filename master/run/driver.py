@@ -73,6 +73,8 @@ def iterate(algorithm: Algorithm, progress: Progress) -> None:
             _test(algorithm, progress, cancelled)
         if report.stop:
             raise report.stop
+        if not algorithm.finished:
+            progress.stop_at_deadline()
 
 
 def _test(algorithm: Algorithm, progress: Progress, cancelled: bool) -> None:

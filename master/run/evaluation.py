@@ -49,10 +49,10 @@ class Evaluation:
     evpi_interval: Interval | None = None
 
     def __str__(self) -> str:
-        return str(views().evaluation_text(self))
+        return views().evaluation_text(self)
 
     def _repr_html_(self) -> str:
-        return str(views().evaluation_html(self))
+        return views().evaluation_html(self)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the evaluation as JSON values. Absent and infinite numbers are None."""

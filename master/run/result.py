@@ -28,14 +28,17 @@ FORMAT = 1
 class Outcomes(Protocol):
     """What a decision leads to in each scenario."""
 
-    def recourse(self, k: int) -> Any: ...
+    def recourse(self, k: int) -> Any:
+        """Return the second-stage decision in scenario k."""
 
-    def headers(self) -> Sequence[str]: ...
+    def headers(self) -> Sequence[str]:
+        """Return the names of the columns of `rows`."""
 
-    def rows(self) -> Iterator[Sequence[str | float]]: ...
+    def rows(self) -> Iterator[Sequence[str | float]]:
+        """Yield a row of the table of outcomes for each scenario."""
 
     def distribution(self) -> ObjectiveDistribution | None:
-        """Of the objective, if there is one."""
+        """Return the distribution of the objective, if the problem has one."""
 
 
 @storable(
@@ -45,7 +48,7 @@ class Outcomes(Protocol):
 )
 @dataclass(frozen=True)
 class Iteration:
-    """The state of a run after one round of subproblems, or after one look at fresh samples."""
+    """The state of a run after one round of subproblems, or after one test on fresh samples."""
 
     iteration: int
     lower_bound: float
@@ -70,11 +73,12 @@ class Iteration:
 
 @dataclass(frozen=True, kw_only=True)
 class Result:
-    """`status` says why the run stopped, and `certificate` what is known about `x`.
+    """The outcome of a run. `status` says why it stopped, and `certificate` what is known about `x`.
 
     The optimum lies between the bounds whatever the status, and `objective` is the bound that `x` attains.
     After a statistical method the bounds are the confidence `interval`, and `objective` is an estimate.
-    `x` and `objective` are None if no feasible point was found. Each default claims nothing.
+    `x` and `objective` are None if no feasible point was found, except that a nonlinear problem gives its
+    last point, with the certificate "none". Each default claims nothing.
     """
 
     KIND: ClassVar[str] = "basic"  # names the class in a stored result
@@ -88,7 +92,7 @@ class Result:
     upper_bound: float = math.inf
     gap: float = math.inf
     interval: tuple[float, float] | None = None
-    optimality_gap: float = math.inf  # the most by which x can miss the optimum
+    optimality_gap: float = math.inf  # a bound on how much worse x is than the optimum
     residual: float | None = None  # the largest natural residual of a complementarity problem
     method: str
     sampling: str | None = None
@@ -105,28 +109,32 @@ class Result:
 
     @property
     def iterations(self) -> int:
+        """The number of rows in the history."""
         return len(self.history)
 
     def recourse(self, k: int) -> Any:
-        """The second-stage decision in scenario k at `x`, computed now.
+        """Return the second-stage decision in scenario k at `x`, computed now.
 
         It is an array, or for a CVXPY model a dict by variable, which also answers to their names.
         """
-        return self._decided().recourse(k)
+        return self._checked_outcomes().recourse(k)
 
     def to_csv(self, path: str | PathLike[str]) -> None:
         """Write the decision: a row per variable, with its name and value."""
         if self.x is None:
-            raise self._undecided()
+            raise self._no_decision_error()
         write_csv(Path(path), ("variable", "value"), zip(self.x_names, self.x.tolist(), strict=True))
 
     def outcomes_to_csv(self, path: str | PathLike[str]) -> None:
         """Solve every scenario at `x`, and write its probability, objective, data and recourse as a row."""
-        write_csv(Path(path), self._decided().headers(), self._decided().rows())
+        write_csv(Path(path), self._checked_outcomes().headers(), self._checked_outcomes().rows())
 
     def plot(self, *figures: str) -> Any:
-        """A Matplotlib figure with a panel for each of these, or for all that apply: "decision", "progress",
-        "distribution", "time", and for a market "prices", "sales" and "profits"."""
+        """Return a Matplotlib figure with the named panels, or with all that apply.
+
+        They are "decision", "progress", "distribution", "time", and for a market "prices", "sales" and
+        "profits".
+        """
         return views().plot(self, figures)
 
     def to_html(self, path: str | PathLike[str]) -> None:
@@ -134,13 +142,16 @@ class Result:
         views().write_report(self, Path(path))
 
     def __str__(self) -> str:
-        return str(views().result_text(self))
+        return views().result_text(self)
 
     def _repr_html_(self) -> str:
-        return str(views().result_html(self))
+        return views().result_html(self)
 
     def with_distribution(self) -> "Result":
-        """Finding it solves scenarios again, so it waits until a report or a saved result needs it."""
+        """Find the distribution of the objective, unless that was tried before, and return this result.
+
+        It takes solving the scenarios again, so it waits until a report or a saved result needs it.
+        """
         if self.outcomes is not None and not (self.objective_distribution or self.distribution_sought):
             with suppress(InputError):  # x is not feasible, or is no equilibrium
                 object.__setattr__(self, "objective_distribution", self.outcomes.distribution())
@@ -148,52 +159,55 @@ class Result:
         return self
 
     def has_market_tables(self) -> bool:
-        """Whether the tables are a market's."""
+        """Return whether the tables are a market's."""
         return "nodes" in self.tables
 
-    def _decided(self) -> Outcomes:
+    def _checked_outcomes(self) -> Outcomes:
+        """Return the outcomes, or raise an error that says why there are none."""
         if self.outcomes is None:
             if self.x is None:
-                raise self._undecided()
+                raise self._no_decision_error()
             if self.scenarios:
                 raise InputError("a stored result has no scenarios with it; evaluate its decision instead")
             raise InputError("the problem has no scenarios")
         return self.outcomes
 
-    def _undecided(self) -> InputError:
+    def _no_decision_error(self) -> InputError:
         return InputError(f"the result has no first-stage decision; its status is {self.status}")
 
     def to_dict(self) -> dict[str, Any]:
-        """The result as JSON values; absent and infinite numbers are None."""
-        plain = (
-            "status",
-            "certificate",
-            "message",
-            "objective",
-            "lower_bound",
-            "upper_bound",
-            "gap",
-            "interval",
-            "optimality_gap",
-            "residual",
-        )
-        record = {"format": FORMAT, "kind": self.KIND} | {name: getattr(self, name) for name in plain}
-        record["x"] = None if self.x is None else dict(zip(self.x_names, self.x.tolist(), strict=True))
-        record |= {
-            name: getattr(self, name) for name in ("method", "sampling", "scenarios", "iterations", "seconds")
+        """Return the result as JSON values. Absent and infinite numbers are None."""
+        distribution = self.objective_distribution
+        record = {
+            "format": FORMAT,
+            "kind": self.KIND,
+            "status": self.status,
+            "certificate": self.certificate,
+            "message": self.message,
+            "objective": self.objective,
+            "lower_bound": self.lower_bound,
+            "upper_bound": self.upper_bound,
+            "gap": self.gap,
+            "interval": self.interval,
+            "optimality_gap": self.optimality_gap,
+            "residual": self.residual,
+            "x": None if self.x is None else dict(zip(self.x_names, self.x.tolist(), strict=True)),
+            "method": self.method,
+            "sampling": self.sampling,
+            "scenarios": self.scenarios,
+            "iterations": self.iterations,
+            "seconds": self.seconds,
+            "options": asdict(self.options),
+            "history": [asdict(entry) for entry in self.history],
+            "timing": self.timing,
+            "tables": self.tables,
+            "distribution": distribution._asdict() if distribution else None,
         }
-        record |= {"options": asdict(self.options), "history": [asdict(entry) for entry in self.history]}
-        record |= {"timing": self.timing, "tables": self.tables}
-        return dict(
-            as_json(
-                record
-                | {"distribution": self.objective_distribution and self.objective_distribution._asdict()}
-            )
-        )
+        return dict(as_json(record))
 
 
 def as_json(value: Any) -> Any:
-    """Lists in place of tuples, and None in place of numbers that are not finite."""
+    """Return a value with lists in place of tuples, and None in place of numbers that are not finite."""
     if isinstance(value, dict):
         return {key: as_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -16,9 +16,8 @@ if TYPE_CHECKING:
     from scenarist.problems.io.ampl.segments import Segments
     from scenarist.problems.io.ampl.solution import Solution
 
-_SOLVER_OPTIONS = (
-    BILEVEL.accepts - SAMPLE_OPTIONS
-)  # a .nl file holds an MPCC or a bilevel program, with no scenarios
+# A .nl file holds an MPCC or a bilevel program, with no scenarios.
+_SOLVER_OPTIONS = BILEVEL.accepts - SAMPLE_OPTIONS
 KEYWORDS: dict[str, type] = {
     **{name: option.check.text_type for name, option in DECLARED.items() if name in _SOLVER_OPTIONS},
     "objno": int,  # which objective, from 1; 0 for none
@@ -26,6 +25,7 @@ KEYWORDS: dict[str, type] = {
     "version": bool,  # takes no value; the version always heads the message
     "wantsol": int,  # a .sol file is always written
 }
+# AMPL's solve_result_num for each status.
 CODES = {
     "solved": 0,
     "infeasible": 200,
@@ -57,26 +57,38 @@ def is_call(arguments: list[str]) -> bool:
 
 
 def answer(arguments: list[str]) -> None:
-    """It is no error if a problem is not solved, since callers read the outcome from the .sol file."""
+    """Carry out a command line of this protocol.
+
+    It is no error if the problem is not solved, since callers read the outcome from the .sol file.
+    """
     words = [word for word in arguments if word not in _SOLVE_FLAGS and not word.startswith("-AMPL")]
     if not words:
         raise InputError("expected scenarist STUB -AMPL [keyword=value ...]")
-    if words[0] in _QUESTIONS:
-        print({"-=": "\n".join(KEYWORDS), "-?": USAGE}.get(words[0]) or _banner())
+    if words[0] == "-=":
+        print("\n".join(KEYWORDS))
+    elif words[0] == "-?":
+        print(USAGE)
+    elif words[0] in ("-v", "--version"):
+        print(_banner())
     else:
         print(solve_stub(Path(words[0]), _options(words[1:])))
 
 
 def _banner() -> str:
+    """Return the name and version with which every message begins."""
     from importlib.metadata import version
 
     return f"Scenarist {version('scenarist')}"
 
 
 def _options(given: list[str]) -> dict[str, Any]:
-    """From the variable scenarist_options and then the command line, as `name=value` or `name value`."""
+    """Return the keywords of the variable scenarist_options, and then those of the command line.
+
+    Each is written as `name=value` or `name value`.
+    """
+    from_environment = os.environ.get("scenarist_options", "")  # noqa: SIM112 (AMPL names it)
     try:
-        words = shlex.split(re.sub(r"\s*=\s*", "=", os.environ.get("scenarist_options", ""))) + given  # noqa: SIM112
+        words = shlex.split(re.sub(r"\s*=\s*", "=", from_environment)) + given
     except ValueError as error:
         raise InputError(f"scenarist_options: {error}") from None
     options: dict[str, Any] = {}
@@ -87,7 +99,8 @@ def _options(given: list[str]) -> dict[str, Any]:
             raise InputError(f"{spelled}: is not an option; they are {', '.join(KEYWORDS)}")
         if name == "version":
             continue
-        value = value if equals or not words else words.pop(0)
+        if words and not equals:
+            value = words.pop(0)
         try:
             options[name] = KEYWORDS[name](value.strip('"'))
         except ValueError:
@@ -107,8 +120,10 @@ def solve_stub(stub: Path, keywords: dict[str, Any]) -> str:
     from scenarist.reports import live
 
     path = stub if format_of(stub) == "nl" else stub.with_name(f"{stub.name}.nl")
-    file, options = Segments(path), dict(keywords)
-    objno, outlev = options.pop("objno", None), options.pop("outlev", 0)
+    file = Segments(path)
+    options = dict(keywords)
+    objno = options.pop("objno", None)
+    outlev = options.pop("outlev", 0)
     options.pop("wantsol", None)
     with live.progress_display() as show:
         result = api.solve(problem_of(file, path, objno), callback=show if outlev else None, **options)
@@ -116,12 +131,15 @@ def solve_stub(stub: Path, keywords: dict[str, Any]) -> str:
     if result.objective is not None:
         message += f"\n{result.iterations} iterations, objective {result.objective:.15g}"
     objective = 0 if objno is None else objno - 1
-    lines = solution_lines(message, file, _solution(result, file, path), objective, CODES[result.status])
+    lines = solution_lines(
+        message, file, _solution(result, file, path), objective, CODES[result.status]
+    )
     write_files({path.with_name(f"{stub_of(path).name}.sol"): lines})
     return message
 
 
 def _solution(result: "Result", file: "Segments", path: Path) -> "Solution":
+    """Return a result's values and multipliers, in the order of the .nl file's variables."""
     import numpy as np
 
     from scenarist.master.bilevel.result import BilevelResult

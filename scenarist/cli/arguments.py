@@ -29,7 +29,8 @@ ReportFile = Annotated[Path | None, typer.Option(help="Also write a report to th
 
 def _flag(name: str) -> inspect.Parameter:
     """Return the parameter from which Typer makes the flag of an option."""
-    declared, default = DECLARED[name], DEFAULTS[name]
+    declared = DECLARED[name]
+    default = DEFAULTS[name]
     help = f"One of {', '.join(method_names())}." if name == "method" else declared.help
     spellings = [declared.flag] if declared.flag else []
     value_type = declared.check.text_type | None if default is None else declared.check.text_type
@@ -50,7 +51,7 @@ def with_options(names: Iterable[str], checked: bool = True) -> Callable[[Comman
         @wraps(command)
         def run(**given: Any) -> None:
             values = {flag.name: given.pop(flag.name) for flag in flags}
-            if values.get("cuts", "").isdecimal():
+            if values.get("cuts", "").isdecimal():  # the one option that takes a word or a number
                 values["cuts"] = int(values["cuts"])
             with plain_messages():
                 command(options=checked_options(values) if checked else values, **given)

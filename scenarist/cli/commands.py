@@ -96,10 +96,11 @@ def evaluate(
     if decision:
         given = read_decision(decision)
     evaluation = api.evaluate_decision(problem, given, str(decision or "x"), levels, vss, evpi, options)
-    export.report(evaluation.to_dict(), None if as_json else str(evaluation), output)
+    export.write_json(evaluation.to_dict(), None if as_json else str(evaluation), output)
 
 
 def _numbers(option: str, text: str) -> list[float]:
+    """Return the numbers that were given to a flag with commas between them."""
     try:
         return [float(number) for number in text.split(",")]
     except ValueError:
@@ -119,9 +120,10 @@ def report_of(
         from scenarist.reports import stored
         from scenarist.reports.views import write_report
 
-        found = stored.read_result(result)
-        export.check_destination(page := output or result.with_suffix(".html"), None, result)
-        write_report(found, page, result.name)
+        stored_result = stored.read_result(result)
+        page = output or result.with_suffix(".html")
+        export.check_destination(page, other_input=result)
+        write_report(stored_result, page, result.name)
         print(f"Wrote {page}")
 
 

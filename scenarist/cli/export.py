@@ -20,6 +20,7 @@ from scenarist.problems.io.text import write_files
 from scenarist.reports.stored import with_distribution
 
 _SMPS_SUFFIXES = (".smps", ".cor", ".tim", ".sto")
+_OTHER_FORMATS = (".lp", ".gz", ".json", ".nl", ".csv")  # a target with these is not meant as a folder
 
 
 def convert(source: Path, target: Path, options: Options, maximize: bool = False) -> list[Path]:
@@ -36,12 +37,12 @@ def convert(source: Path, target: Path, options: Options, maximize: bool = False
     if extensive:
         files = {target: extensive_lines(model, problem.model_names, problem.maximize)}
     else:
-        named = target.suffix.lower() in _SMPS_SUFFIXES
-        if not named and target.suffix.lower() in (".lp", ".gz", ".json", ".nl", ".csv"):
+        names_a_file = target.suffix.lower() in _SMPS_SUFFIXES
+        if not names_a_file and target.suffix.lower() in _OTHER_FORMATS:
             raise InputError(
                 f"{target}: cannot write {target.suffix}; name a .mps file, a .smps file or a folder"
             )
-        stem = target.with_suffix("") if named else target / target.resolve().name
+        stem = target.with_suffix("") if names_a_file else target / target.resolve().name
         files = smps_files(model, problem.model_names, problem.maximize, stem)
     for path in files:
         check_destination(path, source)
@@ -57,11 +58,20 @@ def deliver(
     page: Path | None = None,
     title: str = "",
 ) -> None:
-    table = output if output and output.suffix.lower() == ".csv" else None
-    if page or (output and not table):
+    """Print a result, and write the files that were asked for.
+
+    `output` takes the decision if it is a .csv file, and otherwise the whole result as JSON. `outcomes` takes
+    a row for each scenario, and `page` the report.
+    """
+    decision_file = None
+    json_file = output
+    if output and output.suffix.lower() == ".csv":
+        decision_file = output
+        json_file = None
+    if page or json_file:
         result = with_distribution(result)
-    report(result.to_dict(), None if as_json else str(result), None if table else output)
-    for target, write in ((table, result.to_csv), (outcomes, result.outcomes_to_csv)):
+    write_json(result.to_dict(), None if as_json else str(result), json_file)
+    for target, write in ((decision_file, result.to_csv), (outcomes, result.outcomes_to_csv)):
         if target and result.x is None:
             print(f"warning: there is no decision, so {target} was not written", file=sys.stderr)
         elif target:
@@ -72,24 +82,28 @@ def deliver(
         write_report(result, page, title)
 
 
-def report(record: dict[str, Any], text: str | None, output: Path | None) -> None:
+def write_json(record: dict[str, Any], summary: str | None, output: Path | None) -> None:
+    """Print the summary, or the record as JSON if there is none, and write the JSON to `output` if given."""
     encoded = json.dumps(record, allow_nan=False)
-    print(encoded if text is None else text, flush=True)
+    print(encoded if summary is None else summary, flush=True)
     if output:
         write_files({output: [encoded]})
 
 
-def check_destinations(named: dict[str, Path | None], source: Path | None = None) -> None:
-    """Before the work starts."""
-    flags: dict[Path, str] = {}
-    for flag, path in named.items():
-        if path and (first := flags.setdefault(path.resolve(), flag)) != flag:
-            raise InputError(f"{path}: {first} and {flag} name the same file")
-        if path:
-            check_destination(path, source)
+def check_destinations(paths_by_flag: dict[str, Path | None], source: Path | None = None) -> None:
+    """Raise an error, before any work is done, if two flags name one file or a file cannot be written."""
+    flag_of_path: dict[Path, str] = {}
+    for flag, path in paths_by_flag.items():
+        if path is None:
+            continue
+        first_flag = flag_of_path.setdefault(path.resolve(), flag)
+        if first_flag != flag:
+            raise InputError(f"{path}: {first_flag} and {flag} name the same file")
+        check_destination(path, source)
 
 
 def check_destination(path: Path, source: Path | None = None, other_input: Path | None = None) -> None:
+    """Raise an error if a file cannot be written, or is the problem `source` or the other input."""
     if path.is_dir():
         raise InputError(f"{path}: is a folder; name a file")
     inputs = [file for file in (source, other_input) if file]

@@ -1,4 +1,4 @@
-"""`scenarist job ...`"""
+"""The commands under `scenarist job`, which run solves inside a Ray cluster."""
 
 import json
 import sys
@@ -21,6 +21,7 @@ Id = Annotated[str, typer.Argument(help="What `submit` printed.")]
 
 
 def _jobs(url: str) -> "Jobs":
+    """Return the client of a cluster. It is imported only now, so that --help starts at once."""
     from scenarist.jobs.client import Jobs
 
     return Jobs(url)
@@ -83,12 +84,12 @@ def result(
 
         export.check_destinations({"--output": output, "--report": report})
         try:
-            found = _jobs(url).result(job, timeout)
+            job_result = _jobs(url).result(job, timeout)
         except TimeoutError as error:
             print(f"error: {error}", file=sys.stderr)
             raise typer.Exit(NOT_SOLVED) from None
-        export.deliver(found, as_json, output, None, report, job)
-    raise typer.Exit(SOLVED if found.status == "solved" else NOT_SOLVED)
+        export.deliver(job_result, as_json, output, None, report, job)
+    raise typer.Exit(SOLVED if job_result.status == "solved" else NOT_SOLVED)
 
 
 @app.command("list")
@@ -96,17 +97,25 @@ def list_jobs(url: Url, as_json: Json = False) -> None:
     """List the cluster's Scenarist jobs, oldest first."""
     with plain_messages():
         jobs = _jobs(url).list()
-        print(json.dumps(list(map(_record, jobs))) if as_json else "\n".join(map(_line, jobs)) or "No jobs.")
+        if as_json:
+            print(json.dumps([_record(job) for job in jobs]))
+        elif jobs:
+            print("\n".join(_line(job) for job in jobs))
+        else:
+            print("No jobs.")
 
 
 def _show(job: "Job", as_json: bool) -> None:
+    """Print a job's state and message."""
     print(json.dumps(_record(job)) if as_json else f"{_line(job)}\n{job.message}".strip())
 
 
 def _record(job: "Job") -> dict[str, Any]:
+    """Return a job as JSON values."""
     return asdict(job) | {"submitted": job.submitted.isoformat(timespec="seconds")}
 
 
 def _line(job: "Job") -> str:
+    """Return a job as one line of a list."""
     when = f"{job.submitted.astimezone():%Y-%m-%d %H:%M}"
     return f"{job.id}  {job.state:8}  {when}  {job.seconds:7.0f} s  {printable(job.name)}"

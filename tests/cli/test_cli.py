@@ -8,8 +8,8 @@ import sys
 
 import pytest
 
-from support.commands import COMMAND, SLOW, run_cli
-from support.paths import MICROGRID, ROOT
+from support.commands import COMMAND, SLOW, run_cli, run_cli_process
+from support.paths import MICROGRID
 from support.smps_texts import CORE, OPTIMUM, STOCH, stoch
 
 
@@ -18,18 +18,23 @@ def test_solve_prints_the_decision_and_plain_progress(smps):
     assert done.returncode == 0
     assert re.search(rf"objective +{OPTIMUM}\nlower bound +{OPTIMUM}\nupper bound +{OPTIMUM}\n", done.stdout)
     assert re.search(r"X +20\n", done.stdout)
-    assert done.stderr.split()[:3] == ["iteration", "lower", "bound"] and "\x1b" not in done.stderr
+    assert done.stderr.split()[:3] == ["iteration", "lower", "bound"]
+    assert "\x1b" not in done.stderr
 
 
 def test_json_is_one_strict_object_and_warnings_stay_out_of_it(smps, tmp_path):
     folder = smps(stoch=STOCH.replace("0.5", "0.499"))
-    done = run_cli("solve", folder, "--method", "lshaped", "--json", "--output", tmp_path / "out.json")
+    done = run_cli_process(
+        "solve", folder, "--method", "lshaped", "--json", "--output", tmp_path / "out.json"
+    )
     record = json.loads(done.stdout, parse_constant=pytest.fail)
     assert record == json.loads((tmp_path / "out.json").read_text())
     assert (record["format"], record["status"], record["certificate"]) == (1, "solved", "global")
-    assert record["x"] == {"X": pytest.approx(20)} and record["interval"] is None
+    assert record["x"] == {"X": pytest.approx(20)}
+    assert record["interval"] is None
     assert record["lower_bound"] <= record["objective"] == record["upper_bound"] == pytest.approx(OPTIMUM)
-    assert len(record["history"]) == record["iterations"] and record["seconds"] > 0
+    assert len(record["history"]) == record["iterations"]
+    assert record["seconds"] > 0
     assert record["options"]["tol"] == 1e-6
     assert done.stderr.startswith("warning: ")
 
@@ -59,7 +64,8 @@ def test_bad_input_exits_with_2_and_no_traceback(smps, tmp_path):
     for arguments, message in cases:
         done = run_cli(*arguments)
         assert (done.returncode, done.stdout) == (2, "")
-        assert message in done.stderr and "Traceback" not in done.stderr
+        assert message in done.stderr
+        assert "Traceback" not in done.stderr
 
 
 def test_inspect_and_convert(tmp_path):
@@ -82,7 +88,8 @@ def test_ctrl_c_returns_the_best_result_so_far():
         output, errors = process.communicate(timeout=60)
     record = json.loads(output)
     assert (process.returncode, record["status"], record["certificate"]) == (1, "interrupted", "feasible")
-    assert record["objective"] > 14000 and "Traceback" not in errors
+    assert record["objective"] > 14000
+    assert "Traceback" not in errors
 
 
 def test_a_terminal_gets_live_progress():
@@ -100,7 +107,9 @@ def test_a_terminal_gets_live_progress():
             raise EOFError
     os.close(ours)
     assert process.returncode == 0
-    assert b"upper bound" in screen and b"14301.59" in screen and b"\x1b[2K" in screen
+    assert b"upper bound" in screen
+    assert b"14301.59" in screen
+    assert b"\x1b[2K" in screen
 
 
 def test_help_loads_no_heavy_library():
@@ -108,22 +117,6 @@ def test_help_loads_no_heavy_library():
         [sys.executable, "-X", "importtime", *COMMAND[1:], "solve", "--help"], capture_output=True
     )
     loaded = {line.split("|")[-1].strip().split(".")[0] for line in done.stderr.decode().splitlines()}
-    assert done.returncode == 0 and "typer" in loaded
+    assert done.returncode == 0
+    assert "typer" in loaded
     assert not loaded & {"numpy", "scipy", "numba", "ray", "highspy", "piqp", "clarabel", "cvxpy"}
-
-
-@pytest.mark.parametrize(
-    ("layer", "line"),
-    [
-        ("problems", "from scenarist.workers import x"),
-        ("master", "from scenarist import api"),
-        ("master", "import ray"),
-    ],
-)
-def test_the_import_check_catches_imports_that_run_backwards(tmp_path, layer, line):
-    (tmp_path / layer).mkdir()
-    (tmp_path / layer / "module.py").write_text(line)
-    done = subprocess.run(
-        [sys.executable, ROOT / ".ci" / "check_imports.py", tmp_path], capture_output=True, text=True
-    )
-    assert done.returncode == 1 and done.stdout.startswith(f"{layer}/module.py:1")

@@ -9,15 +9,15 @@ from support.paths import ROOT
 
 def test_every_example_is_listed():
     present = {path.name for path in (ROOT / "examples").iterdir() if not path.name.startswith("_")}
-    assert {entry for entry, *_ in gallery.EXAMPLES.values()} == present
+    assert {example.path for example in gallery.EXAMPLES.values()} == present
     assert gallery.EXAMPLES.keys() <= set(run_cli("example").stdout.split())
 
 
 @pytest.mark.parametrize("name", sorted(gallery.EXAMPLES.keys() - {"experiments"}))
 def test_the_printed_path_holds_the_same_problem(name, tmp_path):
     path = gallery.write_example(name, tmp_path / "my examples").rpartition("scenarist solve ")[2].strip('"')
-    entry, main, _ = gallery.EXAMPLES[name]
-    assert sc.read(path).x_names == sc.read(ROOT / "examples" / entry / main).x_names
+    example = gallery.EXAMPLES[name]
+    assert sc.read(path).x_names == sc.read(ROOT / "examples" / example.path / example.main).x_names
 
 
 def test_a_changed_copy_is_never_replaced(tmp_path):

@@ -46,7 +46,7 @@ def test_the_launcher_file_fits_rays_schema():
 def test_ray_start_takes_the_flags_that_it_is_given():
     launcher, script = loaded("launcher.yaml"), (DEPLOY / "solve.sbatch").read_text()
     text = "\n".join([*launcher["head_start_ray_commands"], *launcher["worker_start_ray_commands"], script])
-    calls = [shlex.split(re.sub(r"\$\w+", "1", own)) for own in re.findall(r"ray start ([^&\n]*)", text)]
+    calls = [shlex.split(re.sub(r"\$\w+", "1", call)) for call in re.findall(r"ray start ([^&\n]*)", text)]
     assert len(calls) == 4
     subprocess.run([sys.executable, "-c", PARSE, json.dumps(calls)], check=True)
 
@@ -93,7 +93,8 @@ def test_the_slurm_script_saves_when_out_of_time_and_resumes(tmp_path):
                 next(line for line in script.stderr if line.split()[:1] == ["2"])
                 processes = psutil.Process(script.pid).children(recursive=True)
                 script.send_signal(signal.SIGUSR1)
-                assert script.wait(100) == 1 and not alive(processes)
+                assert script.wait(100) == 1
+                assert not alive(processes)
             finally:
                 kill(processes)
                 script.terminate()
@@ -109,4 +110,5 @@ def test_the_slurm_script_saves_when_out_of_time_and_resumes(tmp_path):
         "1",
     ]
     resumed = json.loads(subprocess.run(command, cwd=tmp_path, capture_output=True).stdout)
-    assert stopped["status"] == "interrupted" and resumed["history"][:2] == stopped["history"][:2]
+    assert stopped["status"] == "interrupted"
+    assert resumed["history"][:2] == stopped["history"][:2]

@@ -45,8 +45,8 @@ def test_every_link_leads_somewhere():
         for target, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text(encoding="utf-8")):
             text = (page.parent / target if target else page).read_text(encoding="utf-8")
             anchors = [
-                re.sub(r"[^\w -]", "", own).lower().replace(" ", "-")
-                for own in re.findall(r"(?m)^#+ (.*)", text)
+                re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-")
+                for heading in re.findall(r"(?m)^#+ (.*)", text)
             ]
             assert not anchor or anchor in anchors, f"{page.name}: {target}#{anchor}"
 
@@ -65,4 +65,5 @@ def test_the_tutorials_commands_run(tmp_path):
             [*COMMAND, *shlex.split(line, True)[1:]], cwd=tmp_path, capture_output=True, text=True
         )
         assert done.returncode == 0, done.stderr
-    assert len(lines) > 3 and (tmp_path / "farmer.html").exists()
+    assert len(lines) > 3
+    assert (tmp_path / "farmer.html").exists()

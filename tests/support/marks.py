@@ -4,10 +4,10 @@ import pytest
 
 
 def one_in(step, cases):
-    """Every step-th case runs in `make test`, and the others in `make test-more`."""
-    return [
-        pytest.param(
-            *case if isinstance(case, tuple) else [case], marks=[pytest.mark.more] * bool(place % step)
-        )
-        for place, case in enumerate(cases)
-    ]
+    """Return the cases as parameters. `make test` runs every step-th, and `make test-more` the rest."""
+    parameters = []
+    for position, case in enumerate(cases):
+        values = case if isinstance(case, tuple) else (case,)
+        marks = [pytest.mark.more] if position % step else []
+        parameters.append(pytest.param(*values, marks=marks))
+    return parameters

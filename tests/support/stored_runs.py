@@ -77,7 +77,7 @@ if __name__ == "__main__":
             problem(),
             workers=0,
             checkpoint=folder,
-            callback=lambda own, last=last: own.iteration == last,
+            callback=lambda entry, last=last: entry.iteration == last,
             **options,
         )
         for older in sorted(folder.iterdir())[:-1]:

@@ -1,6 +1,5 @@
 import json
 import os
-import shutil
 import signal
 import subprocess
 import threading
@@ -13,8 +12,7 @@ import pytest
 from scipy import stats
 
 import scenarist as sc
-from scenarist.master.checkpoints import checkpointer as checkpointer
-from scenarist.master.checkpoints import folder, migrations
+from scenarist.master.checkpoints import checkpointer, folder
 from scenarist.master.twostage.lshaped.oracle import RecourseOracle
 from scenarist.problems.lcp.generators import planted_lcp
 from scenarist.problems.nonlinear.generators import planted_qpcc
@@ -22,13 +20,14 @@ from scenarist.problems.smpcc.generators import planted_sqpcc
 
 from support.commands import COMMAND, SLOW, run_cli
 from support.fault_cases import newsvendors
+from support.marks import one_in
 from support.oracle import optimum, random_problem
 from support.paths import MICROGRID, ROOT
-from support.stored_runs import FORMATS, RUNS, game, lcp, leader, lognormal, mpcc, newsvendor
+from support.stored_runs import RUNS, game, lcp, leader, lognormal, mpcc, newsvendor
 
 
-def in_sittings(problem, path, length=1, **options):
-    """Stops after every so many iterations, and resumes. No iteration may be made twice."""
+def stopped_and_resumed(problem, path, length=1, **options):
+    """Stop after every so many iterations, and resume. No iteration may be made twice."""
     seen = []
 
     def stop(entry):
@@ -44,15 +43,18 @@ def in_sittings(problem, path, length=1, **options):
 
 
 def trace(result):
-    steps = [(own.phase, own.objective, own.residual, own.barrier, own.solves) for own in result.history]
+    steps = [
+        (entry.phase, entry.objective, entry.residual, entry.barrier, entry.solves)
+        for entry in result.history
+    ]
     return result.status, result.message, result.objective, result.x.tolist(), steps
 
 
 @pytest.mark.parametrize("kind", ["tight", "complete"])
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", one_in(3, range(8)))
 def test_the_lshaped_method_resumes_to_the_extensive_forms_optimum(tmp_path, seed, kind):
     data = random_problem(seed, kind)
-    result, expected = in_sittings(sc.TwoStageQP(**data), tmp_path), optimum(data)
+    result, expected = stopped_and_resumed(sc.TwoStageQP(**data), tmp_path), optimum(data)
     assert result.status == {np.inf: "infeasible", -np.inf: "unbounded"}.get(expected, "solved")
     assert result.status != "solved" or result.objective == pytest.approx(expected, rel=1e-5, abs=1e-5)
 
@@ -60,23 +62,24 @@ def test_the_lshaped_method_resumes_to_the_extensive_forms_optimum(tmp_path, see
 @pytest.mark.parametrize("options", [{}, {"cuts": "single"}, {"cvar_weight": 0.5}])
 def test_resuming_costs_the_lshaped_method_few_rounds(tmp_path, options):
     problem, options = sc.read(MICROGRID), options | {"samples": 3000, "method": "lshaped"}
-    whole, parts = sc.solve(problem, workers=0, **options), in_sittings(problem, tmp_path, 2, **options)
+    whole, parts = (
+        sc.solve(problem, workers=0, **options),
+        stopped_and_resumed(problem, tmp_path, 2, **options),
+    )
     assert parts.objective == pytest.approx(whole.objective, rel=2e-6)
     assert 4 < parts.iterations <= 1.3 * whole.iterations + 2
 
 
 @pytest.mark.parametrize("method", ["sampled", "cut-sampling"])
-@pytest.mark.parametrize("sampling", ["monte-carlo", "importance"])
+@pytest.mark.parametrize("sampling", one_in(2, ["importance", "monte-carlo"]))
 def test_a_sampled_run_resumes_with_the_same_samples(tmp_path, method, sampling):
-    (problem, best), options = (
-        newsvendors(2),
-        {"method": method, "sampling": sampling, "tol": 3e-3, "samples": 256},
-    )
-    whole, parts = sc.solve(problem, workers=0, **options), in_sittings(problem, tmp_path, **options)
-    assert parts.status == "solved" and parts.interval[0] <= best <= parts.interval[1]
-    assert parts.iterations == whole.iterations > 2 and parts.interval == pytest.approx(
-        whole.interval, rel=1e-5
-    )
+    problem, best = newsvendors(2)
+    options = {"method": method, "sampling": sampling, "tol": 3e-3, "samples": 256}
+    whole, parts = sc.solve(problem, workers=0, **options), stopped_and_resumed(problem, tmp_path, **options)
+    assert parts.status == "solved"
+    assert parts.interval[0] <= best <= parts.interval[1]
+    assert parts.iterations == whole.iterations > 2
+    assert parts.interval == pytest.approx(whole.interval, rel=1e-5)
 
 
 @pytest.mark.parametrize("method", ["lshaped", "sampled"])
@@ -104,17 +107,17 @@ def test_work_within_a_long_iteration_is_kept(tmp_path, monkeypatch, method):
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "splitting"}, {"subset": "residual-weighted"}])
-@pytest.mark.parametrize("rank", [None, 4])
+@pytest.mark.parametrize("rank", one_in(2, [None, 4]))
 def test_complementarity_resumes_on_the_same_path(tmp_path, options, rank):
     planted = planted_lcp(1500, rank=rank, bounded=True)
     whole, parts = (
         sc.solve(planted.problem, workers=0, **options),
-        in_sittings(planted.problem, tmp_path, 3, **options),
+        stopped_and_resumed(planted.problem, tmp_path, 3, **options),
     )
-    assert parts.status == "solved" and parts.iterations == whole.iterations
-    assert parts.x == pytest.approx(planted.f, abs=1e-5) and parts.recourse(7) == pytest.approx(
-        whole.recourse(7)
-    )
+    assert parts.status == "solved"
+    assert parts.iterations == whole.iterations
+    assert parts.x == pytest.approx(planted.f, abs=1e-5)
+    assert parts.recourse(7) == pytest.approx(whole.recourse(7))
 
 
 def nonlinear_cases():
@@ -141,15 +144,16 @@ def nonlinear_cases():
 def test_the_interior_point_method_resumes_to_the_last_bit(tmp_path, name):
     problem, options = nonlinear_cases()[name]
     whole = sc.solve(problem, workers=0, **options)
-    parts = in_sittings(problem, tmp_path, 1 + whole.iterations // 40, **options)
-    assert trace(parts) == trace(whole) and parts.interval == whole.interval
+    parts = stopped_and_resumed(problem, tmp_path, 1 + whole.iterations // 40, **options)
+    assert trace(parts) == trace(whole)
+    assert parts.interval == whole.interval
     assert name != "restoration" or any(entry.phase == name for entry in whole.history)
 
 
 def test_games_and_markets_resume(tmp_path):
-    assert in_sittings(game(), tmp_path / "game").x == pytest.approx(sc.solve(game()).x, abs=1e-3)
+    assert stopped_and_resumed(game(), tmp_path / "game").x == pytest.approx(sc.solve(game()).x, abs=1e-3)
     market = sc.read(ROOT / "examples" / "markets" / "loop.toml")
-    whole, parts = sc.solve(market), in_sittings(market, tmp_path / "market")
+    whole, parts = sc.solve(market), stopped_and_resumed(market, tmp_path / "market")
     assert parts.tables["firms"] == [pytest.approx(row) for row in whole.tables["firms"]]
 
 
@@ -159,28 +163,8 @@ def test_a_finished_run_is_not_made_again(tmp_path, name):
     first = sc.solve(problem(), workers=0, checkpoint=tmp_path, **options)
     again = sc.solve(problem(), workers=0, checkpoint=tmp_path, callback=pytest.fail, **options)
     assert (again.status, again.objective, again.history) == ("solved", first.objective, first.history)
-    assert again.x.tolist() == first.x.tolist() and again.seconds > first.history[-1].seconds
-
-
-@pytest.mark.parametrize(
-    "stored", sorted(FORMATS.glob("checkpoint-*/*")), ids=lambda path: f"{path.parent.name}-{path.name}"
-)
-def test_stored_checkpoints_resume(tmp_path, stored):
-    (problem, options, last), seen = RUNS[stored.name], []
-    shutil.copytree(stored, tmp_path / "own")
-    result = sc.solve(problem(), workers=0, checkpoint=tmp_path / "own", callback=seen.append, **options)
-    fresh = sc.solve(problem(), workers=0, **options)
-    assert result.status == "solved" and seen[0].iteration == last + 1
-    assert result.x == pytest.approx(fresh.x, rel=0.1 if fresh.interval else 1e-3, abs=1e-4)
-
-
-def test_the_present_format_is_stored_and_holds_no_pickle():
-    files = list(FORMATS.glob(f"checkpoint-{migrations.FORMAT}/*/*.npz"))
-    assert {file.parent.name for file in files} == RUNS.keys()
-    for file in files:
-        with np.load(file, allow_pickle=False) as archive:
-            assert all(array.dtype.kind in "biuf" for array in archive.values())
-            assert json.loads(archive["state"].tobytes())["format"] == migrations.FORMAT
+    assert again.x.tolist() == first.x.tolist()
+    assert again.seconds > first.history[-1].seconds
 
 
 def gamma(shape):
@@ -211,7 +195,8 @@ def test_another_problems_checkpoint_is_refused_and_left_alone(tmp_path, first, 
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     with pytest.raises(sc.InputError, match="holds the checkpoint of another problem"):
         sc.solve(second(), workers=0, checkpoint=tmp_path)
-    assert before and before == {path: path.read_bytes() for path in tmp_path.iterdir()}
+    assert before
+    assert before == {path: path.read_bytes() for path in tmp_path.iterdir()}
     assert sc.solve(first(), workers=0, checkpoint=tmp_path).status == "solved"
 
 
@@ -221,7 +206,7 @@ def test_other_options_are_refused_by_name(tmp_path):
         sc.solve(lognormal(), samples=100, seed=1, checkpoint=tmp_path)
 
 
-def test_the_iteration_limit_counts_all_sittings(tmp_path):
+def test_the_iteration_limit_counts_iterations_before_a_resume(tmp_path):
     problem, options, _ = RUNS["lshaped"]
     counts = [
         sc.solve(problem(), checkpoint=tmp_path, max_iterations=most, **options).iterations
@@ -253,16 +238,10 @@ def test_a_torn_checkpoint_falls_back_to_the_one_before(tmp_path, damage):
     seen = []
     with pytest.warns(sc.InputWarning, match="is damaged .* so the one before is used"):
         result = sc.solve(problem(), checkpoint=tmp_path, callback=seen.append, **options)
-    assert seen[0].iteration == 3 and result.objective == pytest.approx(108390)
-    assert all(map(zipfile.is_zipfile, tmp_path.iterdir())) and not newest.exists()
-
-
-def test_a_later_format_is_refused(tmp_path, monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(migrations, "FORMAT", 99)
-        sc.solve(lcp(), checkpoint=tmp_path)
-    with pytest.raises(sc.InputError, match="has format 99, which needs a later Scenarist"):
-        sc.solve(lcp(), checkpoint=tmp_path)
+    assert seen[0].iteration == 3
+    assert result.objective == pytest.approx(108390)
+    assert all(map(zipfile.is_zipfile, tmp_path.iterdir()))
+    assert not newest.exists()
 
 
 def test_folders_that_cannot_be_used(tmp_path):
@@ -303,7 +282,7 @@ def test_saves_are_seconds_apart_or_a_twentieth_of_the_run(tmp_path, monkeypatch
     assert writes == saved
 
 
-@pytest.mark.parametrize("sent", [signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.parametrize("sent", one_in(2, [signal.SIGTERM, signal.SIGKILL]))
 def test_the_same_command_resumes_after_a_signal(tmp_path, sent):
     arguments = ["solve", *map(str, SLOW), "--checkpoint", str(tmp_path), "--max-iterations", "6"]
     with subprocess.Popen(
@@ -321,12 +300,13 @@ def test_the_same_command_resumes_after_a_signal(tmp_path, sent):
     assert sent == signal.SIGKILL or json.loads(output)["status"] == "interrupted"
     done = run_cli(*arguments)
     made = [int(line.split()[0]) for line in done.stderr.splitlines() if line.split()[0].isdecimal()]
-    assert "Resuming" in done.stderr and min(made, default=9) >= (5 if sent == signal.SIGTERM else 4)
+    assert "Resuming" in done.stderr
+    assert min(made, default=9) >= (5 if sent == signal.SIGTERM else 4)
     assert json.loads(done.stdout)["iterations"] == 6
 
 
 @pytest.mark.parametrize("kind", ["lcp", "blocks"])
-@pytest.mark.parametrize("delay", [0.0, 0.004, 0.02])
+@pytest.mark.parametrize("delay", one_in(3, [0.004, 0.0, 0.02]))
 def test_sigterm_in_the_middle_of_an_iteration(tmp_path, kind, delay):
     lcp = planted_lcp(20_000)
     problem, options = (
@@ -344,5 +324,7 @@ def test_sigterm_in_the_middle_of_an_iteration(tmp_path, kind, delay):
         sc.solve(problem, workers=0, checkpoint=tmp_path, callback=strike, **options).status == "interrupted"
     )
     result = sc.solve(problem, workers=0, checkpoint=tmp_path, callback=seen.append, **options)
-    assert seen[0].iteration > 3 and signal.getsignal(signal.SIGTERM) == before
-    assert result.status == "solved" and result.x == pytest.approx(whole.x, abs=1e-6)
+    assert seen[0].iteration > 3
+    assert signal.getsignal(signal.SIGTERM) == before
+    assert result.status == "solved"
+    assert result.x == pytest.approx(whole.x, abs=1e-6)

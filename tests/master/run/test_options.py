@@ -16,7 +16,7 @@ from support.bilevel_cases import SMALL
 from support.paths import MICROGRID
 from support.stored_runs import lcp, lognormal, mpcc
 
-NAMES = {own.name for own in fields(Options)}
+NAMES = {field.name for field in fields(Options)}
 ELSEWHERE = {"workers", "address", "checkpoint"}  # see test_ray.py, test_cluster.py and test_checkpoints.py
 
 
@@ -71,8 +71,8 @@ def test_the_function_the_command_and_the_tests_have_the_same_options():
 @pytest.mark.parametrize("name", CHANGES)
 def test_an_option_changes_the_run(name):
     make, common, value = CHANGES[name]
-    runs = [sc.solve(make(), workers=0, **common | own) for own in ({}, {}, {name: value})]
-    first, again, changed = (repr([replace(own, seconds=0) for own in run.history]) for run in runs)
+    runs = [sc.solve(make(), workers=0, **common | change) for change in ({}, {}, {name: value})]
+    first, again, changed = (repr([replace(entry, seconds=0) for entry in run.history]) for run in runs)
     assert first == again != changed
 
 

@@ -43,7 +43,8 @@ def test_derivatives_that_are_never_built(monkeypatch):
     problem = planted_qpcc(10, 60).problem()
     monkeypatch.setattr(NonlinearModel, "derivatives", property(never_returns))
     result = sc.solve(problem, time_limit=0.2)
-    assert result.status == "time_limit" and "derivatives" in result.message
+    assert result.status == "time_limit"
+    assert "derivatives" in result.message
 
 
 def test_answers_from_another_process_are_the_same(monkeypatch):
