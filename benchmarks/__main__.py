@@ -1,4 +1,7 @@
-"""python -m benchmarks [PART ...] prints Markdown tables. With no parts it runs them all."""
+"""`python -m benchmarks [PART ...]` prints Markdown tables.
+
+With no parts it runs those behind the README's figures. The part `all` runs every one, which takes hours.
+"""
 
 import os
 import sys
@@ -6,8 +9,11 @@ import sys
 # Before NumPy loads: one core against one core.
 os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
 
+HEADLINE_PARTS = ["quadratic", "linear", "bunching", "market", "blocks-ipopt", "interior"]
+
 
 def main() -> None:
+    """Run the parts that the command line names."""
     from benchmarks import (
         bilevel,
         comparisons,
@@ -62,10 +68,14 @@ def main() -> None:
         "checkpoints": faults.checkpoints,
         "rebalancing": faults.rebalancing,
     }
-    if unknown := set(sys.argv[1:]) - parts.keys():
-        sys.exit(f"unknown part {unknown.pop()}; the parts are {', '.join(parts)}")
+    chosen = sys.argv[1:] or HEADLINE_PARTS
+    if chosen == ["all"]:
+        chosen = list(parts)
+    unknown = set(chosen) - parts.keys()
+    if unknown:
+        sys.exit(f"unknown part {unknown.pop()}; give `all`, or some of {', '.join(parts)}")
     print(measure.machine())
-    for name in sys.argv[1:] or parts:
+    for name in chosen:
         print(f"\n## {name}\n", flush=True)
         try:
             parts[name]()
