@@ -1,16 +1,15 @@
 import re
 import shlex
 import shutil
-import subprocess
 
 import pytest
 from typer.main import get_command
 
 import scenarist as sc
 from scenarist.cli.commands import app
-from scenarist.master.run.options import Options
+from scenarist.master.run.options import DECLARED
 
-from support.commands import COMMAND, run_cli
+from support.commands import run_cli
 from support.paths import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -24,7 +23,8 @@ BLOCKS = {
 def test_a_pages_code_prints_what_it_says(page, capsys, monkeypatch, tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
-    exec(code := "".join(BLOCKS[page]), {})
+    code = "".join(BLOCKS[page])
+    exec(code, {})
     assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*  # (.*)", code)
 
 
@@ -53,17 +53,16 @@ def test_every_link_leads_somewhere():
 
 def test_the_references_name_everything_public():
     api, commands = ((ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("api.md", "commands.md"))
-    assert [name for name in (*sc.__all__, *vars(Options())) if f"`{name}" not in api] == []
+    assert [name for name in (*sc.__all__, *DECLARED) if f"`{name}" not in api] == []
     assert [name for name in get_command(app).commands if f"`{name}" not in commands] == []
 
 
-def test_the_tutorials_commands_run(tmp_path):
+def test_the_tutorials_commands_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     page = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
     lines = "".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL)).splitlines()
     for line in lines:
-        done = subprocess.run(
-            [*COMMAND, *shlex.split(line, True)[1:]], cwd=tmp_path, capture_output=True, text=True
-        )
+        done = run_cli(*shlex.split(line, True)[1:])
         assert done.returncode == 0, done.stderr
     assert len(lines) > 3
     assert (tmp_path / "farmer.html").exists()
