@@ -1,76 +1,123 @@
-"""A run's iterations on standard error, as they come."""
+"""Shows a run's iterations on standard error, as they come."""
 
 import sys
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from itertools import count
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import NamedTuple
 
 from scenarist.master.run.result import Iteration
 
-HEADER = f"{'iteration':>9}  {'lower bound':>17}  {'upper bound':>17}  {'gap':>8}  {'seconds':>8}"
-RESIDUAL_HEADER = f"{'iteration':>9}  {'residual':>8}  {'solves':>10}  {'seconds':>8}"
-INTERIOR_HEADER = (
-    f"{'iteration':>9}  {'objective':>17}  {'residual':>8}  {'barrier':>8}  {'seconds':>8}  phase"
-)
-LIVE_ROWS = 10
+LIVE_ROWS = 10  # the latest iterations that stay on a terminal
+MIN_SHOWN_T, MAX_SHOWN_T = -99, 999  # a t statistic is clipped to fit its column
+
+ShowIteration = Callable[[Iteration], None]
+
+
+def progress_display() -> AbstractContextManager[ShowIteration]:
+    """Return a context whose value is a callback for `solve` that shows each iteration.
+
+    On a terminal the latest iterations are redrawn in place. Elsewhere each is printed as a line.
+    """
+    if sys.stderr.isatty():
+        return _terminal_display()
+    return nullcontext(_line_printer())
+
+
+def _line_printer() -> ShowIteration:
+    """Return a callback that prints a line for each iteration, with a header before the first."""
+    is_first = True
+
+    def print_line(entry: Iteration) -> None:
+        nonlocal is_first
+        columns = _columns_for(entry)
+        if is_first:
+            print(columns.header, file=sys.stderr)
+            is_first = False
+        print(columns.row(entry), file=sys.stderr, flush=True)
+
+    return print_line
 
 
 @contextmanager
-def progress_display() -> Iterator[Callable[[Iteration], None]]:
-    """A callback that reports on standard error: in place on a terminal, otherwise line by line."""
-    if not sys.stderr.isatty():
-        seen = count()
-        yield lambda entry: print(
-            *[_header(entry)] * (next(seen) == 0), _row(entry), sep="\n", file=sys.stderr, flush=True
-        )
-        return
+def _terminal_display() -> Iterator[ShowIteration]:
+    """Keep a table of the latest iterations on the terminal, with a spinner below it while the run lasts."""
     from rich.console import Console, Group
     from rich.live import Live
     from rich.spinner import Spinner
     from rich.text import Text
 
-    rows: deque[Iteration] = deque(maxlen=LIVE_ROWS)
-    started, spinner, running = time.monotonic(), Spinner("dots"), [True]
+    latest: deque[Iteration] = deque(maxlen=LIVE_ROWS)
+    started = time.monotonic()
+    spinner = Spinner("dots")
+    running = True
 
-    def table() -> Group:
+    def render() -> Group:
+        entries = list(latest)  # a copy, since Rich calls this from another thread
+        lines = [Text(_columns_for(entry).row(entry)) for entry in entries]
+        if entries:
+            lines.insert(0, Text(_columns_for(entries[0]).header, style="bold"))
+        if not running:
+            return Group(*lines)
         spinner.update(text=f"{time.monotonic() - started:.0f} s; Ctrl-C returns the best result so far")
-        entries = list(rows)
-        lines = [Text(_header(entry), style="bold") for entry in entries[:1]] + [
-            Text(_row(entry)) for entry in entries
-        ]
-        return Group(*lines, *([spinner] if running else []))
+        return Group(*lines, spinner)
 
-    with Live(
-        console=Console(stderr=True), get_renderable=table, refresh_per_second=8, redirect_stdout=False
-    ):
+    console = Console(stderr=True)
+    with Live(console=console, get_renderable=render, refresh_per_second=8, redirect_stdout=False):
         try:
-            yield rows.append
+            yield latest.append
         finally:
-            running.clear()
+            running = False
 
 
-def _header(entry: Iteration) -> str:
-    if entry.phase and entry.residual is not None:
-        return INTERIOR_HEADER
-    return HEADER if entry.residual is None else RESIDUAL_HEADER
-
-
-def _row(entry: Iteration) -> str:
-    """Cut sampling's approximate bounds are marked with a tilde."""
-    if entry.phase and entry.residual is not None:
-        barrier = "" if entry.barrier is None else f"{entry.barrier:.1e}"
-        figures = f"{entry.objective:17.10g}  {entry.residual:8.1e}  {barrier:>8}  {entry.seconds:8.2f}"
-        return f"{entry.iteration:9}  {figures}  {entry.phase}"
-    if entry.residual is not None:
-        return f"{entry.iteration:9}  {entry.residual:8.1e}  {entry.solves:10}  {entry.seconds:8.2f}"
-    ends = [
-        f"{'~' * bool(entry.estimates)}{end:.10g}"
-        for end in entry.estimates or (entry.lower_bound, entry.upper_bound)
-    ]
-    gap = (
-        f"{entry.gap:.1e}" if entry.t_statistic is None else f"t={min(max(entry.t_statistic, -99), 999):.1f}"
-    )
-    row = f"{entry.iteration:9}  {ends[0]:>17}  {ends[1]:>17}  {gap:>8}  {entry.seconds:8.2f}"
+def _bounds_row(entry: Iteration) -> str:
+    """Return the row of a method that has bounds. Cut sampling's approximate ones are marked with a tilde."""
+    if entry.estimates:
+        lower, upper = (f"~{estimate:.10g}" for estimate in entry.estimates)
+    else:
+        lower, upper = f"{entry.lower_bound:.10g}", f"{entry.upper_bound:.10g}"
+    if entry.t_statistic is None:
+        gap = f"{entry.gap:.1e}"
+    else:
+        gap = f"t={min(max(entry.t_statistic, MIN_SHOWN_T), MAX_SHOWN_T):.1f}"
+    row = f"{entry.iteration:9}  {lower:>17}  {upper:>17}  {gap:>8}  {entry.seconds:8.2f}"
     return f"{row}  {entry.phase}" if entry.phase else row
+
+
+def _residual_row(entry: Iteration) -> str:
+    """Return the row of a method for complementarity problems."""
+    return f"{entry.iteration:9}  {entry.residual:8.1e}  {entry.solves:10}  {entry.seconds:8.2f}"
+
+
+def _interior_point_row(entry: Iteration) -> str:
+    """Return the row of a method for nonlinear problems."""
+    barrier = "" if entry.barrier is None else f"{entry.barrier:.1e}"
+    numbers = f"{entry.objective:17.10g}  {entry.residual:8.1e}  {barrier:>8}  {entry.seconds:8.2f}"
+    return f"{entry.iteration:9}  {numbers}  {entry.phase}"
+
+
+class _LogColumns(NamedTuple):
+    """The header of an iteration log, and the function that formats a row under it."""
+
+    header: str
+    row: Callable[[Iteration], str]
+
+
+_BOUNDS_COLUMNS = _LogColumns(
+    f"{'iteration':>9}  {'lower bound':>17}  {'upper bound':>17}  {'gap':>8}  {'seconds':>8}", _bounds_row
+)
+_RESIDUAL_COLUMNS = _LogColumns(
+    f"{'iteration':>9}  {'residual':>8}  {'solves':>10}  {'seconds':>8}", _residual_row
+)
+_INTERIOR_POINT_COLUMNS = _LogColumns(
+    f"{'iteration':>9}  {'objective':>17}  {'residual':>8}  {'barrier':>8}  {'seconds':>8}  phase",
+    _interior_point_row,
+)
+
+
+def _columns_for(entry: Iteration) -> _LogColumns:
+    """Return the columns that suit the fields which this iteration has."""
+    if entry.residual is None:
+        return _BOUNDS_COLUMNS
+    return _INTERIOR_POINT_COLUMNS if entry.phase else _RESIDUAL_COLUMNS

@@ -1,4 +1,4 @@
-"""What commands say when things go wrong, and their exit codes."""
+"""What commands say when things go wrong, their exit codes, and text that is safe for a terminal."""
 
 import sys
 import warnings
@@ -8,32 +8,45 @@ from contextlib import contextmanager
 from scenarist.problems.core.errors import InputError
 from scenarist.workers.pool.base import ClusterError, PoolError
 
-SOLVED, NOT_SOLVED, BAD_INPUT = 0, 1, 2
+# Exit codes.
+SOLVED = 0
+NOT_SOLVED = 1
+BAD_INPUT = 2  # also trouble with a cluster itself
+
+_SAFE_WHITESPACE = "\n\N{NO-BREAK SPACE}"  # which `str.isprintable` rejects
 
 
 @contextmanager
 def plain_messages() -> Iterator[None]:
-    """Warnings and errors become single messages on standard error."""
+    """Within this context, print warnings and expected errors without tracebacks, and exit on an error."""
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: print(
-            harmless(f"warning: {message}"), file=sys.stderr
-        )
+        warnings.showwarning = _print_warning
         try:
             yield
         except (InputError, PoolError) as error:
             print(harmless(f"error: {error}"), file=sys.stderr)
-            raise SystemExit(
-                BAD_INPUT if isinstance(error, InputError | ClusterError) else NOT_SOLVED
-            ) from None
+            code = BAD_INPUT if isinstance(error, InputError | ClusterError) else NOT_SOLVED
+            raise SystemExit(code) from None
         except KeyboardInterrupt:
             print("Interrupted before there was a result.", file=sys.stderr)
             raise SystemExit(NOT_SOLVED) from None
 
 
+def _print_warning(message: Warning | str, *_: object, **__: object) -> None:
+    print(harmless(f"warning: {message}"), file=sys.stderr)
+
+
 def printable(name: str) -> str:
+    """Return a name as it is, or as a quoted literal if it has a character that cannot be printed."""
     return name if name.isprintable() else repr(name)
 
 
 def harmless(text: str) -> str:
-    """Control characters, which a terminal would obey, are spelled out."""
-    return "".join(own if own.isprintable() or own in "\n\xa0" else ascii(own)[1:-1] for own in text)
+    """Return text with its control characters, which a terminal would obey, spelled as escape sequences."""
+    return "".join(map(_escaped_if_control, text))
+
+
+def _escaped_if_control(character: str) -> str:
+    if character.isprintable() or character in _SAFE_WHITESPACE:
+        return character
+    return ascii(character)[1:-1]  # without the quotes
