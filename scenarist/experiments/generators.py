@@ -1,62 +1,88 @@
-"""The generators that a plan can name."""
+"""The problem generators that a plan can name."""
 
 import inspect
-from importlib import import_module
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from scenarist.problems.core.arrays import Floats
 
-
-class Instance(NamedTuple):
-    problem: Any
-    objective: float | None = None  # at the planted solution, which for pairs is a local one
-    x: Floats | None = None
+if TYPE_CHECKING:
+    from scenarist.api import Problem
 
 
-class Generator(NamedTuple):
-    family: str
+class ProblemInstance(NamedTuple):
+    """A problem, with what is known of a solution that its generator planted in it."""
+
+    problem: "Problem"
+    planted_objective: float | None = None  # with complementarity constraints, only a local optimum
+    planted_x: Floats | None = None
+
+
+class ProblemGenerator(NamedTuple):
+    """A function in `problems/<package>/generators.py`, which is imported on first use."""
+
+    package: str
     name: str
-    size: str  # the argument that a plan's sizes set
+    size_argument: str  # the argument that a plan's sizes set
+    as_instance: Callable[[Any], ProblemInstance] = ProblemInstance  # converts what the function returns
 
     @property
-    def function(self) -> Any:
-        return getattr(import_module(f"scenarist.problems.{self.family}.generators"), self.name)
+    def function(self) -> Callable[..., Any]:
+        """The generator itself."""
+        function: Callable[..., Any] = resolve_name(
+            f"scenarist.problems.{self.package}.generators:{self.name}"
+        )
+        return function
 
-    def complete(self, arguments: dict[str, Any], size: int, seed: int) -> dict[str, Any]:
-        """Raises TypeError if the generator does not take these. A seed among them stays."""
+    def bind(self, arguments: dict[str, Any], size: int, seed: int) -> dict[str, Any]:
+        """Return a plan's arguments with the size added, and the seed too unless they have one.
+
+        Raises TypeError if the generator does not take them.
+        """
         signature = inspect.signature(self.function)
-        seeded = {"seed": seed} if "seed" in signature.parameters else {}
-        return dict(signature.bind(**seeded | arguments, **{self.size: size}).arguments)
+        if "seed" in signature.parameters:
+            arguments = {"seed": seed} | arguments
+        return dict(signature.bind(**arguments, **{self.size_argument: size}).arguments)
 
-    def make(self, arguments: dict[str, Any]) -> Instance:
-        made = self.function(**arguments)
-        match self.name:
-            case "planted_qp":
-                return Instance(made.problem, made.objective, made.x)
-            case "planted_lcp":
-                return Instance(made.problem, None, made.f)
-            case "planted_qpcc":
-                return Instance(made.problem(), made.objective, np.append(made.x, made.y))
-            case "planted_sqpcc":
-                return Instance(made.problem(), made.cost(made.x, made.y), made.x)
-            case "calamai_vicente":
-                return Instance(made.problem, made.objective)
-        return Instance(made)
+    def generate(self, arguments: dict[str, Any]) -> ProblemInstance:
+        """Return the problem that these arguments define."""
+        return self.as_instance(self.function(**arguments))
+
+
+def _from_planted_qp(planted: Any) -> ProblemInstance:
+    return ProblemInstance(planted.problem, planted.objective, planted.x)
+
+
+def _from_planted_lcp(planted: Any) -> ProblemInstance:
+    return ProblemInstance(planted.problem, planted_x=planted.f)
+
+
+def _from_planted_qpcc(planted: Any) -> ProblemInstance:
+    return ProblemInstance(planted.problem(), planted.objective, np.append(planted.x, planted.y))
+
+
+def _from_planted_sqpcc(planted: Any) -> ProblemInstance:
+    return ProblemInstance(planted.problem(), planted.cost(planted.x, planted.y), planted.x)
+
+
+def _from_calamai_vicente(generated: Any) -> ProblemInstance:
+    return ProblemInstance(generated.problem, generated.objective)
 
 
 GENERATORS = {
     generator.name: generator
     for generator in (
-        Generator("twostage", "planted_qp", "scenarios"),
-        Generator("lcp", "planted_lcp", "scenarios"),
-        Generator("markets", "network_market", "samples"),
-        Generator("nonlinear", "planted_qpcc", "m"),
-        Generator("nonlinear", "obstacle", "side"),
-        Generator("smpcc", "planted_sqpcc", "scenarios"),
-        Generator("smpcc", "stackelberg", "scenarios"),
-        Generator("bilevel", "calamai_vicente", "size"),
-        Generator("bidding", "random_bidding", "scenarios"),
+        ProblemGenerator("twostage", "planted_qp", "scenarios", _from_planted_qp),
+        ProblemGenerator("lcp", "planted_lcp", "scenarios", _from_planted_lcp),
+        ProblemGenerator("markets", "network_market", "samples"),
+        ProblemGenerator("nonlinear", "planted_qpcc", "m", _from_planted_qpcc),
+        ProblemGenerator("nonlinear", "obstacle", "side"),
+        ProblemGenerator("smpcc", "planted_sqpcc", "scenarios", _from_planted_sqpcc),
+        ProblemGenerator("smpcc", "stackelberg", "scenarios"),
+        ProblemGenerator("bilevel", "calamai_vicente", "size", _from_calamai_vicente),
+        ProblemGenerator("bidding", "random_bidding", "scenarios"),
     )
 }

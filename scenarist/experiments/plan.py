@@ -1,12 +1,13 @@
-"""Reads a plan, and lists the runs of its grid."""
+"""Reads an experiment's plan, and lists a run for each of its problems, sizes, seeds and methods."""
 
 import hashlib
 import json
-from contextlib import suppress
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
+from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from scenarist.experiments.generators import GENERATORS
 from scenarist.master.families import checked_options
@@ -18,9 +19,10 @@ from scenarist.problems.io.documents import read_toml, unique
 from scenarist.problems.io.formats import format_of
 from scenarist.problems.io.smps.locate import locate
 
-COSTS = ("seconds", "iterations", "solves", "work")
+# The columns that a plan can summarise. Those that measure effort are also drawn.
+EFFORT_MEASURES = ("seconds", "iterations", "solves", "work")
 MEASURES = (
-    *COSTS,
+    *EFFORT_MEASURES,
     "objective",
     "lower_bound",
     "upper_bound",
@@ -30,155 +32,214 @@ MEASURES = (
     "planted",
     "distance",
 )
-OPTIONS = [own.name for own in fields(Options) if own.name not in ("seed", "address", "checkpoint")]
+# The options of `solve` that a plan can set.
+OPTION_NAMES = [
+    field.name for field in fields(Options) if field.name not in ("seed", "address", "checkpoint")
+]
 MAX_RUNS = 10**6
+RUN_ID_PREFIX = "run-"
+_OPTIONAL_KEYS = ["title", "sizes", "methods", "seeds", "options", "measures"]
+
+Settings = dict[str, Any]  # one table of a plan, such as a method's options
+
+
+class ProblemFile(NamedTuple):
+    """The arguments of `read` that give a problem."""
+
+    path: Path
+    maximize: bool
 
 
 @dataclass(frozen=True)
-class Run:
+class PlannedRun:
+    """One solve of an experiment. `problem` and `method` are the names that the plan gives them."""
+
     problem: str
     size: int | None
     method: str
     seed: int
     source: dict[str, Any]  # a generator and its arguments, or a file's checksum
-    options: dict[str, Any]
-    path: Path | None
+    options: Settings
+    path: Path | None = None  # of the problem, unless a generator makes it
 
     @cached_property
     def id(self) -> str:
-        """It changes with anything that defines the run, so an old row is never taken for a new run's."""
+        """A hash of all that defines the run, so that an old row is never taken for a new run's."""
         definition = [self.problem, self.size, self.method, self.seed, self.source, self.options]
-        return "run-" + hashlib.sha256(json.dumps(definition, sort_keys=True).encode()).hexdigest()[:16]
+        return RUN_ID_PREFIX + _short_hash(json.dumps(definition, sort_keys=True).encode())
 
     @property
-    def file(self) -> tuple[Path, bool] | None:
-        """The arguments of `read` that give the problem, or None if a generator makes it."""
-        return None if self.path is None else (self.path, self.source.get("maximize", False))
+    def file(self) -> ProblemFile | None:
+        """The file that holds the problem, or None if a generator makes it."""
+        if self.path is None:
+            return None
+        return ProblemFile(self.path, self.source.get("maximize", False))
 
     def __str__(self) -> str:
-        return f"{self.problem}{f', size {self.size}' if self.size else ''}, {self.method}, seed {self.seed}"
+        size = f", size {self.size}" if self.size else ""
+        return f"{self.problem}{size}, {self.method}, seed {self.seed}"
 
 
 @dataclass(frozen=True)
 class Plan:
+    """The runs of an experiment, and the columns by which to summarise them."""
+
     title: str
     measures: list[str]
-    runs: list[Run]
+    runs: list[PlannedRun]
 
 
 def read_plan(path: Path) -> Plan:
-    given = read_toml(path)
+    """Return the plan in a TOML file, or raise an error that names the entry at fault."""
+    document = read_toml(path)
     with errors_at(path):
-        return _plan(path, given)
-
-
-def _plan(path: Path, given: dict[str, Any]) -> Plan:
-    plan = entries.table(
-        "", given, ["problems"], ["title", "sizes", "methods", "seeds", "options", "measures"]
-    )
-    common = _settings(entries.table("options", plan.get("options", {}), [], OPTIONS))
-    with errors_at("options"):
-        checked_options(common)
-    methods = _named("methods", plan.get("methods", [common.get("method", "auto")]), "method")
-    for name, own in methods.items():
-        with errors_at(f"method {name!r}"):
-            checked_options(common | entries.table("", own, [], OPTIONS))
-    seeds, runs = _numbers("seeds", plan.get("seeds", [0]), 0), list[Run]()
-    sizes = _numbers("sizes", plan["sizes"], 1) if "sizes" in plan else [None]
-    for name, entry in _named("problems", plan["problems"], "path").items():
-        with errors_at(f"problem {name!r}"):
-            own_sizes = _numbers("sizes", entry.pop("sizes"), 1) if "sizes" in entry else sizes
-            if len(runs) + len(own_sizes) * len(seeds) * len(methods) > MAX_RUNS:
-                raise InputError(f"brings the grid to more than {MAX_RUNS:,} runs")
-            problem = _Problem(entry, path.parent)
-            runs += [
-                problem.run(name, size, method, seed, common | options)
-                for size in own_sizes
-                for seed in seeds
-                for method, options in methods.items()
-            ]
-    measures = _listed("measures", plan.get("measures", ["seconds", "iterations"]))
-    measures = [entries.choice("measures", own, MEASURES, "a column") for own in measures]
+        plan = entries.table("", document, ["problems"], _OPTIONAL_KEYS)
+        runs = _runs_of(plan, path.parent)
+        names = _as_list("measures", plan.get("measures", ["seconds", "iterations"]))
+        measures = [entries.choice("measures", name, MEASURES, "a column") for name in names]
     return Plan(str(plan.get("title", path.stem)), measures, runs)
 
 
-class _Problem:
-    def __init__(self, entry: dict[str, Any], folder: Path) -> None:
-        self._arguments, self._generator, self._path = dict(entry), None, None
-        if "generator" in entry:
-            name = entries.choice("generator", self._arguments.pop("generator"), GENERATORS, "a generator")
-            self._generator = GENERATORS[name]
-        elif isinstance(path := entries.table("", entry, ["path"], ["maximize"])["path"], str):
-            self._path = folder / path
-            self._source: dict[str, Any] = {"checksum": _checksum(self._path)}
-            if not isinstance(maximize := entry.get("maximize", False), bool):
-                raise InputError(f"maximize: expected true or false, got {maximize!r}")
-            if maximize:  # left out otherwise, so that the runs of stored tables keep their ids
-                self._source["maximize"] = True
-        else:
-            raise InputError(f"path: expected text, got {path!r}")
-
-    def run(self, name: str, size: int | None, method: str, seed: int, options: dict[str, Any]) -> Run:
-        if self._generator is None:
-            if size and "samples" in options:
-                raise InputError(f"a file's size is its number of samples, which method {method!r} sets too")
-            sampled = {"samples": size} if size else {}
-            return Run(name, size, method, seed, self._source, options | sampled, self._path)
-        if size is None:
-            raise InputError(f"needs sizes, which set its argument {self._generator.size}")
-        try:
-            source = {"generator": self._generator.name} | self._generator.complete(
-                self._arguments, size, seed
+def _runs_of(plan: Settings, folder: Path) -> list[PlannedRun]:
+    """Return the runs of a plan whose paths start from this folder."""
+    methods = _options_by_method(plan)
+    seeds = _distinct_integers("seeds", plan.get("seeds", [0]), minimum=0)
+    default_sizes: Sequence[int | None] = _sizes(plan["sizes"]) if "sizes" in plan else [None]
+    runs: list[PlannedRun] = []
+    for name, entry in _entries_by_name("problems", plan["problems"], main_key="path").items():
+        with errors_at(f"problem {name!r}"):
+            sizes = _sizes(entry.pop("sizes")) if "sizes" in entry else default_sizes
+            if len(runs) + len(sizes) * len(seeds) * len(methods) > MAX_RUNS:
+                raise InputError(f"brings the grid to more than {MAX_RUNS:,} runs")
+            problem = (
+                _GeneratorEntry(name, entry) if "generator" in entry else _FileEntry(name, entry, folder)
             )
-            json.dumps(source)
+            for size, seed, method in product(sizes, seeds, methods):
+                runs.append(problem.plan_run(size, method, seed, dict(methods[method])))
+    return runs
+
+
+def _options_by_method(plan: Settings) -> dict[str, Settings]:
+    """Return each method's checked options, which include those that all methods share."""
+    shared = _in_lower_case(entries.table("options", plan.get("options", {}), [], OPTION_NAMES))
+    with errors_at("options"):
+        checked_options(shared)
+    listed = plan.get("methods", [shared.get("method", "auto")])
+    methods = {}
+    for name, entry in _entries_by_name("methods", listed, main_key="method").items():
+        with errors_at(f"method {name!r}"):
+            checked_options(shared | entries.table("", entry, [], OPTION_NAMES))
+        methods[name] = shared | entry
+    return methods
+
+
+class _GeneratorEntry:
+    """An entry of a plan's `problems` that names a generator, and gives its arguments."""
+
+    def __init__(self, name: str, entry: Settings) -> None:
+        self._name = name
+        self._generator = GENERATORS[
+            entries.choice("generator", entry["generator"], GENERATORS, "a generator")
+        ]
+        self._arguments = {key: value for key, value in entry.items() if key != "generator"}
+
+    def plan_run(self, size: int | None, method: str, seed: int, options: Settings) -> PlannedRun:
+        """Return the run on the problem that is generated at this size."""
+        generator = self._generator
+        if size is None:
+            raise InputError(f"needs sizes, which set its argument {generator.size_argument}")
+        try:
+            source = {"generator": generator.name} | generator.bind(self._arguments, size, seed)
+            json.dumps(source)  # the table must be able to hold the arguments
         except TypeError as error:
-            raise InputError(f"{self._generator.name}: {str(error).rpartition('bind() ')[2]}") from None
-        return Run(name, size, method, seed, source, options, None)
+            _, _, cause = str(error).rpartition("bind() ")
+            raise InputError(f"{generator.name}: {cause}") from None
+        return PlannedRun(self._name, size, method, seed, source, options)
+
+
+class _FileEntry:
+    """An entry of a plan's `problems` that gives a path."""
+
+    def __init__(self, name: str, entry: Settings, folder: Path) -> None:
+        path = entries.table("", entry, ["path"], ["maximize"])["path"]
+        if not isinstance(path, str):
+            raise InputError(f"path: expected text, got {path!r}")
+        maximize = entry.get("maximize", False)
+        if not isinstance(maximize, bool):
+            raise InputError(f"maximize: expected true or false, got {maximize!r}")
+        self._name = name
+        self._path = folder / path
+        self._source: dict[str, Any] = {"checksum": _checksum(self._path)}
+        if maximize:  # left out otherwise, so that the runs of stored tables keep their ids
+            self._source["maximize"] = True
+
+    def plan_run(self, size: int | None, method: str, seed: int, options: Settings) -> PlannedRun:
+        """Return the run on a sample of this size, or on the whole problem if there is no size."""
+        if size:
+            if "samples" in options:
+                raise InputError(f"a file's size is its number of samples, which method {method!r} sets too")
+            options = options | {"samples": size}
+        return PlannedRun(self._name, size, method, seed, self._source, options, self._path)
 
 
 def _checksum(path: Path) -> str | None:
-    """None if the files cannot be read. That makes failed runs, not a bad plan."""
-    with suppress(OSError, ValueError):
+    """Return a hash of a problem's files, or None if they cannot be read, which fails only its runs."""
+    try:
         paths = locate(path) if format_of(path) == "smps" else [path]
-        return hashlib.sha256(b"".join(map(Path.read_bytes, paths))).hexdigest()[:16]
-    return None
+        return _short_hash(b"".join(map(Path.read_bytes, paths)))
+    except (OSError, ValueError):
+        return None
 
 
-def _settings(given: dict[str, Any]) -> dict[str, Any]:
-    """Keys and the options' words are in lower case. Names and paths stay as they are."""
-    plain = unique((key.lower(), own) for key, own in given.items())
+def _short_hash(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:16]
+
+
+def _in_lower_case(table: Settings) -> Settings:
+    """Return a table with its keys and its options' values in lower case, but not its names and paths."""
+    settings = unique((key.lower(), value) for key, value in table.items())
     return {
-        key: own.lower() if key in OPTIONS and isinstance(own, str) else own for key, own in plain.items()
+        key: value.lower() if key in OPTION_NAMES and isinstance(value, str) else value
+        for key, value in settings.items()
     }
 
 
-def _listed(place: str, given: Any) -> list[Any]:
-    if given == []:
+def _as_list(place: str, value: Any) -> list[Any]:
+    """Return a list that is not empty. A single value stands for a list of one."""
+    if value == []:
         raise InputError(f"{place}: is empty")
-    return given if isinstance(given, list) else [given]
+    return value if isinstance(value, list) else [value]
 
 
-def _numbers(place: str, given: Any, least: int) -> list[Any]:
-    numbers = _listed(place, given)
+def _sizes(value: Any) -> list[int]:
+    return _distinct_integers("sizes", value, minimum=1, maximum=MAX_SAMPLES)
+
+
+def _distinct_integers(place: str, value: Any, minimum: int, maximum: int | None = None) -> list[int]:
+    """Return a list of whole numbers within these limits, of which none is repeated."""
+    numbers = _as_list(place, value)
     for number in numbers:
-        if type(number) is not int or number < least:
-            raise InputError(f"{place}: expected whole numbers of at least {least}, got {number!r}")
-    if least and max(numbers) > MAX_SAMPLES:
-        raise InputError(f"{place}: {max(numbers):,} is more than the limit of {MAX_SAMPLES:,}")
+        if type(number) is not int or number < minimum:
+            raise InputError(f"{place}: expected whole numbers of at least {minimum}, got {number!r}")
+    if maximum is not None and max(numbers) > maximum:
+        raise InputError(f"{place}: {max(numbers):,} is more than the limit of {maximum:,}")
     if len(set(numbers)) < len(numbers):
         raise InputError(f"{place}: has a number twice")
     return numbers
 
 
-def _named(place: str, given: Any, key: str) -> dict[str, dict[str, Any]]:
-    """An entry that is only text is the value of `key`."""
-    named: dict[str, dict[str, Any]] = {}
-    for number, entry in enumerate(_listed(place, given), 1):
+def _entries_by_name(place: str, value: Any, main_key: str) -> dict[str, Settings]:
+    """Return a list of tables by their names. An entry that is only text is the value of `main_key`.
+
+    A table with no `name` is named for its generator, or else for the value of `main_key`.
+    """
+    named: dict[str, Settings] = {}
+    for number, entry in enumerate(_as_list(place, value), 1):
         if not isinstance(entry, str | dict):
             raise InputError(f"{place}, entry {number}: expected text or a table, got {entry!r}")
-        own = _settings({key: entry} if isinstance(entry, str) else entry)
-        name = own.pop("name", own.get("generator", own.get(key)))
-        if not (isinstance(name, str) and name) or name in named:
+        settings = _in_lower_case({main_key: entry} if isinstance(entry, str) else entry)
+        name = settings.pop("name", settings.get("generator", settings.get(main_key)))
+        if not isinstance(name, str) or not name or name in named:
             raise InputError(f"{place}, entry {number}: needs a name of its own")
-        named[name] = own
+        named[name] = settings
     return named
