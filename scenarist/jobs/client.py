@@ -11,12 +11,12 @@ from dataclasses import dataclass, fields
 from datetime import UTC, datetime
 from os import PathLike
 from pathlib import Path, PurePosixPath
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 from urllib.parse import quote
 
 from scenarist.jobs import events
-from scenarist.jobs.package import START, package
-from scenarist.jobs.server import Server, token_file
+from scenarist.jobs.dashboard import Dashboard, token_file
+from scenarist.jobs.package import START_SCRIPT, build_archive
 from scenarist.master.families import checked_options, family_of
 from scenarist.master.run.options import Options
 from scenarist.problems.core.errors import InputError
@@ -27,32 +27,60 @@ if TYPE_CHECKING:
     from scenarist.api import Problem
     from scenarist.master.run.result import Result
 
-SECONDS_TO_START, SECONDS_TO_STOP, LONGEST_PAUSE = 60.0, 30, 2.0
-_STATES = {"PENDING": "pending", "RUNNING": "running", "SUCCEEDED": "finished", "STOPPED": "stopped"}
-_NAME = "scenarist_name"  # in the metadata of our jobs, and of no others
+JobState = Literal["pending", "running", "finished", "stopped", "failed"]
+OptionValue = str | float | PathLike[str] | None  # of an option of `solve`; integers and flags are included
+
+SECONDS_TO_START = 60.0  # after which a job that has not begun is withdrawn
+SECONDS_TO_STOP = 30  # that Ray gives a stopped job to save its result, before it kills the job
+# The pause between two polls, in seconds, grows with the time waited so far.
+SHORTEST_PAUSE = 0.2
+LONGEST_PAUSE = 2.0
+PAUSE_PER_SECOND_WAITED = 0.05
+
+_FORWARDED_SETTINGS = ("SCENARIST_START_SECONDS", "SCENARIST_HUNG_SECONDS")  # from the client's environment
+_NAME_KEY = "scenarist_name"  # in the metadata of Scenarist's jobs, and of no others
+_STATE_OF_RAY_STATUS: dict[str, JobState] = {
+    "PENDING": "pending",
+    "RUNNING": "running",
+    "SUCCEEDED": "finished",
+    "STOPPED": "stopped",
+}
+
+_RayRecord = dict[str, Any]  # what Ray's Jobs API says about one job
 
 
 @dataclass(frozen=True)
 class Job:
-    """`state` is pending, running, finished, stopped or failed. A finished job need not be solved."""
+    """The state of one job at the time of asking. A finished job has a result, which need not be solved."""
 
     id: str
     name: str
-    state: str
+    state: JobState
     submitted: datetime
-    seconds: float
-    message: str = ""  # from `status` only: the outcome, the failure, or the last line of the log
+    seconds: float  # from its submission until its end, or until now
+    message: str = ""  # from `status` and `stop`: the outcome, the failure, or the last line of the log
 
     @property
     def ended(self) -> bool:
+        """Whether the job is finished, stopped or failed."""
         return self.state not in ("pending", "running")
 
 
+class _RecordAndLog(NamedTuple):
+    """All that the cluster knows about one job."""
+
+    record: _RayRecord
+    log: events.JobLog
+
+
 class Jobs:
-    """The jobs of the Ray cluster whose dashboard is at `address`. The token is found as Ray finds it."""
+    """The jobs of the Ray cluster whose dashboard is at `address`. The token is found as Ray finds it.
+
+    Wherever a method takes a `job`, that is the id which `submit` returned.
+    """
 
     def __init__(self, address: str) -> None:
-        self._server = Server(address)
+        self._dashboard = Dashboard(address)
 
     def submit(
         self,
@@ -60,157 +88,210 @@ class Jobs:
         name: str | None = None,
         *,
         maximize: bool = False,
-        **options: Any,
+        **options: OptionValue,
     ) -> str:
-        """Ships a problem or its files, and returns the job's id once the cluster has started on it.
+        """Send a problem or its files to the cluster, and return the job's id once the problem is read there.
 
         The options are those of `solve`, and `maximize` is that of `read`. `checkpoint` is an absolute path
         on the cluster's head.
         """
-        job, given = f"scenarist-{secrets.token_hex(6)}", _source(problem)
-        if maximize and not isinstance(given, Path):
-            raise InputError("maximize: applies only to files; a problem that is already built has its sense")
-        task = {"job": job, "options": _checked(options), "maximize": bool(maximize)}
-        archive = package(given, task, token_file())
-        self._server.check_version()
-        if self._server.ask("PUT", f"/api/packages/gcs/{job}.zip", data=archive) is None:
-            raise ClusterError(f"the cluster at {self._server.url} takes no uploads")
-        settings = {"RAY_JOB_STOP_WAIT_TIME_S": str(SECONDS_TO_STOP)}
-        for setting in ("SCENARIST_START_SECONDS", "SCENARIST_HUNG_SECONDS"):
-            settings |= {setting: str(seconds)} if (seconds := seconds_setting(setting)) else {}
-        request = {
-            "submission_id": job,
-            "entrypoint": f"exec sh {START}",
-            "runtime_env": {"working_dir": f"gcs://{job}.zip", "env_vars": settings},
-            "metadata": {_NAME: str(name or (given.resolve().name if isinstance(given, Path) else given))},
-        }
-        self._server.ask("POST", "/api/jobs/", request)
+        source: Problem | Path
+        if isinstance(problem, str | PathLike):
+            source = Path(problem)
+        else:
+            family_of(problem)  # raises an error if this is no problem
+            if maximize:
+                raise InputError(
+                    "maximize: applies only to files; a problem that is already built has its sense"
+                )
+            source = problem
+        job = f"scenarist-{secrets.token_hex(6)}"
+        request = {"job": job, "options": _checked_job_options(options), "maximize": bool(maximize)}
+        archive = build_archive(source, request, token_file())
+        self._dashboard.check_version()
+        self._launch(job, str(name or _default_name(source)), archive)
         self._await_start(job)
         return job
 
     def status(self, job: str) -> Job:
-        record, log = self._look(job)
-        if result := log.events.get(events.RESULT):
-            return _job(record, f"{result['status']}. {result['message']}")
-        last = log.text.strip().rpartition("\n")[2].strip()
-        return _job(record, str(_failure(record, log)) if _job(record).ended else last)
+        """Return a job's state, with its outcome, its failure, or its last line of progress."""
+        record, log = self._fetch(job)
+        result = log.events.get(events.RESULT)
+        if result:
+            message = f"{result['status']}. {result['message']}"
+        elif _has_ended(record):
+            message = str(_failure(record, log))
+        else:
+            message = log.last_line.strip()
+        return _job_from(record, message)
 
     def list(self) -> builtins.list[Job]:
-        """Scenarist's jobs, oldest first."""
-        self._server.check_version()
-        records = self._server.ask("GET", "/api/jobs/") or []
-        ours = (_job(record) for record in records if _NAME in (record.get("metadata") or {}))
-        return sorted(ours, key=lambda job: job.submitted)
+        """Return Scenarist's jobs on this cluster, oldest first."""
+        self._dashboard.check_version()
+        records = self._dashboard.request("GET", "/api/jobs/") or []
+        jobs = [_job_from(record) for record in records if _is_scenarist_job(record)]
+        return sorted(jobs, key=lambda job: job.submitted)
 
     def logs(self, job: str) -> str:
-        return self._look(job)[1].text
+        """Return all that a job has printed so far."""
+        return self._fetch(job).log.text
 
     def follow(self, job: str) -> Iterator[str]:
-        """The lines of the log as they come, until the job ends."""
-        shown = 0
-        for _ in _polls(math.inf):
-            record, log = self._look(job)
-            yield from log.text[shown:].split("\n")[:-1]
-            shown = len(log.text)
-            if _job(record).ended:
+        """Yield the lines of a job's log as they come, until the job ends."""
+        characters_seen = 0
+        for _ in _poll_for(math.inf):
+            record, log = self._fetch(job)
+            yield from log.text[characters_seen:].split("\n")[:-1]
+            characters_seen = len(log.text)
+            if _has_ended(record):
                 return
 
     def stop(self, job: str) -> Job:
-        """As Ctrl-C would: the job saves its checkpoint, and its best point so far is its result."""
-        if not _job(self._record(job)).ended:
-            self._server.ask("POST", f"/api/jobs/{quote(job, safe='')}/stop")
-        self._wait(job, 1.5 * SECONDS_TO_STOP)
+        """End a job as Ctrl-C would: it saves its checkpoint, and its best point so far is its result."""
+        if not _has_ended(self._fetch_record(job)):
+            self._dashboard.request("POST", f"{_route(job)}/stop")
+        self._await_end(job, 1.5 * SECONDS_TO_STOP)
         return self.status(job)
 
     def result(self, job: str, timeout: float | None = None) -> Result:
-        """Waits for the job to end, or raises TimeoutError. The result has no `recourse`."""
+        """Wait for a job to end and return its result, which has no `recourse`.
+
+        Raises TimeoutError if the job is still going after `timeout` seconds.
+        """
         from scenarist.reports.stored import result_from
 
-        if not self._wait(job, math.inf if timeout is None else timeout):
+        if not self._await_end(job, math.inf if timeout is None else timeout):
             raise TimeoutError(f"job {job} has not ended yet")
-        record, log = self._look(job)
+        record, log = self._fetch(job)
         if events.RESULT not in log.events:
             raise _failure(record, log)
         return result_from(log.events[events.RESULT])
 
-    def _record(self, job: str) -> dict[str, Any]:
-        record = self._server.ask("GET", f"/api/jobs/{quote(str(job), safe='')}")
-        if not isinstance(record, dict) or _NAME not in (record.get("metadata") or {}):
-            raise InputError(f"the cluster at {self._server.url} has no Scenarist job {job!r}")
+    def _launch(self, job: str, name: str, archive: bytes) -> None:
+        """Upload a job's archive, and ask Ray to run the start script in it."""
+        if self._dashboard.request("PUT", f"/api/packages/gcs/{job}.zip", upload=archive) is None:
+            raise ClusterError(f"the cluster at {self._dashboard.url} takes no uploads")
+        environment = {"RAY_JOB_STOP_WAIT_TIME_S": str(SECONDS_TO_STOP)}
+        for setting in _FORWARDED_SETTINGS:
+            seconds = seconds_setting(setting)
+            if seconds:
+                environment[setting] = str(seconds)
+        submission = {
+            "submission_id": job,
+            "entrypoint": f"exec sh {START_SCRIPT}",
+            "runtime_env": {"working_dir": f"gcs://{job}.zip", "env_vars": environment},
+            "metadata": {_NAME_KEY: name},
+        }
+        self._dashboard.request("POST", "/api/jobs/", submission)
+
+    def _fetch_record(self, job: str) -> _RayRecord:
+        record = self._dashboard.request("GET", _route(job))
+        if not isinstance(record, dict) or not _is_scenarist_job(record):
+            raise InputError(f"the cluster at {self._dashboard.url} has no Scenarist job {job!r}")
         return record
 
-    def _look(self, job: str) -> tuple[dict[str, Any], events.Log]:
-        """The state is read first, so that an ended job's log is whole."""
-        record = self._record(job)
-        log = (self._server.ask("GET", f"/api/jobs/{quote(job, safe='')}/logs") or {}).get("logs") or ""
-        return record, events.parsed(record["submission_id"], log, _job(record).ended)
+    def _fetch(self, job: str) -> _RecordAndLog:
+        """Return a job's record and log. The record is read first, so that an ended job's log is whole."""
+        record = self._fetch_record(job)
+        answer = self._dashboard.request("GET", f"{_route(job)}/logs") or {}
+        log = events.parse_log(record["submission_id"], answer.get("logs") or "", _has_ended(record))
+        return _RecordAndLog(record, log)
 
-    def _wait(self, job: str, seconds: float) -> bool:
-        return any(_job(self._record(job)).ended for _ in _polls(seconds))
+    def _await_end(self, job: str, seconds: float) -> bool:
+        """Wait at most this long for a job to end, and return whether it has."""
+        return any(_has_ended(self._fetch_record(job)) for _ in _poll_for(seconds))
 
     def _await_start(self, job: str) -> None:
-        """So that what is wrong with the cluster or the input is an error of the submission."""
+        """Wait until a job is solving, so that `submit` raises any trouble with the cluster or the input."""
         seconds = seconds_setting("SCENARIST_START_SECONDS") or SECONDS_TO_START
-        for _ in _polls(seconds):
-            record, log = self._look(job)
+        accepted = False
+        for _ in _poll_for(seconds):
+            record, log = self._fetch(job)
             if events.RESULT in log.events:
                 return
-            if _job(record).ended or log.events.keys() & {events.BAD_INPUT, events.FAILURE}:
+            if _has_ended(record) or events.BAD_INPUT in log.events or events.FAILURE in log.events:
                 error = _failure(record, log)
                 raise error if isinstance(error, InputError) else ClusterError(str(error))
             if events.SOLVING in log.events:
                 return
-        if events.ACCEPTED not in log.events:  # if it is, the problem is merely long to read
-            self._server.ask("POST", f"/api/jobs/{job}/stop")
+            accepted = events.ACCEPTED in log.events
+        if not accepted:  # an accepted job merely has a problem that is slow to read
+            self._dashboard.request("POST", f"{_route(job)}/stop")
             raise ClusterError(
                 f"the cluster did not start job {job} within {seconds:g} s, so it was withdrawn"
             )
 
 
-def _polls(seconds: float) -> Iterator[None]:
-    """At least one."""
+def _poll_for(seconds: float) -> Iterator[None]:
+    """Yield at once, and again after each pause until this many seconds have passed."""
     started = time.monotonic()
     while True:
         yield
-        if (waited := time.monotonic() - started) >= seconds:
+        waited = time.monotonic() - started
+        if waited >= seconds:
             return
-        time.sleep(min(0.2 + waited / 20, LONGEST_PAUSE, seconds - waited))
+        time.sleep(min(SHORTEST_PAUSE + PAUSE_PER_SECOND_WAITED * waited, LONGEST_PAUSE, seconds - waited))
 
 
-def _source(problem: object) -> object:
-    if isinstance(problem, str | PathLike):
-        return Path(problem)
-    family_of(problem)
-    return problem
+def _route(job: object) -> str:
+    """Return the path of a job in Ray's API."""
+    return f"/api/jobs/{quote(str(job), safe='')}"
 
 
-def _checked(given: dict[str, Any]) -> dict[str, Any]:
-    for name in given.keys() - ({option.name for option in fields(Options)} - {"address"}):
-        raise InputError(f"{name}: is not an option of a job")
-    options = checked_options(given)
+def _default_name(source: Problem | Path) -> str:
+    return source.resolve().name if isinstance(source, Path) else str(source)
+
+
+def _checked_job_options(keywords: dict[str, OptionValue]) -> dict[str, Any]:
+    """Return the given options as JSON values, or raise an error if one is wrong or cannot apply to a job."""
+    allowed = {field.name for field in fields(Options)} - {"address"}
+    for name in keywords:
+        if name not in allowed:
+            raise InputError(f"{name}: is not an option of a job")
+    options = checked_options(keywords)
     if options.checkpoint and not PurePosixPath(options.checkpoint).is_absolute():
         raise InputError(
             "checkpoint: expected an absolute path on the cluster, since a job's own folder is temporary"
         )
-    return {name: getattr(options, name) for name in given}
+    return {name: getattr(options, name) for name in keywords}
 
 
-def _job(record: dict[str, Any], message: str = "") -> Job:
-    started = (record.get("start_time") or 0) / 1000
-    seconds = max((record.get("end_time") or 1000 * time.time()) / 1000 - started, 0.0)
-    state, submitted = _STATES.get(record["status"], "failed"), datetime.fromtimestamp(started, UTC)
-    return Job(record["submission_id"], record["metadata"][_NAME], state, submitted, seconds, message)
+def _is_scenarist_job(record: _RayRecord) -> bool:
+    return _NAME_KEY in (record.get("metadata") or {})
 
 
-def _failure(record: dict[str, Any], log: events.Log) -> Exception:
+def _has_ended(record: _RayRecord) -> bool:
+    return _job_from(record).ended
+
+
+def _job_from(record: _RayRecord, message: str = "") -> Job:
+    """Return the job that Ray's record describes. Ray gives times in milliseconds since 1970."""
+    start = (record.get("start_time") or 0) / 1000
+    end = record["end_time"] / 1000 if record.get("end_time") else time.time()
+    return Job(
+        id=record["submission_id"],
+        name=record["metadata"][_NAME_KEY],
+        state=_STATE_OF_RAY_STATUS.get(record["status"], "failed"),
+        submitted=datetime.fromtimestamp(start, UTC),
+        seconds=max(end - start, 0.0),
+        message=message,
+    )
+
+
+def _failure(record: _RayRecord, log: events.JobLog) -> Exception:
+    """Return the error that says why a job has no result."""
     if events.BAD_INPUT in log.events:
         return InputError(log.events[events.BAD_INPUT])
     if events.FAILURE in log.events:
         return PoolError(log.events[events.FAILURE])
+    job = record["submission_id"]
     if record["status"] == "STOPPED":
-        return PoolError(f"job {record['submission_id']} was stopped before it had a result")
-    code = record.get("driver_exit_code")
-    cause = log.text.strip().rpartition("\n")[2] if code else (record.get("message") or "").strip()
-    if code and code < 0:
-        cause = f"its master was killed by signal {-code}"
-    return PoolError(f"job {record['submission_id']} ended with no result: {cause}")
+        return PoolError(f"job {job} was stopped before it had a result")
+    exit_code = record.get("driver_exit_code")
+    if not exit_code:
+        cause = (record.get("message") or "").strip()
+    elif exit_code < 0:
+        cause = f"its master was killed by signal {-exit_code}"
+    else:
+        cause = log.last_line
+    return PoolError(f"job {job} ended with no result: {cause}")

@@ -1,4 +1,4 @@
-"""A job's master. Ray runs it on the cluster's head, in the folder that the client packed."""
+"""A job's master process. Ray runs it on the cluster's head, in the folder that the client packed."""
 
 import json
 import os
@@ -12,7 +12,7 @@ from typing import Any
 
 from scenarist import api
 from scenarist.jobs import events
-from scenarist.jobs.package import FOLDER, PICKLED, REQUEST
+from scenarist.jobs.package import PICKLED_PROBLEM, PROBLEM_FOLDER, REQUEST_FILE
 from scenarist.master.checkpoints.checkpointer import sigterm_interrupts
 from scenarist.problems.core.errors import InputError
 from scenarist.reports import live
@@ -22,55 +22,75 @@ from scenarist.workers.pool.base import ClusterError, PoolError
 from scenarist.workers.pool.shipping import unpack
 
 
-def run(request: dict[str, Any]) -> None:
-    def tell(name: str, content: Any = None) -> None:
-        print(events.event_line(request["job"], name, content), flush=True)
+def run_job(request: dict[str, Any]) -> None:
+    """Solve the problem that a client's request describes, and send each stage to the client as an event."""
+
+    def send(event: str, content: Any = None) -> None:
+        print(events.event_line(request["job"], event, content), flush=True)
 
     try:
         _check_versions(request)
-        if (workers := request["options"].get("workers")) != 0:
+        workers = request["options"].get("workers")
+        if workers != 0:
             from scenarist.workers.pool.crew import join_cluster
 
             join_cluster(workers or 0)
-        with sigterm_interrupts(), live.progress_display() as show:
-            tell(events.ACCEPTED)
-            problem = _problem(request)
-            tell(events.SOLVING)
-            result = api.solve(problem, callback=show, **request["options"])
+        with sigterm_interrupts(), live.progress_display() as show_iteration:
+            send(events.ACCEPTED)
+            problem = _load_problem(request)
+            send(events.SOLVING)
+            result = api.solve(problem, callback=show_iteration, **request["options"])
             if result.status != "interrupted":  # Ray kills a stopped job that lingers
                 result = with_distribution(result)
-            signal.signal(signal.SIGTERM, signal.SIG_IGN)
+            signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a late stop must not cut the result short
             print(result)
-            tell(events.RESULT, result.to_dict())
-    except (InputError, PoolError) as error:
-        tell(events.BAD_INPUT if isinstance(error, InputError) else events.FAILURE, str(error))
+            send(events.RESULT, result.to_dict())
+    except InputError as error:
+        send(events.BAD_INPUT, str(error))
+        raise
+    except PoolError as error:
+        send(events.FAILURE, str(error))
         raise
 
 
 def _check_versions(request: dict[str, Any]) -> None:
+    """Raise an error if the client has another Scenarist, or pickled the problem in another Python."""
     if request["scenarist"] != version("scenarist"):
         raise ClusterError(
             f"the cluster has Scenarist {version('scenarist')}, but the client has {request['scenarist']}"
         )
-    if request.get("python", own := list(sys.version_info[:2])) != own:
-        theirs = ".".join(map(str, request["python"]))
-        raise ClusterError(
-            f"the cluster has Python {own[0]}.{own[1]}, but the problem was built in {theirs}; submit a file"
-        )
+    if "python" in request:
+        on_cluster = f"{sys.version_info.major}.{sys.version_info.minor}"
+        on_client = ".".join(map(str, request["python"]))
+        if on_client != on_cluster:
+            raise ClusterError(
+                f"the cluster has Python {on_cluster}, but the problem was built in {on_client}; "
+                "submit a file"
+            )
 
 
-def _problem(request: dict[str, Any]) -> Any:
-    if "path" not in request:
-        try:
-            return unpack(Path(PICKLED).read_bytes(), ())
-        except ImportError as error:
-            raise ClusterError(f"the problem needs a library that the cluster lacks: {error}") from None
-    os.chdir(FOLDER)
-    return api.read(request["path"], request.get("maximize", False))
+def _load_problem(request: dict[str, Any]) -> api.Problem:
+    """Return the job's problem, from its files or else from its pickle."""
+    if "path" in request:
+        os.chdir(PROBLEM_FOLDER)
+        return api.read(request["path"], request.get("maximize", False))
+    try:
+        problem: api.Problem = unpack(Path(PICKLED_PROBLEM).read_bytes(), ())
+    except ImportError as error:
+        raise ClusterError(f"the problem needs a library that the cluster lacks: {error}") from None
+    return problem
+
+
+def main() -> None:
+    """Run the job in the current folder, from a copy of that folder.
+
+    Nodes that share a disk each unpack Ray's folder anew when the job joins the cluster.
+    """
+    with plain_messages(), tempfile.TemporaryDirectory(prefix="scenarist-job") as copy:
+        shutil.copytree(".", copy, dirs_exist_ok=True)
+        os.chdir(copy)
+        run_job(json.loads(Path(REQUEST_FILE).read_bytes()))
 
 
 if __name__ == "__main__":
-    # Nodes that share a disk each unpack Ray's folder anew when the job joins the cluster.
-    with plain_messages(), tempfile.TemporaryDirectory(prefix="scenarist-job") as own:
-        os.chdir(shutil.copytree(".", own, dirs_exist_ok=True))
-        run(json.loads(Path(REQUEST).read_bytes()))
+    main()

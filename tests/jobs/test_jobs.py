@@ -9,22 +9,30 @@ import zipfile
 from contextlib import nullcontext
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from importlib.metadata import version
+from typing import NamedTuple
 
 import numpy as np
 import pytest
 
 import scenarist as sc
-from scenarist.jobs import events, package, runner, server
+from scenarist.jobs import dashboard, events, package, runner
 from scenarist.master.twostage.outcomes import RecourseOutcomes
 from scenarist.reports.stored import result_from
 
 from support.commands import run_cli
 from support.loopback_cluster import free_port
+from support.marks import one_in
 from support.paths import MICROGRID, ROOT
 from support.stored_runs import game, lognormal, mpcc, newsvendor
 
 TOKEN = "a1" * 32
-RAY = {"/api/version": (200, {"ray_version": version("ray")})}
+RAY_VERSION_ANSWER = {"/api/version": (200, {"ray_version": version("ray")})}
+
+
+class SeenRequest(NamedTuple):
+    path: str
+    authorization: str
+    body: bytes
 
 
 @pytest.fixture(autouse=True)
@@ -37,13 +45,17 @@ def token(monkeypatch, tmp_path):
 
 @pytest.fixture
 def serve():
-    """Answers by the longest route that begins a request's path. Returns the URL, and the requests seen."""
-    answers, seen = {}, []
+    """A function that sets a mock server's answers, and returns its URL and the list of requests it sees.
+
+    A request gets the answer of the longest route that begins its path.
+    """
+    answers = {}
+    seen = []
 
     class Handler(BaseHTTPRequestHandler):
         def answer(self):
             body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
-            seen.append((self.command, self.path, self.headers["Authorization"], body))
+            seen.append(SeenRequest(self.path, self.headers["Authorization"], body))
             code, content = answers[max((route for route in answers if self.path.startswith(route)), key=len)]
             self.send_response(code)
             self.end_headers()
@@ -54,20 +66,29 @@ def serve():
         def log_message(self, *_):
             pass
 
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as own:
-        threading.Thread(target=own.serve_forever, args=(0.01,), daemon=True).start()
-        yield lambda given: (answers.update(given), f"http://127.0.0.1:{own.server_port}", seen)[1:]
-        own.shutdown()
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+
+        def answer_with(given):
+            answers.update(given)
+            return f"http://127.0.0.1:{server.server_port}", seen
+
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        yield answer_with
+        server.shutdown()
 
 
-@pytest.mark.parametrize("command", [["job", "list"], ["job", "submit", MICROGRID], ["solve", MICROGRID]])
+@pytest.mark.parametrize(
+    "command", one_in(2, [["job", "list"], ["job", "submit", MICROGRID], ["solve", MICROGRID]])
+)
 def test_an_unreachable_cluster(command):
     done = run_cli(*command, "--address", f"127.0.0.1:{free_port()}")
-    assert done.returncode == 2 and "cannot be reached" in done.stderr and "Traceback" not in done.stderr
+    assert done.returncode == 2
+    assert "cannot be reached" in done.stderr
+    assert "Traceback" not in done.stderr
 
 
 def test_a_cluster_that_never_answers(monkeypatch):
-    monkeypatch.setattr(server, "SECONDS_TO_ANSWER", 0.2)
+    monkeypatch.setattr(dashboard, "SECONDS_TO_ANSWER", 0.2)
     with (
         socket.create_server(("127.0.0.1", 0)) as silent,
         pytest.raises(sc.PoolError, match="did not answer within"),
@@ -96,22 +117,24 @@ def test_servers_that_are_not_the_right_ray(serve, answer, message):
 def test_a_job_that_never_starts_is_withdrawn(serve, monkeypatch):
     monkeypatch.setenv("SCENARIST_START_SECONDS", "0.3")
     pending = {"submission_id": "a", "status": "PENDING", "metadata": {"scenarist_name": "a"}}
-    url, seen = serve(RAY | {"/api/packages": (200, ""), "/api/jobs": (200, pending)})
+    url, seen = serve(RAY_VERSION_ANSWER | {"/api/packages": (200, ""), "/api/jobs": (200, pending)})
     with pytest.raises(sc.PoolError, match=r"did not start job .* within 0\.3 s"):
         sc.Jobs(url).submit(MICROGRID, name="a; b", cuts=3)
-    assert seen[-1][1].endswith("/stop") and all(TOKEN.encode() not in body for *_, body in seen)
-    assert json.loads(seen[2][3])["entrypoint"] == "exec sh start.sh"
+    assert seen[-1].path.endswith("/stop")
+    assert all(TOKEN.encode() not in request.body for request in seen)
+    assert json.loads(seen[2].body)["entrypoint"] == "exec sh start.sh"
 
 
 def test_the_token_is_found_as_ray_finds_it_and_is_never_left_out(serve, monkeypatch, tmp_path):
-    url, seen = serve(RAY | {"/api/jobs": (200, [])})
+    url, seen = serve(RAY_VERSION_ANSWER | {"/api/jobs": (200, [])})
     (tmp_path / ".ray").mkdir()
     for path, text in ((tmp_path / ".ray" / "auth_token", "home\n"), (tmp_path / "named", "named")):
         path.write_text(text)
     monkeypatch.setenv("RAY_AUTH_TOKEN_PATH", str(tmp_path / "named"))
     monkeypatch.setenv("RAY_AUTH_MODE", "disabled")
     for expected, variable in ((TOKEN, "RAY_AUTH_TOKEN"), ("named", "RAY_AUTH_TOKEN_PATH"), ("home", "NONE")):
-        assert sc.Jobs(url).list() == [] and seen[-1][2] == f"Bearer {expected}"
+        assert sc.Jobs(url).list() == []
+        assert seen[-1].authorization == f"Bearer {expected}"
         monkeypatch.delenv(variable, raising=False)
     (tmp_path / ".ray" / "auth_token").unlink()
     with pytest.raises(sc.PoolError, match="found no authentication token"):
@@ -136,8 +159,9 @@ def test_bad_input_is_refused_before_anything_is_sent(address, problem, options,
         sc.Jobs(address).submit(problem, **options)
 
 
-def shipped(path, secret):
-    names = zipfile.ZipFile(io.BytesIO(package.package(path, {}, secret))).namelist()
+def shipped(path, token_file):
+    """Return the names of the problem's files in the archive of a job."""
+    names = zipfile.ZipFile(io.BytesIO(package.build_archive(path, {}, token_file))).namelist()
     return {name.removeprefix("problem/") for name in names if name.startswith("problem/")}
 
 
@@ -148,16 +172,16 @@ def test_what_is_shipped(tmp_path, monkeypatch):
         (tmp_path / name).write_text(name)
     assert shipped(tmp_path / "model.py", tmp_path / "token") == kept
     assert shipped(tmp_path / "m.nl", tmp_path / "token") == {"m.nl", "m.col"}
-    monkeypatch.setattr(package, "MAX_FILES", 2)
+    monkeypatch.setattr(package, "MAX_FOLDER_FILES", 2)
     with pytest.raises(sc.InputError, match="its folder is shipped with it, and holds too much"):
         shipped(tmp_path / "model.py", tmp_path / "token")
 
 
 def test_events_are_taken_out_of_a_log():
     log = f"one\nno newline{events.event_line('a', 'solving')}\n{events.event_line('a', 'result', [1])}"
-    assert events.parsed("a", log, False) == ("one\nno newline\n", {"solving": None})
-    assert events.parsed("a", log, True).events["result"] == [1]
-    assert "result" not in events.parsed("a", log[:-2], True).events
+    assert events.parse_log("a", log, ended=False) == ("one\nno newline\n", {"solving": None})
+    assert events.parse_log("a", log, ended=True).events["result"] == [1]
+    assert "result" not in events.parse_log("a", log[:-2], ended=True).events
 
 
 @pytest.mark.parametrize(
@@ -173,25 +197,38 @@ def test_events_are_taken_out_of_a_log():
 def test_a_result_comes_back_from_its_json(problem):
     result = sc.solve(problem(), workers=0)
     back = result_from(json.loads(json.dumps(result.to_dict())))
-    assert type(back) is type(result) and back.to_dict() == result.to_dict()
-    assert back.lower_bound <= result.lower_bound and np.array_equal(back.x, result.x)
+    assert type(back) is type(result)
+    assert back.to_dict() == result.to_dict()
+    assert back.lower_bound <= result.lower_bound
+    assert np.array_equal(back.x, result.x)
     with pytest.raises(sc.InputError):
         back.recourse(0)
 
 
-@pytest.mark.parametrize(("stage", "status"), [("solving", "interrupted"), ("distribution", "solved")])
-def test_a_job_stopped_at_any_stage_tells_its_result(stage, status, monkeypatch, capsys):
+@pytest.mark.parametrize(
+    ("stage", "status", "distributions_sought"),
+    [("solving", "interrupted", 0), ("distribution", "solved", 1)],
+)
+def test_a_job_stopped_at_any_stage_tells_its_result(
+    stage, status, distributions_sought, monkeypatch, capsys
+):
     sought = []
 
     def stop(*_):
         signal.raise_signal(signal.SIGTERM)
 
-    monkeypatch.setattr(runner, "_problem", lambda _: sc.read(MICROGRID))
-    monkeypatch.setattr(RecourseOutcomes, "distribution", lambda _: (sought.append(1), stop()))
+    def stop_in_distribution(_):
+        sought.append(1)
+        stop()
+
+    monkeypatch.setattr(runner, "_load_problem", lambda _: sc.read(MICROGRID))
+    monkeypatch.setattr(RecourseOutcomes, "distribution", stop_in_distribution)
     if stage == "solving":
         monkeypatch.setattr(runner.live, "progress_display", lambda: nullcontext(stop))
-    runner.run(
+    runner.run_job(
         {"job": "a", "scenarist": version("scenarist"), "options": {"workers": 0, "method": "lshaped"}}
     )
-    result = result_from(events.parsed("a", capsys.readouterr().out, True).events[events.RESULT])
-    assert result.status == status and result.x is not None and len(sought) == (stage == "distribution")
+    result = result_from(events.parse_log("a", capsys.readouterr().out, ended=True).events[events.RESULT])
+    assert result.status == status
+    assert result.x is not None
+    assert len(sought) == distributions_sought
