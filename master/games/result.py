@@ -1,6 +1,6 @@
 """What solving a game returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from scenarist.master.run.result import Result, as_json
@@ -9,34 +9,46 @@ from scenarist.problems.core.arrays import Floats
 
 @dataclass(frozen=True)
 class Player:
-    """`objective` is in the player's own sense, payments to the others included; `cost` is its negative if
-    the player maximises. Figures are None if the run ended before they were found."""
+    """One player's part of a game's result. Its numbers are None if the run ended before they were found."""
 
     x: Floats
     x_names: tuple[str, ...] = field(repr=False)
-    cost: float | None = None
-    objective: float | None = None
+    cost: float | None = None  # the objective, or its negative if the player maximises
+    objective: float | None = None  # in the player's sense, with its payments to the others
     gain: float | None = None  # from its best response to the others
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the player's decision by name, and its numbers."""
+        x = dict(zip(self.x_names, self.x.tolist(), strict=True))
+        return {"x": x, "cost": self.cost, "objective": self.objective, "gain": self.gain}
 
 
 @dataclass(frozen=True)
 class GameResult(Result):
-    """`x` stacks the players. `objective` and the bounds are those of the potential, if one was solved."""
+    """The result of a game, in which `x` stacks the players' decisions.
+
+    `objective` and the bounds are those of the potential, if one was solved.
+    """
 
     KIND = "game"
 
     players: tuple[Player, ...] = ()
 
+    @staticmethod
+    def from_joint_result(result: Result, players: tuple[Player, ...]) -> "GameResult":
+        """Return the result of solving for all players at once, with each player's part added."""
+        common = {declared.name: getattr(result, declared.name) for declared in fields(Result)}
+        return GameResult(**common, players=players)
+
     @property
     def largest_gain(self) -> float | None:
-        """The most that any player gains by deviating alone."""
+        """The most that any player gains by deviating alone, or None unless every gain is known."""
         gains = [player.gain for player in self.players if player.gain is not None]
-        return max(gains) if gains and len(gains) == len(self.players) else None
+        if len(gains) < len(self.players):
+            return None
+        return max(gains, default=None)
 
     def to_dict(self) -> dict[str, Any]:
-        players = [
-            {"x": dict(zip(own.x_names, own.x.tolist(), strict=True))}
-            | {name: getattr(own, name) for name in ("cost", "objective", "gain")}
-            for own in self.players
-        ]
-        return super().to_dict() | dict(as_json({"players": players, "largest_gain": self.largest_gain}))
+        """Return the result as JSON values, with each player's part."""
+        players = as_json([player.to_dict() for player in self.players])
+        return super().to_dict() | {"players": players, "largest_gain": as_json(self.largest_gain)}

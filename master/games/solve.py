@@ -1,37 +1,31 @@
-"""Solves a game by its potential or its optimality conditions, then lets each player try to do better."""
+"""Solves a game by its potential or by its KKT conditions, and then verifies the equilibrium."""
 
-import math
 import time
 from dataclasses import replace
 
 import numpy as np
 
-from scenarist.master.checkpoints.checkpointer import Checkpointer
 from scenarist.master.games.result import GameResult, Player
+from scenarist.master.games.verification import MIN_COST_SHARE, tightened, verify_equilibrium
 from scenarist.master.lcp.family import COMPLEMENTARITY
 from scenarist.master.run.family import Run
 from scenarist.master.run.options import EXACT_TOL, Options
-from scenarist.master.run.progress import Callback, Progress
+from scenarist.master.run.progress import Progress
 from scenarist.master.run.result import Result
-from scenarist.master.run.scenario_choice import chosen_scenarios, sample_caveat
-from scenarist.master.run.stopping import CUT_SHORT, Stop
+from scenarist.master.run.scenario_choice import chosen_scenarios
 from scenarist.master.twostage.family import TWO_STAGE
 from scenarist.master.twostage.outcomes import RecourseOutcomes
-from scenarist.master.twostage.solve import solve_inner, solve_two_stage
+from scenarist.master.twostage.solve import solve_two_stage
 from scenarist.problems.core.arrays import Floats
 from scenarist.problems.core.errors import InputError
 from scenarist.problems.games.conditions import optimality_conditions
 from scenarist.problems.games.game import NashGame
-from scenarist.problems.twostage.problem import TwoStageQP
 from scenarist.problems.twostage.scaling import scale
-from scenarist.problems.uncertainty.scenarios import is_enumerated
 from scenarist.workers.pool.opening import one_pool
 
-# A player's gain is judged against its own cost, or this share of all the costs if that is more. The
-# potential's gap bounds every gain, so it is closed that much further.
-SMALLEST_SHARE = 0.01
-RESPONSE_ACCURACY = 0.1
-CONDITIONS_TOL = 1e-10  # the residual is also a breach of constraints, which must pass as feasible
+# The potential's gap bounds every player's gain, so it must meet the tolerance of the smallest player.
+JOINT_ACCURACY = MIN_COST_SHARE / 2  # relative to the tolerance of the run
+KKT_TOL = 1e-10  # the KKT residual is also a constraint violation, which must pass as feasible
 
 
 def choose_method(game: NashGame, options: Options) -> str:
@@ -43,127 +37,83 @@ def choose_method(game: NashGame, options: Options) -> str:
 
 def solve_game(game: NashGame, run: Run) -> GameResult:
     """Find an equilibrium, and verify it by each player's best response."""
-    options, callback, checkpointer, started = run.options, run.callback, run.checkpointer, run.started
-    if options.cvar_weight:
+    if run.options.cvar_weight:
         raise InputError(
             "cvar_weight: a game's players are risk neutral; the CVaR of their sum is no one's aim"
         )
-    potential = game.joint_problem.problem
     by_potential = game.has_potential and run.method in TWO_STAGE.methods
     statistical = by_potential and run.method.statistical
-    options = options if statistical else replace(options, tol=options.tol or EXACT_TOL)
-    checkpointer.claim("game", potential.numerical_model, game.joint_problem.jacobian)
+    solve_jointly = _minimise_potential if by_potential else _solve_kkt_conditions
+    joint = game.joint_problem
+    run.checkpointer.claim("game", joint.problem.numerical_model, joint.jacobian)
     with one_pool():
-        closer = options if statistical else _closer(options, SMALLEST_SHARE / 2)
-        found = (
-            solve_two_stage(potential, TWO_STAGE.start(potential, closer, callback, checkpointer.inner()))
-            if by_potential
-            else _by_conditions(game, closer, callback, checkpointer.inner())
-        )
-        result = replace(GameResult(**vars(found)), options=found.options if statistical else options)
-        if found.x is not None:
-            parts = np.split(found.x, np.cumsum([len(player.x_names) for player in game.players])[:-1])
-            players = (Player(x, own.x_names) for x, own in zip(parts, game.players, strict=True))
-            result = replace(result, players=tuple(players))
-            if found.status == "solved" or (found.status == "stalled" and (found.residual or 0) <= EXACT_TOL):
-                result = _verified(
-                    game, result, statistical, Progress(options, 1.0, started, checkpointer=checkpointer)
-                )
+        if statistical:
+            joint_result = solve_jointly(game, run, run.options)
+        else:
+            run = run.with_default_tol(EXACT_TOL)
+            joint_result = solve_jointly(game, run, tightened(run.options, JOINT_ACCURACY))
+            joint_result = replace(joint_result, options=run.options)
+        result = GameResult.from_joint_result(joint_result, _split_by_player(game, joint_result.x))
+        if _may_be_equilibrium(result):
+            progress = Progress(run.options, 1.0, run.started, checkpointer=run.checkpointer)
+            result = verify_equilibrium(game, result, statistical, progress)
     for i, player in enumerate(game.players):
         player.publish_decision(result.players[i].x if result.players else None)
-    return replace(result, seconds=time.monotonic() - started + checkpointer.earlier_seconds)
+    return replace(result, seconds=time.monotonic() - run.started + run.checkpointer.earlier_seconds)
 
 
-def _by_conditions(
-    game: NashGame, options: Options, callback: Callback | None, checkpointer: Checkpointer
-) -> Result:
+def _minimise_potential(game: NashGame, run: Run, options: Options) -> Result:
+    """Solve the game's potential as a two-stage program, with these options, as a part of `run`."""
+    potential = game.joint_problem.problem
+    inner_run = TWO_STAGE.start(potential, options, run.callback, run.checkpointer.inner())
+    return solve_two_stage(potential, inner_run)
+
+
+def _solve_kkt_conditions(game: NashGame, run: Run, options: Options) -> Result:
+    """Solve the players' KKT conditions as a stochastic LCP, with these options, as a part of `run`.
+
+    The result is in terms of the players' variables, without the multipliers.
+    """
     from scenarist.master.lcp.solve import solve_lcp
 
-    joint = game.joint_problem.problem
-    if joint.numerical_model.first.integer.any():
+    checkpointer = run.checkpointer.inner()
+    problem = game.joint_problem.problem
+    model = problem.numerical_model
+    if model.first.integer.any():
         raise InputError("method: newton and splitting cannot solve a game with integer variables")
     if options.method not in COMPLEMENTARITY.method_names and not game.has_potential:
         raise InputError(
             "method: a game with non-symmetric coupling has no potential; use auto, newton or splitting"
         )
-    options = replace(options, tol=min(options.tol or 1, CONDITIONS_TOL))
-    found = solve_lcp(
-        optimality_conditions(joint.numerical_model, game.joint_problem.jacobian),
-        ((), ()),
-        COMPLEMENTARITY.start(game, options, callback, checkpointer),
-    )[0]
-    if found.x is None:
-        return replace(found, x_names=joint.x_names)
-    scaled = scale(
-        replace(joint.numerical_model, scenarios=chosen_scenarios(joint.numerical_model.scenarios, options))
+    options = replace(options, tol=min(options.tol or KKT_TOL, KKT_TOL))
+    conditions = optimality_conditions(model, game.joint_problem.jacobian)
+    no_names = ((), ())
+    result, _ = solve_lcp(
+        conditions, no_names, COMPLEMENTARITY.start(game, options, run.callback, checkpointer)
     )
-    x = found.x[: joint.numerical_model.first.n]
-    outcomes = RecourseOutcomes(joint, scaled, x / scaled.x_unit)
-    return replace(found, x=x[joint.user_x_columns], x_names=joint.x_names, outcomes=outcomes)
+    if result.x is None:
+        return replace(result, x_names=problem.x_names)
+    x = result.x[: model.first.n]
+    scaled = scale(replace(model, scenarios=chosen_scenarios(model.scenarios, options)))
+    outcomes = RecourseOutcomes(problem, scaled, x / scaled.x_unit)
+    return replace(result, x=x[problem.user_x_columns], x_names=problem.x_names, outcomes=outcomes)
 
 
-def _closer(options: Options, factor: float) -> Options:
-    assert options.tol
-    return replace(options, tol=factor * options.tol, abs_tol=options.abs_tol and factor * options.abs_tol)
-
-
-def _verified(game: NashGame, result: GameResult, statistical: bool, clock: Progress) -> GameResult:
-    options, decisions = result.options, [player.x for player in result.players]
-    sample = None
-    if options.samples and not statistical:
-        sample = chosen_scenarios(game.joint_problem.problem.numerical_model.scenarios, options).block(
-            0, options.samples
-        )
-    problems = [
-        game.best_response_problem(i, decisions, sample and game.joint_problem.share(i, *sample))
-        for i in range(len(decisions))
-    ]
-    unchecked = replace(result, certificate="statistical" if statistical else "feasible")
-    try:
-        players = tuple(_respond(own, x, options, clock) for own, x in zip(problems, decisions, strict=True))
-    except Stop as stop:
-        return replace(
-            unchecked, status=stop.status, message=f"The point could not be verified. {stop.message}".strip()
-        )
-    except KeyboardInterrupt:
-        return replace(
-            unchecked, status="interrupted", message="Interrupted while finding the best responses."
-        )
-    if statistical:  # the gains are estimates, and `optimality_gap` bounds each
-        return replace(result, players=players)
-    least = SMALLEST_SHARE * max(sum(abs(player.cost or 0) for player in players), abs(result.objective or 0))
-    for i, (problem, player) in enumerate(zip(problems, players, strict=True)):
-        unit = scale(problem.numerical_model).objective_unit
-        if (player.gain or 0) > unit * Progress(options, unit, clock.started).tolerance(
-            max(abs(player.cost or 0), least) / unit
-        ):
-            message = (
-                f"Player {i} might gain {player.gain:.3g} by deviating, which is more than the tolerance."
-            )
-            return replace(unchecked, status="stalled", message=message, players=players)
-    message = "No player gains by deviating alone." + (sample_caveat(options) if sample else "")
-    return replace(result, status="solved", certificate="equilibrium", message=message, players=players)
-
-
-def _respond(problem: TwoStageQP, x: Floats, options: Options, clock: Progress) -> Player:
-    """The player's cost at x, and its gain from the best response: certified if its law can be listed."""
-    from scenarist.master.twostage.evaluate import evaluate_two_stage
-
-    exact, sign = is_enumerated(problem.numerical_model.scenarios), -1 if problem.maximize else 1
-    own = replace(options, method="auto", subset="all", samples=None, max_iterations=None, time_limit=None)
-    if exact:
-        own = _closer(replace(own, tol=min(own.tol or 1, EXACT_TOL)), RESPONSE_ACCURACY)
-
-    def cost(decision: Floats) -> float:
-        return sign * evaluate_two_stage(problem, decision, own, np.empty(0), False, False).mean
-
-    present, left = cost(x), clock.seconds_left_or_stop()
-    if not math.isfinite(present):
-        raise Stop("stalled", "A player's decision has no optimal recourse in some scenario.")
-    best = solve_inner(
-        problem, replace(own, time_limit=left if left < math.inf else None), clock.checkpointer.inner()
+def _split_by_player(game: NashGame, x: Floats | None) -> tuple[Player, ...]:
+    """Return each player's part of the stacked decision, or no players if there is no decision."""
+    if x is None:
+        return ()
+    ends = np.cumsum([len(player.x_names) for player in game.players])
+    decisions = np.split(x, ends[:-1])
+    return tuple(
+        Player(decision, player.x_names) for decision, player in zip(decisions, game.players, strict=True)
     )
-    if best.x is None or best.status not in ("solved", "stalled"):
-        raise Stop(best.status if best.status in CUT_SHORT else "stalled", best.message)
-    least = min(sign * best.lower_bound, sign * best.upper_bound) if exact else cost(best.x)
-    return Player(x, problem.x_names, present, sign * present, max(present - least, 0.0))
+
+
+def _may_be_equilibrium(result: Result) -> bool:
+    """Return whether a point is worth verifying. One that stalled may still meet the user's tolerance."""
+    if result.x is None:
+        return False
+    if result.status == "stalled":
+        return (result.residual or 0) <= EXACT_TOL
+    return result.status == "solved"

@@ -1,3 +1,5 @@
+"""Nash games, against closed forms and against best responses that CVXPY finds."""
+
 import json
 import runpy
 
@@ -8,70 +10,92 @@ from scipy import stats
 import scenarist as sc
 
 from support.commands import run_cli
+from support.marks import one_in
 from support.oracle import optimum, random_problem
 from support.paths import ROOT
 
 COURNOT = ROOT / "examples" / "cournot.py"
 
 
-def cournot_equilibrium(own):
-    """Firm i's condition: A − cᵢ − B Σx − (B + PENALTY E[(1 − share)²]) xᵢ = 0."""
-    curvatures = [own["PENALTY"] * law.probabilities @ (1 - law.values) ** 2 for law in own["AVAILABILITY"]]
-    x = np.linalg.solve(
-        own["B"] * (1 + np.eye(3)) + np.diag(curvatures), own["A"] - np.array(own["BUILDING_COSTS"])
+def cournot_equilibrium(example):
+    """Return the firms' capacities and profits, from the variables of the example's file.
+
+    Firm i's condition is A − cᵢ − B Σx − (B + PENALTY E[(1 − share)²]) xᵢ = 0.
+    """
+    A, B = example["A"], example["B"]
+    penalty_slopes = np.array(
+        [
+            example["PENALTY"] * share.probabilities @ (1 - share.values) ** 2
+            for share in example["AVAILABILITY"]
+        ]
     )
-    return x, (own["B"] + np.array(curvatures) / 2) * x**2
+    x = np.linalg.solve(
+        B * (1 + np.eye(3)) + np.diag(penalty_slopes), A - np.array(example["BUILDING_COSTS"])
+    )
+    return x, (B + penalty_slopes / 2) * x**2
 
 
 @pytest.mark.parametrize("method", ["extensive", "lshaped", "newton", "sampled", "cut-sampling"])
 def test_the_cournot_example_meets_its_closed_form(method):
-    own = runpy.run_path(COURNOT)
-    (x, profits), result = cournot_equilibrium(own), sc.solve(own["problem"], method)
-    exact = "sampl" not in method
+    example = runpy.run_path(COURNOT)
+    x, profits = cournot_equilibrium(example)
+    result = sc.solve(example["problem"], method)
+    exact = method not in ("sampled", "cut-sampling")
     assert (result.status, result.certificate) == ("solved", "equilibrium" if exact else "statistical")
     assert result.x == pytest.approx(x, rel=1e-4 if exact else 0.02)
-    assert [player.objective for player in result.players] == pytest.approx(
-        profits, rel=2e-4 if exact else 0.04
-    )
-    assert [-player.cost for player in result.players] == [player.objective for player in result.players]
+    objectives = [player.objective for player in result.players]
+    assert objectives == pytest.approx(profits, rel=2e-4 if exact else 0.04)
+    assert [-player.cost for player in result.players] == objectives
     assert result.largest_gain <= (1e-6 * profits.min() if exact else result.optimality_gap + 1e-3)
-    assert own["firms"][1]._first_stage[0].value == result.players[1].x[0] == result.x[1]
+    assert example["firms"][1]._first_stage[0].value == result.players[1].x[0] == result.x[1]
 
 
 def test_the_command_reports_each_player():
     done = run_cli("solve", COURNOT, "--json")
-    record, (x, profits) = json.loads(done.stdout), cournot_equilibrium(runpy.run_path(COURNOT))
-    assert done.returncode == 0 and record["x"]["player2.capacity"] == pytest.approx(x[2], rel=1e-4)
-    assert (
-        record["players"][0]["objective"] == pytest.approx(profits[0], rel=1e-4)
-        and record["largest_gain"] < 1e-3
-    )
+    assert done.returncode == 0
+    record = json.loads(done.stdout)
+    x, profits = cournot_equilibrium(runpy.run_path(COURNOT))
+    assert record["x"]["player2.capacity"] == pytest.approx(x[2], rel=1e-4)
+    assert record["players"][0]["objective"] == pytest.approx(profits[0], rel=1e-4)
+    assert record["largest_gain"] < 1e-3
 
 
 def random_game(seed, kinds, symmetric=True):
-    """Each player's arrays, with tables of different lengths, and a coupling that their Q outweigh."""
-    rng, data = np.random.default_rng(seed), [random_problem(seed + i, kind) for i, kind in enumerate(kinds)]
+    """Return each player's arrays, with tables of different lengths, and a coupling that their Q outweigh."""
+    rng = np.random.default_rng(seed)
+    data = [random_problem(seed + i, kind) for i, kind in enumerate(kinds)]
     coupling = {}
-    for i, own in enumerate(data):
-        own["Q"] = own.get("Q", 0) + 6 * np.eye(len(own["c"]))
+    for i, arrays in enumerate(data):
+        arrays["Q"] = arrays.get("Q", 0) + 6 * np.eye(len(arrays["c"]))
         for j in range(i):
-            coupling[i, j] = rng.uniform(-0.5, 0.5, (len(own["c"]), len(data[j]["c"])))
+            coupling[i, j] = rng.uniform(-0.5, 0.5, (len(arrays["c"]), len(data[j]["c"])))
             coupling[j, i] = coupling[i, j].T if symmetric else rng.uniform(-1, 0, coupling[i, j].T.shape)
     return data, coupling
 
 
 @pytest.mark.parametrize(
-    "seed, kinds", [(0, ["complete"] * 3), (3, ["tight", "degenerate"]), (7, ["integer", "tight"])]
+    ("seed", "kinds", "method"),
+    one_in(
+        2,
+        [
+            (0, ["complete"] * 3, "extensive"),
+            (0, ["complete"] * 3, "lshaped"),
+            (3, ["tight", "degenerate"], "lshaped"),
+            (3, ["tight", "degenerate"], "extensive"),
+            (7, ["integer", "tight"], "lshaped"),
+            (7, ["integer", "tight"], "extensive"),
+        ],
+    ),
 )
-@pytest.mark.parametrize("method", ["extensive", "lshaped"])
 def test_no_player_can_do_better_by_cvxpy(seed, kinds, method):
     data, coupling = random_game(seed, kinds)
     check_equilibrium(data, coupling, method)
 
 
-@pytest.mark.parametrize("seed", [*range(8), 30])
-def test_nor_with_coupling_that_is_not_symmetric(seed):
-    check_equilibrium(*random_game(seed, ["complete", "tight", "degenerate"], symmetric=False), "auto")
+@pytest.mark.parametrize("seed", one_in(8, [*range(8), 30]))
+def test_no_player_can_do_better_if_the_coupling_is_not_symmetric(seed):
+    data, coupling = random_game(seed, ["complete", "tight", "degenerate"], symmetric=False)
+    check_equilibrium(data, coupling, "auto")
 
 
 def test_a_payment_by_one_player_alone_is_not_shared():
@@ -79,38 +103,39 @@ def test_a_payment_by_one_player_alone_is_not_shared():
     game = sc.NashGame([supplier(10)] * 2, {(0, 1): 1})
     for method in ("auto", "splitting"):
         result = sc.solve(game, method)
-        assert result.x == pytest.approx([0.5, 1]) and result.recourse(0) == pytest.approx([9.5, 9])
+        assert result.x == pytest.approx([0.5, 1])
+        assert result.recourse(0) == pytest.approx([9.5, 9])
     with pytest.raises(sc.InputError, match="has no potential"):
         sc.solve(game, "lshaped")
 
 
 def check_equilibrium(data, coupling, method):
-    result = sc.solve(sc.NashGame([sc.TwoStageQP(**own) for own in data], coupling), method)
-    assert result.certificate == "equilibrium" and result.scenarios <= sum(
-        len(own["probabilities"]) for own in data
-    )
-    for i, (own, player) in enumerate(zip(data, result.players, strict=True)):
-        facing = own | {
-            "c": own["c"] + sum(Q @ result.players[j].x for (k, j), Q in coupling.items() if k == i)
-        }
-        assert player.cost == pytest.approx(optimum(facing), rel=1e-5, abs=1e-5)
-        assert player.cost == pytest.approx(optimum(facing, x_fixed=player.x), rel=1e-5, abs=1e-5)
+    """Solve a game, and check each player's cost against its best response to the others."""
+    result = sc.solve(sc.NashGame([sc.TwoStageQP(**arrays) for arrays in data], coupling), method)
+    assert result.certificate == "equilibrium"
+    assert result.scenarios <= sum(len(arrays["probabilities"]) for arrays in data)
+    for i, (arrays, player) in enumerate(zip(data, result.players, strict=True)):
+        prices = sum(matrix @ result.players[j].x for (payer, j), matrix in coupling.items() if payer == i)
+        response = arrays | {"c": arrays["c"] + prices}
+        assert player.cost == pytest.approx(optimum(response), rel=1e-5, abs=1e-5)
+        assert player.cost == pytest.approx(optimum(response, x_fixed=player.x), rel=1e-5, abs=1e-5)
 
 
 def supplier(demand):
-    """Pays x² + 2 per unit short of the demand."""
+    """Return a player that pays x² for its supply, and 2 for each unit by which that is short of demand."""
     return sc.TwoStageQP(c=[0], Q=[[2]], d=[2], T=[[1]], W=[[1]], h_lower=[demand])
 
 
-def test_laws_are_sampled_and_a_sample_is_verified_as_such():
+def test_distributions_are_sampled_and_a_sample_is_verified_as_such():
     # 2x + x/2 = 2 P(demand > x) = 2 (1 − x/4), so x = 2/3.
     game = sc.NashGame([supplier(stats.uniform(0, 4))] * 2, {(0, 1): 0.5, (1, 0): 0.5})
-    whole, sample = sc.solve(game), sc.solve(game, samples=2000)
+    whole = sc.solve(game)
+    sample = sc.solve(game, samples=2000)
     assert (whole.certificate, sample.certificate) == ("statistical", "equilibrium")
-    assert (
-        np.append(whole.x, sample.x) == pytest.approx(2 / 3, abs=0.02) and "sample-average" in sample.message
-    )
-    assert whole.players[0].cost == pytest.approx(31 / 9, abs=0.02) and whole.largest_gain < 0.01
+    assert np.append(whole.x, sample.x) == pytest.approx(2 / 3, abs=0.02)
+    assert "sample-average" in sample.message
+    assert whole.players[0].cost == pytest.approx(31 / 9, abs=0.02)
+    assert whole.largest_gain < 0.01
 
 
 def test_an_outcome_of_probability_zero_still_binds():
