@@ -1,11 +1,12 @@
-"""The problems, and how Scenarist and its peers are timed."""
+"""The two-stage test problems, and how Scenarist and the other solvers, its peers, are timed."""
 
+import math
 import multiprocessing
 import os
 import platform
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -14,11 +15,13 @@ from pathlib import Path
 from typing import Any
 
 import scenarist as sc
+from benchmarks.tables import duration, more_than_if
 from scenarist.problems.twostage.generators import planted_qp
 from scenarist.problems.twostage.model import Model
 
 DATA = Path(os.environ.get("SCENARIST_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
-PLANTED: dict[str, dict[str, Any]] = {
+# The arguments of `planted_qp`, by the problem's name.
+PLANTED_QPS: dict[str, dict[str, Any]] = {
     "QP 4 × 5, K = 65,536, random h": {"scenarios": 65536},
     "QP 4 × 5, K = 65,536, random h, D and T": {"scenarios": 65536, "varying": "DT"},
     "Sparse QP 80 × 100, K = 2,000": {
@@ -28,29 +31,37 @@ PLANTED: dict[str, dict[str, Any]] = {
         "density": 0.05,
     },
 }
-AGREEMENT = 1e-5  # peers' tolerances of 1e-6 bound their residuals, not their objective
+LANDS3_OPTIMUM = 225.6294001
+PEER_OBJECTIVE_TOL = 1e-5  # relative; peers' tolerances of 1e-6 bound their residuals, not their objective
+_LIBRARIES = ("highspy", "piqp", "clarabel", "numba", "ray", "casadi")
 
-# A peer builds its model, which is not timed, and returns the function that solves it.
-Peer = Callable[[Model], Callable[[], float]]
+# A peer builds its model, which is not timed, and returns a function that solves it and gives the objective.
+Solve = Callable[[], float]
+Peer = Callable[[Model], Solve]
 
 
 class Unavailable(Exception):
-    pass
+    """A benchmark cannot run, because its public problems are missing."""
 
 
 @dataclass(frozen=True)
-class Case:
+class TwoStageCase:
+    """A planted QP or a public SMPS problem, by name, or a Monte Carlo sample of one."""
+
     name: str
     samples: int | None = None
 
     def problem(self) -> sc.TwoStageQP:
-        if self.name in PLANTED:
-            return planted_qp(**PLANTED[self.name]).problem
-        if not (DATA / "smps" / self.name).is_dir():
+        """Return the problem with all its scenarios."""
+        if self.name in PLANTED_QPS:
+            return planted_qp(**PLANTED_QPS[self.name]).problem
+        folder = DATA / "smps" / self.name
+        if not folder.is_dir():
             raise Unavailable(f"{self.name} is not in {DATA}; set SCENARIST_DATA")
-        return sc.read(DATA / "smps" / self.name)
+        return sc.read(folder)
 
     def model(self) -> Model:
+        """Return the numerical model for a peer, with the same sample as `solve_checked` draws."""
         model = self.problem().numerical_model
         return model.sampled(self.samples, 0, "monte-carlo") if self.samples else model
 
@@ -59,36 +70,41 @@ class Case:
 
 
 @dataclass(frozen=True)
-class Timing:
+class PeerTiming:
+    """How long a peer took."""
+
     seconds: float
-    capped: bool = False
-    failure: str | None = None
+    timed_out: bool = False  # if so, `seconds` is the time limit
+    failure: str | None = None  # why it has no time
 
     def __str__(self) -> str:
-        return self.failure or f"{'more than ' * self.capped}{duration(self.seconds)}"
-
-
-def duration(seconds: float) -> str:
-    return f"{seconds:.0f} s" if seconds >= 100 else f"{seconds:.3g} s"
-
-
-def row(*cells: object, header: bool = False) -> None:
-    print("| " + " | ".join(map(str, cells)) + " |" + ("\n|" + "---|" * len(cells)) * header, flush=True)
+        return self.failure or more_than_if(self.timed_out, duration(self.seconds))
 
 
 def machine() -> str:
-    info = Path("/proc/cpuinfo")
-    names = [line for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
-    processor = names[0].split(":")[1].strip() if names else platform.processor()
-    libraries = ", ".join(
-        f"{name} {version(name)}" for name in ("highspy", "piqp", "clarabel", "numba", "ray", "casadi")
-    )
-    return f"{processor}, {os.cpu_count()} logical cores; Python {platform.python_version()}, {libraries}"
+    """Return a line that names the processor and the versions of the libraries."""
+    libraries = ", ".join(f"{name} {version(name)}" for name in _LIBRARIES)
+    return f"{_processor()}, {os.cpu_count()} logical cores; Python {platform.python_version()}, {libraries}"
+
+
+def _processor() -> str:
+    cpu_info = Path("/proc/cpuinfo")
+    if cpu_info.exists():
+        for line in cpu_info.read_text().splitlines():
+            if "model name" in line:
+                return line.split(":")[1].strip()
+    return platform.processor()
+
+
+def peak_kibibytes() -> int:
+    """Return the most memory that this process has had resident."""
+    _, _, rest = Path("/proc/self/status").read_text().partition("VmHWM:")
+    return int(rest.split()[0])
 
 
 @contextmanager
 def one_core() -> Iterator[None]:
-    """Child processes inherit the restriction."""
+    """Within this context, keep this process and any that it starts to one core."""
     cores = os.sched_getaffinity(0)
     os.sched_setaffinity(0, {max(cores)})
     try:
@@ -97,64 +113,90 @@ def one_core() -> Iterator[None]:
         os.sched_setaffinity(0, cores)
 
 
-def solved(problem: sc.TwoStageQP, **options: Any) -> sc.Result:
-    """Samples are plain Monte Carlo, like the peers', unless the options say otherwise."""
+def solve_checked(problem: Any, **options: Any) -> sc.Result:
+    """Solve a problem, and raise an error unless it is solved.
+
+    Samples are plain Monte Carlo, like the peers', unless the options say otherwise.
+    """
+    options.setdefault("sampling", "monte-carlo")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "sampling: had no effect")
-        result = sc.solve(problem, **{"sampling": "monte-carlo"} | options)
+        result = sc.solve(problem, **options)
     if result.status != "solved":
         raise AssertionError(f"{problem}: {result.message}")
     return result
 
 
-def median(results: list[sc.Result]) -> sc.Result:
-    return sorted(results, key=lambda result: result.seconds)[len(results) // 2]
+def median_run(results: Iterable[sc.Result]) -> sc.Result:
+    """Return the result whose time is the median."""
+    by_time = sorted(results, key=lambda result: result.seconds)
+    return by_time[len(by_time) // 2]
+
+
+def total_solves(result: sc.Result) -> int:
+    """Return the number of subproblems that a run solved."""
+    return sum(entry.solves for entry in result.history)
+
+
+def total_work(result: sc.Result) -> int:
+    """Return a run's pivots, active-set changes or inner iterations."""
+    return sum(entry.work for entry in result.history)
 
 
 def warm_kernels(problem: sc.TwoStageQP) -> None:
+    """Compile or load the kernels that a problem needs, so that this is not timed."""
     sc.solve(problem, method="lshaped", samples=4, max_iterations=1, workers=0)
 
 
-def time_scenarist(case: Case) -> sc.Result:
-    """The median of three runs with no options set, or of nine quick ones."""
-    problem, results = case.problem(), list[sc.Result]()
+def time_scenarist(case: TwoStageCase) -> sc.Result:
+    """Return the median of three runs with no options set, or of nine if the first takes under a second."""
+    problem = case.problem()
     warm_kernels(problem)
     with one_core():
-        while len(results) < (9 if results and results[0].seconds < 1 else 3):
-            results.append(solved(problem, samples=case.samples))
-    return median(results)
+        first = solve_checked(problem, samples=case.samples)
+        repeats = 8 if first.seconds < 1 else 2
+        others = [solve_checked(problem, samples=case.samples) for _ in range(repeats)]
+    return median_run([first, *others])
 
 
-def check_equal(ours: float | None, theirs: float | None, tolerance: float = 2e-6) -> None:
-    if ours is None or theirs is None or not abs(ours - theirs) <= tolerance * max(1, abs(theirs)):
-        raise AssertionError(f"objectives differ: {ours} and {theirs}")
+def is_close(value: float | None, reference: float, tol: float) -> bool:
+    """Return whether a value is within a tolerance of a reference: relative, or absolute below 1."""
+    return value is not None and abs(value - reference) <= tol * max(1, abs(reference))
 
 
-def time_peer(peer: Peer, case: Case, cap: float, objective: float | None) -> Timing:
-    """Runs in a process of its own, which is ended at the cap."""
+def check_objective(value: float | None, reference: float | None, tol: float = 2e-6) -> None:
+    """Raise an error unless two objectives agree."""
+    if reference is None or not is_close(value, reference, tol):
+        raise AssertionError(f"objectives differ: {value} and {reference}")
+
+
+def time_peer(peer: Peer, case: TwoStageCase, time_limit: float, objective: float | None) -> PeerTiming:
+    """Time a peer in a new process, which is killed at the limit, and check that it finds this objective."""
     context = multiprocessing.get_context("spawn")
-    ours, theirs = context.Pipe()
+    parent_end, child_end = context.Pipe()
     with one_core():
-        process = context.Process(target=_run_peer, args=(peer, case, theirs))
+        process = context.Process(target=_run_peer, args=(peer, case, child_end))
         process.start()
-    theirs.close()
+    child_end.close()
     try:
-        if failure := ours.recv():
-            return Timing(float("inf"), failure=failure)
-        if not ours.poll(cap):
-            return Timing(cap, capped=True)
-        seconds, value = ours.recv()
+        failure = parent_end.recv()
+        if failure:
+            return PeerTiming(math.inf, failure=failure)
+        if not parent_end.poll(time_limit):
+            return PeerTiming(time_limit, timed_out=True)
+        seconds, peer_objective = parent_end.recv()
     except EOFError:
-        return Timing(float("inf"), failure="failed")
+        return PeerTiming(math.inf, failure="failed")
     finally:
         process.kill()
         process.join()
-    check_equal(objective, value, AGREEMENT)
-    return Timing(seconds)
+    check_objective(objective, peer_objective, PEER_OBJECTIVE_TOL)
+    return PeerTiming(seconds)
 
 
-def _run_peer(peer: Peer, case: Case, connection: Connection) -> None:
-    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+def _run_peer(peer: Peer, case: TwoStageCase, connection: Connection) -> None:
+    """Send None once the peer's model is built, or else why it is not; then send its time and objective."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # keeps the peer's log out of the tables
     try:
         solve = peer(case.model())
     except ImportError as error:
@@ -162,5 +204,5 @@ def _run_peer(peer: Peer, case: Case, connection: Connection) -> None:
         return
     connection.send(None)
     started = time.perf_counter()
-    value = solve()
-    connection.send((time.perf_counter() - started, value))
+    objective = solve()
+    connection.send((time.perf_counter() - started, objective))

@@ -1,67 +1,86 @@
-"""General solvers on the extensive form, at tolerance 1e-6. Assembling that form is not timed."""
+"""General solvers as peers, on the extensive form at tolerance 1e-6. Assembling that form is not timed.
 
-from collections.abc import Callable
+The QP solvers get the objective times the number of scenarios, or absolute tolerances would swallow each
+scenario's costs.
+"""
 
 import numpy as np
 from scipy import sparse
 
+from benchmarks.measure import Solve
 from scenarist.problems.twostage.extensive import extensive_form
 from scenarist.problems.twostage.model import Model
 
 TOLERANCE = 1e-6
-Solve = Callable[[], float]
 
 
 def piqp(model: Model) -> Solve:
+    """Prepare PIQP's sparse interior-point solver."""
     import piqp
 
-    # Costs are multiplied by the number of scenarios, or absolute tolerances would swallow them.
-    program, weight, solver = extensive_form(model), len(model.scenarios), piqp.SparseSolver()
-    settings = solver.settings
-    settings.eps_abs = settings.eps_rel = settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = (
-        TOLERANCE
-    )
-    P, G = sparse.csc_matrix(weight * program.hessian), sparse.csc_matrix(program.matrix)
-    bounds = program.row_lower, program.row_upper, program.lower, program.upper
+    program = extensive_form(model)
+    weight = len(model.scenarios)
+    solver = piqp.SparseSolver()
+    solver.settings.eps_abs = solver.settings.eps_rel = TOLERANCE
+    solver.settings.eps_duality_gap_abs = solver.settings.eps_duality_gap_rel = TOLERANCE
+    P = sparse.csc_matrix(weight * program.hessian)
+    G = sparse.csc_matrix(program.matrix)
 
     def solve() -> float:
-        solver.setup(P, weight * program.cost, None, None, G, *bounds)
-        assert solver.solve() == piqp.PIQP_SOLVED
+        solver.setup(
+            P,
+            weight * program.cost,
+            G=G,
+            h_l=program.row_lower,
+            h_u=program.row_upper,
+            x_l=program.lower,
+            x_u=program.upper,
+        )
+        status = solver.solve()
+        assert status == piqp.PIQP_SOLVED
         return program.objective(solver.result.x)
 
     return solve
 
 
 def clarabel(model: Model) -> Solve:
+    """Prepare Clarabel, with each finite bound on a row or a variable as a row of Ax ≤ b."""
     import clarabel
 
-    program, weight, settings = extensive_form(model), len(model.scenarios), clarabel.DefaultSettings()
-    settings.verbose, settings.max_threads = False, 1
+    program = extensive_form(model)
+    weight = len(model.scenarios)
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.max_threads = 1
     settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = TOLERANCE
     rows = sparse.vstack([program.matrix, sparse.eye_array(program.n)])
-    limits = np.concatenate([program.row_upper, program.upper, -program.row_lower, -program.lower])
-    finite = np.flatnonzero(np.isfinite(limits))
+    bounds = np.concatenate([program.row_upper, program.upper, -program.row_lower, -program.lower])
+    finite = np.flatnonzero(np.isfinite(bounds))
     P = sparse.csc_matrix(sparse.triu(weight * program.hessian))
-    A, cones = (
-        sparse.csc_matrix(sparse.vstack([rows, -rows], "csr")[finite]),
-        [clarabel.NonnegativeConeT(len(finite))],
-    )
+    A = sparse.csc_matrix(sparse.vstack([rows, -rows], format="csr")[finite])
+    cones = [clarabel.NonnegativeConeT(len(finite))]
 
     def solve() -> float:
-        found = clarabel.DefaultSolver(P, weight * program.cost, A, limits[finite], cones, settings).solve()
-        assert str(found.status) == "Solved"
-        return program.objective(np.array(found.x))
+        solution = clarabel.DefaultSolver(
+            P, weight * program.cost, A, bounds[finite], cones, settings
+        ).solve()
+        assert str(solution.status) == "Solved"
+        return program.objective(np.array(solution.x))
 
     return solve
 
 
 def osqp(model: Model) -> Solve:
+    """Prepare OSQP, with the variables' bounds as further rows."""
     import osqp
 
-    program, weight, solver = extensive_form(model), len(model.scenarios), osqp.OSQP()
+    program = extensive_form(model)
+    weight = len(model.scenarios)
+    solver = osqp.OSQP()
     P = sparse.csc_matrix(sparse.triu(weight * program.hessian))
     A = sparse.csc_matrix(sparse.vstack([program.matrix, sparse.eye_array(program.n)]))
-    lower, upper = np.append(program.row_lower, program.lower), np.append(program.row_upper, program.upper)
+    lower = np.append(program.row_lower, program.lower)
+    upper = np.append(program.row_upper, program.upper)
     settings = {"eps_abs": TOLERANCE, "eps_rel": TOLERANCE, "max_iter": 10**7, "verbose": False}
 
     def solve() -> float:
@@ -72,10 +91,12 @@ def osqp(model: Model) -> Solve:
 
 
 def highs_simplex(model: Model) -> Solve:
+    """Prepare HiGHS's simplex method."""
     return _highs(model, solver="simplex")
 
 
 def highs_interior_point(model: Model) -> Solve:
+    """Prepare HiGHS's interior-point method, without crossover."""
     return _highs(model, solver="ipm", run_crossover="off", ipm_optimality_tolerance=TOLERANCE)
 
 
@@ -83,10 +104,10 @@ def _highs(model: Model, **options: object) -> Solve:
     from scenarist.workers.solvers.highs import HighsModel
 
     defaults = {"primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-7, "threads": 1}
-    loaded = HighsModel(extensive_form(model), **defaults, **options)
+    highs_model = HighsModel(extensive_form(model), **defaults, **options)
 
     def solve() -> float:
-        loaded.run()
-        return float(loaded.highs.getObjectiveValue())
+        highs_model.run()
+        return float(highs_model.highs.getObjectiveValue())
 
     return solve

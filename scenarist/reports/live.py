@@ -10,7 +10,7 @@ from typing import NamedTuple
 from scenarist.master.run.result import Iteration
 
 LIVE_ROWS = 10  # the latest iterations that stay on a terminal
-MIN_SHOWN_T, MAX_SHOWN_T = -99, 999  # a t statistic is clipped to fit its column
+MIN_SHOWN_T, MAX_SHOWN_T = -99, 999  # the t statistic is clipped to fit its column
 
 ShowIteration = Callable[[Iteration], None]
 
