@@ -128,7 +128,7 @@ def _pyomo_scenario(model: Model, k: int) -> Any:
     block.first_cost = pyo.Expression(expr=_linear_cost(first, x))
     block.cost = pyo.Objective(expr=block.first_cost + _linear_cost(second, y))
     attach_root_node(block, block.first_cost, [block.x])
-    block._mpisppy_probability = float(probability)
+    block._mpisppy_probability = float(probability)  # mpi-sppy reads it under this name
     return block
 
 

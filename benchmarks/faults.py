@@ -118,9 +118,8 @@ def _run_trial(cluster: LoopbackCluster, seed: int, losses: _LostWorkerCounter) 
         if target == "the master":
             with tempfile.TemporaryDirectory() as folder:
                 saving = options | {"checkpoint": folder}
-                in_time = _kill_master(algorithm, seed, iteration, delay, saving) and any(
-                    Path(folder).iterdir()
-                )
+                killed = _kill_master(algorithm, seed, iteration, delay, saving)
+                in_time = killed and any(Path(folder).iterdir())  # and it left a checkpoint
                 result = sc.solve(problem, **saving | {"workers": 1 + seed % WORKERS})
         else:
             losses_before = losses.count
