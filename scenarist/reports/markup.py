@@ -12,7 +12,7 @@ from scenarist.reports.facts import (
     result_facts,
     variable_groups,
 )
-from scenarist.reports.messages import harmless
+from scenarist.reports.messages import escape_control_characters
 
 NOTEBOOK_ROWS = 20
 _ALIGN_LEFT = ' style="text-align:left"'
@@ -23,7 +23,7 @@ TableRow = Mapping[str, str | float | None]
 
 def escaped(text: str) -> str:
     """Return text that a browser shows as it is, with any control characters spelled out."""
-    return html.escape(harmless(text))
+    return html.escape(escape_control_characters(text))
 
 
 def facts_table(facts: dict[str, str]) -> str:

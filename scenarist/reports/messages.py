@@ -24,7 +24,7 @@ def plain_messages() -> Iterator[None]:
         try:
             yield
         except (InputError, PoolError) as error:
-            print(harmless(f"error: {error}"), file=sys.stderr)
+            print(escape_control_characters(f"error: {error}"), file=sys.stderr)
             code = BAD_INPUT if isinstance(error, InputError | ClusterError) else NOT_SOLVED
             raise SystemExit(code) from None
         except KeyboardInterrupt:
@@ -33,7 +33,7 @@ def plain_messages() -> Iterator[None]:
 
 
 def _print_warning(message: Warning | str, *_: object, **__: object) -> None:
-    print(harmless(f"warning: {message}"), file=sys.stderr)
+    print(escape_control_characters(f"warning: {message}"), file=sys.stderr)
 
 
 def printable(name: str) -> str:
@@ -41,7 +41,7 @@ def printable(name: str) -> str:
     return name if name.isprintable() else repr(name)
 
 
-def harmless(text: str) -> str:
+def escape_control_characters(text: str) -> str:
     """Return text with its control characters, which a terminal would obey, spelled as escape sequences."""
     return "".join(map(_escaped_if_control, text))
 

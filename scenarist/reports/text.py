@@ -3,7 +3,7 @@
 from scenarist.master.run.evaluation import Evaluation
 from scenarist.master.run.result import Result
 from scenarist.reports.facts import cell_text, evaluation_facts, result_facts, variable_groups
-from scenarist.reports.messages import harmless, printable
+from scenarist.reports.messages import escape_control_characters, printable
 
 MAX_VARIABLES = 20  # shown of each group
 MAX_ROWS = 40  # shown of each table
@@ -29,7 +29,7 @@ def evaluation_text(evaluation: Evaluation) -> str:
 
 
 def _fact_lines(facts: dict[str, str]) -> list[str]:
-    return [f"{label:{LABEL_WIDTH}}{harmless(text)}" for label, text in facts.items()]
+    return [f"{label:{LABEL_WIDTH}}{escape_control_characters(text)}" for label, text in facts.items()]
 
 
 def _variable_lines(title: str, values: dict[str, float]) -> list[str]:
