@@ -1,97 +1,132 @@
-"""Rules for the barrier parameter μ."""
+"""Rules for the barrier parameter μ.
 
+The *products* are d z, of each distance from a bound and its multiplier. On the central path all equal μ.
+"""
+
+from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable
 from functools import partial
 
 from scenarist.master.checkpoints.state import Checkpointable
-from scenarist.workers.nonlinear.replies import Errors
+from scenarist.workers.nonlinear.messages import Residuals
 
-CENTRED = 10.0  # a barrier problem counts as solved once its error is within this multiple of μ
-THESIS_SWITCH = 1e-4
-
-
-class BarrierRule(Checkpointable):
-    def next(self, mu: float, errors: Errors, floor: float) -> float:
-        raise NotImplementedError
+CENTRED = 10.0  # κ_ε: a barrier problem counts as solved once its error is within this multiple of μ
+LINEAR_FACTOR, SUPERLINEAR_POWER = 0.2, 1.5  # κ_μ and θ_μ
+SMALL_MU, SMALL_MU_DIVISOR = 1e-4, 1.2  # below the first, the geometric rules divide μ by the second only
 
 
-def is_centred(errors: Errors, mu: float) -> bool:
-    return errors.of_barrier_problem(mu) <= CENTRED * mu
+def is_centred(residuals: Residuals, mu: float) -> bool:
+    """Return whether the barrier problem of this μ counts as solved."""
+    return residuals.optimality_error(mu) <= CENTRED * mu
 
 
 def superlinear(mu: float) -> float:
-    """Wächter and Biegler (2006)."""
-    return float(min(0.2 * mu, mu**1.5))
+    """Return the next μ by the rule of Wächter and Biegler (2006)."""
+    return float(min(LINEAR_FACTOR * mu, mu**SUPERLINEAR_POWER))
 
 
-def thesis(factor: float, mu: float) -> float:
-    """Shanbhag (2005), equations 3.59 and 3.60."""
-    return mu / (factor if mu > THESIS_SWITCH else 1.2)
+def geometric(divisor: float, mu: float) -> float:
+    """Return the next μ by the rule of Shanbhag (2005, equations 3.59 and 3.60)."""
+    return mu / (divisor if mu > SMALL_MU else SMALL_MU_DIVISOR)
+
+
+class BarrierRule(Checkpointable, ABC):
+    """A way to choose μ, which is asked at every iteration."""
+
+    @abstractmethod
+    def next_mu(self, mu: float, residuals: Residuals, floor: float) -> float:
+        """Return μ for the next step. It is not lowered below `floor`."""
 
 
 class Monotone(BarrierRule):
+    """Keeps μ until its barrier problem is solved, and then lowers it by a fixed function."""
+
     def __init__(self, lowered: Callable[[float], float]) -> None:
         self._lowered = lowered
 
-    def next(self, mu: float, errors: Errors, floor: float) -> float:
-        while mu > floor and is_centred(errors, mu):
+    def next_mu(self, mu: float, residuals: Residuals, floor: float) -> float:
+        """Return the first μ of the sequence whose barrier problem is not yet solved."""
+        while mu > floor and is_centred(residuals, mu):
             mu = max(self._lowered(mu), floor)
         return mu
 
 
 class Adaptive(BarrierRule):
-    """μ follows the spread of the products (Vanderbei and Shanno, 1999; Lukšan, Matonoha and Vlček, 2010).
+    """Lets μ follow the spread of the products.
 
-    That alone need not converge, so μ stays put whenever the error stops falling, until its barrier problem
-    is solved (Nocedal, Wächter and Waltz, 2009).
+    That free mode (Vanderbei and Shanno, 1999; Lukšan, Matonoha and Vlček, 2010) need not converge. So
+    whenever the error stops falling, the rule turns to a monotone mode (Nocedal, Wächter and Waltz, 2009).
     """
 
-    STORED = {"errors": "_errors", "free": "_free"}
+    STORED = {"errors": "_recent_errors", "free": "_free_mode"}
+
+    MEMORY, REDUCTION = 4, 0.9  # the error must be within this share of the largest of the last so many
+    MONOTONE_SHARE = 0.8  # of the mean product, at which the monotone mode begins
+    MAX_MU = 1e3
+    ERROR_SHARE = 1e-2  # μ is not lowered below this share of the error, unless the mean product is
 
     def __init__(self) -> None:
-        self._errors: deque[float] = deque(maxlen=4)
-        self._free = True
+        self._recent_errors: deque[float] = deque(maxlen=self.MEMORY)
+        self._free_mode = True
+        self._monotone = Monotone(superlinear)
 
-    def next(self, mu: float, errors: Errors, floor: float) -> float:
-        error, mean = errors.of_barrier_problem(0.0), errors.products / max(errors.sides, 1e-300)
-        if not errors.sides:
-            return Monotone(superlinear).next(mu, errors, floor)
-        if len(self._errors) == self._errors.maxlen and error > 0.9 * max(self._errors):
-            if self._free:
-                self._free = False
-                return max(min(0.8 * mean, 1e3), floor)
-            return Monotone(superlinear).next(mu, errors, floor)
-        self._free = True
-        self._errors.append(error)
-        evenness = max(errors.min_product / mean, 1e-300)
-        share = 0.1 * min((1 - evenness) / (20 * evenness), 2) ** 3
-        return max(min(share * mean, 1e3), min(mean, 1e-2 * error, mu), floor)
+    def next_mu(self, mu: float, residuals: Residuals, floor: float) -> float:
+        """Return σ times the mean product, or in the monotone mode that rule's μ."""
+        if not residuals.bound_count:
+            return self._monotone.next_mu(mu, residuals, floor)
+        error = residuals.optimality_error(0.0)
+        mean_product = residuals.product_sum / max(residuals.bound_count, 1e-300)
+        recent = self._recent_errors
+        if len(recent) == self.MEMORY and error > self.REDUCTION * max(recent):
+            if not self._free_mode:
+                return self._monotone.next_mu(mu, residuals, floor)
+            self._free_mode = False
+            return max(min(self.MONOTONE_SHARE * mean_product, self.MAX_MU), floor)
+
+        self._free_mode = True
+        recent.append(error)
+        sigma = _centring_parameter(residuals.min_product / mean_product)
+        safeguard = min(mean_product, self.ERROR_SHARE * error, mu)
+        return max(min(sigma * mean_product, self.MAX_MU), safeguard, floor)
+
+
+def _centring_parameter(xi: float) -> float:
+    """Return σ = 0.1 min((1 − ξ) / 20ξ, 2)³, where ξ is the least product over the mean."""
+    xi = max(xi, 1e-300)
+    return 0.1 * min((1 - xi) / (20 * xi), 2) ** 3
 
 
 class QuasiCentral(BarrierRule):
-    """μ ← σD near the quasi-central path (Argáez, 1997). D ignores the dual residual and vanishes on the
-    path, so that residual is tested too, and μ falls by σ at most."""
+    """Sets μ to σD once the distance D from the quasi-central path is small (Argáez, 1997).
 
-    NEIGHBOURHOOD, SIGMA = 0.8, 0.01
+    D ignores the dual residual and vanishes on the path. So that residual is tested too, and μ falls by no
+    more than the factor σ.
+    """
 
-    def next(self, mu: float, errors: Errors, floor: float) -> float:
-        deviation = distance_from_path(errors, mu)
-        near = deviation <= self.NEIGHBOURHOOD * mu * max(errors.sides, 1)
-        if near and errors.of_barrier_problem(mu) <= CENTRED**2 * mu:
-            return max(self.SIGMA * min(max(deviation, mu), CENTRED * mu), min(floor, mu))
+    NEIGHBOURHOOD = 0.8  # times μ for each bound: the largest D that counts as small
+    SIGMA = 0.01
+
+    def next_mu(self, mu: float, residuals: Residuals, floor: float) -> float:
+        """Return σD near the path, and otherwise μ as it is."""
+        distance = distance_from_path(residuals, mu)
+        near_path = distance <= self.NEIGHBOURHOOD * mu * max(residuals.bound_count, 1)
+        if near_path and residuals.optimality_error(mu) <= CENTRED**2 * mu:
+            return max(self.SIGMA * min(max(distance, mu), CENTRED * mu), min(floor, mu))
         return mu
 
 
-def distance_from_path(errors: Errors, mu: float) -> float:
-    """D = ‖c‖² + Σ (dz − μ)² / dz."""
-    return errors.squares + max(errors.products - 2 * mu * errors.sides + mu**2 * errors.reciprocals, 0.0)
+def distance_from_path(residuals: Residuals, mu: float) -> float:
+    """Return D = ‖c‖² + Σ (dz − μ)² / dz, where c holds the constraints."""
+    centring = residuals.product_sum - 2 * mu * residuals.bound_count + mu**2 * residuals.reciprocal_sum
+    return residuals.squared_violation + max(centring, 0.0)
 
 
+# By the values of the option `barrier`.
 BARRIER_RULES: dict[str, Callable[[], BarrierRule]] = {
     "superlinear": partial(Monotone, superlinear),
-    "slow": partial(Monotone, partial(thesis, 2.0)),
-    "fast": partial(Monotone, partial(thesis, 4.0)),
+    "slow": partial(Monotone, partial(geometric, 2.0)),
+    "fast": partial(Monotone, partial(geometric, 4.0)),
     "adaptive": Adaptive,
     "centrality": QuasiCentral,
 }

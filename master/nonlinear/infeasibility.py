@@ -1,46 +1,19 @@
-"""Says which of the user's constraints are missed at the point where a local solve gave up."""
+"""Says which of the user's constraints are violated at the point where a local solve gave up."""
 
 from collections.abc import Sequence
 
-from scenarist.problems.core.errors import listed
-from scenarist.problems.nonlinear.problem import MPCC
-from scenarist.problems.smpcc.problem import StochasticMPCC
-from scenarist.problems.uncertainty.scenarios import Sample, Scenarios
-from scenarist.workers.nonlinear.breaches import Breach
-
-TAILS = (
-    " Every outcome that is drawn must be feasible, however unlikely. If a tail is at fault, truncate the "
-    "distribution, for example with scipy.stats.truncnorm."
-)
+from scenarist.workers.nonlinear.breaches import Violation
 
 
-def explanation(
-    problem: MPCC | StochasticMPCC, breaches: Sequence[Breach], scenarios: Scenarios | None
-) -> str:
-    """Return sentences that name the breaches, or nothing if there are none."""
-    missed = []
-    for breach in breaches:
-        names, place = problem.constraint_names, ""
-        if isinstance(problem, StochasticMPCC) and scenarios is not None and breach.scenario is not None:
-            names, place = problem.recourse_constraint_names, _scenario(problem, scenarios, breach.scenario)
-        name = names[breach.row] if 0 <= breach.row < len(names) else "a complementarity pair or a kink"
-        missed.append(f"{name} by {breach.amount:.3g}{place}")
-    drawn = isinstance(scenarios, Sample) and any(breach.scenario is not None for breach in breaches)
-    return misses(missed) + (TAILS if drawn else "")
+def describe_violation(violation: Violation, constraint_names: Sequence[str]) -> str:
+    """Return the constraint's name and the amount. Rows beyond the user's own come from pairs and kinks."""
+    if 0 <= violation.row < len(constraint_names):
+        name = constraint_names[violation.row]
+    else:
+        name = "a complementarity pair or a kink"
+    return f"{name} by {violation.amount:.3g}"
 
 
 def misses(missed: Sequence[str]) -> str:
-    """Return the sentence that lists what a point misses, or nothing for an empty list."""
+    """Return the sentence that lists these descriptions of violations, or nothing if there are none."""
     return f" The last point misses {'; '.join(missed)}." if missed else ""
-
-
-def _scenario(problem: StochasticMPCC, scenarios: Scenarios, number: int) -> str:
-    """Return the scenario's name with the values of the user's symbols in it."""
-    words = f" in {scenarios.label(number)}"
-    if problem.random_inputs is None:
-        return words
-    values = problem.random_inputs.entries(scenarios.block(number, number + 1)[0]).nonzeros()
-    settings = [
-        f"{name} = {value:.6g}" for name, value in zip(problem.random_inputs.names, values, strict=True)
-    ]
-    return f"{words}, where {listed(settings)}"

@@ -1,52 +1,73 @@
-"""The parts of an interior-point method, and the named ways to combine them."""
+"""The presets: named combinations of the parts of an interior-point method, and the fallbacks of "auto"."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from scenarist.master.run.options import PARTS, Options
 
+INEXACT_STEPS = ("cg-diagonal", "cg-cholesky", "cg-projection")  # the values of `step` that use CG
+
 
 class Opening(NamedTuple):
-    """How a run begins."""
+    """How an attempt is initialised: its first parameters, its start and its scaling."""
 
-    push: float = 0.1  # of the start, away from its bounds
+    bound_push: float = 0.1  # the relative margin between the start and its bounds
     mu: float = 0.1
-    penalty: float = 1.0
-    scales_rows: bool = True
-    jolt: float = 0.0  # the relative size of a fixed disturbance of the start
+    penalty: float = 1.0  # ρ, on the complementarity pairs
+    scale_rows_down: bool = True  # whether rows with large gradients are scaled
+    perturbation: float = 0.0  # the relative size of a fixed move of the start
     other_units: bool = False  # the fitted ones if the user's would be chosen, and the other way round
 
 
-# Pairs are best begun far from both their sides, so that no early choice between them sticks.
-PAIRED = Opening(push=1.0, mu=1.0)
-NEARBY = Opening(push=1e-2, mu=1e-3, penalty=10.0)  # from a point that is thought to be near a solution
+# Pairs are best begun far from both their bounds, so that no early choice between them sticks.
+PAIRED = Opening(bound_push=1.0, mu=1.0)
+NEARBY = Opening(bound_push=1e-2, mu=1e-3, penalty=10.0)  # for a start that is thought to be near a solution
 
 
-class Recipe(NamedTuple):
+class Preset(NamedTuple):
+    """One interior-point method. The first four fields are values of the options of the same names."""
+
     complementarity: str
     step: str
     acceptance: str
     barrier: str
-    escapes: bool = False  # whether it leaves saddles along negative curvature
-    opening: Opening = Opening()
-    own_steps: bool = True  # whether scenarios have their own step lengths, and catch up alone
+    escapes_saddles: bool = False  # along directions of negative curvature
+    initialisation: Opening = Opening()
+    separate_steps: bool = True  # whether scenarios have their own step lengths, and catch up alone
+
+    @property
+    def inexact(self) -> bool:
+        """Whether the Newton systems are solved by conjugate gradients."""
+        return self.step in INEXACT_STEPS
 
 
+_DEFAULT = Preset("penalty", "sparse", "filter", "superlinear", escapes_saddles=True)
+
+# By the values of the option `method`.
 RECIPES = {
-    "interior": Recipe("penalty", "sparse", "filter", "superlinear", escapes=True),
-    "linear-slow": Recipe("relaxation", "sparse", "lagrangian", "slow"),
-    "linear-fast": Recipe("relaxation", "sparse", "lagrangian", "fast"),
-    "curvilinear-slow": Recipe("relaxation", "sparse", "curvilinear", "slow"),
-    "curvilinear-fast": Recipe("relaxation", "sparse", "curvilinear", "fast"),
-    "luksan": Recipe("penalty", "cg-diagonal", "luksan", "adaptive"),
-    "argaez": Recipe("penalty", "sparse", "centrality", "centrality"),
-    "argaez-inexact": Recipe("penalty", "cg-projection", "centrality", "centrality"),
-    "hei": Recipe("penalty", "cg-cholesky", "filter", "superlinear"),
+    "interior": _DEFAULT,
+    "linear-slow": Preset("relaxation", "sparse", "lagrangian", "slow"),
+    "linear-fast": Preset("relaxation", "sparse", "lagrangian", "fast"),
+    "curvilinear-slow": Preset("relaxation", "sparse", "curvilinear", "slow"),
+    "curvilinear-fast": Preset("relaxation", "sparse", "curvilinear", "fast"),
+    "luksan": Preset("penalty", "cg-diagonal", "luksan", "adaptive"),
+    "argaez": Preset("penalty", "sparse", "centrality", "centrality"),
+    "argaez-inexact": Preset("penalty", "cg-projection", "centrality", "centrality"),
+    "hei": Preset("penalty", "cg-cholesky", "filter", "superlinear"),
 }
+
+# What "auto" tries in turn if the default fails.
 FALLBACKS = (
-    Recipe("relaxation", "sparse", "filter", "superlinear", True, Opening(0.01, scales_rows=False)),
-    Recipe("penalty", "sparse", "lagrangian", "adaptive", True, Opening(0.01, penalty=10.0), False),
-    Recipe("penalty", "sparse", "filter", "superlinear", True, Opening(other_units=True)),
-    Recipe("penalty", "sparse", "filter", "superlinear", True, Opening(mu=1.0, jolt=0.5)),
+    _DEFAULT._replace(
+        complementarity="relaxation", initialisation=Opening(bound_push=0.01, scale_rows_down=False)
+    ),
+    _DEFAULT._replace(
+        acceptance="lagrangian",
+        barrier="adaptive",
+        initialisation=Opening(bound_push=0.01, penalty=10.0),
+        separate_steps=False,
+    ),
+    _DEFAULT._replace(initialisation=Opening(other_units=True)),
+    _DEFAULT._replace(initialisation=Opening(mu=1.0, perturbation=0.5)),
 )
 
 
@@ -56,20 +77,30 @@ def recipes_for(
     opening: Opening | None = None,
     fitted: bool = False,
     smoothed: bool = False,
-) -> list[Recipe]:
-    """In the order in which to try them. A named method or part, or an `opening`, has no fallback.
+) -> list[Preset]:
+    """Return the presets to try in turn. A named method or part, or a given initialisation, has no fallback.
 
-    `fitted` says whether there are fitted units that differ from the user's, and `smoothed` whether the model
-    has smoothed norms.
+    `paired` says whether the model has complementarity pairs, `fitted` whether it has fitted units that
+    differ from the user's, and `smoothed` whether it has smoothed norms.
     """
-    chosen = {part: getattr(options, part) for part in PARTS if getattr(options, part)}
-    first = RECIPES["interior" if options.method == "auto" else options.method]._replace(**chosen)
-    if opening:
-        return [first._replace(opening=opening)]
-    first = first._replace(opening=PAIRED) if paired else first
-    if options.method != "auto" or chosen:
+    first = _DEFAULT if options.method == "auto" else RECIPES[options.method]
+    first = first._replace(**_chosen_parts(options))
+    if opening is not None:
+        return [first._replace(initialisation=opening)]
+    if paired:
+        first = first._replace(initialisation=PAIRED)
+    if not has_fallbacks(options):
         return [first]
     if smoothed:
         # A norm has no curvature along its rays, and a filter accepts the huge steps that follow.
         first = first._replace(acceptance="lagrangian")
-    return [first, *(recipe for recipe in FALLBACKS if fitted or not recipe.opening.other_units)]
+    return [first, *(preset for preset in FALLBACKS if fitted or not preset.initialisation.other_units)]
+
+
+def has_fallbacks(options: Options) -> bool:
+    """Return whether the user has left the choice of the method and of all its parts to the solver."""
+    return options.method == "auto" and not _chosen_parts(options)
+
+
+def _chosen_parts(options: Options) -> dict[str, Any]:
+    return {part: getattr(options, part) for part in PARTS if getattr(options, part)}

@@ -1,4 +1,4 @@
-"""Going on from an unsolved point in the units that suit it.
+"""A restart from an unsolved point, in the units that suit that point.
 
 The method's floors and shifts assume numbers near one. Far from the start they may no longer be: an objective
 flattens out, or a variable grows a millionfold.
@@ -10,55 +10,65 @@ import numpy as np
 
 from scenarist.master.checkpoints.state import storable
 from scenarist.master.nonlinear.recipe import NEARBY, Opening
-from scenarist.master.nonlinear.system import System
+from scenarist.master.nonlinear.system import BlockSystem
 from scenarist.master.nonlinear.verdict import Verdict
 from scenarist.problems.core.arrays import Floats
 from scenarist.problems.core.units import power_of_two
-from scenarist.workers.nonlinear import conditions
+from scenarist.workers.nonlinear.conditions import mean_point_and_sizes
 
-WORTHWHILE = 100.0  # the factor by which some unit must change
-FIRST_GAP = 1e-3  # relative to the objective
-NEAR_MISS = 100.0  # times the tolerance: a residual that is worth going on from, even in the same units
-MIN_UNIT, LARGEST_UNIT = 1e-100, 1e300
+MIN_CHANGE = 100.0  # the factor by which some unit must change, for a restart to be worthwhile
+NEARLY_SOLVED = 100.0  # times the tolerance: a residual that is worth a restart, even in the same units
+FIRST_GAP = 1e-3  # the duality gap at the restart, relative to the objective
+MIN_UNIT, MAX_UNIT = 1e-100, 1e300
 
 
 @storable("Rescaling", "x units objective_unit second_start second_units gap")
 class Rescaling(NamedTuple):
-    """A start and units, all in the user's own. Those of the second stage begin with the linked variables."""
+    """A start and new units, all measured in the user's units.
+
+    The second stage's arrays begin with the first-stage variables that it depends on. They are empty for a
+    deterministic problem.
+    """
 
     x: Floats
     units: Floats
     objective_unit: float
     second_start: Floats
     second_units: Floats
-    gap: float  # relative to the objective
+    gap: float  # the duality gap to start with, relative to the objective
 
     @property
-    def opening(self) -> Opening:
-        """The barrier starts so low that all its terms together move the objective by only a small share."""
+    def initialisation(self) -> Opening:
+        """An initialisation with μ so low that the whole barrier moves the objective by only `gap`."""
         mu = self.gap / (len(self.units) + len(self.second_units))
-        return Opening(push=self.gap, mu=mu, penalty=NEARBY.penalty)
+        return Opening(bound_push=self.gap, mu=mu, penalty=NEARBY.penalty)
 
 
-def rescaling_at(system: System, verdict: Verdict, tol: float) -> Rescaling | None:
-    """After `examine`. Return the units that suit the present point, unless nothing is to be gained."""
-    form = system.root.form
-    sizes, present = conditions.mean_sizes(system.root)[1], form.evaluator.units
+def rescaling_at(system: BlockSystem, assessment: Verdict, tol: float) -> Rescaling | None:
+    """Return a restart from the point that was last assessed, or None if nothing is to be gained by one."""
+    form = system.first_stage.form
+    _, sizes = mean_point_and_sizes(system.first_stage)
+    old_units = form.evaluator.units
     second_start = second_sizes = np.empty(0)
-    if system.leaves:
-        second_start, second_sizes = system.leaves.apply(conditions.mean_sizes)
+    if system.second_stage:
+        second_start, second_sizes = system.second_stage.apply(mean_point_and_sizes)
         second_sizes[: form.layout.coupled] = sizes[: form.layout.coupled]
-        present = np.append(present, system.leaves.units)
-    proposed = power_of_two(
-        np.clip(np.concatenate([sizes, second_sizes, [verdict.size]]), MIN_UNIT, LARGEST_UNIT)
-    )
-    changes = proposed / np.append(present, 1 / form.scales.objective)
-    if max(changes.max(), 1 / changes.min()) > WORTHWHILE:
+        old_units = np.append(old_units, system.second_stage.units)
+
+    all_sizes = np.concatenate([sizes, second_sizes, [assessment.objective_size]])
+    new_units = power_of_two(np.clip(all_sizes, MIN_UNIT, MAX_UNIT))
+    changes = new_units / np.append(old_units, 1 / form.scales.objective)
+    if max(changes.max(), 1 / changes.min()) > MIN_CHANGE:
         gap = FIRST_GAP
-    elif verdict.residual <= NEAR_MISS * tol:
+    elif assessment.residual <= NEARLY_SOLVED * tol:
         gap = min(tol, FIRST_GAP)
     else:
         return None
     return Rescaling(
-        system.x, proposed[: len(sizes)], float(proposed[-1]), second_start, proposed[len(sizes) : -1], gap
+        x=system.x,
+        units=new_units[: len(sizes)],
+        objective_unit=float(new_units[-1]),
+        second_start=second_start,
+        second_units=new_units[len(sizes) : -1],
+        gap=gap,
     )

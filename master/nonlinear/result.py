@@ -13,24 +13,30 @@ Stationarity = Literal["strong", "M", "C", "weak", "none"]
 
 @dataclass(frozen=True, kw_only=True)
 class NonlinearResult(Result):
-    """Claims are local. If no feasible point was found, `x` is the last one and `objective` is None."""
+    """The result for a nonlinear program or an MPCC, deterministic or stochastic.
+
+    All its claims are local. If no feasible point was found, `x` is the last one and `objective` is None.
+    """
 
     KIND = "nonlinear"
 
-    violation: float  # the most by which a bound, a constraint or a pair is missed
-    stationarity: Stationarity
+    violation: float  # the most by which a bound, a constraint or a pair is violated
+    stationarity: Stationarity  # the class of the multipliers of the complementarity pairs
     second_order: bool | None  # whether the necessary conditions hold; None if that is not known
     multipliers: Floats = field(repr=False)  # the change in the objective per unit of each constraint's bound
     constraint_names: tuple[str, ...] = field(repr=False)
     # The objectives, best first, each with the number of starts that reached it.
     local_optima: tuple[tuple[float, int], ...] = ()
-    # Of the variables' lower bounds and then of their upper bounds, for a .sol file.
+    # A row for the variables' lower bounds and one for their upper bounds, for a .sol file.
     bound_multipliers: Floats = field(default_factory=lambda: np.empty((2, 0)), repr=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
-        own = {
-            name: getattr(self, name)
-            for name in ("violation", "stationarity", "second_order", "local_optima")
+        """Return the result as plain data that can be written as JSON."""
+        fields = {
+            "violation": self.violation,
+            "stationarity": self.stationarity,
+            "second_order": self.second_order,
+            "local_optima": self.local_optima,
+            "multipliers": dict(zip(self.constraint_names, self.multipliers.tolist(), strict=True)),
         }
-        own["multipliers"] = dict(zip(self.constraint_names, self.multipliers.tolist(), strict=True))
-        return super().to_dict() | dict(as_json(own))
+        return super().to_dict() | dict(as_json(fields))

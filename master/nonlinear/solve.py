@@ -1,18 +1,20 @@
 """Solves a deterministic nonlinear program or MPCC, and reports in the user's terms."""
 
 import math
-from typing import Any
 
 from scenarist.master.nonlinear.attempt import Outcome, unexamined
-from scenarist.master.nonlinear.infeasibility import explanation
-from scenarist.master.nonlinear.local import LocalSolver, differentiate_in_time
-from scenarist.master.nonlinear.multistart import Multistart, Solver, distinct_optima
+from scenarist.master.nonlinear.formulation import differentiate_in_time
+from scenarist.master.nonlinear.infeasibility import describe_violation, misses
+from scenarist.master.nonlinear.local import LocalSolver
+from scenarist.master.nonlinear.multistart import LocalOptima, Multistart, Solver, distinct_optima
 from scenarist.master.nonlinear.result import NonlinearResult
+from scenarist.master.nonlinear.verdict import Verdict
 from scenarist.master.run.family import Run
 from scenarist.master.run.options import EXACT_TOL
 from scenarist.master.run.progress import Progress
 from scenarist.master.run.result import Certificate
 from scenarist.master.run.stopping import Stop
+from scenarist.problems.core.arrays import without_negative_zero
 from scenarist.problems.nonlinear.problem import MPCC
 from scenarist.problems.smpcc.problem import StochasticMPCC
 from scenarist.problems.uncertainty.scenarios import Scenarios
@@ -28,18 +30,24 @@ def solve_mpcc(problem: MPCC, run: Run) -> NonlinearResult:
             raise Stop("infeasible", problem.crossed_bounds)
         differentiate_in_time(model, progress)
     except Stop as stop:
-        return result_of(problem, unexamined(stop, model.start, model.m), progress, None)
-    best, optima = best_of_starts(LocalSolver(model, problem.kinks, sense), progress)
-    return result_of(problem, best, progress, None, local_optima=optima)
+        return result_of(problem, unexamined(stop, model.start, model.m), progress)
+    best, local_optima = solve_from_starts(LocalSolver(model, problem.kinks, sense), progress)
+    violated = misses(
+        [describe_violation(violation, problem.constraint_names) for violation in best.violations]
+    )
+    return result_of(problem, best, progress, local_optima, violated)
 
 
-def best_of_starts(solver: Solver, progress: Progress) -> tuple[Outcome, tuple[tuple[float, int], ...]]:
-    """And the distinct optima."""
-    if (progress.options.starts or 1) == 1:
-        outcomes = [best := solver.solve(solver.model.start, progress)]
+def solve_from_starts(solver: Solver, progress: Progress) -> tuple[Outcome, LocalOptima]:
+    """Solve from as many starts as the options ask for. Return the best outcome and the distinct optima."""
+    starts = progress.options.starts or 1
+    if starts == 1:
+        best = solver.solve(solver.model.start, progress)
+        outcomes = [best]
     else:
-        search = Multistart(solver, progress, progress.options.starts or 1)
-        best, outcomes = search.run(), search.outcomes
+        multistart = Multistart(solver, progress, starts)
+        best = multistart.run()
+        outcomes = multistart.outcomes
     return best, distinct_optima(outcomes, progress.tol, solver.sense)
 
 
@@ -47,31 +55,48 @@ def result_of(
     problem: MPCC | StochasticMPCC,
     outcome: Outcome,
     progress: Progress,
-    scenarios: Scenarios | None,
-    **facts: Any,
+    local_optima: LocalOptima = (),
+    violated: str = "",
+    scenarios: Scenarios | None = None,
 ) -> NonlinearResult:
-    stop, verdict, sense = outcome.stop, outcome.verdict, -1.0 if problem.maximize else 1.0
-    value = -math.inf if stop.status == "unbounded" else verdict.objective if verdict.feasible else math.inf
-    lower, upper = sorted((-sense * math.inf, sense * value + 0.0))
-    certificate: Certificate = "feasible" if verdict.feasible else "none"
-    if verdict.stationarity != "none":
-        certificate = "second_order" if verdict.second_order and not verdict.descends else "stationary"
-    remark = explanation(problem, outcome.breaches, scenarios) if stop.status == "infeasible" else ""
+    """Return an outcome in the user's terms. If it is infeasible, `violated` is added to its message."""
+    stop = outcome.stop
+    assessment = outcome.verdict
+    sense = -1.0 if problem.maximize else 1.0
+    variables = len(problem.x_names)  # the model may have more, for its kinks and norms
+    objective = without_negative_zero(sense * _upper_bound(outcome))
+    lower, upper = sorted((-sense * math.inf, objective))
     return NonlinearResult(
-        **progress.run_fields(stop, scenarios, remark),
-        certificate=certificate,
+        **progress.run_fields(stop, scenarios, violated if stop.status == "infeasible" else ""),
+        certificate=_certificate(assessment),
         method="interior" if progress.options.method == "auto" else progress.options.method,
-        objective=sense * value + 0.0 if math.isfinite(value) else None,
+        objective=objective if math.isfinite(objective) else None,
         lower_bound=lower,
         upper_bound=upper,
-        x=outcome.x[: len(problem.x_names)] + 0.0,
+        x=without_negative_zero(outcome.x[:variables]),
         x_names=problem.x_names,
-        residual=verdict.residual,
-        violation=verdict.violation,
-        stationarity=verdict.stationarity,
-        second_order=verdict.second_order,
-        multipliers=-sense * outcome.multipliers[: len(problem.constraint_names)] + 0.0,
+        residual=assessment.residual,
+        violation=assessment.violation,
+        stationarity=assessment.stationarity,
+        second_order=assessment.second_order,
+        multipliers=without_negative_zero(-sense * outcome.multipliers[: len(problem.constraint_names)]),
         constraint_names=problem.constraint_names,
-        bound_multipliers=sense * outcome.bound_multipliers[:, : len(problem.x_names)] + 0.0,
-        **facts,
+        bound_multipliers=without_negative_zero(sense * outcome.bound_multipliers[:, :variables]),
+        local_optima=local_optima,
     )
+
+
+def _upper_bound(outcome: Outcome) -> float:
+    """Return the bound that an outcome gives on the optimum of the minimisation."""
+    if outcome.stop.status == "unbounded":
+        return -math.inf
+    return outcome.verdict.objective if outcome.verdict.feasible else math.inf
+
+
+def _certificate(assessment: Verdict) -> Certificate:
+    """Return the strongest claim that the checks of a point support."""
+    if assessment.stationarity == "none":
+        return "feasible" if assessment.feasible else "none"
+    if assessment.second_order and not assessment.descends:
+        return "second_order"
+    return "stationary"

@@ -1,86 +1,90 @@
-"""What is known about a point, from checks on the original problem."""
+"""Assesses a point by the optimality conditions of the original problem, whatever method found it."""
 
+import math
 from typing import NamedTuple
 
 from scenarist.master.checkpoints.state import storable
 from scenarist.master.nonlinear.result import Stationarity
-from scenarist.master.nonlinear.system import System
-from scenarist.workers.nonlinear import conditions, stationarity
-from scenarist.workers.nonlinear.decrement import newton_decrement, probe
+from scenarist.master.nonlinear.system import BlockSystem
+from scenarist.workers.nonlinear.conditions import KktReport, check_conditions
+from scenarist.workers.nonlinear.curvature import check_inertia
+from scenarist.workers.nonlinear.decrement import actual_decrease, newton_decrement
+from scenarist.workers.nonlinear.stationarity import MAX_JOINT_MOVE, objective_size
 
-SURELY_SMALL = 1e-3  # of the tolerance
-PROBED_FALL = 2.0  # times the tolerance
+SURELY_SMALL = 1e-3  # of the tolerance: a first-order decrease that needs no Newton decrement to pass
+PROBED_DECREASE = 2.0  # times the tolerance: the decrease that is looked for in the functions' values
+MAX_PREDICTION_ERROR = 0.25  # relative, in a decrease that the functions' values confirm
 
 
 @storable("Verdict", "objective violation feasible residual stationarity second_order descends size")
 class Verdict(NamedTuple):
-    objective: float  # unscaled, of the minimisation
-    violation: float
+    """What is known about a point."""
+
+    objective: float  # of the minimisation, unscaled
+    violation: float  # the largest, in the user's units
     feasible: bool
-    residual: float
+    residual: float  # the largest relative error in the KKT conditions
     stationarity: Stationarity
-    second_order: bool | None = None  # None if it was not tested, or the test is undecided
+    second_order: bool | None = None  # whether the necessary conditions hold; None if untested or undecided
     descends: bool = False  # whether some branch of the pairs may still have a descent direction
-    size: float = 1.0  # of the objective, or where that is zero of its changes nearby
+    objective_size: float = 1.0  # its absolute value, or where that is zero the size of its changes nearby
 
 
-def objective_size(system: System, tol: float) -> float:
-    """Return the size to which errors in the objective are relative, in the user's units."""
-    return system.each(stationarity.objective_size).against(tol, system.root.form.scales.objective_unit)
-
-
-def examine(system: System, tol: float) -> Verdict:
-    """The first-order conditions."""
-    size = objective_size(system, tol)
-    report = system.upward(conditions.check, tol, size)
-    errors = report.max_infeasibility, report.max_stationarity, report.gap / size
-    residual = max(errors) if sum(errors) + abs(report.objective) < float("inf") else float("inf")
+def assess_first_order(system: BlockSystem, tol: float) -> Verdict:
+    """Check the KKT conditions at the iterate. The blocks keep the details, for the tests that may follow."""
+    objective_unit = system.first_stage.form.scales.objective_unit
+    size = system.apply(objective_size).reference(tol, objective_unit)
+    report = system.apply_upward(check_conditions, tol, size)
+    errors = (report.max_scaled_violation, report.max_stationarity, report.duality_gap / size)
+    residual = max(errors) if math.isfinite(sum(errors) + abs(report.objective)) else math.inf
     if residual <= tol:
-        residual = max(residual, _possible_fall(system, report, tol * size) / size)
-    kind: Stationarity = "none" if residual > tol else _class_of(report)
-    feasible = report.max_infeasibility <= tol and abs(report.objective) < float("inf")
+        residual = max(residual, _possible_decrease(system, report, tol * size) / size)
+    stationarity = "none" if residual > tol else _stationarity_class(report)
     return Verdict(
-        report.objective,
-        report.max_violation,
-        feasible,
-        residual,
-        kind,
-        None,
-        kind != "strong",
-        size,
+        objective=report.objective,
+        violation=report.max_violation,
+        feasible=report.max_scaled_violation <= tol and math.isfinite(report.objective),
+        residual=residual,
+        stationarity=stationarity,
+        descends=stationarity != "strong",
+        objective_size=size,
     )
 
 
-def _possible_fall(system: System, report: conditions.Report, allowed: float) -> float:
-    """Return how far the objective may still fall, beyond what rounding and the tolerance explain."""
-    fall = report.first_order_fall
-    rounding_decides = fall - report.tolerated_fall > allowed
-    if fall - report.excused_fall <= SURELY_SMALL * allowed and not rounding_decides:
-        return fall - report.excused_fall
-    decrement = system.upward(newton_decrement).fall
-    unexplained = min(fall, decrement) - report.excused_fall
-    shown = PROBED_FALL * allowed + report.tolerated_fall
-    if unexplained <= allowed and rounding_decides and _falls_as_promised(system, decrement, shown):
-        return shown
+def _possible_decrease(system: BlockSystem, report: KktReport, allowed: float) -> float:
+    """Return how far the objective may still decrease, beyond what rounding and the tolerance explain."""
+    linear = report.linear_decrease
+    depends_on_rounding = linear - report.tolerated_decrease > allowed
+    if linear - report.excused_decrease <= SURELY_SMALL * allowed and not depends_on_rounding:
+        return linear - report.excused_decrease
+
+    decrement = system.apply_upward(newton_decrement).decrease
+    unexplained = min(linear, decrement) - report.excused_decrease
+    if unexplained <= allowed and depends_on_rounding:
+        probed = PROBED_DECREASE * allowed + report.tolerated_decrease
+        if _decreases_as_predicted(system, decrement, probed):
+            return probed
     return unexplained
 
 
-def _falls_as_promised(system: System, decrement: float, fall: float) -> bool:
-    """Return whether the functions' values bear out such a fall along the decrement's step.
+def _decreases_as_predicted(system: BlockSystem, decrement: float, decrease: float) -> bool:
+    """Return whether the functions' values confirm such a decrease, and twice it, along the decrement's step.
 
     A slope that is only rounding error predicts nothing. One along a flat valley does, however small it is
     beside the valley's walls.
     """
     if not decrement > 0:
         return False
-    for promised in (fall, 2 * fall):
-        found = system.expand(probe, promised / (2 * decrement))
-        if not (found.max_move <= stationarity.REACH and abs(found.fall - promised) <= promised / 4):
+    for predicted in (decrease, 2 * decrease):
+        actual = system.expand(actual_decrease, predicted / (2 * decrement))
+        confirmed = abs(actual.decrease - predicted) <= MAX_PREDICTION_ERROR * predicted
+        if not (confirmed and actual.max_move <= MAX_JOINT_MOVE):
             return False
     return True
 
 
-def _class_of(report: conditions.Report) -> Stationarity:
+def _stationarity_class(report: KktReport) -> Stationarity:
+    """Return the strongest kind of MPCC stationarity that the multipliers at hand show."""
     if report.not_c:
         return "weak"
     if report.not_m:
@@ -88,24 +92,30 @@ def _class_of(report: conditions.Report) -> Stationarity:
     return "M" if report.not_strong else "strong"
 
 
-def with_curvature(system: System, verdict: Verdict) -> Verdict:
-    """After `examine`. The critical cone lies between two subspaces: curvature on the larger one proves the
-    second-order necessary conditions, and negative curvature on the smaller one refutes them."""
-    if not system.upward(conditions.check_curvature, False).indefinite:
-        return verdict._replace(second_order=True)
-    refuted = system.upward(conditions.check_curvature, True).indefinite
-    return verdict._replace(second_order=False if refuted else None)
+def with_second_order_test(system: BlockSystem, assessment: Verdict) -> Verdict:
+    """Return the last first-order assessment, with the test of the second-order necessary conditions.
+
+    The critical cone lies between two subspaces. No negative curvature on the larger one proves those
+    conditions, and negative curvature on the smaller one refutes them.
+    """
+
+    def has_negative_curvature(fix_weakly_active: bool) -> bool:
+        return system.apply_upward(check_inertia, fix_weakly_active).indefinite > 0
+
+    if not has_negative_curvature(fix_weakly_active=False):
+        return assessment._replace(second_order=True)
+    if has_negative_curvature(fix_weakly_active=True):
+        return assessment._replace(second_order=False)
+    return assessment._replace(second_order=None)
 
 
-def with_branches(system: System, verdict: Verdict, tol: float, seconds: float) -> Verdict:
-    """After `examine`. Tries to rule out descent block by block, where the multipliers at hand do not."""
-    if not verdict.descends:
-        return verdict
-    from scenarist.workers.nonlinear.branches import search_blocks
+def with_branch_test(system: BlockSystem, assessment: Verdict, tol: float, seconds: float) -> Verdict:
+    """Return the last first-order assessment, with descent ruled out if no block has any on its branches."""
+    if not assessment.descends:
+        return assessment
+    from scenarist.workers.nonlinear.branches import search_each_block
 
-    doubts = system.each(search_blocks, tol, seconds)
-    return (
-        verdict
-        if doubts.may_descend
-        else verdict._replace(stationarity="M" if doubts.not_strong else "strong", descends=False)
-    )
+    counts = system.apply(search_each_block, tol, seconds)
+    if counts.may_descend:
+        return assessment
+    return assessment._replace(stationarity="M" if counts.not_strong else "strong", descends=False)

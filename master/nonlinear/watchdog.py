@@ -1,52 +1,105 @@
-"""A few full steps on trust, for when the search keeps cutting them short (Chamberlain and others, 1982)."""
+"""The watchdog technique (Chamberlain and others, 1982), for when the line search keeps cutting steps short.
+
+It takes a few full Newton steps without a line search, and goes back if none of them reaches a better point.
+"""
 
 import math
 
-from scenarist.master.checkpoints.state import Checkpointable
-from scenarist.master.nonlinear.log import Log
-from scenarist.master.nonlinear.searches import Search, barrier_value, halvings
-from scenarist.master.nonlinear.system import System
-from scenarist.workers.nonlinear import blocks, trials
-from scenarist.workers.nonlinear.replies import Step, Terms, Trial
+from scenarist.master.nonlinear.line_search import LineSearch, barrier_function, halving_trials
+from scenarist.master.nonlinear.monitor import IterationMonitor, Phase
+from scenarist.master.nonlinear.system import BlockSystem
+from scenarist.master.run.driver import StepReport
+from scenarist.workers.nonlinear.blocks import return_to_iterate, save_iterate
+from scenarist.workers.nonlinear.messages import NO_BARRIER, BarrierParameters, MeritTerms, StepSummary
+from scenarist.workers.nonlinear.trial_points import accept_step
 
-STEPS, REDUCTION = 5, 0.9
-REFERENCE = "watchdog"
+REFERENCE_ITERATE = "watchdog"  # the name under which the blocks save the point to go back to
+MAX_STEPS = 5
+MAX_SHORTENING = 8  # a step may be divided by up to this, to reach a point that can be evaluated
+REDUCTION = (
+    0.9  # the share of the violation that a better point may keep, if its barrier function is no lower
+)
 
 
-class Watchdog(Checkpointable):
-    STORED = {"start": "start", "left": "_left"}
+class Watchdog(Phase):
+    """Takes full steps until one improves on the reference point, where it began."""
 
-    def __init__(self, system: System, log: Log, search: Search) -> None:
-        self._system, self._log, self._search = system, log, search
-        self.start: Trial | None = None  # while it is under way
-        self._left = 0
+    STORED = {"start": "reference", "left": "_steps_left"}
 
-    def leap(self, terms: Terms, step: Step) -> bool:
-        """Whether the steps end at a better point. If not, the iterate is as it was, but the step is lost."""
-        if self.start is None:
-            self.start, self._left = step.here, STEPS
-            self._system.each(blocks.save, REFERENCE)
-        better, self.start = self._steps(terms, step, self.start), None
-        if not better:
-            self._system.each(blocks.recall, REFERENCE)
-        return better
+    def __init__(self, system: BlockSystem, monitor: IterationMonitor, line_search: LineSearch) -> None:
+        super().__init__(system, monitor)
+        self._line_search = line_search
+        self._parameters = NO_BARRIER
+        self.reference: MeritTerms | None = None  # None unless the watchdog is under way
+        self._steps_left = 0
+        self._given_step: StepSummary | None = None  # the first Newton step, which the caller has found
+        self._succeeded = False
 
-    def _steps(self, terms: Terms, step: Step, start: Trial) -> bool:
-        system, search = self._system, self._search
-        while self._left and math.isfinite(sum(step.slope) + step.min_limit):
-            found = next(halvings(system, terms, search.path, step.min_limit, step.min_limit / 8), None)
-            if found is None:
-                break
-            (alpha, trial), self._left = found, self._left - 1
-            system.each(trials.advance, alpha)
-            lower = barrier_value(trial, terms.mu) < barrier_value(start, terms.mu)
-            if trial.violation <= (1.0 if lower else REDUCTION) * start.violation and search.accepts(
-                trial, terms
-            ):
-                return True
-            errors = system.upward(blocks.measure, terms)
-            if not math.isfinite(errors.max_dual):
-                break
-            self._log.record(system, "interior", errors.objective, errors.of_barrier_problem(0.0), terms.mu)
-            step = system.newton_step(terms, search.path)
-        return False
+    def run(self, parameters: BarrierParameters, step: StepSummary) -> bool:
+        """Begin with this Newton step, and return whether a better point is reached.
+
+        If not, the iterate is as it was, but the blocks no longer hold its Newton step.
+        """
+        self.reference = step.current
+        self._given_step = step
+        self.initialise()
+        return self.resume(parameters)
+
+    def initialise(self) -> None:
+        """Save the reference point."""
+        self._steps_left = MAX_STEPS
+        self._system.apply(save_iterate, REFERENCE_ITERATE)
+
+    def resume(self, parameters: BarrierParameters) -> bool:
+        """Take the steps that are left, and return whether a better point is reached."""
+        self._parameters = parameters
+        self._run_to_end()
+        return self._succeeded
+
+    def step(self, report: StepReport) -> None:
+        """Take one full Newton step, and finish if it reaches a better point."""
+        system = self._system
+        parameters = self._parameters
+        step = self._given_step or system.newton_step(parameters, self._line_search.path)
+        self._given_step = None
+
+        trial = self._take_full_step(step) if self._steps_left and step.is_finite else None
+        if trial is None:
+            self._finish(succeeded=False)
+        elif self._improves_on_reference(trial):
+            self._finish(succeeded=True)
+        else:
+            residuals = system.residuals(parameters)
+            if math.isfinite(residuals.max_dual):
+                error = residuals.optimality_error(0.0)
+                self._monitor.end_iteration(report, "interior", residuals.objective, error, parameters.mu)
+            else:
+                self._finish(succeeded=False)
+
+    def _take_full_step(self, step: StepSummary) -> MeritTerms | None:
+        """Move as far as the bounds allow and return the merit terms, or None if they are not finite."""
+        shortest = step.longest / MAX_SHORTENING
+        trials = halving_trials(
+            self._system, self._parameters, self._line_search.path, step.longest, shortest
+        )
+        trial = next(trials, None)
+        if trial is None:
+            return None
+        self._steps_left -= 1
+        self._system.apply(accept_step, trial.alpha)
+        return trial.terms
+
+    def _improves_on_reference(self, trial: MeritTerms) -> bool:
+        assert self.reference is not None
+        mu = self._parameters.mu
+        max_violation = self.reference.violation
+        if not barrier_function(trial, mu) < barrier_function(self.reference, mu):
+            max_violation = REDUCTION * max_violation
+        return trial.violation <= max_violation and self._line_search.admits(trial, mu)
+
+    def _finish(self, succeeded: bool) -> None:
+        if not succeeded:
+            self._system.apply(return_to_iterate, REFERENCE_ITERATE)
+        self._succeeded = succeeded
+        self.reference = None
+        self.finished = True

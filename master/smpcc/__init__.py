@@ -1,1 +1,1 @@
-"""The interior-point loop over scenario blocks."""
+"""The interior-point method for stochastic MPCCs, with the scenario blocks on a pool of workers."""

@@ -1,80 +1,98 @@
-"""Solves a stochastic MPCC: picks the scenarios, and prices a sampled decision on fresh ones."""
+"""Solves a stochastic MPCC on its scenarios, or on a sample with an out-of-sample evaluation."""
 
 import math
 from dataclasses import replace
 
 from scenarist.master.nonlinear.recipe import recipes_for
 from scenarist.master.nonlinear.result import NonlinearResult
-from scenarist.master.nonlinear.solve import best_of_starts, result_of
+from scenarist.master.nonlinear.solve import result_of, solve_from_starts
 from scenarist.master.run.family import Run
 from scenarist.master.run.intervals import Estimate
 from scenarist.master.run.options import EXACT_TOL
+from scenarist.master.run.result import Status
 from scenarist.master.run.scenario_choice import chosen_scenarios, sampled_if_needed
 from scenarist.master.run.stopping import CUT_SHORT, Stop
-from scenarist.master.smpcc.pricing import RecourseAt, fresh_cost
+from scenarist.master.smpcc.evaluation import RecourseOutcomes, evaluation_sample, out_of_sample_cost
+from scenarist.master.smpcc.infeasibility import explain_violations
 from scenarist.master.smpcc.solver import ScenarioSolver
+from scenarist.problems.core.arrays import without_negative_zero
 from scenarist.problems.core.errors import InputError
 from scenarist.problems.smpcc.problem import StochasticMPCC
 from scenarist.problems.uncertainty.scenarios import Sample
 from scenarist.workers.pool.opening import one_pool
 
-SAMPLES = 4096
+DEFAULT_SAMPLES = 4096  # for a distribution with too many outcomes to enumerate
 
 
 def solve_smpcc(problem: StochasticMPCC, run: Run) -> NonlinearResult:
     """Find a local optimum over the scenarios. If they are a sample, estimate its cost on fresh ones."""
-    options = run.options
-    if (step := recipes_for(options, True)[0].step).startswith("cg-"):
-        raise InputError(f"step: {step} gives no Schur complements; for scenarios use sparse or dense")
-    model, sense = problem.numerical_model, -1.0 if problem.maximize else 1.0
-    asked, options = options.samples, replace(options, tol=options.tol or EXACT_TOL)
-    options = sampled_if_needed(model.scenarios, options, SAMPLES)
-    model = replace(model, scenarios=chosen_scenarios(model.scenarios, options))
+    preset = recipes_for(run.options, paired=True)[0]
+    if preset.inexact:
+        raise InputError(f"step: {preset.step} gives no Schur complements; for scenarios use sparse or dense")
+    given = problem.numerical_model
+    sense = -1.0 if problem.maximize else 1.0
+    options = replace(run.options, tol=run.options.tol or EXACT_TOL)
+    options = sampled_if_needed(given.scenarios, options, DEFAULT_SAMPLES)
+    scenarios = chosen_scenarios(given.scenarios, options)
+    model = replace(given, scenarios=scenarios)
     progress = run.with_options(options).progress(
-        sense, "stochastic MPCC", problem.numerical_model, model.scenarios if options.samples else None
+        sense, "stochastic MPCC", given, scenarios if options.samples else None
     )
+
     with one_pool():
-        best, optima = best_of_starts(ScenarioSolver(model, sense), progress)
-        outcomes = RecourseAt(model, best.x, problem.y_names, sense, options)
-        result = result_of(problem, best, progress, model.scenarios, local_optima=optima, outcomes=outcomes)
-        if not isinstance(model.scenarios, Sample):
+        best, local_optima = solve_from_starts(ScenarioSolver(model, sense), progress)
+        violated = explain_violations(problem, best.violations, scenarios)
+        result = result_of(problem, best, progress, local_optima, violated, scenarios)
+        result = replace(result, outcomes=RecourseOutcomes(model, best.x, problem.y_names, sense, options))
+        if not isinstance(scenarios, Sample):
             return result
+
+        result = replace(
+            result, lower_bound=-math.inf, upper_bound=math.inf
+        )  # a sample's optimum bounds nothing
         if result.status == "solved":
-            result = _priced(result, *fresh_cost(model, best.x, progress), sense, bool(asked))
-    return replace(_unbounded(result) if result.interval is None else result, seconds=progress.seconds)
+            sample = evaluation_sample(scenarios)
+            cost = out_of_sample_cost(model, best.x, sample, progress)
+            if isinstance(cost, Stop):
+                result = _without_interval(
+                    result, cost, len(sample), sample_requested=bool(run.options.samples)
+                )
+            else:
+                result = _with_interval(result, cost, len(sample), sense)
+    return replace(result, seconds=progress.seconds)
 
 
-def _unbounded(result: NonlinearResult) -> NonlinearResult:
-    """A sample's own objective bounds nothing."""
-    return replace(result, lower_bound=-math.inf, upper_bound=math.inf)
-
-
-def _priced(
-    result: NonlinearResult, cost: Estimate | Stop, size: int, sense: float, asked: bool
+def _with_interval(
+    result: NonlinearResult, cost: Estimate, sample_size: int, sense: float
 ) -> NonlinearResult:
-    """Without an interval, the run counts as solved only if the user `asked` for a sample."""
-    if isinstance(cost, Stop):
-        limited = cost.status in CUT_SHORT
-        reason = (
-            "the run ended first"
-            if limited
-            else f"some of {size:,} fresh ones had no recourse that could be found"
-        )
-        message = f"{result.message} The decision has no interval, since {reason}."
-        return replace(
-            result, message=message, status=cost.status if limited else "solved" if asked else "stalled"
-        )
+    """Return the result with the decision's out-of-sample objective, which bounds the optimum on one side."""
     low, high = sorted((sense * cost.lower, sense * cost.upper))
+    minimises = sense > 0
     message = (
-        f"{result.message} The interval is for this decision's objective, from {size:,} fresh ones. It gives "
-        f"{'an upper' if sense > 0 else 'a lower'} bound only: another decision may do better."
+        f"{result.message} The interval is for this decision's objective, from {sample_size:,} fresh ones. "
+        f"It gives {'an upper' if minimises else 'a lower'} bound only: another decision may do better."
     )
     return replace(
         result,
         certificate="statistical",
         message=message,
-        objective=sense * cost.mean + 0.0,
+        objective=without_negative_zero(sense * cost.mean),
         interval=(low, high),
-        lower_bound=-math.inf if sense > 0 else low,
-        upper_bound=high if sense > 0 else math.inf,
+        lower_bound=-math.inf if minimises else low,
+        upper_bound=high if minimises else math.inf,
     )
+
+
+def _without_interval(
+    result: NonlinearResult, stop: Stop, sample_size: int, sample_requested: bool
+) -> NonlinearResult:
+    """Return the result after a failed evaluation. It stays solved only if the user asked for a sample."""
+    status: Status
+    if stop.status in CUT_SHORT:
+        status = stop.status
+        reason = "the run ended first"
+    else:
+        status = "solved" if sample_requested else "stalled"
+        reason = f"some of {sample_size:,} fresh ones had no recourse that could be found"
+    message = f"{result.message} The decision has no interval, since {reason}."
+    return replace(result, status=status, message=message)

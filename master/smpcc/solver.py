@@ -1,49 +1,57 @@
-"""A local solve of a stochastic MPCC: the first stage is the root, and the scenarios are its leaves."""
+"""A local solve of a stochastic MPCC, with the first stage in this process and the scenarios on a pool."""
 
 from collections.abc import Callable
-from contextlib import ExitStack, closing
-from functools import cached_property, partial
+from contextlib import closing
+from functools import cached_property
 
 import numpy as np
 
-from scenarist.master.nonlinear.attempt import Attempt, Outcome, first_terms, unexamined
-from scenarist.master.nonlinear.attempts import ALL, FALLBACKS, FIRST, Attempts, conclusion
-from scenarist.master.nonlinear.local import undefined
-from scenarist.master.nonlinear.log import Log
-from scenarist.master.nonlinear.recipe import Opening, Recipe, recipes_for
+from scenarist.master.nonlinear.attempt import Attempt, Outcome, undefined_start, unexamined
+from scenarist.master.nonlinear.attempts import (
+    ALL_PRESETS,
+    FALLBACK_PRESETS,
+    FIRST_PRESET,
+    AttemptSequence,
+    best_outcome,
+)
+from scenarist.master.nonlinear.recipe import Opening, Preset, has_fallbacks, recipes_for
 from scenarist.master.nonlinear.rescaling import Rescaling
-from scenarist.master.nonlinear.system import System
+from scenarist.master.nonlinear.system import BlockSystem
 from scenarist.master.run.pooling import pool_for_run
 from scenarist.master.run.progress import Progress
 from scenarist.master.run.stopping import STOPPING_EXCEPTIONS, Stop
 from scenarist.master.smpcc.leaves import ScenarioLeaves
-from scenarist.master.smpcc.stages import Posed, Stages
+from scenarist.master.smpcc.stages import ScaledStages, Stages
 from scenarist.problems.core.arrays import Floats
 from scenarist.problems.nonlinear.model import NO_XI
 from scenarist.problems.smpcc.model import StochasticModel
 from scenarist.workers.nonlinear.blocks import Blocks
-from scenarist.workers.nonlinear.replies import Terms
-from scenarist.workers.nonlinear.scaling import jolted
-from scenarist.workers.nonlinear.starts import start_at
+from scenarist.workers.nonlinear.initial_point import start_at
+from scenarist.workers.nonlinear.scaling import perturbed
 from scenarist.workers.pool.elastic import ElasticPool
-from scenarist.workers.smpcc.shard import BlockShard, Chunk, chunk_edges
+from scenarist.workers.smpcc.shard import BlockShard, chunk_edges
 
 SECONDS_PER_ENTRY = 3e-6  # of the blocks' KKT matrices, over a typical run
-Collector = Callable[[Outcome, ScenarioLeaves], None]  # sees each attempt's leaves before they go
+# Is called after each attempt, while the workers still hold its second-stage variables.
+Collector = Callable[[Outcome, ScenarioLeaves], None]
 
 
 class ScenarioSolver:
+    """Finds local optima of a stochastic model. `sense` is −1 if the user maximises, and otherwise 1."""
+
     def __init__(self, stochastic: StochasticModel, sense: float) -> None:
-        self.model, self.sense = stochastic.first, sense
+        self.model = stochastic.first  # of the variables that a start sets
+        self.sense = sense
         self._stages = Stages(stochastic)
 
     @property
     def typical(self) -> Floats:
         """The size of each first-stage variable, as far as the model's data tell."""
-        return self._stages.typical[: self.model.n]
+        return self._stages.typical_sizes[: self.model.n]
 
     @cached_property
     def _smoothed(self) -> Stages | None:
+        """The model with its norms smoothed, if it has norms."""
         model = self._stages.model.with_smoothed_norms()
         return None if model is None else Stages(model)
 
@@ -54,103 +62,103 @@ class ScenarioSolver:
         opening: Opening | None = None,
         collect: Collector | None = None,
     ) -> Outcome:
-        """Given an `opening`, there is no fallback."""
+        """Return the best outcome from a start. With a given initialisation, only one preset is tried.
+
+        The model is first solved as it is written, then with smoothed norms, and then by the fallbacks.
+        """
         try:
-            with ExitStack() as stack:
-                solve = _Solve(progress, opening, self.sense, collect, stack).in_turn
-                outcomes = [solve(self._stages, start, FIRST)]
+            with closing(_PooledAttempts(progress, opening, self.sense, collect)) as attempts:
+                outcomes = [attempts.try_presets(self._stages, start, FIRST_PRESET)]
                 if not outcomes[-1].final and not progress.checkpointer.in_user_units and self._smoothed:
                     extended = np.pad(start, (0, self._smoothed.model.first.n - len(start)))
-                    outcomes.append(solve(self._smoothed, extended, ALL))
-                if not outcomes[-1].final and len(recipes_for(progress.options, False, opening)) > 1:
-                    outcomes.append(solve(self._stages, start, FALLBACKS))
+                    outcomes.append(attempts.try_presets(self._smoothed, extended, ALL_PRESETS))
+                if not outcomes[-1].final and opening is None and has_fallbacks(progress.options):
+                    outcomes.append(attempts.try_presets(self._stages, start, FALLBACK_PRESETS))
         except STOPPING_EXCEPTIONS as ending:
             return unexamined(Stop.from_exception(ending), start, self.model.m)
-        return conclusion([outcome._replace(x=outcome.x[: self.model.n]) for outcome in outcomes])
+        return best_outcome([outcome._replace(x=outcome.x[: self.model.n]) for outcome in outcomes])
 
 
-class _Solve:
-    """The attempts of one local solve, which share a pool."""
+class _PooledAttempts:
+    """The attempts of one local solve, and the pool that they share."""
 
     def __init__(
-        self,
-        progress: Progress,
-        opening: Opening | None,
-        sense: float,
-        collect: Collector | None,
-        stack: ExitStack,
+        self, progress: Progress, initialisation: Opening | None, sense: float, collect: Collector | None
     ) -> None:
-        """`stack` closes the pool."""
-        self._progress, self._opening, self._sense = progress, opening, sense
-        self._collect, self._stack = collect, stack
-        self._attempts = Attempts(progress)
-        self._pool: ElasticPool | None = None
+        self._progress = progress
+        self._initialisation = initialisation
+        self._sense = sense
+        self._collect = collect
+        self._sequence = AttemptSequence(progress)
+        self._pool: ElasticPool | None = None  # opened by the first attempt
 
-    def in_turn(self, stages: Stages, start: Floats, which: slice) -> Outcome:
-        """Try these of the recipes on one form of the model."""
+    def close(self) -> None:
+        """Release the pool."""
+        if self._pool is not None:
+            self._pool.close()
+
+    def try_presets(self, stages: Stages, start: Floats, which: slice) -> Outcome:
+        """Try some of the presets on one formulation of the model."""
         model = stages.model
-        typical = np.ones(model.first.n + model.second.n - model.second.linked)
-        if not self._progress.checkpointer.in_user_units:
-            typical = stages.typical
-        fitted = bool((typical != 1).any())
+        options = self._progress.options
+        if self._progress.checkpointer.in_user_units:
+            typical_sizes = np.ones(model.first.n + model.second.n - model.second.linked)
+        else:
+            typical_sizes = stages.typical_sizes
+        fitted = bool((typical_sizes != 1).any())
         smoothed = len(model.first.smoothing) + len(model.second.smoothing) > 0
-        recipes = recipes_for(self._progress.options, model.paired, self._opening, fitted, smoothed)
-        return self._attempts.in_turn(
-            recipes, which, partial(self._attempt, stages, start, typical, recipes[0])
-        )
+        presets = recipes_for(options, model.paired, self._initialisation, fitted, smoothed)
 
-    def _attempt(
+        def run_attempt(preset: Preset, is_last: bool, rescaling: Rescaling | None) -> Outcome:
+            scaled = stages.scaled(start, typical_sizes, preset, rescaling)
+            rule = options.subset if preset is presets[0] else "all"  # restarts and fallbacks do not sample
+            return self._run_attempt(model, scaled, start, preset, rule, is_last=is_last)
+
+        return self._sequence.try_in_turn(presets, which, run_attempt)
+
+    def _run_attempt(
         self,
-        stages: Stages,
+        model: StochasticModel,
+        scaled: ScaledStages,
         start: Floats,
-        typical: Floats,
-        first_recipe: Recipe,
-        recipe: Recipe,
-        last: bool,
-        rescaling: Rescaling | None,
+        preset: Preset,
+        rule: str,
+        is_last: bool,
     ) -> Outcome:
-        progress, model = self._progress, stages.model
-        posed = stages.posed(start, typical, recipe, rescaling)
-        progress.objective_scale = self._sense / posed.second.scales.objective
+        progress = self._progress
+        progress.objective_scale = self._sense / scaled.second.scales.objective
         count = len(model.scenarios)
-        shard = BlockShard(posed.second, model.scenarios, chunk_edges(posed.second, count), count)
-        rule = progress.options.subset if recipe is first_recipe else "all"
-        leaves = ScenarioLeaves(self._pool_for(shard), shard, progress, rule, recipe.own_steps)
-        system = System(Blocks(posed.first, NO_XI, np.ones(1)), leaves)
-        pairs, terms = first_terms(recipe, model.paired)
-        if not self._attempts.resuming:
-            place = _begin(system, leaves, model, posed, recipe.opening, terms)
-            if place is not None:
-                return undefined(start, model.first.m, place)
+        shard = BlockShard(scaled.second, model.scenarios, chunk_edges(scaled.second, count), count)
+        scenarios = ScenarioLeaves(self._pool_for(shard), shard, progress, rule, preset.separate_steps)
+        system = BlockSystem(Blocks(scaled.first, NO_XI, weights=np.ones(1)), scenarios)
+        attempt = Attempt(system, progress, preset, model.paired, is_last and self._initialisation is None)
+
+        if not self._sequence.resuming:
+            parameters = attempt.initial_parameters
+            x = perturbed(scaled.x, preset.initialisation.perturbation)
+            if len(start_at(system.first_stage, parameters, x, preset.initialisation.bound_push)):
+                return undefined_start(start, model.first.m)
+            y = perturbed(scaled.y, preset.initialisation.perturbation)
+            scenario_start = np.append(system.linked_x, y)
+            undefined = scenarios.start_at(
+                parameters, scenario_start, preset.initialisation.bound_push, model.own_starts
+            )
+            if undefined is not None:
+                return undefined_start(
+                    start, model.first.m, prefix=f"In {model.scenarios.label(undefined)}: "
+                )
+            scenarios.draw_sample(parameters, system.linked_x)
+
         with progress.checkpointer.with_workers():
-            log = Log(progress, last and not self._opening)
-            outcome = self._attempts.make(Attempt(system, log, recipe, pairs, terms))
+            outcome = self._sequence.run(attempt)
         if self._collect:
-            self._collect(outcome, leaves)
+            self._collect(outcome, scenarios)
         return outcome
 
     def _pool_for(self, shard: BlockShard) -> ElasticPool:
+        """Return the pool, and open it if this is the first attempt."""
         if self._pool is None:
-            pool = pool_for_run(self._progress, len(shard.edges) - 1, lambda: shard.form.tree)
-            self._pool = self._stack.enter_context(closing(pool))
-            pool.expect(SECONDS_PER_ENTRY * shard.total * len(shard.form.kkt.rows))
+            chunks = len(shard.edges) - 1
+            self._pool = pool_for_run(self._progress, chunks, lambda: shard.form.tree)
+            self._pool.expect(SECONDS_PER_ENTRY * shard.total * len(shard.form.kkt.rows))
         return self._pool
-
-
-def _begin(
-    system: System,
-    leaves: ScenarioLeaves,
-    model: StochasticModel,
-    posed: Posed,
-    opening: Opening,
-    terms: Terms,
-) -> str | None:
-    """Put all blocks at their starts. If one is undefined there, return the words that say which."""
-    if len(start_at(system.root, terms, jolted(posed.x, opening.jolt), opening.push)):
-        return ""
-    start = np.append(system.link, jolted(posed.y, opening.jolt))
-    for failed in leaves.replies(Chunk.begin, (terms, start, opening.push, model.own_starts)):
-        if failed:
-            return f"In {model.scenarios.label(failed[0])}: "
-    leaves.draw(terms, system.link)
-    return None

@@ -1,216 +1,225 @@
-"""A batch of blocks of one form: their iterates, and their functions and derivatives there.
+"""A batch of blocks of one standard form: their iterates, and their functions and derivatives there.
 
-Every array has a row per block, and none is changed once it is part of an iterate.
+A block is a deterministic problem, a first stage, or one scenario. Every array has a row per block, and the
+notation is that of `standard_form`. The other modules of this package are operations on a batch: functions
+that take it as their first argument, and return sums that are small enough to send to the master.
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from scenarist.problems.core.arrays import Flags, Floats, Ints
 from scenarist.workers.linalg.products import add_product, marked, scatter
-from scenarist.workers.nonlinear.direct import Direct
-from scenarist.workers.nonlinear.form import Form
-from scenarist.workers.nonlinear.replies import Errors, Terms
+from scenarist.workers.nonlinear.direct import DirectSolver
+from scenarist.workers.nonlinear.iterate import NO_DIRECTION, NO_ROWS, Direction, Iterate, Point
+from scenarist.workers.nonlinear.messages import BarrierParameters
+from scenarist.workers.nonlinear.standard_form import StandardForm
 
 if TYPE_CHECKING:
-    from scenarist.workers.nonlinear.conditions import Conditions
-    from scenarist.workers.nonlinear.krylov import Krylov
+    from scenarist.workers.nonlinear.conditions import KktConditions
 
 PREVIOUS = "previous"  # the name under which the iterate before the last step is saved
-ROUNDED = 1e-7  # nearer a bound than this share of it, v − bound has lost too many digits
+CANCELLATION = 1e-7  # nearer a bound than this share of it, v − bound has lost too many digits
 
 
-class Point(NamedTuple):
-    v: Floats
-    d: Floats  # one where a side has no barrier
-    f: Floats
-    g: Floats  # the model's rows, scaled
+class KktSolver(Protocol):
+    """A way to solve Newton systems, which shifts each Hessian until it is convex on the constraints.
+
+    Both methods return the solution, and the residual in the rows of the linked variables.
+    """
+
+    shifts: Floats  # added to each block's Hessian in the present system
+    last_shifts: Floats  # the last positive shift of each block
+    diagonal: Floats  # of the present matrices, without the shifts
+    cg_iterations: int  # spent on the present system
+
+    def solve_new(self, matrix: Floats, rhs: Floats, mu: float) -> tuple[Floats, Floats]:
+        """Solve with a new matrix, and no step in the linked variables."""
+
+    def solve(self, rhs: Floats, linked_step: Floats | float = 0.0) -> tuple[Floats, Floats]:
+        """Solve with the present matrix, and this step in the linked variables."""
 
 
-class Iterate(NamedTuple):
-    point: Point
-    y: Floats
-    z: Floats
-    live: Floats  # one where a side has a barrier, else zero
-    held: Flags  # the sides on which v is fixed
+class NewtonSystem(NamedTuple):
+    """The blocks' KKT systems, as they were last solved."""
 
-    def arrays(self) -> list[Any]:
-        return [*self.point, *self[1:]]
-
-    @classmethod
-    def of(cls, arrays: list[Any]) -> "Iterate":
-        return cls(Point(*arrays[:4]), *arrays[4:])
-
-    def part(self, which: Ints) -> "Iterate":
-        return self.of([array[which] for array in self.arrays()])
-
-    def replaced(self, parts: list[tuple[Ints, "Iterate"]]) -> "Iterate":
-        arrays = [array.copy() for array in self.arrays()]
-        for which, part in parts:
-            for array, own in zip(arrays, part.arrays(), strict=True):
-                array[which] = own
-        return self.of(arrays)
+    matrix: Floats  # the values, in the order of `StandardForm.kkt`
+    rhs: Floats
+    solution: Floats  # (Δv, Δy), with no step in the linked variables
+    solver: KktSolver  # the one that found it
 
 
-class Linear(NamedTuple):
+class Linearisation(NamedTuple):
+    """The constraints and the first derivatives of a barrier problem at an iterate, without the barrier."""
+
     c: Floats
-    gradient: Floats  # of the cost
-    jacobian: Floats
-    force: Floats  # gradient + J'y
-    y: Floats
-
-
-class Direction(NamedTuple):
-    v: Floats
-    d: Floats
-    y: Floats
-    z: Floats
-    limit: Floats  # the longest step of each block, in v ...
-    dual_limit: Floats  # ... and in z
+    gradient: Floats  # of the cost f + ρ Σ d_a d_b
+    jacobian: Floats  # the values of J, in the order of `StandardForm.jacobian`
+    lagrangian_gradient: Floats  # gradient + J'y
+    y: Floats  # the iterate's, or in restoration c / δ
 
 
 class Blocks:
-    iterate: Iterate
-    direction: Direction
-    bend: Direction  # of negative curvature
-    matrix: Floats  # the values of the KKT matrices
-    releases: Any = None  # how often the active-set phase has let each side go
-    approach: Floats | None = None  # the step in d from which that phase guesses
-    conditions: "Conditions"  # at the last check
-    rhs: Floats
-    solution: Floats  # with the first stage at rest
-    solver: "Direct | Krylov"  # whichever found it
+    """The state of a batch of blocks, on which the operations work.
 
-    def __init__(self, form: Form, xi: Floats, weights: Floats) -> None:
-        self.form, self.xi, self.weights = form, xi, weights
-        self.direct = Direct(form, len(weights))
-        self.krylov: Krylov | None = None
-        self.saved: dict[str, Iterate] = {}
-        self.uncorrected: Direction | None = None
-        self.trials: dict[float, Iterate] = {}  # those last tried, by step length
-        self.catch_up: Callable[[Blocks, Terms], Iterate] | None = None  # for those whose step is cut short
+    Each block has its scenario's data as a row of `xi`, and its probability as its weight.
+    """
+
+    def __init__(
+        self, form: StandardForm, xi: Floats, weights: Floats, iterate: Iterate | None = None
+    ) -> None:
+        self.form = form
+        self.xi = xi
+        self.weights = weights
+        self.iterate = iterate or Iterate.zeros(form, len(weights))
+        self.saved: dict[str, Iterate] = {}  # earlier iterates, by name
+
+        self.direct_solver = DirectSolver(form, len(weights))
+        self.iterative_solver: KktSolver | None = None  # for inexact Newton steps
+        self.newton = NewtonSystem(NO_ROWS, NO_ROWS, NO_ROWS, self.direct_solver)
+        self.direction = NO_DIRECTION
+        self.uncorrected_direction: Direction | None = None  # while second-order corrections are tried
+        self.curvature_direction = NO_DIRECTION
+        self.trials: dict[float, Iterate] = {}  # the last trial points, by step length
+        # Takes further Newton steps on blocks whose bounds cut their step short.
+        self.catch_up: Callable[[Blocks, BarrierParameters], Iterate] | None = None
+
+        self.affine_step: Floats | None = None  # Δd of a step with μ = 0, which predicts the active set
+        self.release_counts: NDArray[np.int8] | None = None  # how often each bound has left the active set
+        self.conditions: KktConditions | None = None  # at the last check of optimality
+
+        # Each cache holds what it was computed from, and then the result.
         self._derivatives: tuple[Point, list[Floats]] | None = None
-        self._linear: tuple[Iterate, tuple[float, ...], Linear] | None = None
+        self._linearisation: tuple[Iterate, tuple[float, ...], Linearisation] | None = None
         self._fixed: tuple[Flags, Flags | None] | None = None
 
     def part(self, which: Ints, iterate: Iterate | None = None) -> "Blocks":
-        """Some of the blocks, at the present iterate or at another."""
-        part = Blocks(self.form, self.xi[which], self.weights[which])
-        part.iterate, part.direct.last = (iterate or self.iterate).part(which), self.direct.last[which]
+        """Return some of the blocks as a batch, at the present iterate or at another."""
+        part = Blocks(self.form, self.xi[which], self.weights[which], (iterate or self.iterate).part(which))
+        part.direct_solver.last_shifts = self.direct_solver.last_shifts[which]
         if iterate is None:
-            part._derivatives = part.iterate.point, [own[which] for own in self.derivatives()]
+            part.adopt_derivatives([values[which] for values in self.derivatives()])
         return part
 
     def total(self, values: Floats) -> float:
+        """Return the sum of all entries, with each block's weighted by its probability."""
         return float(self.weights.dot(values).sum())
 
-    def point_at(self, v: Floats, live: Floats, expected: Floats | None = None) -> Point:
-        """`expected` are the distances by another route, which is the more accurate one near a bound."""
+    def point_at(self, v: Floats, has_barrier: Floats, predicted_d: Floats | None = None) -> Point:
+        """Evaluate the model at v. Near a bound, `predicted_d` = d + αΔd is more accurate than v − bound."""
         form = self.form
         d = form.distances(v)
-        if expected is not None:
-            d = np.where(expected < ROUNDED * np.abs(form.bound), expected, d)
+        if predicted_d is not None:
+            d = np.where(predicted_d < CANCELLATION * np.abs(form.bound_values), predicted_d, d)
         f, g = form.evaluator.values(v[:, : form.model.n], self.xi)
-        return Point(v, np.where(live, d, 1.0), f[:, 0] * form.scales.objective, g * form.scales.rows)
+        return Point(v, np.where(has_barrier, d, 1.0), f[:, 0] * form.scales.objective, g * form.scales.rows)
 
     def pair_products(self, d: Floats) -> Floats:
-        return d.take(self.form.a, 1) * d.take(self.form.b, 1)
+        """Return d_a d_b for each complementarity pair."""
+        d_a, d_b = self.form.by_member(d)
+        return d_a * d_b
 
-    def constraints(self, point: Point, terms: Terms) -> Floats:
-        form, rows = self.form, point.g
+    def constraints(self, point: Point, parameters: BarrierParameters) -> Floats:
+        """Return c at a point."""
+        form = self.form
+        rows = point.g
         if form.relaxation_slacks:
-            rows = np.hstack(
-                [rows, (self.pair_products(point.d) - terms.relaxation) * (terms.relaxation > 0)]
-            )
-        c = rows - form.targets
+            excess = self.pair_products(point.d) - parameters.relaxation
+            rows = np.hstack([rows, excess * _relaxation_weight(parameters)])
+        c = rows - form.row_targets
         scatter(c, form.slack_rows, -point.v[:, form.model.n :])
         return c
 
     def derivatives(self) -> list[Floats]:
-        """The model's gradient and Jacobian, unscaled."""
+        """Return the model's gradient and Jacobian at the iterate, unscaled."""
         point = self.iterate.point
         if self._derivatives is None or self._derivatives[0] is not point:
             self._derivatives = point, self.form.evaluator.first(point.v[:, : self.form.model.n], self.xi)
         return self._derivatives[1]
 
-    def fixed(self) -> Flags | None:
-        """The variables that may not move, if there are any."""
-        form, held = self.form, self.iterate.held
-        if self._fixed is None or self._fixed[0] is not held:
-            fixed = marked(form.n, form.side_of, held) | form.constant
-            self._fixed = held, fixed if fixed.any() else None
+    def adopt_derivatives(self, derivatives: list[Floats]) -> None:
+        """Take the model's gradient and Jacobian at the iterate from elsewhere, to save their evaluation."""
+        self._derivatives = self.iterate.point, derivatives
+
+    def fixed_variables(self) -> Flags | None:
+        """Return which variables are constant or on an active bound, or None if none is."""
+        form = self.form
+        active = self.iterate.active
+        if self._fixed is None or self._fixed[0] is not active:
+            fixed = marked(form.n, form.bound_variables, active) | form.is_constant
+            self._fixed = active, (fixed if fixed.any() else None)
         return self._fixed[1]
 
-    def linear(self, terms: Terms) -> Linear:
-        if self._linear is None or self._linear[0] is not self.iterate or self._linear[1] != terms[1:4]:
-            self._linear = self.iterate, terms[1:4], self._linearised(terms)
-        return self._linear[2]
-
-    def _linearised(self, terms: Terms) -> Linear:
-        form, point, (own_gradient, own_jacobian) = self.form, self.iterate.point, self.derivatives()
-        c, gradient = self.constraints(point, terms), np.zeros(point.v.shape)
-        pair_slopes = point.d.take(form.partners, 1) * form.member_sign
-        if not terms.softness:
-            gradient[:, : form.model.n] = own_gradient * form.scales.objective
-            if terms.penalty:
-                scatter(gradient, form.member_of, terms.penalty * pair_slopes)
-        jacobian, count = np.full((len(c), len(form.jacobian.rows)), -1.0), len(form.jacobian_scales)
-        jacobian[:, :count] = own_jacobian * form.jacobian_scales
-        if form.relaxation_slacks:
-            jacobian[:, count + len(form.slack_rows) :] = pair_slopes * (terms.relaxation > 0)
-        y, force = c / terms.softness if terms.softness else self.iterate.y, gradient.copy()
-        add_product(force, form.jacobian.columns, jacobian, y, form.jacobian.rows)
-        return Linear(c, gradient, jacobian, force, y)
-
     def free_part(self, values: Floats) -> Floats:
-        """Zero at fixed variables, where derivatives need not even be finite."""
-        fixed = self.fixed()
+        """Return the values with zero at the fixed variables, where derivatives need not even be finite."""
+        fixed = self.fixed_variables()
         return values if fixed is None else np.where(fixed, 0.0, values)
 
-    def dual_residual(self, terms: Terms, below: Floats | None) -> Floats:
-        residual = self.linear(terms).force.copy()
-        scatter(residual, self.form.side_of, self.iterate.z * -self.form.sign)
-        if below is not None:
-            residual[:, : len(below)] += below
+    def linearisation(self, parameters: BarrierParameters) -> Linearisation:
+        """Return the constraints and the first derivatives at the iterate."""
+        relevant = (parameters.penalty, parameters.relaxation, parameters.restoration_penalty)
+        if self._linearisation is not None:
+            iterate, cached_for, linearisation = self._linearisation
+            if iterate is self.iterate and cached_for == relevant:
+                return linearisation
+        linearisation = self._linearise(parameters)
+        self._linearisation = self.iterate, relevant, linearisation
+        return linearisation
+
+    def _linearise(self, parameters: BarrierParameters) -> Linearisation:
+        form = self.form
+        point = self.iterate.point
+        model_gradient, model_jacobian = self.derivatives()
+        c = self.constraints(point, parameters)
+        pair_gradients = point.d.take(form.partners, 1) * form.member_signs  # of d_a d_b
+
+        gradient = np.zeros(point.v.shape)
+        if parameters.restoration_penalty:
+            y = c / parameters.restoration_penalty
+        else:
+            y = self.iterate.y
+            gradient[:, : form.model.n] = model_gradient * form.scales.objective
+            if parameters.penalty:
+                scatter(gradient, form.member_variables, parameters.penalty * pair_gradients)
+
+        jacobian = np.full((len(c), len(form.jacobian.rows)), -1.0)  # the slacks' entries stay so
+        model_entries = len(form.jacobian_scales)
+        jacobian[:, :model_entries] = model_jacobian * form.jacobian_scales
+        if form.relaxation_slacks:
+            first_entry = model_entries + len(form.slack_rows)
+            jacobian[:, first_entry:] = pair_gradients * _relaxation_weight(parameters)
+
+        lagrangian_gradient = gradient.copy()
+        add_product(lagrangian_gradient, form.jacobian.columns, jacobian, y, form.jacobian.rows)
+        return Linearisation(c, gradient, jacobian, lagrangian_gradient, y)
+
+    def dual_residual(self, parameters: BarrierParameters, linked_gradient: Floats | None = None) -> Floats:
+        """Return ∇cost + J'y − ∇d z. A first stage adds the scenarios' gradient in its variables."""
+        residual = self.linearisation(parameters).lagrangian_gradient.copy()
+        scatter(residual, self.form.bound_variables, self.iterate.z * -self.form.bound_signs)
+        if linked_gradient is not None:
+            residual[:, : len(linked_gradient)] += linked_gradient
         return self.free_part(residual)
 
 
-def measure(blocks: Blocks, terms: Terms, below: Errors | None = None) -> Errors:
-    form, linear, total = blocks.form, blocks.linear(terms), blocks.total
-    point, _, z, live, _ = blocks.iterate
-    dual, products = blocks.dual_residual(terms, below and below.link), point.d * z
-    a, b, sides = point.d.take(form.a, 1), point.d.take(form.b, 1), total(live)
-    paired = bool(terms.penalty or terms.relaxation)
-    return Errors(
-        total(point.f),
-        total(a * b) if paired else 0.0,
-        total(linear.c**2),
-        total(products),
-        total(live / (products + 1e-300)),
-        sides,
-        total(np.abs(linear.y)) + total(z),
-        sides + form.m * float(blocks.weights.sum()),
-        blocks.weights.dot(dual[:, : form.linked]) if below is None else np.zeros(len(below.link)),
-        0.0 if terms.softness else largest(linear.c),
-        largest(dual[:, form.linked :]),
-        float(products.min(initial=np.inf, where=live > 0)),
-        largest(products),
-        largest(np.minimum(a, b)) if paired else 0.0,
-        largest(point.v),
-        form.largest_bound,
-    )
+def _relaxation_weight(parameters: BarrierParameters) -> float:
+    """Return the factor of the relaxation's rows. With no γ they stay in the matrix, but are switched off."""
+    return 1.0 if parameters.relaxation > 0 else 0.0
 
 
-def largest(values: Floats) -> float:
-    """NaN if any is."""
+def max_norm(values: Floats) -> float:
+    """Return the largest absolute value, which is NaN if any value is, and zero if there are none."""
     return float(np.abs(values).max()) if values.size else 0.0
 
 
-def save(blocks: Blocks, name: str) -> None:
+def save_iterate(blocks: Blocks, name: str) -> None:
+    """Keep the present iterate under a name. Such names are keys in checkpoints."""
     blocks.saved[name] = blocks.iterate
 
 
-def recall(blocks: Blocks, name: str) -> None:
+def return_to_iterate(blocks: Blocks, name: str) -> None:
+    """Go back to the iterate that was saved under a name."""
     blocks.iterate = blocks.saved[name]

@@ -1,7 +1,8 @@
-"""The optimality conditions of the original problem, from its own functions at x and y alone.
+"""The KKT conditions of the original problem, checked from its functions at x and the multipliers y alone.
 
-The quantities are the variables and then the rows. The multiplier of a variable is its entry of ∇f + J'y, and
-that of a row is −y; a positive one presses on a lower bound.
+The *quantities* are the variables and then the rows, and the *members* are those in complementarity pairs.
+The multiplier of a variable is its entry of ∇f + J'y, and that of a row is −y. A positive one belongs to a
+lower bound. Arrays have a row per block.
 
 No test depends on the user's units. Each error is weighed by what it could do to the objective, relative to
 the objective's size.
@@ -12,225 +13,243 @@ from typing import NamedTuple
 import numpy as np
 
 from scenarist.problems.core.arrays import Flags, Floats
-from scenarist.workers.linalg.products import add_product, marked
-from scenarist.workers.nonlinear import curvature
-from scenarist.workers.nonlinear.blocks import Blocks, largest
-from scenarist.workers.nonlinear.replies import Maximum
-from scenarist.workers.nonlinear.stationarity import REACH, ROUNDING, GradientSizes, Stationarity
-
-MAX_ROUNDING = 1e-3  # of a row, in the user's units
-ON_BOUND = 1e-2  # of the tolerance
-MIN_UNIT = 1e-3  # of a row whose gradient vanishes, relative to the unit that it is solved in
+from scenarist.workers.linalg.products import add_product
+from scenarist.workers.nonlinear.blocks import Blocks, max_norm
+from scenarist.workers.nonlinear.feasibility import NEGLIGIBLE_SHARE, Feasibility
+from scenarist.workers.nonlinear.messages import Maximum
+from scenarist.workers.nonlinear.stationarity import MAX_JOINT_MOVE, LagrangianGradient, StationarityScales
 
 
-class Report(NamedTuple):
+class KktReport(NamedTuple):
+    """The errors in the KKT conditions, over a batch of blocks."""
+
     objective: float
-    gap: float  # Σ |multiplier| × distance from its bound
-    link: GradientSizes  # of the first-stage variables
-    not_strong: int  # pairs with both members at zero whose multipliers are not both nonnegative,
-    not_m: int  # ... are neither that nor have product zero,
-    not_c: int  # ... have a negative product
-    first_order_fall: float  # of the objective, if each variable moved downhill by REACH times its size
-    tolerated_fall: float  # the part of that which the tolerance on cancelling terms explains,
-    excused_fall: float  # ... and which that and rounding together could explain
+    duality_gap: float  # Σ |multiplier| × distance from its bound
+    linked_gradient: LagrangianGradient  # what scenarios add in the first-stage variables
+    # The numbers of biactive pairs, with both members on their bounds, that fail each kind of stationarity.
+    not_strong: int  # a multiplier is negative
+    not_m: int  # a multiplier is negative, and neither is zero
+    not_c: int  # the multipliers have opposite signs
+    # The first-order decrease in f, if each variable moved downhill by MAX_JOINT_MOVE times its size.
+    linear_decrease: float
+    tolerated_decrease: float  # the part of that which the tolerance on cancelling terms explains
+    excused_decrease: float  # the part which that tolerance and rounding together could explain
     max_violation: Maximum  # in the user's units
-    max_infeasibility: Maximum  # beyond rounding, and relative for quantities whose size is small
-    max_stationarity: Maximum  # relative to the terms of the gradient
+    max_scaled_violation: Maximum  # beyond rounding, and relative for quantities whose size is small
+    max_stationarity: Maximum  # the largest entry of ∇f + J'y, relative to its terms
 
 
-class Conditions:
-    """Each array has a row per block."""
+class KktConditions:
+    """The KKT conditions of a batch of blocks at its iterate.
 
-    def __init__(self, blocks: Blocks, tol: float, size: float, below: Report | None = None) -> None:
-        """`size` is that of the whole objective, over all blocks."""
-        self._blocks, self._tol, self._below = blocks, tol, below
-        form, self._model = blocks.form, blocks.form.model
-        self.x = blocks.iterate.point.v[:, : self._model.n]
-        self.lengths = np.maximum(np.abs(self.x), form.evaluator.typical)
-        f, g = form.evaluator.values(self.x, blocks.xi)
-        self._f = f[:, 0]
-        self._size = np.maximum(np.abs(f), size)
-        self.allowed = tol * self._size  # the error in each block's objective
-        self._movable = (self._model.lower < self._model.upper)[: self._model.n]
+    `objective_size` is that of the whole objective, over all blocks. A first stage is given the report of its
+    scenarios. A multiplier is used only if it leaves a small duality gap, and the rest of the gradient is the
+    stationarity residual.
+    """
+
+    def __init__(
+        self, blocks: Blocks, tol: float, objective_size: float, from_scenarios: KktReport | None = None
+    ) -> None:
+        form = blocks.form
+        model = form.model
+        self._blocks = blocks
+        self._model = model
+        self._tol = tol
+        self._movable = (model.lower < model.upper)[: model.n]
+
+        # The functions and their derivatives.
+        self.x = blocks.iterate.point.v[:, : model.n]
+        self.variable_sizes = np.maximum(np.abs(self.x), form.evaluator.typical_sizes)
+        f, rows = form.evaluator.values(self.x, blocks.xi)
+        self._objective_sizes = np.maximum(np.abs(f), objective_size)
+        self.allowed_error = tol * self._objective_sizes  # in each block's objective
         gradient, jacobian = blocks.derivatives()
         self.gradient = np.where(self._movable, gradient, 0.0)
-        self.jacobian = np.where(self._movable[self._model.derivatives.jacobian.columns], jacobian, 0.0)
-        self._smoothing_gap = 0.0
-        if len(self._model.smoothing):
-            g = self._unsmoothed()
-        self._distances(np.hstack([self.x, g]))
-        self._multipliers(blocks.iterate.y[:, : self._model.m] * form.scales.rows / form.scales.objective)
+        self.jacobian = np.where(self._movable[model.derivatives.jacobian.columns], jacobian, 0.0)
+        self._smoothing_error = 0.0
+        if len(model.smoothing):
+            exact_f, rows = self._values_without_smoothing()
+            self._smoothing_error = blocks.total(np.abs(exact_f[:, 0] - f[:, 0]))
+            f = exact_f
+        self._objective = blocks.total(f[:, 0])
+        self.feasibility = Feasibility(form, self.x, rows, self.jacobian, self.variable_sizes, tol)
 
-    def _unsmoothed(self) -> Floats:
-        """Return the rows with the user's own norms. The difference in the objective is added to the gap."""
-        exact = self.x.copy()
-        exact[:, self._model.smoothing] = 0.0
-        f, g = self._blocks.form.evaluator.values(exact, self._blocks.xi)
-        self._smoothing_gap = self._blocks.total(np.abs(f[:, 0] - self._f))
-        self._f = f[:, 0]
-        return g
-
-    def _distances(self, quantities: Floats) -> None:
-        form, model = self._blocks.form, self._model
-        pattern, pairs = model.derivatives.jacobian, model.pairs
-        slopes, terms = np.abs(np.nan_to_num(self.jacobian)), np.abs(quantities)
-        add_product(terms, model.n + pattern.rows, slopes, np.abs(self.x), pattern.columns)
-        self._rounding = np.minimum(ROUNDING * terms, MAX_ROUNDING)
-        # Feasibility is absolute in the user's units, except where a quantity's own size is less than one.
-        self._sizes = np.hstack([self.lengths, np.abs(quantities[:, model.n :])])
-        add_product(self._sizes, model.n + pattern.rows, slopes, self.lengths, pattern.columns)
-        given = np.minimum(1, 1 / np.concatenate([form.evaluator.units, form.scales.rows]))
-        self._units = np.clip(self._sizes, MIN_UNIT * given, given)
-        self.above, self.below = quantities - model.lower, model.upper - quantities
-        self.near = ON_BOUND * self._tol * self._units + self._rounding
-        self._members = pairs.quantities.T.ravel()
-        lower = pairs.signs.T.ravel() > 0
-        self._gaps = np.where(lower, self.above.take(self._members, 1), self.below.take(self._members, 1))
-        self._partners = np.roll(np.arange(len(lower)), len(lower) // 2)
-        self.zero = self._gaps <= self.near.take(self._members, 1)
-        self._paired = self._marked(self.zero)
-
-    def _marked(self, members: Flags) -> Flags:
-        return marked(self.above.shape[1], self._members, members)
-
-    def _gap(self, multipliers: Floats, span: slice) -> Floats:
-        """What each multiplier adds to the duality gap. That of a member at zero may have either sign."""
-        above, below = np.abs(self.above[:, span]), np.abs(self.below[:, span])
-        distance = np.where(
-            self._paired[:, span], np.minimum(above, below), np.where(multipliers > 0, above, below)
+        # The multipliers of the rows, and the gradient of the Lagrangian with them.
+        self.y, row_gap = self._row_multipliers(has_scenarios=from_scenarios is not None)
+        lagrangian = LagrangianGradient.of(blocks, self.gradient, self.jacobian, self.y)
+        if from_scenarios is None:
+            self._linked_gradient = lagrangian.linked_part(blocks)
+            # What the other blocks add to the gradient in the first-stage variables.
+            self.linking_multipliers = -lagrangian.value[:, : model.linked]
+        else:
+            linked = from_scenarios.linked_gradient
+            self._linked_gradient = LagrangianGradient(*(np.zeros_like(field) for field in linked))
+            self.linking_multipliers = linked.value[None]
+            lagrangian = lagrangian.plus(linked)
+        self.scales = StationarityScales.of(
+            lagrangian, self.variable_sizes, self._objective_sizes, form.scales.objective_unit, tol
         )
-        return np.abs(multipliers) * np.minimum(np.maximum(distance - self._rounding[:, span], 0), 1e150)
 
-    def _multipliers(self, y: Floats) -> None:
-        """A multiplier is used only if it leaves a small gap. The rest of the gradient is the error."""
-        model, pattern, total = self._model, self._model.derivatives.jacobian, self._blocks.total
-        row_gaps = self._gap(-y, slice(model.n, None))
-        used = (row_gaps <= self.allowed) | (model.lower == model.upper)[model.n :]
-        if not self._below:  # where the objective has no slope, no multiplier is needed
+        # Each entry of that gradient is either the multiplier of a bound or a residual.
+        gaps = self.feasibility.gap_terms(lagrangian.value, slice(model.n))
+        significant = np.abs(lagrangian.value) / self.scales.scale > NEGLIGIBLE_SHARE * tol
+        self._has_multiplier = (gaps <= self.allowed_error) & significant
+        self.residual = np.where(self._has_multiplier, 0.0, lagrangian.value)
+        self._duality_gap = blocks.total(np.where(self._has_multiplier, gaps, 0.0)) + row_gap
+        self._relative_multipliers = self._relative_to_gradient(lagrangian.value)
+        self.member_active = self._active_members()
+
+    def _values_without_smoothing(self) -> list[Floats]:
+        """Return the objective and the rows with the user's own norms, in place of the smoothed ones."""
+        x = self.x.copy()
+        x[:, self._model.smoothing] = 0.0
+        return self._blocks.form.evaluator.values(x, self._blocks.xi)
+
+    def _row_multipliers(self, has_scenarios: bool) -> tuple[Floats, float]:
+        """Return the unscaled y, with zeros where it would leave a large gap, and the gap of the rest."""
+        model = self._model
+        scales = self._blocks.form.scales
+        y = self._blocks.iterate.y[:, : model.m] * scales.rows / scales.objective
+        gaps = self.feasibility.gap_terms(-y, slice(model.n, None))
+        is_equation = (model.lower == model.upper)[model.n :]
+        used = (gaps <= self.allowed_error) | is_equation
+        if not has_scenarios:  # where the objective has no slope, no multiplier is needed
             used &= self.gradient.any(axis=1, keepdims=True)
-        self.y = y = y * used
-        own = GradientSizes.of(self._blocks, self.gradient, self.jacobian, y)
-        self._link = own.of_link(self._blocks)
-        self.prices = -own.force[:, : model.linked]  # what the other blocks add to the gradient in x
-        if self._below:
-            self.prices = self._below.link.force[None]
-            own = own.plus(self._below.link)
-            self._link = GradientSizes(*np.zeros((len(own), len(self._below.link.force))))
-        unit = self._blocks.form.scales.objective_unit
-        self.stationarity = Stationarity.of(own, self.lengths, self._size, unit, self._tol)
-        force, scale = own.force, self.stationarity.scale
+        return y * used, self._blocks.total(gaps * used)
 
-        relative, gaps = np.abs(force) / scale, self._gap(force, slice(model.n))
-        self._pressed = (gaps <= self.allowed) & (relative > ON_BOUND * self._tol)
-        self.residual = np.where(self._pressed, 0.0, force)
-        self._total_gap = total(np.where(self._pressed, gaps, 0.0)) + total(row_gaps * used)
-        weights = np.zeros(y.shape)
-        add_product(weights, pattern.rows, np.abs(self.jacobian), 1 / scale, pattern.columns)
-        self.relative = np.hstack([force / scale, -y * weights])
-        # A member whose multiplier is needed is as good as zero. Otherwise a point just short of a corner
-        # could use that multiplier, and also pin the member's partner.
-        signed = self.relative.take(self._members, 1) * model.pairs.signs.T.ravel()
-        self.zero |= signed > np.maximum(self._tol, self._gaps / self._sizes.take(self._members, 1))
+    def _relative_to_gradient(self, variable_multipliers: Floats) -> Floats:
+        """Return each quantity's multiplier, as its effect on the scaled stationarity residual."""
+        pattern = self._model.derivatives.jacobian
+        scale = self.scales.scale
+        row_weights = np.zeros(self.y.shape)
+        add_product(row_weights, pattern.rows, np.abs(self.jacobian), 1 / scale, pattern.columns)
+        return np.hstack([variable_multipliers / scale, -self.y * row_weights])
 
-    def bound_multipliers(self) -> Floats:
-        """Return the first block's multipliers of its variables' lower bounds, and below them the upper."""
-        model, pattern = self._model, self._model.derivatives.jacobian
-        gradient, jacobian = self._blocks.derivatives()
-        force = gradient.copy()
-        add_product(force, pattern.columns, jacobian, self.y, pattern.rows)
-        force = np.nan_to_num(force[0], posinf=0.0, neginf=0.0) / self._blocks.form.evaluator.units
-        above, below = self.above[0, : model.n], self.below[0, : model.n]
-        on_lower = np.where(self._movable, above <= below, force > 0)
-        held = self._pressed[0] | ~self._movable
-        return np.array([np.where(held & on_lower, force, 0.0), np.where(held & ~on_lower, force, 0.0)])
+    def _active_members(self) -> Flags:
+        """Return which members are on their bounds, or have a multiplier that is needed.
 
-    def local_sizes(self) -> Floats:
-        """Return each variable's size, or if that is more the move that changes the objective by its own."""
-        return np.fmax(np.abs(self.x), np.fmin(self._size / self.stationarity.slopes, self.lengths))
+        The latter are as good as on their bounds. Otherwise a point just short of a biactive one could use
+        that multiplier, and also hold the member's partner at its bound.
+        """
+        feasibility = self.feasibility
+        multipliers = self._relative_multipliers.take(feasibility.members, 1) * feasibility.member_signs
+        distances = feasibility.member_distances / feasibility.sizes.take(feasibility.members, 1)
+        return feasibility.member_on_bound | (multipliers > np.maximum(self._tol, distances))
 
-    def pinned(self) -> Flags:
-        """The quantities that must stay at zero, since a partner is not."""
-        return self._marked(self.zero & ~self.zero.take(self._partners, 1))
+    def forced_by_pairs(self) -> Flags:
+        """Return which quantities must stay on their bounds, since their partner in a pair is not on its."""
+        partner_active = self.member_active.take(self.feasibility.partners, 1)
+        return self.feasibility.quantities_of(self.member_active & ~partner_active)
 
-    def violations(self) -> Floats:
-        """Return by how much each quantity misses its bounds."""
-        return np.maximum(-np.minimum(self.above, self.below), 0)
-
-    def overlaps(self) -> Floats:
-        """Return the distance from its bound of each pair's smaller member, and zero for its partner."""
-        smaller = np.minimum(self._gaps, self._gaps.take(self._partners, 1))
-        return np.where(smaller == self._gaps, smaller, smaller * 0)
-
-    def report(self) -> Report:
-        model, total, members = self._model, self._blocks.total, self._members
-        violation, overlap = self.violations(), self.overlaps()
-        excess = np.maximum(violation - self._rounding, 0) / self._units
-        pair_excess = np.maximum(overlap - self._rounding.take(members, 1), 0) / self._units.take(members, 1)
-        users_units = np.append(self._blocks.form.evaluator.units, np.ones(model.m))
-
-        own, stationarity = slice(model.linked, None), self.stationarity
-        reach, slopes = REACH * self.lengths[:, own], np.abs(self.residual[:, own])
-        tolerated = ON_BOUND * self._tol * stationarity.terms
-        excused = tolerated + stationarity.noise
-        return Report(
-            total(self._f),
-            self._total_gap + self._smoothing_gap,
-            self._link,
-            *self._classes(),
-            total(slopes * reach),
-            total(np.minimum(slopes, tolerated[:, own]) * reach),
-            total(np.minimum(slopes, excused[:, own]) * reach),
-            largest(np.hstack([violation * users_units, overlap * users_units[members]])),
-            largest(np.hstack([excess, pair_excess])),
-            largest(slopes / stationarity.scale[:, own]),
+    def report(self) -> KktReport:
+        """Return the sums and maxima by which the point is judged."""
+        total = self._blocks.total
+        unlinked = slice(self._model.linked, None)  # the first stage judges the linked variables
+        moves = MAX_JOINT_MOVE * self.variable_sizes[:, unlinked]
+        residual = np.abs(self.residual[:, unlinked])
+        tolerated = NEGLIGIBLE_SHARE * self._tol * self.scales.cancelling_terms[:, unlinked]
+        excused = tolerated + self.scales.rounding[:, unlinked]
+        sign_a, sign_b = self._biactive_multiplier_signs()
+        negative = (sign_a < 0) | (sign_b < 0)
+        return KktReport(
+            objective=self._objective,
+            duality_gap=self._duality_gap + self._smoothing_error,
+            linked_gradient=self._linked_gradient,
+            not_strong=int(negative.sum()),
+            not_m=int((negative & (sign_a * sign_b != 0)).sum()),
+            not_c=int((sign_a * sign_b < 0).sum()),
+            linear_decrease=total(residual * moves),
+            tolerated_decrease=total(np.minimum(residual, tolerated) * moves),
+            excused_decrease=total(np.minimum(residual, excused) * moves),
+            max_violation=self.feasibility.max_violation(),
+            max_scaled_violation=self.feasibility.max_scaled_violation(),
+            max_stationarity=max_norm(residual / self.scales.scale[:, unlinked]),
         )
 
-    def _classes(self) -> tuple[int, int, int]:
-        count = len(self._members) // 2
-        biactive = self.zero[:, :count] & self.zero[:, count:]
-        self.doubtful = np.zeros(len(biactive), bool)  # the blocks whose multipliers are not strong
+    def not_strongly_stationary(self) -> Flags:
+        """Return which blocks have a biactive pair with a negative multiplier."""
+        sign_a, sign_b = self._biactive_multiplier_signs()
+        return np.asarray(((sign_a < 0) | (sign_b < 0)).any(axis=1))
+
+    def _biactive_multiplier_signs(self) -> tuple[Floats, Floats]:
+        """Return the signs of the two multipliers of each biactive pair, and zeros for the other pairs."""
+        feasibility = self.feasibility
+        pairs = len(feasibility.members) // 2
+        biactive = self.member_active[:, :pairs] & self.member_active[:, pairs:]
         if not biactive.any():
-            return 0, 0, 0
-        signed = (
-            np.where(self.pinned(), 0.0, self.relative).take(self._members, 1)
-            * self._model.pairs.signs.T.ravel()
-        )
-        signs = np.sign(signed) * (np.abs(signed) > self._tol)
-        a, b = signs[:, :count][biactive], signs[:, count:][biactive]
-        negative = (a < 0) | (b < 0)
-        self.doubtful[np.nonzero(biactive)[0][negative]] = True
-        return int(negative.sum()), int((negative & (a * b != 0)).sum()), int((a * b < 0).sum())
+            zeros = np.zeros(biactive.shape)
+            return zeros, zeros
+        # A quantity that another pair forces onto its bound may have a multiplier of either sign.
+        of_quantities = np.where(self.forced_by_pairs(), 0.0, self._relative_multipliers)
+        multipliers = of_quantities.take(feasibility.members, 1) * feasibility.member_signs
+        signs = np.sign(multipliers) * (np.abs(multipliers) > self._tol)
+        return np.where(biactive, signs[:, :pairs], 0.0), np.where(biactive, signs[:, pairs:], 0.0)
 
-    def binding(self, weakly: bool) -> Flags:
-        """The sides that hold a multiplier or are pinned; if `weakly`, also the others that are active."""
-        form, model = self._blocks.form, self._model
-        quantity = np.concatenate([np.arange(model.n), model.n + form.slack_rows])[
-            form.side_of[form.original]
-        ]
-        sign = form.sign[form.original]
-        distance = np.where(sign > 0, self.above.take(quantity, 1), self.below.take(quantity, 1))
-        relative = self.relative.take(quantity, 1)
-        active = distance <= self.near.take(quantity, 1)
-        pressed = relative * sign > np.maximum(self._tol, distance / self._sizes.take(quantity, 1))
-        pressed |= active & (np.abs(relative) > self._tol)
-        binding = np.zeros(self._blocks.iterate.held.shape, bool)
-        binding[:, form.original] = pressed | (active & (weakly | self.pinned().take(quantity, 1)))
+    def binding_bounds(self, include_weak: bool) -> Flags:
+        """Return the bounds of the standard form that have a multiplier, or that a pair makes active.
+
+        With `include_weak`, those that are active with no multiplier count too.
+        """
+        form = self._blocks.form
+        feasibility = self.feasibility
+        n = self._model.n
+        quantity_of_variable = np.concatenate([np.arange(n), n + form.slack_rows])
+        quantities = quantity_of_variable[form.bound_variables[form.is_model_bound]]
+        signs = form.bound_signs[form.is_model_bound]
+        distances = np.where(
+            signs > 0,
+            feasibility.above_lower.take(quantities, 1),
+            feasibility.below_upper.take(quantities, 1),
+        )
+        multipliers = self._relative_multipliers.take(quantities, 1)
+
+        active = distances <= feasibility.active_tolerance.take(quantities, 1)
+        relative_distances = distances / feasibility.sizes.take(quantities, 1)
+        has_multiplier = multipliers * signs > np.maximum(self._tol, relative_distances)
+        has_multiplier |= active & (np.abs(multipliers) > self._tol)
+        if not include_weak:
+            active &= self.forced_by_pairs().take(quantities, 1)
+        binding = np.zeros(self._blocks.iterate.active.shape, bool)
+        binding[:, form.is_model_bound] = has_multiplier | active
         return binding
 
+    def bound_multipliers(self) -> Floats:
+        """Return the first block's multipliers of x's lower bounds, and in a second row of its upper."""
+        n = self._model.n
+        pattern = self._model.derivatives.jacobian
+        gradient, jacobian = self._blocks.derivatives()  # with the fixed variables' entries
+        lagrangian_gradient = gradient.copy()
+        add_product(lagrangian_gradient, pattern.columns, jacobian, self.y, pattern.rows)
+        finite_gradient = np.nan_to_num(lagrangian_gradient[0], posinf=0.0, neginf=0.0)
+        multipliers = finite_gradient / self._blocks.form.evaluator.units
 
-def check(blocks: Blocks, tol: float, size: float, below: Report | None = None) -> Report:
-    blocks.conditions = Conditions(blocks, tol, size, below)
+        nearer_lower = self.feasibility.above_lower[0, :n] <= self.feasibility.below_upper[0, :n]
+        on_lower = np.where(self._movable, nearer_lower, multipliers > 0)
+        multipliers = np.where(self._has_multiplier[0] | ~self._movable, multipliers, 0.0)
+        return np.array([np.where(on_lower, multipliers, 0.0), np.where(on_lower, 0.0, multipliers)])
+
+    def local_sizes(self) -> Floats:
+        """Return each variable's size, or if larger the move in it that changes the objective by its size."""
+        significant_moves = self._objective_sizes / self.scales.rate_of_change
+        return np.fmax(np.abs(self.x), np.fmin(significant_moves, self.variable_sizes))
+
+
+def check_conditions(
+    blocks: Blocks, tol: float, objective_size: float, from_scenarios: KktReport | None = None
+) -> KktReport:
+    """Check the KKT conditions at the iterate. The details stay with the blocks, for `last_check`."""
+    blocks.conditions = KktConditions(blocks, tol, objective_size, from_scenarios)
     return blocks.conditions.report()
 
 
-def check_curvature(
-    blocks: Blocks, weakly: bool, below: curvature.Inertia | None = None
-) -> curvature.Inertia:
-    """After `check`."""
-    return curvature.inertia(blocks, blocks.conditions.binding(weakly), below)
+def last_check(blocks: Blocks) -> KktConditions:
+    """Return the conditions that `check_conditions` last found."""
+    assert blocks.conditions is not None, "the KKT conditions have not been checked"
+    return blocks.conditions
 
 
-def mean_sizes(blocks: Blocks) -> Floats:
-    """After `check`. Return the blocks' mean x, and below it their mean sizes, in the user's units."""
-    means = [blocks.weights @ values for values in (blocks.conditions.x, blocks.conditions.local_sizes())]
+def mean_point_and_sizes(blocks: Blocks) -> Floats:
+    """Return the blocks' mean x at the last check, and in a second row its sizes, in the user's units."""
+    conditions = last_check(blocks)
+    means = [blocks.weights @ conditions.x, blocks.weights @ conditions.local_sizes()]
     return np.array(means) * blocks.form.evaluator.units

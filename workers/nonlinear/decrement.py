@@ -1,7 +1,7 @@
-"""The Newton decrement: how far the objective could still fall, by its quadratic model on the active set.
+"""The Newton decrement: how far the objective could still decrease, by its quadratic model on the active set.
 
-A test of each variable's derivative misses a flat valley between steep walls. The decrement does not, and it
-is the same in any units of the variables (Boyd and Vandenberghe, 2004, section 9.5).
+A test of each variable's derivative overlooks a flat valley between steep walls. The decrement does not, and
+it is the same in any units of the variables (Boyd and Vandenberghe, 2004, section 9.5).
 """
 
 from typing import NamedTuple
@@ -9,60 +9,72 @@ from typing import NamedTuple
 import numpy as np
 
 from scenarist.problems.core.arrays import Floats
-from scenarist.workers.linalg.products import scatter
-from scenarist.workers.nonlinear.blocks import Blocks, largest
-from scenarist.workers.nonlinear.newton import PROXIMAL_DUAL, assemble
-from scenarist.workers.nonlinear.replies import Maximum, Terms
-from scenarist.workers.nonlinear.stationarity import REACH, ROUNDING
+from scenarist.workers.nonlinear.blocks import Blocks, max_norm
+from scenarist.workers.nonlinear.conditions import last_check
+from scenarist.workers.nonlinear.kkt_matrix import expected_schur_complement, factorise_on_active_set
+from scenarist.workers.nonlinear.messages import Maximum
+from scenarist.workers.nonlinear.newton import back_substitute
+from scenarist.workers.nonlinear.stationarity import MAX_JOINT_MOVE, ROUNDING
 
 
 class Decrement(NamedTuple):
-    fall: float  # in the user's units
-    schur: Floats  # what is left of the blocks' Newton systems in the first-stage variables
+    """The blocks' share of the predicted decrease, and their Schur complement for the first stage."""
+
+    decrease: float  # in the user's units
+    schur: Floats
     rhs: Floats
 
 
-class Probe(NamedTuple):
-    fall: float  # of the Lagrangian, in the user's units
+class ActualDecrease(NamedTuple):
+    """What the functions do along the decrement's step."""
+
+    decrease: float  # of the Lagrangian, in the user's units
     max_move: Maximum  # relative to the variable's size
 
 
-def newton_decrement(blocks: Blocks, below: Decrement | None = None) -> Decrement:
-    """After a check. A proximal term keeps each variable's step within about REACH times its size."""
-    form, checked, iterate = blocks.form, blocks.conditions, blocks.iterate
-    n, scale = form.model.n, form.scales.objective
-    reach = REACH * checked.lengths
-    diagonal, rhs = np.zeros((len(reach), form.n)), np.zeros((len(reach), form.size))
-    diagonal[:, :n] = scale * np.maximum(np.abs(checked.residual), checked.allowed / reach) / reach
-    rhs[:, form.linked : n] = scale * checked.residual[:, form.linked :]
-    if below:
-        rhs[:, : len(below.rhs)] += below.rhs
+def newton_decrement(blocks: Blocks, from_scenarios: Decrement | None = None) -> Decrement:
+    """Return the decrement at the point of the last check. Its system becomes the blocks' Newton system.
 
-    blocks.iterate = iterate._replace(z=np.zeros(iterate.z.shape), held=checked.binding(weakly=False))
-    matrix = assemble(blocks, Terms(0.0), diagonal, PROXIMAL_DUAL, below and below.schur)
-    rhs[:, : form.n] = blocks.free_part(rhs[:, : form.n])
-    blocks.iterate = iterate
-    span, margin = form.own_hessian, np.zeros((len(matrix), form.size))
-    for ends in form.kkt:
-        scatter(margin, ends[span], ROUNDING * np.abs(matrix[:, span]))
-    matrix[:, : form.size] += margin
+    A proximal term keeps each variable's step within about MAX_JOINT_MOVE times its size.
+    """
+    form = blocks.form
+    conditions = last_check(blocks)
+    count, n = conditions.x.shape
+    scale = form.scales.objective
 
-    blocks.direct.load(matrix)
-    blocks.direct.factorise()
-    step, left = blocks.direct.solve(rhs)
-    blocks.rhs, blocks.solution = rhs, step
-    fall = blocks.total(np.abs((step * rhs).sum(axis=1))) / (2 * scale)
-    if below:
-        return Decrement(fall, np.zeros(below.schur.shape), np.zeros(below.rhs.shape))
-    return Decrement(fall, np.tensordot(blocks.weights, blocks.direct.ldl.schur, 1), blocks.weights.dot(left))
+    max_moves = MAX_JOINT_MOVE * conditions.variable_sizes
+    slopes = np.maximum(np.abs(conditions.residual), conditions.allowed_error / max_moves)
+    proximal = np.zeros((count, form.n))
+    proximal[:, :n] = scale * slopes / max_moves
+    fixed = factorise_on_active_set(
+        blocks,
+        conditions.binding_bounds(include_weak=False),
+        primal_shift=proximal,
+        margin=ROUNDING,
+        schur=None if from_scenarios is None else from_scenarios.schur,
+    )
+
+    rhs = np.zeros((count, form.size))
+    rhs[:, form.linked : n] = scale * conditions.residual[:, form.linked :]
+    if from_scenarios is not None:
+        rhs[:, : len(from_scenarios.rhs)] += from_scenarios.rhs
+    if fixed is not None:
+        rhs[:, : form.n][fixed] = 0.0
+    solution, linked_residual = blocks.direct_solver.solve(rhs)
+    blocks.newton = blocks.newton._replace(rhs=rhs, solution=solution, solver=blocks.direct_solver)
+
+    decrease = blocks.total(np.abs((solution * rhs).sum(axis=1))) / (2 * scale)
+    if from_scenarios is None:
+        return Decrement(decrease, expected_schur_complement(blocks), blocks.weights.dot(linked_residual))
+    return Decrement(decrease, np.zeros(from_scenarios.schur.shape), np.zeros(from_scenarios.rhs.shape))
 
 
-def probe(blocks: Blocks, length: float, link: Floats | None = None) -> Probe:
-    """After the decrement. Evaluate the Lagrangian at this multiple of its step."""
-    form, checked = blocks.form, blocks.conditions
-    step = blocks.solution if link is None else blocks.direct.solve(blocks.rhs, link)[0]
-    move = -length * step[:, : form.model.n]
-    f, g = form.evaluator.values(checked.x, blocks.xi)
-    moved_f, moved_g = form.evaluator.values(checked.x + move, blocks.xi)
-    rise = (moved_f - f)[:, 0] + (checked.y * (moved_g - g)).sum(axis=1)
-    return Probe(-blocks.total(rise), largest(move / checked.lengths))
+def actual_decrease(blocks: Blocks, length: float, linked_step: Floats | None = None) -> ActualDecrease:
+    """Return the decrease of the Lagrangian at this multiple of the step that `newton_decrement` found."""
+    evaluator = blocks.form.evaluator
+    conditions = last_check(blocks)
+    move = -length * back_substitute(blocks, linked_step)[:, : blocks.form.model.n]
+    f, g = evaluator.values(conditions.x, blocks.xi)
+    moved_f, moved_g = evaluator.values(conditions.x + move, blocks.xi)
+    increase = (moved_f - f)[:, 0] + (conditions.y * (moved_g - g)).sum(axis=1)
+    return ActualDecrease(-blocks.total(increase), max_norm(move / conditions.variable_sizes))

@@ -1,84 +1,127 @@
-"""Newton systems solved by factorisation, with each block's inertia corrected on its own.
+"""Newton systems solved by LDL' factorisation, with each block's inertia corrected separately.
 
-The rule for the shifts is that of Wächter and Biegler (2006, section 3.1).
+The rule for the shifts, and the symbols of its constants, are those of Wächter and Biegler (2006, section
+3.1).
 """
-
-from functools import cached_property
 
 import numpy as np
 
 from scenarist.problems.core.arrays import Floats, Ints
 from scenarist.workers.linalg.ldl import Ldl
-from scenarist.workers.nonlinear.form import Form
+from scenarist.workers.nonlinear.iterate import NO_ROWS
+from scenarist.workers.nonlinear.standard_form import StandardForm
 
-FIRST_SHIFT, MIN_SHIFT, MAX_SHIFT = 1e-4, 1e-20, 1e30
-INACCURATE, SINGULAR = 1e-9, 1e14  # a relative residual; a solution relative to its right side
+FIRST_SHIFT = 1e-4  # δ_w, for a block that has never needed one
+MIN_SHIFT, MAX_SHIFT = 1e-20, 1e30
+SHIFT_DECREASE = 3  # from one system to the next
+SHIFT_INCREASE = 8  # after a shift that was too small, while it is within FAR_FROM_LAST of the last one
+FAST_SHIFT_INCREASE = 100  # otherwise
+FAR_FROM_LAST = 1e5
+DUAL_SHIFT, DUAL_SHIFT_POWER = 1e-8, 0.25  # δ_c = DUAL_SHIFT × μ^DUAL_SHIFT_POWER
+DUAL_SHIFT_MIN_MU = 1e-12  # keeps δ_c positive when there is no barrier
+MAX_RELATIVE_RESIDUAL = 1e-9  # of a solve that counts as accurate
+SINGULAR = 1e14  # a solution so many times larger than its right side shows a singular matrix
 
 
-def next_shifts(shifts: Floats, last: Floats) -> Floats:
-    first = np.where(last > 0, np.maximum(last / 3, MIN_SHIFT), FIRST_SHIFT)
-    return np.where(shifts > 0, shifts * np.where((last > 0) & (shifts < 1e5 * last), 8, 100), first)
+def next_shifts(shifts: Floats, last_shifts: Floats) -> Floats:
+    """Return the shifts to try after these have failed, given those that served the last system."""
+    first = np.where(last_shifts > 0, np.maximum(last_shifts / SHIFT_DECREASE, MIN_SHIFT), FIRST_SHIFT)
+    near_last = (last_shifts > 0) & (shifts < FAR_FROM_LAST * last_shifts)
+    return np.where(shifts > 0, shifts * np.where(near_last, SHIFT_INCREASE, FAST_SHIFT_INCREASE), first)
 
 
-class Direct:
-    """Factorises [H + shift I, J'; J, −slack I]. `slack` stands in for a Jacobian's missing rank."""
+class DirectSolver:
+    """Factorises [H + δ_w I, J'; J, −δ_c I] for each block of a batch.
 
-    work = 0
+    The shift δ_w makes H positive definite on the null space of J, and δ_c makes up for a J of deficient
+    rank.
+    """
 
-    def __init__(self, form: Form, count: int) -> None:
+    cg_iterations = 0
+
+    def __init__(self, form: StandardForm, count: int) -> None:
         self._form = form
-        self.shifts, self.last, self._slacks = np.zeros((3, count))
+        self._ldl: Ldl | None = None
+        self._matrix = NO_ROWS
+        self.diagonal = NO_ROWS  # of the matrices, without the shifts
+        self.shifts = np.zeros(count)  # δ_w
+        self.last_shifts = np.zeros(count)  # the last positive δ_w of each block
+        self._dual_shifts = np.zeros(count)  # δ_c
 
-    @cached_property
+    @property
     def ldl(self) -> Ldl:
-        return Ldl(self._form.size, *self._form.tree, len(self.shifts))
+        """The factorisation. It is allocated at first use, since a batch may never need one."""
+        if self._ldl is None:
+            self._ldl = Ldl(self._form.size, *self._form.tree, len(self.shifts))
+        return self._ldl
+
+    @property
+    def pivoting_level(self) -> int:
+        """How often the pivot threshold has been raised."""
+        return 0 if self._ldl is None else self._ldl.care
 
     def load(self, matrix: Floats) -> None:
-        """Its diagonal is changed in place."""
-        self._matrix, self.diagonal = matrix, matrix[:, : self._form.size].copy()
-        self.shifts, self._slacks = np.zeros((2, len(matrix)))
+        """Take new matrices, with no shifts. Later shifts change their diagonals in place."""
+        self._matrix = matrix
+        self.diagonal = matrix[:, : self._form.size].copy()
+        self.shifts = np.zeros(len(matrix))
+        self._dual_shifts = np.zeros(len(matrix))
 
     def factorise(self, which: Ints | None = None) -> None:
-        """With the present shifts."""
+        """Factorise the blocks `which` with their present shifts, or else all the matrices as they stand."""
         form = self._form
         if which is not None:
             self._matrix[which, : form.size] = self.diagonal[which]
             self._matrix[which, form.linked : form.n] += self.shifts[which, None]
-            self._matrix[which, form.n : form.size] -= self._slacks[which, None]
+            self._matrix[which, form.n : form.size] -= self._dual_shifts[which, None]
         self.ldl.factorise(self._matrix, which)
 
     def wrong_inertia(self) -> Ints:
-        return np.flatnonzero((self.ldl.negatives != self._form.m) | (self.ldl.zeros > 0))
+        """Return the blocks that are singular, or lack exactly one negative eigenvalue per constraint."""
+        ldl = self.ldl
+        return np.flatnonzero((ldl.negatives != self._form.m) | (ldl.zeros > 0))
 
-    def first_solve(self, matrix: Floats, rhs: Floats, mu: float) -> tuple[Floats, Floats]:
-        """The solution with the first stage at rest, and the first stage's residual."""
+    def solve_new(self, matrix: Floats, rhs: Floats, mu: float) -> tuple[Floats, Floats]:
+        """Factorise new matrices, and solve with no step in the linked variables.
+
+        Return the solution, and the residual in the linked variables' rows. An inaccurate solve is repeated
+        with stricter pivoting, and failing that with δ_c.
+        """
         self.load(matrix)
-        slack, which = 1e-8 * max(mu, 1e-12) ** 0.25, None
+        dual_shift = DUAL_SHIFT * max(mu, DUAL_SHIFT_MIN_MU) ** DUAL_SHIFT_POWER
+        which = None
         while True:
-            self._correct(which, slack)
-            x, left, errors = self.ldl.solve(rhs)
-            if errors.max() <= INACCURATE and np.abs(x).max() <= SINGULAR * np.abs(rhs).max():
+            self._correct_inertia(which, dual_shift)
+            x, linked_residual, errors = self.ldl.solve(rhs)
+            if errors.max() <= MAX_RELATIVE_RESIDUAL and np.abs(x).max() <= SINGULAR * np.abs(rhs).max():
                 break
-            poor = ~(errors <= INACCURATE)
-            which = np.flatnonzero(poor)
-            if not (len(which) and self.ldl.pivot_more_carefully()):
-                huge = np.abs(x).max(axis=1) > SINGULAR * np.abs(rhs).max(axis=1)
-                which = np.flatnonzero((poor | huge) & (self._slacks == 0))
-                if not len(which):
-                    break
-                self._slacks[which] = slack
+            inaccurate = ~(errors <= MAX_RELATIVE_RESIDUAL)  # or NaN
+            which = np.flatnonzero(inaccurate)
+            if len(which) and self.ldl.pivot_more_carefully():
+                continue
+            huge = np.abs(x).max(axis=1) > SINGULAR * np.abs(rhs).max(axis=1)
+            which = np.flatnonzero((inaccurate | huge) & (self._dual_shifts == 0))
+            if not len(which):
+                break
+            self._dual_shifts[which] = dual_shift
         if self.shifts.any():
-            self.last = np.where(self.shifts > 0, self.shifts, self.last)
-        return x, left
+            self.last_shifts = np.where(self.shifts > 0, self.shifts, self.last_shifts)
+        return x, linked_residual
 
-    def solve(self, rhs: Floats, link: Floats | float = 0.0) -> tuple[Floats, Floats]:
-        return self.ldl.solve(rhs, link)[:2]
+    def solve(self, rhs: Floats, linked_step: Floats | float = 0.0) -> tuple[Floats, Floats]:
+        """Return the solution with this step in the linked variables, and the residual in their rows."""
+        x, linked_residual, _ = self.ldl.solve(rhs, linked_step)
+        return x, linked_residual
 
-    def _correct(self, which: Ints | None, slack: float) -> None:
+    def _correct_inertia(self, which: Ints | None, dual_shift: float) -> None:
+        """Factorise, and raise the shifts of the blocks with the wrong inertia until it is right."""
         self.factorise(which)
-        while len(which := self.wrong_inertia()) and len(which := which[self.shifts[which] < MAX_SHIFT]):
-            deficient = (self.ldl.negatives[which] < self._form.m) & (self._slacks[which] == 0)
-            self._slacks[which[deficient]] = slack
-            rest = which[~deficient]
-            self.shifts[rest] = next_shifts(self.shifts[rest], self.last[rest])
-            self.factorise(which)
+        while len(wrong := self.wrong_inertia()):
+            wrong = wrong[self.shifts[wrong] < MAX_SHIFT]
+            if not len(wrong):
+                return
+            rank_deficient = (self.ldl.negatives[wrong] < self._form.m) & (self._dual_shifts[wrong] == 0)
+            self._dual_shifts[wrong[rank_deficient]] = dual_shift
+            indefinite = wrong[~rank_deficient]
+            self.shifts[indefinite] = next_shifts(self.shifts[indefinite], self.last_shifts[indefinite])
+            self.factorise(wrong)

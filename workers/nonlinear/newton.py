@@ -1,163 +1,205 @@
-"""The Newton step of a batch, in two halves: `condense` onto the first stage, then `expand` from its step.
+"""The primal-dual Newton step of a batch of blocks, in the notation of `standard_form`.
 
-[ H + Σ  J' ] [Δv]     [ ∇cost + J'y + μ∇barrier ]
-[ J      0  ] [Δy] = − [ c                       ]        Σ = z/d on each side's variable
+    [ H + Σ  J' ] [Δv]     [ ∇cost + J'y + μ∇barrier ]
+    [ J      0  ] [Δy] = − [ c                       ]        Σ = z/d on each bound's variable
+
+It is found in two halves. `condense` reduces the scenarios' systems to a Schur complement in the first-stage
+variables. Once the first stage has solved for those, `expand` substitutes back.
 """
 
 import numpy as np
 
 from scenarist.problems.core.arrays import Floats
 from scenarist.workers.linalg.products import add_product, scatter
-from scenarist.workers.nonlinear.blocks import Blocks, Direction, largest
-from scenarist.workers.nonlinear.replies import Path, PresolvedModel, Step, Terms, Trial
-from scenarist.workers.nonlinear.trials import longest_step, sums_at
+from scenarist.workers.nonlinear.blocks import Blocks, KktSolver, NewtonSystem, max_norm
+from scenarist.workers.nonlinear.iterate import NO_ROWS, Direction
+from scenarist.workers.nonlinear.kkt_matrix import (
+    PROXIMAL_DUAL,
+    PROXIMAL_PRIMAL,
+    assemble,
+    eliminate_fixed_variables,
+    expected_schur_complement,
+)
+from scenarist.workers.nonlinear.messages import (
+    BarrierParameters,
+    MeritTerms,
+    SchurComplement,
+    SearchPath,
+    StepSummary,
+)
+from scenarist.workers.nonlinear.trial_points import merit_terms_at
 
-# With no barrier these proximal terms keep the step near the iterate where the active set is degenerate.
-PROXIMAL_PRIMAL, PROXIMAL_DUAL = 1e-10, 1e-12
-MAX_ESTIMATED = 1e3
-
-
-def assemble(
-    blocks: Blocks, terms: Terms, diagonal: Floats | float, dual: float, below: Floats | None
-) -> Floats:
-    """The KKT matrices, with `diagonal` added to the Hessian and `dual` taken from the zero block."""
-    form, linear, (point, _, z, _, _) = blocks.form, blocks.linear(terms), blocks.iterate
-    model, main = form.model, np.zeros((len(z), form.size))
-    scatter(main, form.side_of, z / point.d)
-    main[:, : form.n] += diagonal
-    main[:, : form.linked], main[:, form.n :] = 0.0, -dual
-    sigma = 0.0 if terms.softness else form.scales.objective
-    (hessian,) = form.evaluator.second(
-        point.v[:, : model.n], blocks.xi, sigma, linear.y[:, : model.m] * form.scales.rows
-    )
-    if not np.isfinite(hessian).all():  # at a cusp; the search and the shifts must do without
-        hessian = np.nan_to_num(hessian, posinf=0.0, neginf=0.0)
-    weights = (
-        linear.y[:, model.m :] if terms.relaxation else np.full((len(z), 1), terms.penalty * bool(sigma))
-    )
-    coupling = np.zeros((len(z), 0)) if below is None else below[form.coupling][None]
-    return _masked(
-        blocks, np.hstack([main, hessian, weights * form.pair_curvature, coupling, linear.jacobian])
-    )
+MIN_FRACTION_TO_BOUNDARY = 0.99  # τ = max(this, 1 − μ) is the share of d or z that a step may use up
+MAX_ESTIMATED_MULTIPLIER = 1e3  # a larger least-squares estimate is discarded
 
 
-def _masked(blocks: Blocks, matrix: Floats) -> Floats:
-    """The row and the column of a fixed variable become those of the identity."""
-    form, fixed = blocks.form, blocks.fixed()
-    if fixed is not None:
-        wide = np.hstack([fixed, np.zeros((len(fixed), form.m), bool)])
-        matrix[wide.take(form.kkt.rows, 1) | wide.take(form.kkt.columns, 1)] = 0.0
-        matrix[:, : form.n] += fixed
-    return matrix
+def condense(
+    blocks: Blocks, parameters: BarrierParameters, from_scenarios: SchurComplement | None = None
+) -> SchurComplement:
+    """Solve the Newton systems with the linked variables fixed, and return the Schur complement in those.
 
-
-def _right_side(blocks: Blocks, primal: Floats, c: Floats, below: PresolvedModel | None) -> Floats:
-    if below:
-        primal = primal.copy()
-        primal[:, : len(below.rhs)] -= below.rhs
-    return -np.hstack([blocks.free_part(primal), c])
-
-
-def barrier_force(blocks: Blocks, terms: Terms) -> Floats:
-    form, force = blocks.form, blocks.linear(terms).force.copy()
-    scatter(
-        force,
-        form.side_of,
-        (form.damping - 1 / blocks.iterate.point.d) * blocks.iterate.live * (terms.mu * form.sign),
-    )
-    return force
-
-
-def condense(blocks: Blocks, terms: Terms, below: PresolvedModel | None = None) -> PresolvedModel:
-    diagonal: Floats | float = 0.0 if terms.mu else PROXIMAL_PRIMAL
-    c, dual = blocks.linear(terms).c, 0.0 if terms.mu else PROXIMAL_DUAL
-    if terms.softness:  # Levenberg and Marquardt's step
-        diagonal, dual = terms.damping / np.maximum(blocks.iterate.point.v**2, 1), terms.softness
+    A first stage is given what its scenarios returned.
+    """
+    c = blocks.linearisation(parameters).c
+    solver: KktSolver = blocks.direct_solver
+    primal_shift: Floats | float = 0.0
+    dual_shift = 0.0
+    if parameters.restoration_penalty:  # Levenberg and Marquardt's step
+        primal_shift = parameters.damping / np.maximum(blocks.iterate.point.v**2, 1)
+        dual_shift = parameters.restoration_penalty
         c = np.zeros(c.shape)
-    blocks.matrix = assemble(blocks, terms, diagonal, dual, below and below.schur)
-    blocks.rhs, blocks.uncorrected = _right_side(blocks, barrier_force(blocks, terms), c, below), None
-    inexact = blocks.krylov if terms.mu and not terms.softness and not blocks.iterate.held.any() else None
-    blocks.solver = inexact or blocks.direct
-    return _condensed(blocks, *blocks.solver.first_solve(blocks.matrix, blocks.rhs, terms.mu))
+    elif not parameters.mu:
+        primal_shift, dual_shift = PROXIMAL_PRIMAL, PROXIMAL_DUAL
+    elif blocks.iterative_solver and not blocks.iterate.active.any():
+        solver = blocks.iterative_solver
+
+    schur = None if from_scenarios is None else from_scenarios.matrix
+    matrix = assemble(blocks, parameters, primal_shift, dual_shift, schur)
+    rhs = _right_side(blocks, barrier_gradient(blocks, parameters), c, from_scenarios)
+    solution, linked_residual = solver.solve_new(matrix, rhs, parameters.mu)
+    blocks.newton = NewtonSystem(matrix, rhs, solution, solver)
+    blocks.uncorrected_direction = None
+    return _schur_complement(blocks, linked_residual)
 
 
-def _condensed(blocks: Blocks, solution: Floats, left: Floats) -> PresolvedModel:
-    blocks.solution, linked = solution, blocks.form.linked
-    schur = np.tensordot(blocks.weights, blocks.direct.ldl.schur, 1) if linked else np.zeros((0, 0))
-    return PresolvedModel(schur, blocks.weights.dot(left))
+def barrier_gradient(blocks: Blocks, parameters: BarrierParameters) -> Floats:
+    """Return ∇cost + J'y + μ∇barrier."""
+    form = blocks.form
+    iterate = blocks.iterate
+    gradient = blocks.linearisation(parameters).lagrangian_gradient.copy()
+    in_distances = (form.barrier_damping - 1 / iterate.point.d) * iterate.has_barrier
+    scatter(gradient, form.bound_variables, in_distances * (parameters.mu * form.bound_signs))
+    return gradient
 
 
-def solution_for(blocks: Blocks, link: Floats | None) -> Floats:
-    return blocks.solution if link is None else blocks.solver.solve(blocks.rhs, link)[0]
+def _right_side(
+    blocks: Blocks, gradient: Floats, c: Floats, from_scenarios: SchurComplement | None = None
+) -> Floats:
+    if from_scenarios is not None:
+        gradient = gradient.copy()
+        gradient[:, : len(from_scenarios.rhs)] -= from_scenarios.rhs
+    return -np.hstack([blocks.free_part(gradient), c])
 
 
-def set_direction(blocks: Blocks, terms: Terms, solution: Floats, path: Path) -> None:
-    form, (point, _, z, live, _) = blocks.form, blocks.iterate
-    dv = np.ascontiguousarray(solution[:, : form.n])
-    dd = dv.take(form.side_of, 1) * form.sign * live
-    dz, reach = (terms.mu * live - z * dd) / point.d - z, max(0.99, 1 - terms.mu)
-    limit, dual_limit = longest_step(point.d, dd, reach), longest_step(z + (1 - live), dz, reach)
-    if path is Path.COMMON:
-        limit = np.minimum(limit, dual_limit)
-    blocks.direction = Direction(dv, dd, solution[:, form.n :], dz, limit, dual_limit)
+def _schur_complement(blocks: Blocks, linked_residual: Floats) -> SchurComplement:
+    matrix = expected_schur_complement(blocks) if blocks.form.linked else NO_ROWS
+    return SchurComplement(matrix, blocks.weights.dot(linked_residual))
 
 
-def expand(blocks: Blocks, terms: Terms, path: Path, link: Floats | None = None) -> Step:
-    set_direction(blocks, terms, solution_for(blocks, link), path)
-    (point, _, z, _, _), dv, limit = blocks.iterate, blocks.direction.v, blocks.direction.limit
-    return Step(
-        sums_at(blocks, terms, point, blocks.linear(terms).c, z if path is Path.COMMON else None),
-        slopes(blocks, terms, blocks.direction, path),
-        float(limit.min()),
-        blocks.total(limit) if blocks.form.linked else 0.0,
-        largest(dv / (1 + np.abs(point.v))),
-        float(blocks.solver.shifts.max()),
-        blocks.solver.work,
+def back_substitute(blocks: Blocks, linked_step: Floats | None) -> Floats:
+    """Return (Δv, Δy) of the condensed systems. Scenarios are given the first stage's step."""
+    newton = blocks.newton
+    if linked_step is None:
+        return newton.solution
+    solution, _ = newton.solver.solve(newton.rhs, linked_step)
+    return solution
+
+
+def expand(
+    blocks: Blocks, parameters: BarrierParameters, path: SearchPath, linked_step: Floats | None = None
+) -> StepSummary:
+    """Set the search direction from the condensed systems, and return what a line search needs of it."""
+    set_direction(blocks, parameters, back_substitute(blocks, linked_step), path)
+    iterate = blocks.iterate
+    direction = blocks.direction
+    solver = blocks.newton.solver
+    return StepSummary(
+        current=merit_terms_at(blocks, parameters, iterate, blocks.linearisation(parameters).c, path),
+        slope=directional_derivatives(blocks, parameters, direction, path),
+        longest=float(direction.longest.min()),
+        mean_longest=blocks.total(direction.longest) if blocks.form.linked else 0.0,
+        max_relative_change=max_norm(direction.v / (1 + np.abs(iterate.point.v))),
+        max_shift=float(solver.shifts.max()),
+        cg_iterations=solver.cg_iterations,
     )
 
 
-def slopes(blocks: Blocks, terms: Terms, direction: Direction, path: Path) -> Trial:
-    form, linear, total = blocks.form, blocks.linear(terms), blocks.total
-    point, _, z, live, _ = blocks.iterate
-    change, jacobian = np.zeros(linear.c.shape), linear.jacobian
-    if blocks.fixed() is not None:
+def set_direction(blocks: Blocks, parameters: BarrierParameters, solution: Floats, path: SearchPath) -> None:
+    """Complete (Δv, Δy) to a search direction, with Δz from the linearisation of d z = μ."""
+    form = blocks.form
+    point, _, z, has_barrier, _ = blocks.iterate
+    dv = np.ascontiguousarray(solution[:, : form.n])
+    dd = dv.take(form.bound_variables, 1) * form.bound_signs * has_barrier
+    dz = (parameters.mu * has_barrier - z * dd) / point.d - z
+    tau = max(MIN_FRACTION_TO_BOUNDARY, 1 - parameters.mu)
+    longest = _fraction_to_boundary(point.d, dd, tau)
+    longest_dual = _fraction_to_boundary(z + (1 - has_barrier), dz, tau)  # the sum avoids 0/0
+    if path is SearchPath.PRIMAL_DUAL:
+        longest = np.minimum(longest, longest_dual)
+    blocks.direction = Direction(dv, dd, solution[:, form.n :], dz, longest, longest_dual)
+
+
+def _fraction_to_boundary(values: Floats, changes: Floats, tau: float) -> Floats:
+    """Return for each block the longest step, up to one, that uses at most the share τ of any value."""
+    return tau / -(changes / values).min(axis=1, initial=-tau)
+
+
+def directional_derivatives(
+    blocks: Blocks, parameters: BarrierParameters, direction: Direction, path: SearchPath
+) -> MeritTerms:
+    """Return the derivatives of the merit terms along a direction. That of ‖c‖₁ is unused, and left zero."""
+    form = blocks.form
+    total = blocks.total
+    point, _, z, has_barrier, _ = blocks.iterate
+    linearisation = blocks.linearisation(parameters)
+
+    jacobian = linearisation.jacobian
+    if blocks.fixed_variables() is not None:
         jacobian = np.where(np.isfinite(jacobian), jacobian, 0.0)
-    add_product(change, form.jacobian.rows, jacobian, direction.v, form.jacobian.columns)
-    relative, common = direction.d / point.d, path is Path.COMMON
-    return Trial(
-        total(blocks.free_part(linear.gradient) * direction.v),
-        total(form.damping * direction.d - relative),
-        0.0,
-        2 * total(linear.c * change),
-        total(linear.y * change),
-        total(blocks.direction.y * change),
-        total(z * direction.d + point.d * direction.z) if common else 0.0,
-        total(relative + direction.z / (z + (1 - live))) if common else 0.0,
+    dc = np.zeros(linearisation.c.shape)
+    add_product(dc, form.jacobian.rows, jacobian, direction.v, form.jacobian.columns)
+
+    relative_dd = direction.d / point.d
+    product_sum = log_product_sum = 0.0
+    if path is SearchPath.PRIMAL_DUAL:
+        product_sum = total(z * direction.d + point.d * direction.z)
+        log_product_sum = total(relative_dd + direction.z / (z + (1 - has_barrier)))
+    return MeritTerms(
+        cost=total(blocks.free_part(linearisation.gradient) * direction.v),
+        barrier=total(form.barrier_damping * direction.d - relative_dd),
+        violation=0.0,
+        squared_violation=2 * total(linearisation.c * dc),
+        y_dot_c=total(linearisation.y * dc),
+        dy_dot_c=total(blocks.direction.y * dc),
+        product_sum=product_sum,
+        log_product_sum=log_product_sum,
     )
 
 
 def condense_correction(
-    blocks: Blocks, terms: Terms, alpha: float, below: PresolvedModel | None = None
-) -> PresolvedModel:
-    """A second-order correction: the same matrix, aimed at what the last trial point left of c."""
-    blocks.uncorrected = blocks.uncorrected or blocks.direction
-    c = blocks.constraints(blocks.trials[alpha].point, terms)
-    c -= np.minimum(alpha, blocks.direction.limit)[:, None] * blocks.rhs[:, blocks.form.n :]
-    blocks.rhs = _right_side(blocks, barrier_force(blocks, terms), c, below)
-    return _condensed(blocks, *blocks.solver.solve(blocks.rhs))
+    blocks: Blocks, parameters: BarrierParameters, alpha: float, from_scenarios: SchurComplement | None = None
+) -> SchurComplement:
+    """Condense the systems of a second-order correction to the trial point of step length α.
+
+    The matrices stay, and c is replaced by αc + c(trial point) (Wächter and Biegler, 2006, section 2.4).
+    """
+    newton = blocks.newton
+    if blocks.uncorrected_direction is None:
+        blocks.uncorrected_direction = blocks.direction
+    c = blocks.constraints(blocks.trials[alpha].point, parameters)
+    c -= np.minimum(alpha, blocks.direction.longest)[:, None] * newton.rhs[:, blocks.form.n :]
+    rhs = _right_side(blocks, barrier_gradient(blocks, parameters), c, from_scenarios)
+    solution, linked_residual = newton.solver.solve(rhs)
+    blocks.newton = NewtonSystem(newton.matrix, rhs, solution, newton.solver)
+    return _schur_complement(blocks, linked_residual)
 
 
 def drop_correction(blocks: Blocks) -> None:
-    blocks.direction = blocks.uncorrected or blocks.direction
+    """Go back to the search direction as it was before any second-order correction."""
+    if blocks.uncorrected_direction is not None:
+        blocks.direction = blocks.uncorrected_direction
 
 
-def estimate_multipliers(blocks: Blocks, terms: Terms) -> None:
-    """Those that fit the dual conditions best in least squares, for a block with no others above or below."""
-    form, linear = blocks.form, blocks.linear(terms)
-    matrix = np.zeros((len(linear.c), len(form.kkt.rows)))
-    matrix[:, : form.n], matrix[:, form.jacobian_start :] = 1.0, linear.jacobian
-    rhs = _right_side(blocks, blocks.dual_residual(terms, None), np.zeros(linear.c.shape), None)
-    solution, _ = (blocks.krylov or blocks.direct).first_solve(_masked(blocks, matrix), rhs, terms.mu)
+def estimate_multipliers(blocks: Blocks, parameters: BarrierParameters) -> None:
+    """Set y to minimise the dual residual in least squares. This is for deterministic problems only."""
+    form = blocks.form
+    linearisation = blocks.linearisation(parameters)
+    matrix = np.zeros((len(linearisation.c), len(form.kkt.rows)))  # [I J'; J 0]
+    matrix[:, : form.n] = 1.0
+    matrix[:, form.jacobian_start :] = linearisation.jacobian
+    rhs = _right_side(blocks, blocks.dual_residual(parameters), np.zeros(linearisation.c.shape))
+    solver = blocks.iterative_solver or blocks.direct_solver
+    solution, _ = solver.solve_new(eliminate_fixed_variables(blocks, matrix), rhs, parameters.mu)
     y = blocks.iterate.y + solution[:, form.n :]
-    moderate = np.abs(y).max(axis=1, initial=0, keepdims=True) <= MAX_ESTIMATED
+    moderate = np.abs(y).max(axis=1, initial=0, keepdims=True) <= MAX_ESTIMATED_MULTIPLIER
     blocks.iterate = blocks.iterate._replace(y=np.where(moderate, y, 0.0))

@@ -1,4 +1,8 @@
-"""Constraint preconditioners: each solves [G J'; J 0] [u; w] = [r; b] for a definite stand-in G of H."""
+"""Constraint preconditioners for the KKT matrix [H J'; J 0].
+
+Each is a function of (r, b) that solves [G J'; J 0] [u; w] = [r; b], for a positive definite approximation G
+of H.
+"""
 
 from collections.abc import Callable
 
@@ -9,93 +13,123 @@ from scenarist.problems.core.arrays import Floats, Sparse
 from scenarist.workers.linalg.incomplete import IncompleteCholesky
 from scenarist.workers.linalg.ldl import Ldl
 from scenarist.workers.linalg.tree import analyse
-from scenarist.workers.nonlinear.form import Form
+from scenarist.workers.nonlinear.standard_form import StandardForm
 
-Apply = Callable[[Floats, Floats], tuple[Floats, Floats]]
-MIN_DIAGONAL, RANK_SLACK, PAIR_DOMINANCE = 1e-8, 1e-10, 0.9
-MAX_DENSE_EQUATIONS, DENSE_ROW = 100, 15
+Preconditioner = Callable[[Floats, Floats], tuple[Floats, Floats]]
+
+MIN_DIAGONAL = 1e-8  # keeps a diagonal G positive definite
+DUAL_SHIFT = 1e-10  # taken from the zero block if J has deficient rank
+PAIR_DOMINANCE = 0.9  # of the largest off-diagonal entry with which a pair's block is still semidefinite
+MAX_DENSE_EQUATIONS = 100  # up to so many equations are eliminated through a dense Schur complement
+DENSE_ROW = 15  # a row is dense if it has more entries than this times √n
 
 
-def projection(form: Form, H: Sparse, J: Sparse) -> Apply:
-    """G = I, the orthogonal projection of Argáez (1997)."""
+def projection(form: StandardForm, H: Sparse, J: Sparse) -> Preconditioner:
+    """Return the preconditioner with G = I, which is the orthogonal projection of Argáez (1997)."""
     return _factorised(sparse.eye_array(form.n), J)
 
 
-def diagonal(form: Form, H: Sparse, J: Sparse) -> Apply:
-    """The diagonal of H, and a 2 × 2 block for each pair (Lukšan, Matonoha and Vlček, 2010). Those blocks
-    can be indefinite, so their corners are cut back."""
-    main = np.maximum(np.abs(H.diagonal()), MIN_DIAGONAL)
-    a, b = form.side_of[form.a], form.side_of[form.b]
+def block_diagonal(form: StandardForm, H: Sparse, J: Sparse) -> Preconditioner:
+    """Return the preconditioner of Lukšan, Matonoha and Vlček (2010).
+
+    G is the diagonal of H, with a 2 × 2 block for each complementarity pair. Those blocks can be indefinite,
+    so their off-diagonal entries are clipped.
+    """
+    diagonal = np.maximum(np.abs(H.diagonal()), MIN_DIAGONAL)
+    a = form.bound_variables[form.first_members]
+    b = form.bound_variables[form.second_members]
     a, b = a[a != b], b[a != b]
     if not len(a):
-        return _factorised(sparse.diags_array(main), J)
-    share = main / np.bincount(np.append(a, b), minlength=form.n).clip(min=1)
-    most = PAIR_DOMINANCE * np.sqrt(share[a] * share[b])
-    corners = sparse.coo_array((np.clip(H[a, b], -most, most), (a, b)), H.shape)
-    return _factorised(sparse.diags_array(main) + corners + corners.T, J)
+        return _factorised(sparse.diags_array(diagonal), J)
+    diagonal_per_pair = diagonal / np.bincount(np.append(a, b), minlength=form.n).clip(min=1)
+    limit = PAIR_DOMINANCE * np.sqrt(diagonal_per_pair[a] * diagonal_per_pair[b])
+    off_diagonal = sparse.coo_array((np.clip(H[a, b], -limit, limit), (a, b)), H.shape)
+    return _factorised(sparse.diags_array(diagonal) + off_diagonal + off_diagonal.T, J)
 
 
-def cholesky(form: Form, H: Sparse, J: Sparse) -> Apply:
-    """An incomplete factor of the condensed Hessian Z'HZ, where Z gives the slacks' steps (Hei, 2007)."""
-    n, inequalities = form.model.n, form.slack_rows
+def incomplete_cholesky(form: StandardForm, H: Sparse, J: Sparse) -> Preconditioner:
+    """Return the preconditioner of Hei (2007), an incomplete factor of the condensed Hessian Z'HZ.
+
+    Z extends a step in the model's variables to the slacks, so that the inequalities' rows stay satisfied.
+    """
+    n = form.model.n
+    inequalities = form.slack_rows
     equations = np.setdiff1d(np.arange(form.m), inequalities)
-    own, through = J[inequalities][:, :n], J[inequalities][:, n:] + sparse.eye_array(len(inequalities))
-    lift = sparse.eye_array(len(inequalities)) + through  # the relaxation's slacks depend on other slacks
-    Z = sparse.vstack([sparse.eye_array(n), lift @ own], format="csr")
-    Zt = sparse.csr_array(Z.T)
-    # A long row would fill the matrix, so only its diagonal counts.
-    long = np.diff(Z.indptr) > DENSE_ROW * np.sqrt(n)
-    short = sparse.diags_array(1.0 - long) @ Z
-    condensed = short.T @ H @ short + sparse.diags_array(Zt.power(2) @ (H.diagonal() * long))
-    inner = _with_equations(IncompleteCholesky(condensed), J[equations][:, :n])
+    # In the slacks, J is −(I − N), where N is the dependence of the relaxation's rows on other slacks.
+    # As N² = 0, the inverse of I − N is I + N.
+    identity = sparse.eye_array(len(inequalities))
+    N = J[inequalities][:, n:] + identity
+    slack_inverse = identity + N
+    Z = sparse.vstack([sparse.eye_array(n), slack_inverse @ J[inequalities][:, :n]], format="csr")
+    Z_transpose = sparse.csr_array(Z.T)
+
+    # A dense row would fill the matrix, so it adds to the diagonal only.
+    is_dense = np.diff(Z.indptr) > DENSE_ROW * np.sqrt(n)
+    sparse_rows = sparse.diags_array(np.where(is_dense, 0.0, 1.0)) @ Z
+    from_dense_rows = sparse.diags_array(Z_transpose.power(2) @ (H.diagonal() * is_dense))
+    condensed = sparse_rows.T @ H @ sparse_rows + from_dense_rows
+    solve_condensed = _with_equations(IncompleteCholesky(condensed), J[equations][:, :n])
 
     def apply(r: Floats, b: Floats) -> tuple[Floats, Floats]:
-        u, w = np.append(np.zeros(n), -(lift @ b[inequalities])), np.zeros(form.m)
-        own, w[equations] = inner(Zt @ (r - H @ u), b[equations])
-        u += Z @ own
-        w[inequalities] = lift.T @ (H @ u - r)[n:]
+        u = np.append(np.zeros(n), -(slack_inverse @ b[inequalities]))
+        w = np.zeros(form.m)
+        model_step, w[equations] = solve_condensed(Z_transpose @ (r - H @ u), b[equations])
+        u += Z @ model_step
+        w[inequalities] = slack_inverse.T @ (H @ u - r)[n:]
         return u, w
 
     return apply
 
 
-def _with_equations(factor: IncompleteCholesky, A: Sparse) -> Apply:
+def _with_equations(factor: IncompleteCholesky, A: Sparse) -> Preconditioner:
+    """Return a solver of [G A'; A 0], where G is the product of the incomplete factor."""
     if A.shape[0] > MAX_DENSE_EQUATIONS:
         return _factorised(factor.product(), A)
-    solved = np.array([factor.solve(row) for row in A.toarray()]).reshape(A.shape)
-    complement = A @ solved.T
-    size = np.sqrt(complement.diagonal().clip(min=1e-300))
-    inverse = (
-        linalg.pinvh(complement / size / size[:, None], check_finite=False) / size / size[:, None]
-        if len(size)
-        else complement
-    )
+    solved_rows = np.array([factor.solve(row) for row in A.toarray()]).reshape(A.shape)  # A G⁻¹
+    inverse = _scaled_pseudoinverse(A @ solved_rows.T)
 
     def apply(r: Floats, b: Floats) -> tuple[Floats, Floats]:
         u = factor.solve(r)
         w = inverse @ (A @ u - b)
-        return u - w @ solved, w
+        return u - w @ solved_rows, w
 
     return apply
 
 
-def _factorised(G: Sparse, J: Sparse) -> Apply:
-    n, size = G.shape[0], sum(J.shape)
-    upper, J, everything = sparse.triu(G, format="coo"), sparse.coo_array(J), np.arange(size)
-    rows = np.concatenate([everything, upper.row, n + J.row])
-    columns = np.concatenate([everything, upper.col, J.col])
-    values = np.concatenate([np.zeros(size), upper.data, J.data])[None]
+def _scaled_pseudoinverse(matrix: Floats) -> Floats:
+    """Return a generalised inverse of a semidefinite matrix, whose rank is judged with a unit diagonal."""
+    if not len(matrix):
+        return matrix
+    scale = np.sqrt(matrix.diagonal().clip(min=1e-300))
+    return linalg.pinvh(matrix / scale / scale[:, None], check_finite=False) / scale / scale[:, None]
+
+
+def _factorised(G: Sparse, J: Sparse) -> Preconditioner:
+    """Return a solver of [G J'; J 0] by sparse factorisation."""
+    m, n = J.shape
+    size = n + m
+    triangle = sparse.triu(G, format="coo")
+    J = sparse.coo_array(J)
+    diagonal = np.arange(size)
+    rows = np.concatenate([diagonal, triangle.row, n + J.row])
+    columns = np.concatenate([diagonal, triangle.col, J.col])
+    values = np.concatenate([np.zeros(size), triangle.data, J.data])[None]
     ldl = Ldl(size, *analyse(size, rows, columns, 0), 1)
     ldl.factorise(values)
-    if ldl.zeros[0] or ldl.negatives[0] != size - n:
-        values[0, n:size] = -RANK_SLACK
+    if ldl.zeros[0] or ldl.negatives[0] != m:
+        values[0, n:size] = -DUAL_SHIFT
         ldl.factorise(values)
 
     def apply(r: Floats, b: Floats) -> tuple[Floats, Floats]:
-        solution = ldl.solve(np.concatenate([r, b])[None])[0][0]
-        return solution[:n], solution[n:]
+        solutions, _, _ = ldl.solve(np.concatenate([r, b])[None])
+        return solutions[0, :n], solutions[0, n:]
 
     return apply
 
 
-PRECONDITIONERS = {"cg-projection": projection, "cg-diagonal": diagonal, "cg-cholesky": cholesky}
+# By the values of the option `step`.
+PRECONDITIONERS = {
+    "cg-projection": projection,
+    "cg-diagonal": block_diagonal,
+    "cg-cholesky": incomplete_cholesky,
+}

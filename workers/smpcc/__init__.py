@@ -1,1 +1,1 @@
-"""Shards of scenario KKT blocks."""
+"""The scenario blocks of a stochastic MPCC, as workers hold them."""

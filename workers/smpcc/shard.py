@@ -1,4 +1,4 @@
-"""A shard of scenario blocks, in chunks that do not depend on the pool."""
+"""A worker's share of the scenario blocks, in chunks whose sizes do not depend on the pool."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -10,146 +10,203 @@ import numpy as np
 from scenarist.problems.core.arrays import Floats, Ints, even_edges
 from scenarist.problems.uncertainty.scenarios import Scenarios
 from scenarist.workers.core import subsets
+from scenarist.workers.nonlinear.block_state import BlockState, restore_state, state_of
 from scenarist.workers.nonlinear.blocks import Blocks
-from scenarist.workers.nonlinear.breaches import Breach, breaches_of
-from scenarist.workers.nonlinear.form import Form
-from scenarist.workers.nonlinear.memory import BlockMemory, memory_of, remember
-from scenarist.workers.nonlinear.replies import Terms
-from scenarist.workers.nonlinear.starts import move_link, start_at
-from scenarist.workers.smpcc.recentring import block_errors, catch_up, equilibrate
+from scenarist.workers.nonlinear.breaches import Violation, violations_of
+from scenarist.workers.nonlinear.initial_point import restart_scenarios, start_at
+from scenarist.workers.nonlinear.messages import BarrierParameters
+from scenarist.workers.nonlinear.standard_form import StandardForm
+from scenarist.workers.smpcc.recentring import catch_up, optimality_errors, solve_barrier_problems
 
-CHUNK_ENTRIES, MIN_CHUNK_ENTRIES, MAX_CHUNKS, PARALLEL_CHUNKS = 2**18, 2**16, 256, 8
+# The size of a chunk is the number of entries in its KKT matrices.
+MAX_CHUNK_ENTRIES = 2**18  # small enough to stay in the cache
+MIN_CHUNK_ENTRIES = 2**16  # large enough to hide Python's overhead
+PARALLEL_CHUNKS = 8  # chunks are made smaller than the largest size until there are so many
+MAX_CHUNKS = 256
 MIN_WEIGHT = 1e-9  # relative to an equal share; a scenario that costs nothing must still be feasible
-Order = tuple[Callable[..., Any], tuple[Any, ...]]
+MAX_ERROR = 1e100  # stands for an infinite optimality error when scenarios are sampled by their errors
+
+BlockCall = tuple[Callable[..., Any], tuple[Any, ...]]  # an operation, and its arguments after the first
 
 
-def chunk_edges(form: Form, scenarios: int) -> Ints:
-    """Large enough to hide Python's overhead, and small enough to stay in the cache."""
+def chunk_edges(form: StandardForm, scenarios: int) -> Ints:
+    """Return the scenario numbers at which the chunks begin, and that at which the last one ends."""
     entries = scenarios * len(form.kkt.rows)
-    count = max(-(-entries // CHUNK_ENTRIES), min(entries // MIN_CHUNK_ENTRIES, PARALLEL_CHUNKS))
-    return even_edges(scenarios, min(count + count % 2 * (count > 1), MAX_CHUNKS))
+    for_cache = (entries + MAX_CHUNK_ENTRIES - 1) // MAX_CHUNK_ENTRIES
+    for_workers = min(entries // MIN_CHUNK_ENTRIES, PARALLEL_CHUNKS)
+    count = max(for_cache, for_workers)
+    if count > 1:
+        count += count % 2  # make it even
+    return even_edges(scenarios, min(count, MAX_CHUNKS))
 
 
-class ChunkMemory(NamedTuple):
-    whole: BlockMemory
-    moving: BlockMemory | None  # under KKT sampling, with ...
-    chosen: Ints | None
-    weights: Floats | None
+class ChunkState(NamedTuple):
+    """What a chunk carries from one iteration to the next. The last three are None without KKT sampling."""
+
+    all_blocks: BlockState
+    sampled_blocks: BlockState | None = None
+    sampled_indices: Ints | None = None
+    sampled_weights: Floats | None = None
 
 
 class Chunk:
-    """`moving` is the whole chunk, or under KKT sampling a part with weights that stand for the whole."""
+    """The blocks of the scenarios from `start` up to `stop`, out of `total`.
 
-    def __init__(self, form: Form, scenarios: Scenarios, start: int, stop: int, total: int) -> None:
-        xi, self.probabilities = scenarios.block(start, stop)
-        self.start, self._chosen = start, np.arange(stop - start)
-        weights = np.maximum(self.probabilities, MIN_WEIGHT / total)
-        self.moving = self.whole = Blocks(form, np.ascontiguousarray(xi.T), weights)
+    Only `sampled_blocks` take steps. They are all the blocks, or under KKT sampling a part of them whose
+    weights stand for the whole.
+    """
 
-    def sample(self, terms: Terms, x: Floats, rule: str, share: float, seed: Sequence[int]) -> int:
-        """Those that have stood still catch up with x. Returns how many move from now on."""
-        whole = self.whole
-        if self.moving is not whole:
-            whole.iterate = whole.iterate.replaced([(self._chosen, self.moving.iterate)])
-            move_link(whole, terms, x, np.delete(np.arange(len(whole.weights)), self._chosen))
-        self.moving = whole
+    def __init__(self, form: StandardForm, scenarios: Scenarios, start: int, stop: int, total: int) -> None:
+        xi, self._probabilities = scenarios.block(start, stop)
+        self._first_scenario = start
+        weights = np.maximum(self._probabilities, MIN_WEIGHT / total)
+        self.all_blocks = Blocks(form, np.ascontiguousarray(xi.T), weights)
+        self.sampled_blocks = self.all_blocks
+        self._sampled_indices = np.arange(stop - start)
+
+    def start_at(
+        self, parameters: BarrierParameters, start: Floats, bound_push: float, starts_in_xi: int = 0
+    ) -> list[int]:
+        """Put the blocks at their start, and return the first scenario that is undefined there, if any is.
+
+        The last `starts_in_xi` entries of each scenario's ξ are the start of its first second-stage
+        variables.
+        """
+        blocks = self.all_blocks
+        if starts_in_xi:
+            variables = slice(blocks.form.linked, blocks.form.linked + starts_in_xi)
+            start = np.tile(start, (len(blocks.xi), 1))
+            start[:, variables] = blocks.xi[:, -starts_in_xi:] / blocks.form.evaluator.units[variables]
+        undefined = start_at(blocks, parameters, start, bound_push)
+        return (self._first_scenario + undefined[:1]).tolist()
+
+    def draw_sample(
+        self, parameters: BarrierParameters, x: Floats, rule: str, share: float, seed: Sequence[int]
+    ) -> int:
+        """Choose the blocks that take steps from now on, centre them at x, and return how many."""
+        blocks = self.all_blocks
+        if self.sampled_blocks is not blocks:
+            blocks.iterate = blocks.iterate.replaced([(self._sampled_indices, self.sampled_blocks.iterate)])
+            left_out = np.delete(np.arange(len(blocks.weights)), self._sampled_indices)
+            restart_scenarios(blocks, parameters, x, left_out)
+        self.sampled_blocks = blocks
         if share < 1:
-            residuals = np.minimum(block_errors(whole, terms), 1e100)
-            chances = subsets.inclusion_probabilities(rule, share, whole.weights, residuals)
-            self._chosen = np.flatnonzero(
-                subsets.systematic_sample(chances, np.random.default_rng([*seed, self.start]))
-            )
-            self.moving = whole.part(self._chosen)
-            weights = self.moving.weights / chances[self._chosen]
-            self.moving.weights = weights * (whole.weights.sum() / weights.sum())
-        self.moving.catch_up = catch_up
-        equilibrate(self.moving, terms)
-        return len(self.moving.weights)
+            errors = np.minimum(optimality_errors(blocks, parameters), MAX_ERROR)
+            inclusion = subsets.inclusion_probabilities(rule, share, blocks.weights, errors)
+            rng = np.random.default_rng([*seed, self._first_scenario])
+            self._sampled_indices = np.flatnonzero(subsets.systematic_sample(inclusion, rng))
+            self.sampled_blocks = blocks.part(self._sampled_indices)
+            weights = self.sampled_blocks.weights / inclusion[self._sampled_indices]
+            self.sampled_blocks.weights = weights * (blocks.weights.sum() / weights.sum())
+        self.sampled_blocks.catch_up = catch_up
+        solve_barrier_problems(self.sampled_blocks, parameters)
+        return len(self.sampled_blocks.weights)
 
-    def memory(self) -> ChunkMemory:
-        if self.moving is self.whole:
-            return ChunkMemory(memory_of(self.whole), None, None, None)
-        return ChunkMemory(memory_of(self.whole), memory_of(self.moving), self._chosen, self.moving.weights)
+    def state(self) -> ChunkState:
+        """Return the state from which the chunk could go on."""
+        sampled = self.sampled_blocks
+        if sampled is self.all_blocks:
+            return ChunkState(state_of(self.all_blocks))
+        return ChunkState(
+            state_of(self.all_blocks), state_of(sampled), self._sampled_indices, sampled.weights
+        )
 
-    def remember(self, memory: ChunkMemory) -> None:
-        remember(self.whole, memory.whole)
-        if memory.moving and memory.chosen is not None and memory.weights is not None:
-            self._chosen = memory.chosen
-            self.moving = Blocks(self.whole.form, self.whole.xi[memory.chosen], memory.weights)
-            remember(self.moving, memory.moving)
-        self.moving.catch_up = catch_up
-
-    def begin(self, terms: Terms, start: Floats, push: float, own: int = 0) -> list[int]:
-        """The last `own` entries of ξ start the first of y. Returns any scenario that is undefined there."""
-        whole = self.whole
-        if own:
-            start = np.tile(start, (len(whole.xi), 1))
-            start[:, whole.form.linked :][:, :own] = (
-                whole.xi[:, -own:] / whole.form.evaluator.units[whole.form.linked :][:own]
-            )
-        return (self.start + start_at(whole, terms, start, push)[:1]).tolist()
+    def restore(self, state: ChunkState) -> None:
+        """Give a newly made chunk a saved state."""
+        blocks = self.all_blocks
+        restore_state(blocks, state.all_blocks)
+        if state.sampled_blocks is not None:
+            assert state.sampled_indices is not None
+            assert state.sampled_weights is not None
+            self._sampled_indices = state.sampled_indices
+            self.sampled_blocks = Blocks(blocks.form, blocks.xi[state.sampled_indices], state.sampled_weights)
+            restore_state(self.sampled_blocks, state.sampled_blocks)
+        self.sampled_blocks.catch_up = catch_up
 
     def solutions(self) -> Floats:
-        """Each scenario's objective and y. Only for a user who asks to see them."""
-        point, form = self.whole.iterate.point, self.whole.form
+        """Return a row for each scenario: its objective, and then its second-stage variables.
+
+        Unlike other replies this grows with the scenarios, so it is fetched only when those are asked for.
+        """
+        form = self.all_blocks.form
+        point = self.all_blocks.iterate.point
         variables = point.v[:, : form.model.n] * form.evaluator.units
         return np.column_stack([point.f / form.scales.objective, variables[:, form.linked :]])
 
-    def breaches(self) -> list[Breach]:
-        """After a check. Return the constraints that these scenarios miss by most."""
-        return breaches_of(self.whole, self.start)
+    def violations(self) -> list[Violation]:
+        """Return the constraints that these scenarios violated most at the last check."""
+        return violations_of(self.all_blocks, self._first_scenario)
 
-    def costs(self, edges: Ints) -> Floats:
-        """The sums of probability × objective between these scenario numbers."""
-        whole = self.whole
-        batch = np.searchsorted(edges, self.start + np.arange(len(whole.weights)), side="right") - 1
-        return (
-            np.bincount(batch, self.probabilities * whole.iterate.point.f, len(edges) - 1)
-            / whole.form.scales.objective
-        )
+    def batch_costs(self, edges: Ints) -> Floats:
+        """Return the sum of probability × objective in each batch of scenarios between two edges."""
+        blocks = self.all_blocks
+        scenarios = self._first_scenario + np.arange(len(blocks.weights))
+        batches = np.searchsorted(edges, scenarios, side="right") - 1
+        scaled_costs = np.bincount(batches, self._probabilities * blocks.iterate.point.f, len(edges) - 1)
+        return scaled_costs / blocks.form.scales.objective
 
 
 @dataclass
 class BlockShard:
-    form: Form
+    """Consecutive chunks, which are built at the first call. The pool calls the methods by name."""
+
+    form: StandardForm
     scenarios: Scenarios
-    edges: Ints
+    edges: Ints  # of the chunks
     total: int  # of scenarios, on all shards
-    memories: list[ChunkMemory] = field(default_factory=list)  # with which the chunks begin
-    marks: dict[int, list[ChunkMemory]] = field(default_factory=dict)
+    initial_states: list[ChunkState] = field(default_factory=list)  # none for chunks that start afresh
+    snapshots: dict[int, list[ChunkState]] = field(default_factory=dict)  # for checkpoints, by number
     chunks: list[Chunk] = field(default_factory=list)
-    disposable: ClassVar[bool] = False
+    disposable: ClassVar[bool] = False  # the iterates are not a cache, so the pool must not drop them
 
     def split(self, parts: int) -> Sequence["BlockShard"]:
-        """Between iterations only, since the parts have no factorisations or trial points."""
-        shards, memories = [], [chunk.memory() for chunk in self.chunks] or self.memories
+        """Return smaller shards. They have no factorisations or trial points, so split between iterations."""
+        states = [chunk.state() for chunk in self.chunks] if self.chunks else self.initial_states
+        shards = []
         for first, last in pairwise(even_edges(len(self.edges) - 1, parts)):
-            edges, marks = self.edges[first : last + 1], {k: own[first:last] for k, own in self.marks.items()}
-            scenarios = self.scenarios.restricted(int(edges[0]), int(edges[-1]))
-            shards.append(BlockShard(self.form, scenarios, edges, self.total, memories[first:last], marks))
+            edges = self.edges[first : last + 1]
+            shard = BlockShard(
+                form=self.form,
+                scenarios=self.scenarios.restricted(int(edges[0]), int(edges[-1])),
+                edges=edges,
+                total=self.total,
+                initial_states=states[first:last],
+                snapshots={number: snapshot[first:last] for number, snapshot in self.snapshots.items()},
+            )
+            shards.append(shard)
         return shards
 
-    def mark(self, waiting: list[Order], number: int) -> None:
-        """Holds on to the chunks' memories. The mark before stays too, in case this one is interrupted."""
-        before = {own: memories for own, memories in self.marks.items() if own == number - 1}
-        self.marks = before | {number: self.run(waiting, (Chunk.memory, ()), True)}
+    def take_snapshot(self, deferred: list[BlockCall], number: int) -> None:
+        """Keep the chunks' states under a number. The last one stays too, in case this is interrupted."""
+        snapshots = {number: self.run(deferred, (Chunk.state, ()), on_chunks=True)}
+        if number - 1 in self.snapshots:
+            snapshots[number - 1] = self.snapshots[number - 1]
+        self.snapshots = snapshots
 
-    def marked(self, number: int) -> list[ChunkMemory]:
-        return self.marks[number]
+    def snapshot_states(self, number: int) -> list[ChunkState]:
+        """Return the states that were kept under a number."""
+        return self.snapshots[number]
 
-    def run(self, waiting: list[Order], order: Order, on_chunks: bool) -> list[Any]:
-        """Each chunk's reply to `order`, after the orders that need none. An order is a function of the
-        moving blocks, but the last is one of the chunk itself if `on_chunks`."""
+    def run(self, deferred: list[BlockCall], call: BlockCall, on_chunks: bool) -> list[Any]:
+        """Make the deferred calls, which have no replies, and then return each chunk's reply to `call`.
+
+        Operations are given a chunk's sampled blocks. With `on_chunks`, the last is given the chunk itself.
+        """
         if not self.chunks:
-            spans = pairwise(self.edges.tolist())
-            chunks = [Chunk(self.form, self.scenarios, *span, self.total) for span in spans]
-            for chunk, memory in zip(chunks, self.memories, strict=False):
-                chunk.remember(memory)
-            self.chunks, self.memories = chunks, []
+            self._build_chunks()
+        operation, arguments = call
         replies = []
         with np.errstate(all="ignore"):
             for chunk in self.chunks:
-                for operation, arguments in waiting:
-                    operation(chunk.moving, *arguments)
-                replies.append(order[0](chunk if on_chunks else chunk.moving, *order[1]))
+                for deferred_operation, deferred_arguments in deferred:
+                    deferred_operation(chunk.sampled_blocks, *deferred_arguments)
+                replies.append(operation(chunk if on_chunks else chunk.sampled_blocks, *arguments))
         return replies
+
+    def _build_chunks(self) -> None:
+        spans = pairwise(self.edges.tolist())
+        chunks = [Chunk(self.form, self.scenarios, start, stop, self.total) for start, stop in spans]
+        for chunk, state in zip(chunks, self.initial_states, strict=False):
+            chunk.restore(state)
+        self.chunks = chunks
+        self.initial_states = []

@@ -8,16 +8,16 @@ import numpy as np
 import pytest
 
 import scenarist as sc
-from scenarist.master.nonlinear.local import root_of
+from scenarist.master.nonlinear.formulation import deterministic_block
 from scenarist.master.nonlinear.recipe import RECIPES
-from scenarist.master.nonlinear.system import System
-from scenarist.master.nonlinear.verdict import examine
+from scenarist.master.nonlinear.system import BlockSystem
+from scenarist.master.nonlinear.verdict import assess_first_order
 from scenarist.problems.nonlinear.generators import planted_qpcc
 from scenarist.problems.nonlinear.model import NO_XI
-from scenarist.workers.nonlinear import active_set, starts
+from scenarist.workers.nonlinear import active_set, initial_point
 from scenarist.workers.nonlinear.branches import search_branches
 from scenarist.workers.nonlinear.evaluator import Evaluator
-from scenarist.workers.nonlinear.replies import Terms
+from scenarist.workers.nonlinear.messages import BarrierParameters
 from scenarist.workers.nonlinear.scaling import slopes
 
 from support.marks import one_in
@@ -44,11 +44,14 @@ def test_a_saddle_beside_the_pairs():
     assert solved(problem).objective == pytest.approx(1)
 
 
-@pytest.mark.parametrize("m", one_in(4, range(5, 101, 5)))
+@pytest.mark.parametrize(
+    "m", [*one_in(4, range(5, 46, 5)), *(pytest.param(m, marks=pytest.mark.more) for m in range(50, 101, 5))]
+)
 def test_the_thesis_sizes_reach_a_residual_of_1e_8(m):
     qpcc = planted_qpcc(10, m, seed=m)
     result = solved(qpcc.problem(), tol=1e-8)
-    leader, follower = result.x[:10], result.x[10:]
+    leader = result.x[:10]
+    follower = result.x[10:]
     w = qpcc.N @ leader + qpcc.M @ follower + qpcc.q
     assert result.residual <= 1e-8
     assert np.abs(np.minimum(follower, w)).max() <= 1e-10
@@ -79,11 +82,13 @@ def branch_optimum(qpcc, positive):
     return cp.Problem(cp.Minimize(objective), rows).solve(solver="CLARABEL")
 
 
+@pytest.mark.parametrize("seeds", one_in(2, [[0, 3], [1, 2]]), ids=str)
 @pytest.mark.parametrize("method", RECIPES)
-def test_no_branch_through_the_answer_is_better(method):
-    for seed in range(4):
+def test_no_branch_through_the_answer_is_better(method, seeds):
+    for seed in seeds:
         qpcc = planted_qpcc(3, 6, degenerate=2 * (seed % 2), seed=seed)
-        qpcc = qpcc._replace(d=qpcc.d + np.random.default_rng(seed).normal(size=6) * (seed > 1))
+        if seed > 1:  # move the optimum away from the planted point
+            qpcc = qpcc._replace(d=qpcc.d + np.random.default_rng(seed).normal(size=6))
         result = solved(qpcc.problem(), method=method)
         w = qpcc.N @ result.x[:3] + qpcc.M @ result.x[3:] + qpcc.q
         choices = [
@@ -94,7 +99,7 @@ def test_no_branch_through_the_answer_is_better(method):
 
 
 def test_a_minimiser_that_is_not_strongly_stationary():
-    """Scheel and Scholtes (2000)."""
+    """The example is from Scheel and Scholtes (2000)."""
     z = ca.SX.sym("z")
     problem = sc.MPCC([x, y, z], x + y - z, [z - 4 * x, z - 4 * y], upper=0, complements=(x, y), start=1)
     for treatment in ("penalty", "relaxation"):
@@ -112,15 +117,19 @@ def test_a_minimiser_that_is_not_strongly_stationary():
 )
 def test_the_class_of_a_corner_and_the_branch_that_leaves_it(slope, expected, descends):
     evaluator = Evaluator(sc.MPCC(xy, slope[0] * x + slope[1] * y, complements=(x, y)).numerical_model)
-    root = root_of(evaluator, slopes(evaluator, np.zeros(2), NO_XI).scales(), RECIPES["interior"])
-    starts.place(root, Terms(0.0), np.zeros((1, 2)), np.ones((1, 2), bool), 1e-9)
-    assert examine(System(root), 1e-6).stationarity == expected
-    branches = search_branches(root, 1e-6)
-    assert (branches.strong, branches.held is not None) == (not descends, descends)
+    block = deterministic_block(
+        evaluator, slopes(evaluator, np.zeros(2), NO_XI).scales(), RECIPES["interior"]
+    )
+    initial_point.set_interior_point(
+        block, BarrierParameters(0.0), np.zeros((1, 2)), np.ones((1, 2), bool), 1e-9
+    )
+    assert assess_first_order(BlockSystem(block), 1e-6).stationarity == expected
+    branches = search_branches(block, 1e-6)
+    assert (branches.strongly_stationary, branches.descending_branch is not None) == (not descends, descends)
     if descends:
-        assert np.array(slope)[~branches.held[0]] < 0
-        active_set.enter_branch(root, 1e-3, branches.held)
-        assert (root.iterate.point.v[0] == 0).tolist() == branches.held[0].tolist()
+        assert np.array(slope)[~branches.descending_branch[0]] < 0
+        active_set.enter_branch(block, 1e-3, branches.descending_branch)
+        assert (block.iterate.point.v[0] == 0).tolist() == branches.descending_branch[0].tolist()
 
 
 def test_a_symmetric_problem_does_not_stop_at_its_corner():

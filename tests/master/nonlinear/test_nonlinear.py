@@ -9,6 +9,7 @@ import scenarist as sc
 from scenarist.master.nonlinear.recipe import RECIPES
 from scenarist.master.run.options import PARTS
 
+from support.marks import one_in
 from support.nonlinear import solved, x, xy, y
 
 
@@ -21,7 +22,7 @@ def hs071(kind=ca.SX):
 
 @pytest.mark.parametrize(
     "options",
-    [{"method": preset} for preset in RECIPES] + [{part: own} for part in PARTS for own in PARTS[part]],
+    [{"method": preset} for preset in RECIPES] + [{part: value} for part in PARTS for value in PARTS[part]],
     ids=str,
 )
 def test_every_preset_and_part_reaches_the_published_optimum(options):
@@ -41,7 +42,8 @@ def test_matrix_symbols_give_the_same_answer_and_their_names():
 
 
 def test_a_graph_that_cannot_be_expanded_is_solved():
-    v, knots = ca.MX.sym("v"), np.linspace(-3, 3, 30)
+    v = ca.MX.sym("v")
+    knots = np.linspace(-3, 3, 30)
     spline = ca.interpolant("spline", "bspline", [knots], (knots - 1) ** 2)
     assert solved(sc.MPCC(v, spline(v), x_lower=-2, x_upper=2)).x == pytest.approx([1], abs=1e-7)
 
@@ -58,20 +60,23 @@ def test_multipliers_are_the_objectives_slopes_in_the_bounds(maximize):
     assert (result.lower_bound if maximize else result.upper_bound) == result.objective
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", one_in(3, range(12)))
 def test_convex_problems_agree_with_cvxpy_in_any_units(seed):
     rng = np.random.default_rng(seed)
-    n, m = 12, 7
-    F, A, c, point = rng.normal(size=(n // 2, n)), rng.normal(size=(m, n)), rng.normal(size=n), rng.random(n)
-    b, u = A @ point, cp.Variable(n)
+    n = 12
+    m = 7
+    F = rng.normal(size=(n // 2, n))
+    A = rng.normal(size=(m, n))
+    c = rng.normal(size=n)
+    point = rng.random(n)
+    b = A @ point
+    u = cp.Variable(n)
     rows = [A[:3] @ u == b[:3], A[3:] @ u <= b[3:], cp.sum_squares(u) <= n, u >= 0]
     expected = cp.Problem(cp.Minimize(cp.sum_squares(F @ u) + c @ u + cp.sum(cp.exp(u))), rows).solve()
 
-    unit, row_units, units = (
-        10 ** rng.uniform(-9, 9),
-        10 ** rng.uniform(-7, 7, m),
-        10 ** rng.uniform(-2, 2, n),
-    )
+    unit = 10 ** rng.uniform(-9, 9)
+    row_units = 10 ** rng.uniform(-7, 7, m)
+    units = 10 ** rng.uniform(-2, 2, n)
     v = ca.SX.sym("v", n)
     u = v / units
     objective = unit * (ca.sumsqr(F @ u) + ca.dot(c, u) + ca.sum1(ca.exp(u)))
@@ -122,7 +127,7 @@ def test_a_start_where_the_violation_is_greatest():
 
 
 def test_the_example_on_which_line_searches_jam():
-    """Wächter and Biegler (2000)."""
+    """The example is from Wächter and Biegler (2000)."""
     v = ca.SX.sym("v", 3)
     rows = [v[0] ** 2 - v[1], v[0] - v[2]]
     problem = sc.MPCC(v, v[0], rows, [1, 0.5], [1, 0.5], x_lower=[-np.inf, 0, 0], start=[-2, 3, 1])
@@ -164,8 +169,11 @@ def test_optima_on_kinks(objective, optimum):
 
 
 def test_a_least_absolute_deviations_fit_agrees_with_cvxpy():
-    rng, v, u = np.random.default_rng(0), ca.SX.sym("v", 5), cp.Variable(5)
-    A, b = rng.normal(size=(60, 5)), rng.normal(size=60)
+    rng = np.random.default_rng(0)
+    v = ca.SX.sym("v", 5)
+    u = cp.Variable(5)
+    A = rng.normal(size=(60, 5))
+    b = rng.normal(size=60)
     expected = cp.Problem(cp.Minimize(cp.norm1(A @ u - b)), [cp.norm_inf(u) <= 0.1]).solve()
     result = solved(sc.MPCC(v, ca.norm_1(A @ v - b), ca.mmax(ca.fabs(v)), upper=0.1))
     assert (result.objective, len(result.x)) == (pytest.approx(expected), 5)

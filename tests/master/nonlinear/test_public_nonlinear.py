@@ -13,20 +13,29 @@ if not (DATA / "macmpec" / "optima.csv").exists():
 
 
 def table(folder, name):
+    """Return the rows of a CSV file by the names of their problems."""
     with (DATA / folder / name).open() as file:
         return {entry["name"]: entry for entry in csv.DictReader(file)}
 
 
 @pytest.mark.parametrize(
-    "largest", [5_000, pytest.param(10**9, marks=pytest.mark.long)], ids=["small", "all"]
+    ("folder", "largest"),  # the size of the largest file, in bytes
+    [
+        ("macmpec", 1_000),
+        ("nlp", 700),
+        ("lcp", 5_000),
+        *(pytest.param(folder, 5_000, marks=pytest.mark.more) for folder in ("macmpec", "nlp")),
+        *(pytest.param(folder, 10**9, marks=pytest.mark.long) for folder in ("macmpec", "nlp", "lcp")),
+    ],
 )
-@pytest.mark.parametrize("folder", ["macmpec", "nlp", "lcp"])
 def test_as_many_are_reached_as_by_ipopt(folder, largest):
-    optima, peer = table(folder, "optima.csv"), table(folder, "ipopt.csv")
+    optima = table(folder, "optima.csv")
+    peer = table(folder, "ipopt.csv")
     names = [name for name in optima if (DATA / folder / f"{name}.nl").stat().st_size <= largest]
     reached = 0
     for name in names:
-        result, best = sc.solve(sc.read(DATA / folder / f"{name}.nl")), optima[name]["best_known_objective"]
+        result = sc.solve(sc.read(DATA / folder / f"{name}.nl"))
+        best = optima[name]["best_known_objective"]
         if result.status == "solved":
             assert best, f"{name} is infeasible"
             assert result.violation <= 1e-6, name
@@ -41,12 +50,11 @@ def test_as_many_are_reached_as_by_ipopt(folder, largest):
 def test_bilevel_programs_reach_their_published_values(step):
     reached = []
     for name, entry in list(table("bilevel", "optima.csv").items())[::step]:
-        result, best = (
-            sc.solve(sc.read(DATA / "bilevel" / f"{name}.nl")),
-            float(entry["best_known_objective"]),
-        )
+        result = sc.solve(sc.read(DATA / "bilevel" / f"{name}.nl"))
+        best = float(entry["best_known_objective"])
         hit = result.status == "solved" and abs(result.objective - best) <= 1e-2 * max(1, abs(best))
         assert result.objective is None or result.objective >= best - 1e-2 * max(1, abs(best)), name
         assert hit or "NLP" in entry["problem_class"], name
-        reached += [hit] * ("NLP" in entry["problem_class"])
+        if "NLP" in entry["problem_class"]:
+            reached.append(hit)
     assert sum(reached) >= 0.75 * len(reached) > 0

@@ -13,9 +13,9 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import scenarist as sc
-from scenarist.master.nonlinear.attempt import first_terms
+from scenarist.master.nonlinear.complementarity import PAIR_TREATMENTS
 from scenarist.master.nonlinear.recipe import RECIPES
-from scenarist.master.nonlinear.system import System
+from scenarist.master.nonlinear.system import BlockSystem
 from scenarist.master.run.options import SUBSETS, Options
 from scenarist.master.run.progress import Progress
 from scenarist.master.smpcc.leaves import ScenarioLeaves
@@ -24,13 +24,14 @@ from scenarist.problems.nonlinear.model import NO_XI
 from scenarist.problems.smpcc.generators import planted_sqpcc, stackelberg
 from scenarist.workers.nonlinear import newton
 from scenarist.workers.nonlinear.blocks import Blocks
-from scenarist.workers.nonlinear.replies import Path
-from scenarist.workers.nonlinear.starts import start_at
+from scenarist.workers.nonlinear.initial_point import start_at
+from scenarist.workers.nonlinear.messages import SearchPath
 from scenarist.workers.pool.base import LocalPool
 from scenarist.workers.pool.elastic import ElasticPool
-from scenarist.workers.smpcc.shard import BlockShard, Chunk
+from scenarist.workers.smpcc.shard import BlockShard
 
 from support.commands import run_cli
+from support.marks import one_in
 from support.paths import ROOT
 
 x, y, xi = (ca.SX.sym(name) for name in ("x", "y", "xi"))
@@ -50,8 +51,11 @@ def dense(blocks, matrix, k):
 
 
 def decomposed(treatment, concavity, count=7):
-    """A system at a random point, in three chunks."""
-    rng, u, v, p = np.random.default_rng(3), ca.SX.sym("u", 3), ca.SX.sym("v", 4), ca.SX.sym("p", 2)
+    """Return a system at a random point, the blocks of its three chunks, and its barrier parameters."""
+    rng = np.random.default_rng(3)
+    u = ca.SX.sym("u", 3)
+    v = ca.SX.sym("v", 4)
+    p = ca.SX.sym("p", 2)
     objective = (
         ca.sumsqr(u) + ca.sumsqr(v) + ca.sin(u[0] * v[1]) * p[0] - concavity * (u[1] ** 2 + p[1] * v[3] ** 2)
     )
@@ -70,39 +74,49 @@ def decomposed(treatment, concavity, count=7):
         (v[0], v[1] + u[0]),
         x_lower=-3,
     )
-    recipe = RECIPES["interior"]._replace(complementarity=treatment)
-    posed = Stages(problem.numerical_model).posed(np.zeros(3), np.ones(7), recipe, None)
-    terms, root = first_terms(recipe, True)[1], Blocks(posed.first, NO_XI, np.ones(1))
-    shard = BlockShard(posed.second, problem.numerical_model.scenarios, np.array([0, 2, 5, count]), count)
-    leaves = ScenarioLeaves(
+    preset = RECIPES["interior"]._replace(complementarity=treatment)
+    scaled = Stages(problem.numerical_model).scaled(np.zeros(3), np.ones(7), preset, None)
+    parameters = PAIR_TREATMENTS[treatment]().initial_parameters(mu=0.1, penalty=1.0)
+    first_stage = Blocks(scaled.first, NO_XI, np.ones(1))
+    shard = BlockShard(scaled.second, problem.numerical_model.scenarios, np.array([0, 2, 5, count]), count)
+    second_stage = ScenarioLeaves(
         ElasticPool(0, None, 1, np.inf), shard, Progress(Options(), 1.0, time.monotonic()), "all", True
     )
-    start_at(root, terms, rng.normal(size=3), 0.5)
-    system = System(root, leaves)
-    leaves.replies(Chunk.begin, (terms, np.append(system.link, rng.normal(size=4)), 0.5))
-    for blocks in (root, *(chunk.whole for chunk in shard.chunks)):
+    start_at(first_stage, parameters, rng.normal(size=3), 0.5)
+    system = BlockSystem(first_stage, second_stage)
+    second_stage.start_at(parameters, np.append(system.linked_x, rng.normal(size=4)), 0.5)
+    for blocks in (first_stage, *(chunk.all_blocks for chunk in shard.chunks)):
         blocks.iterate = blocks.iterate._replace(
             y=rng.uniform(0, 0.2, blocks.iterate.y.shape), z=rng.uniform(1, 2, blocks.iterate.z.shape)
         )
-    return system, [chunk.whole for chunk in shard.chunks], terms
+    return system, [chunk.all_blocks for chunk in shard.chunks], parameters
 
 
-def assembled(system, batches, terms, shifted):
-    """The whole KKT matrix, with the root's unknowns first, and its right side."""
-    root = system.root
+def assembled(system, batches, parameters, shifted):
+    """Return the whole KKT matrix, with the first stage's unknowns first, and its right side."""
+    first_stage = system.first_stage
+    shift_factor = 1.0 if shifted else 0.0
     matrix = dense(
-        root, newton.assemble(root, terms, root.direct.shifts[0] * shifted, 0.0, np.zeros((3, 3))), 0
+        first_stage,
+        newton.assemble(
+            first_stage, parameters, first_stage.direct_solver.shifts[0] * shift_factor, 0.0, np.zeros((3, 3))
+        ),
+        0,
     )
-    rhs = -np.append(newton.barrier_force(root, terms), root.linear(terms).c)
+    rhs = -np.append(
+        newton.barrier_gradient(first_stage, parameters), first_stage.linearisation(parameters).c
+    )
     for blocks in batches:
-        values = newton.assemble(blocks, terms, blocks.direct.shifts[:, None] * shifted, 0.0, None)
+        values = newton.assemble(
+            blocks, parameters, blocks.direct_solver.shifts[:, None] * shift_factor, 0.0, None
+        )
         for k, weight in enumerate(blocks.weights):
             added = blocks.form.size - 3
             place = np.append(np.arange(3), len(rhs) + np.arange(added))
             matrix, rhs = np.pad(matrix, (0, added)), np.pad(rhs, (0, added))
             matrix[np.ix_(place, place)] += weight * dense(blocks, values, k)
             rhs[place] -= weight * np.append(
-                newton.barrier_force(blocks, terms)[k], blocks.linear(terms).c[k]
+                newton.barrier_gradient(blocks, parameters)[k], blocks.linearisation(parameters).c[k]
             )
     return matrix, rhs
 
@@ -110,30 +124,31 @@ def assembled(system, batches, terms, shifted):
 @pytest.mark.parametrize("treatment", ["penalty", "relaxation"])
 @pytest.mark.parametrize("concavity", [0, 30])
 def test_the_decomposed_step_and_inertia_are_those_of_the_assembled_system(treatment, concavity):
-    system, batches, terms = decomposed(treatment, concavity)
-    root, step = system.root, system.newton_step(terms, Path.LINE)
+    system, batches, parameters = decomposed(treatment, concavity)
+    first_stage = system.first_stage
+    step = system.newton_step(parameters, SearchPath.LINE)
     assert (step.max_shift > 0) == bool(concavity)
-    matrix, rhs = assembled(system, batches, terms, True)
+    matrix, rhs = assembled(system, batches, parameters, True)
     found = [
-        root.solution[0],
-        *(np.hstack([own.direction.v[:, 3:], own.direction.y]).ravel() for own in batches),
+        first_stage.newton.solution[0],
+        *(np.hstack([blocks.direction.v[:, 3:], blocks.direction.y]).ravel() for blocks in batches),
     ]
     assert np.concatenate(found) == pytest.approx(np.linalg.solve(matrix, rhs), rel=1e-9, abs=1e-9)
-    constraints = root.form.m + 7 * batches[0].form.m
+    constraints = first_stage.form.m + 7 * batches[0].form.m
     assert (np.linalg.eigvalsh(matrix) < 0).sum() == constraints
 
     for blocks in batches:
-        blocks.direct.load(newton.assemble(blocks, terms, 0.0, 0.0, None))
-        blocks.direct.factorise()
-    schur = sum(np.tensordot(own.weights, own.direct.ldl.schur, 1) for own in batches)
-    root.direct.load(newton.assemble(root, terms, 0.0, 0.0, schur))
-    root.direct.factorise()
-    negatives = sum(own.direct.ldl.negatives.sum() for own in (root, *batches))
-    assert negatives == (np.linalg.eigvalsh(assembled(system, batches, terms, False)[0]) < 0).sum()
+        blocks.direct_solver.load(newton.assemble(blocks, parameters, 0.0, 0.0, None))
+        blocks.direct_solver.factorise()
+    schur = sum(np.tensordot(blocks.weights, blocks.direct_solver.ldl.schur, 1) for blocks in batches)
+    first_stage.direct_solver.load(newton.assemble(first_stage, parameters, 0.0, 0.0, schur))
+    first_stage.direct_solver.factorise()
+    negatives = sum(blocks.direct_solver.ldl.negatives.sum() for blocks in (first_stage, *batches))
+    assert negatives == (np.linalg.eigvalsh(assembled(system, batches, parameters, False)[0]) < 0).sum()
     assert (negatives > constraints) == bool(concavity)
 
 
-@pytest.mark.parametrize("count", [1, 10, 300, 3000])
+@pytest.mark.parametrize("count", [1, 10, 300, pytest.param(3000, marks=pytest.mark.more)])
 def test_planted_solutions_are_found(count):
     planted = planted_sqpcc(count, margin=0.05, seed=count)
     result = solved(planted.problem())
@@ -145,9 +160,10 @@ def test_planted_solutions_are_found(count):
     assert result.recourse(count - 1) == pytest.approx(planted.y[-1], abs=1e-7)
 
 
-def test_nearly_degenerate_scenarios_do_not_slow_the_run():
+@pytest.mark.parametrize("many_count", one_in(2, [1000, 10_000]))
+def test_nearly_degenerate_scenarios_do_not_slow_the_run(many_count):
     """They put other local minima within about 1/K of the planted one."""
-    few, many = (planted_sqpcc(count) for count in (100, 10_000))
+    few, many = (planted_sqpcc(count) for count in (100, many_count))
     result = solved(many.problem())
     assert result.objective == pytest.approx(many.cost(many.x, many.y), abs=1e-7)
     assert result.iterations <= 2 * solved(few.problem()).iterations
@@ -176,14 +192,20 @@ def test_a_sample_that_misses_the_binding_scenario_is_not_trusted():
 
 
 def test_a_convex_problem_agrees_with_cvxpys_extensive_form():
-    rng, u, v, p = np.random.default_rng(0), ca.SX.sym("u", 3), ca.SX.sym("v", 3), ca.SX.sym("p", 2)
-    table, weights, costs = rng.lognormal(0, 0.4, (40, 2)), rng.dirichlet(np.ones(40)), np.array([1.0, 2, 3])
+    rng = np.random.default_rng(0)
+    u = ca.SX.sym("u", 3)
+    v = ca.SX.sym("v", 3)
+    p = ca.SX.sym("p", 2)
+    table = rng.lognormal(0, 0.4, (40, 2))
+    weights = rng.dirichlet(np.ones(40))
+    costs = np.array([1.0, 2, 3])
     objective = ca.dot(costs, u) + p[1] * ca.dot(costs[::-1], v**1.5) - 20 * p[0] * ca.log(1 + ca.sum1(v))
     rows = [v - u, ca.sumsqr(u), u[0] - u[1]]
     problem = sc.StochasticMPCC(
         u, v, p, table, weights, objective, rows, [-np.inf] * 4 + [0], [0, 0, 0, 2, 0], y_lower=0
     )
-    U, V = cp.Variable(3), cp.Variable((40, 3), nonneg=True)
+    U = cp.Variable(3)
+    V = cp.Variable((40, 3), nonneg=True)
     recourse = cp.multiply(table[:, 1], V**1.5 @ costs[::-1]) - 20 * cp.multiply(
         table[:, 0], cp.log(1 + cp.sum(V, axis=1))
     )
@@ -210,9 +232,11 @@ def test_the_newsvendor_buys_the_critical_quantile(written):
 
 
 def test_a_nonlinear_leader_agrees_with_the_same_problem_written_out():
-    problem, count = stackelberg(12), 12
+    problem = stackelberg(12)
+    count = 12
     model = problem.numerical_model.second
-    leader, blocks = ca.SX.sym("leader"), ca.SX.sym("blocks", 8, count)
+    leader = ca.SX.sym("leader")
+    blocks = ca.SX.sym("blocks", 8, count)
     f, g = model.values.map(count)(
         ca.vertcat(ca.repmat(leader, 1, count), blocks), problem.numerical_model.scenarios.block(0, count)[0]
     )
@@ -237,8 +261,10 @@ def test_a_saddle_in_x_is_left():
 
 @pytest.mark.parametrize("paired", [False, True])
 def test_a_saddle_inside_one_scenario_of_many_is_left(paired):
-    table, z = np.where(np.arange(2000) == 1234, -1.0, 1.0), ca.SX.sym("z")
-    objective, pair = (x - 1) ** 2 + (y**2 + xi) ** 2 + (z - 1) ** 2, (z, z - x) if paired else None
+    table = np.where(np.arange(2000) == 1234, -1.0, 1.0)
+    z = ca.SX.sym("z")
+    objective = (x - 1) ** 2 + (y**2 + xi) ** 2 + (z - 1) ** 2
+    pair = (z, z - x) if paired else None
     problem = sc.StochasticMPCC(x, [y, z], xi, table, None, objective, complements=pair)
     stuck = sc.solve(problem, method="linear-fast")
     assert (stuck.second_order, stuck.objective) == (False, pytest.approx(1))
@@ -249,7 +275,8 @@ def test_a_saddle_inside_one_scenario_of_many_is_left(paired):
 
 def test_scenarios_that_are_not_strongly_stationary():
     v = ca.SX.sym("v", 3)
-    objective, rows = (x - xi) ** 2 + v[0] + v[1] - v[2], v[2] - 4 * v[:2]
+    objective = (x - xi) ** 2 + v[0] + v[1] - v[2]
+    rows = v[2] - 4 * v[:2]
     result = solved(sc.StochasticMPCC(x, v, xi, DEMAND, None, objective, rows, None, 0, (v[0], v[1])))
     assert (result.objective, result.stationarity) == (pytest.approx(DEMAND.var()), "M")
 
@@ -262,36 +289,43 @@ def test_pairs_in_the_first_stage():
     ).x == pytest.approx([3, 0])
 
 
-def follower_problem(law):
+def follower_problem(distribution):
     """The follower supplies max(ξ − x, 0) / 2."""
     return sc.StochasticMPCC(
-        x, y, xi, law, None, x * (xi - x - y), complements=(y, 2 * y + x - xi), maximize=True
+        x, y, xi, distribution, None, x * (xi - x - y), complements=(y, 2 * y + x - xi), maximize=True
     )
 
 
-def test_a_law_gives_an_interval_for_the_decision_that_bounds_one_side():
-    law = stats.norm(10, 4)
+@pytest.mark.parametrize("seeds", one_in(2, [range(2), range(2, 6)]), ids=str)
+def test_a_distribution_gives_an_interval_for_the_decision_that_bounds_one_side(seeds):
+    distribution = stats.norm(10, 4)
 
     def profit(leader):
         return integrate.quad(
-            lambda a: leader * (a - leader - max(a - leader, 0) / 2) * law.pdf(a), -30, 50, points=[leader]
+            lambda a: leader * (a - leader - max(a - leader, 0) / 2) * distribution.pdf(a),
+            -30,
+            50,
+            points=[leader],
         )[0]
 
     best = -optimize.minimize_scalar(lambda leader: -profit(leader), (1, 6)).fun
     covered = 0
-    for seed in range(6):
-        result = solved(follower_problem(law), samples=64, seed=seed, sampling="monte-carlo", confidence=0.99)
+    for seed in seeds:
+        result = solved(
+            follower_problem(distribution), samples=64, seed=seed, sampling="monte-carlo", confidence=0.99
+        )
         covered += result.interval[0] <= profit(result.x[0]) <= result.interval[1]
         assert (result.lower_bound, result.upper_bound) == (result.interval[0], np.inf)
         assert (result.certificate, result.scenarios) == ("statistical", 64)
         assert "a lower bound only" in result.message
-    assert covered == 6
-    assert profit(solved(follower_problem(law)).x[0]) == pytest.approx(best, rel=1e-4)
+    assert covered == len(seeds)
+    assert profit(solved(follower_problem(distribution)).x[0]) == pytest.approx(best, rel=1e-4)
 
 
-def test_a_decision_that_fails_on_fresh_scenarios_gets_no_bound():
+@pytest.mark.parametrize("method", one_in(2, ["interior", "auto"]))
+def test_a_decision_that_fails_on_fresh_scenarios_gets_no_bound(method):
     problem = sc.StochasticMPCC(x, y, xi, stats.norm(), None, x + y**2, [y - x, xi - y], upper=0)
-    result = sc.solve(problem, samples=8)
+    result = sc.solve(problem, samples=8, method=method)
     assert (result.interval, result.upper_bound) == (None, np.inf)
     assert "no recourse" in result.message
 
@@ -324,7 +358,9 @@ def test_scenarios_in_every_form(tmp_path):
 
 
 def test_matrix_symbols():
-    u, v, p = ca.MX.sym("u", 2), ca.MX.sym("v"), ca.MX.sym("p")
+    u = ca.MX.sym("u", 2)
+    v = ca.MX.sym("v")
+    p = ca.MX.sym("p")
     problem = sc.StochasticMPCC(u, v, p, [1.0, 3], None, ca.sumsqr(u - p) + v, u[0] + u[1], 2, 2, (v, v - p))
     result = solved(problem)
     assert (result.objective, result.constraint_names) == (pytest.approx(6), ("constraint 0",))
@@ -356,7 +392,8 @@ def test_limits_and_starts():
 
 
 def test_replies_do_not_grow_with_a_chunk_and_trips_are_few(monkeypatch):
-    call, sizes = LocalPool.call, []
+    call = LocalPool.call
+    sizes = []
 
     def counted(pool, *arguments, **keywords):
         replies = call(pool, *arguments, **keywords)
