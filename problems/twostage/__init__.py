@@ -1,1 +1,1 @@
-"""Two-stage quadratic programs."""
+"""Two-stage stochastic linear and quadratic programs, and the forms in which the solvers take them."""

@@ -1,5 +1,6 @@
-"""Checks a user's decision against the first stage."""
+"""Checks a decision that a user gives against the constraints of the first stage."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,28 +10,49 @@ from scenarist.problems.core.decision import decision_values
 from scenarist.problems.core.errors import InputError
 from scenarist.problems.twostage.problem import TwoStageQP
 
-ALLOWED_BREACH = 1e-6  # relative to 1 + the size of a constraint's terms
+# The feasibility tolerance, relative to 1 + the magnitude of a constraint's terms.
+ALLOWED_BREACH = 1e-6
 
 
 def checked_decision(problem: TwoStageQP, given: Any, place: str = "x") -> Floats:
-    """The decision as an array, once it is known to satisfy the first stage."""
-    first, names, shown = problem.numerical_model.first, problem.x_names, problem.user_x_columns
+    """Return the user's decision as an array, or raise an InputError if it violates the first stage.
+
+    `given` holds the values in order or by name, and `place` is what messages call it.
+    """
+    first = problem.numerical_model.first
+    names = problem.x_names
+    columns = problem.user_x_columns
     x = decision_values(names, given, place)
-    for j in np.flatnonzero(first.integer[shown] & (np.abs(x - x.round()) > ALLOWED_BREACH)):
+
+    fractional = np.flatnonzero(first.integer[columns] & (np.abs(x - x.round()) > ALLOWED_BREACH))
+    if len(fractional):
+        j = fractional[0]
         raise InputError(f"{place}: {names[j]} is {x[j]:.10g}, but must be a whole number")
+    _check_bounds(place, names, x, np.abs(x), lower=first.lower[columns], upper=first.upper[columns])
+
     # A row with auxiliary variables can only be checked once they are chosen.
-    plain = abs(first.matrix) @ ~np.isin(np.arange(first.n), shown) == 0
-    matrix, row_names = first.matrix[:, shown], [f"row {row}" for row in problem.model_names.first_rows]
-    row_bounds = np.where(plain, first.row_lower, -np.inf), np.where(plain, first.row_upper, np.inf)
-    labelled = [
-        (names, (x, np.abs(x), first.lower[shown], first.upper[shown])),
-        (row_names, (matrix @ x, abs(matrix) @ np.abs(x), *row_bounds)),
-    ]
-    for labels, (values, sizes, lower, upper) in labelled:
-        for i in np.flatnonzero(
-            np.maximum(lower - values, values - upper) > ALLOWED_BREACH * (1 + sizes)
-        ).tolist():
-            raise InputError(
-                f"{place}: {labels[i]} is {values[i]:.10g}, outside [{lower[i]:.10g}, {upper[i]:.10g}]"
-            )
+    auxiliary = ~np.isin(np.arange(first.n), columns)
+    checkable = abs(first.matrix) @ auxiliary == 0
+    matrix = first.matrix[:, columns]
+    _check_bounds(
+        place,
+        labels=[f"row {row}" for row in problem.model_names.first_rows],
+        values=matrix @ x,
+        magnitudes=abs(matrix) @ np.abs(x),
+        lower=np.where(checkable, first.row_lower, -np.inf),
+        upper=np.where(checkable, first.row_upper, np.inf),
+    )
     return x
+
+
+def _check_bounds(
+    place: str, labels: Sequence[str], values: Floats, magnitudes: Floats, *, lower: Floats, upper: Floats
+) -> None:
+    """Raise an InputError that names the first value outside its bounds, if there is one."""
+    violations = np.maximum(lower - values, values - upper)
+    violated = np.flatnonzero(violations > ALLOWED_BREACH * (1 + magnitudes))
+    if len(violated):
+        i = violated[0]
+        raise InputError(
+            f"{place}: {labels[i]} is {values[i]:.10g}, outside [{lower[i]:.10g}, {upper[i]:.10g}]"
+        )

@@ -9,44 +9,62 @@ import numpy as np
 from scenarist.problems.core.arrays import Floats, uncrossed
 from scenarist.problems.core.program import Program
 from scenarist.problems.twostage.risk import Risk
-from scenarist.problems.uncertainty.affine import AffineBuilder, AffineData
+from scenarist.problems.uncertainty.affine import CONSTANT, AffineBuilder, AffineData
 from scenarist.problems.uncertainty.factors import Factor
 from scenarist.problems.uncertainty.scenarios import Scenarios, Table
 
+# The fields of a second stage, in their order in its flat vector.
 VECTORS = ("d", "h_lower", "h_upper", "y_lower", "y_upper", "constant")
 MATRICES = ("T", "W", "D")
 FIELDS = VECTORS + MATRICES
 
+OBJECTIVE_FIELDS = ("d", "D", "constant")
+ROW_BOUNDS = ("h_lower", "h_upper")
+VARIABLE_BOUNDS = ("y_lower", "y_upper")
+
 
 @dataclass(frozen=True, eq=False)
 class SecondStage(AffineData):
-    """min ½y'Dy + d'y + constant  subject to  h_lower ≤ Tx + Wy ≤ h_upper, y_lower ≤ y ≤ y_upper."""
+    """The recourse problem, whose data are affine in the scenario ξ:
+
+    min ½y'Dy + d'y + constant  subject to  h_lower ≤ Tx + Wy ≤ h_upper,  y_lower ≤ y ≤ y_upper.
+    """
 
     @property
     def n(self) -> int:
+        """The number of recourse variables."""
         return self.patterns["W"].shape[1]
 
     @property
     def n_first(self) -> int:
+        """The number of first-stage variables."""
         return self.patterns["T"].shape[1]
 
     @property
     def m(self) -> int:
+        """The number of rows."""
         return self.patterns["W"].shape[0]
 
     @property
     def quadratic(self) -> bool:
+        """Whether the objective has a quadratic term."""
         return len(self.patterns["D"].rows) > 0
 
     def program(self, values: Floats, x: Floats) -> Program:
-        """The problem that one scenario poses at x."""
+        """Return the recourse problem at x, in the scenario whose random entries have these values."""
         data = self.data(values)
-        d, h_lower, h_upper, lower, upper, constant = (data[self.spans[field]] for field in VECTORS)
-        T, W, D = (self.matrix(field, data) for field in MATRICES)
-        shift = T @ x
-        continuous = np.zeros(self.n, bool)
+        vectors = {field: data[self.spans[field]] for field in VECTORS}
+        Tx = self.matrix("T", data) @ x
         return Program(
-            d, D, W, h_lower - shift, h_upper - shift, lower, upper, continuous, float(constant[0])
+            cost=vectors["d"],
+            hessian=self.matrix("D", data),
+            matrix=self.matrix("W", data),
+            row_lower=vectors["h_lower"] - Tx,
+            row_upper=vectors["h_upper"] - Tx,
+            lower=vectors["y_lower"],
+            upper=vectors["y_upper"],
+            integer=np.zeros(self.n, bool),
+            constant=float(vectors["constant"][0]),
         )
 
     def symmetrised(self) -> "SecondStage":
@@ -61,84 +79,123 @@ class SecondStage(AffineData):
         return builder.build(self.loading.shape[1])
 
     def dual_rates(self, x: Floats, z: Floats, r: Floats, priced: bool) -> Floats:
-        """The slopes of Σ zᵢ (hᵢ − (Tx)ᵢ) + Σ rⱼ bⱼ (+ constant, if `priced`) in the entries at `positions`.
+        """Return the gradient of the dual objective in the random entries (entries × scenarios).
 
-        z and r have a column per scenario; their signs pick the side of each bound.
+        That objective is Σ zᵢ (hᵢ − (Tx)ᵢ) + Σ rⱼ bⱼ, plus the cost's constant if `priced` is true. The
+        multipliers z of the rows and r of the bounds on y have a column per scenario. hᵢ and bⱼ are lower
+        bounds where their multipliers are positive, and upper bounds where they are negative.
         """
-        T, own = self.patterns["T"], self.random_entries
-        rates = np.zeros((len(self.positions), z.shape[1]))
-        for letter, multipliers in (("h", z), ("y", r)):
-            rates[self.random_spans[f"{letter}_lower"]] = multipliers[own(f"{letter}_lower")].clip(0)
-            rates[self.random_spans[f"{letter}_upper"]] = multipliers[own(f"{letter}_upper")].clip(max=0)
-        rates[self.random_spans["T"]] = -z[T.rows[own("T")]] * x[T.columns[own("T")], None]
-        rates[self.random_spans["constant"]] = priced
-        return rates
+        gradient = np.zeros((len(self.positions), z.shape[1]))
+        for (lower, upper), multipliers in ((ROW_BOUNDS, z), (VARIABLE_BOUNDS, r)):
+            gradient[self.random_spans[lower]] = multipliers[self.random_entries(lower)].clip(0)
+            gradient[self.random_spans[upper]] = multipliers[self.random_entries(upper)].clip(max=0)
+        T = self.patterns["T"]
+        random = self.random_entries("T")
+        gradient[self.random_spans["T"]] = -z[T.rows[random]] * x[T.columns[random], None]
+        if priced:
+            gradient[self.random_spans["constant"]] = 1.0
+        return gradient
 
 
 class SecondStageBuilder(AffineBuilder):
+    """Collects the terms of a second stage with n variables and m rows, after `n_first` variables x."""
+
     def __init__(self, n_first: int, n: int, m: int) -> None:
-        lengths = {"d": n, "h_lower": m, "h_upper": m, "y_lower": n, "y_upper": n, "constant": 1}
-        shapes = {field: (length, 1) for field, length in lengths.items()}
-        super().__init__(shapes | {"T": (m, n_first), "W": (m, n), "D": (n, n)}, MATRICES)
+        shapes = {
+            "d": (n, 1),
+            "h_lower": (m, 1),
+            "h_upper": (m, 1),
+            "y_lower": (n, 1),
+            "y_upper": (n, 1),
+            "constant": (1, 1),
+            "T": (m, n_first),
+            "W": (m, n),
+            "D": (n, n),
+        }
+        super().__init__(shapes, MATRICES)
 
     def add_field(
         self, target: str, stage: SecondStage, field: str, down: int, right: int, shift: int = 0
     ) -> None:
-        """Add another stage's field, moved by so many rows, columns and coordinates of ξ."""
+        """Add a field of another stage, as a block, to the field `target`.
+
+        The block starts at row `down` and column `right`, and its coordinates of ξ start at `shift`.
+        """
         rows, columns, weights, coordinates = stage.terms(field)
-        self.add(target, rows + down, columns + right, weights, coordinates + shift * (coordinates >= 0))
+        coordinates = np.where(coordinates == CONSTANT, CONSTANT, coordinates + shift)
+        self.add(target, rows + down, columns + right, weights, coordinates)
 
     def build(self, width: int) -> SecondStage:
-        return SecondStage(**vars(self.data(width)))
+        """Return the second stage, for a vector ξ with `width` coordinates."""
+        data = self.data(width)
+        return SecondStage(data.patterns, data.base, data.positions, data.loading)
 
 
 @dataclass(frozen=True)
 class Model:
+    """A two-stage problem: minimise the first stage's objective plus the expected cost of the recourse.
+
+    With a `risk`, a blend of that cost's mean and its CVaR takes the place of the expectation.
+    """
+
     first: Program
     second: SecondStage
     scenarios: Scenarios
-    risk: Risk | None = None  # if given, the last first-stage variable is its threshold η ...
-    threshold_unit: float = 1.0  # ... in this unit
-    # Taken off every scenario's cost, and so held in `first.constant`. Without it, weights that do not
-    # sum to one would turn the level of the costs into noise.
+    # If there is a risk, the last first-stage variable is its threshold η, measured in `threshold_unit`.
+    risk: Risk | None = None
+    threshold_unit: float = 1.0
+    # This is taken off every scenario's cost, and is held in `first.constant` instead. Without it, weights
+    # that do not sum to one would turn the level of the costs into noise.
     offset: float = 0.0
-    population: tuple[
-        Factor, ...
-    ] = ()  # if given, x must be feasible in all its outcomes, not just the scenarios
-
-    def sampled(self, size: int, seed: int, scheme: str | None = None) -> "Model":
-        return replace(self, scenarios=self.scenarios.drawn(size, seed, scheme))
-
-    def averse(self, risk: Risk) -> "Model":
-        # A step in x moves the recourse by about as much as the first-stage cost, and η must keep up.
-        unit = 2.0 ** round(math.log2(max(float(np.abs(self.first.cost).sum()), 1.0)))
-        T = self.second.patterns["T"]
-        patterns = self.second.patterns | {"T": T._replace(shape=(T.shape[0], T.shape[1] + 1))}
-        first, second = self.first.extended(np.zeros(1), -np.inf), replace(self.second, patterns=patterns)
-        return replace(self, first=first, second=second, risk=risk, threshold_unit=unit)
+    # The factors that `scenarios` was drawn from, if x must be feasible in all of their outcomes.
+    population: tuple[Factor, ...] = ()
 
     @property
     def smooth(self) -> bool:
-        """Whether the workers can estimate the curvature of the objective."""
+        """Whether the workers can estimate a Hessian of the objective, which CVaR or an LP rules out."""
         return self.second.quadratic and self.risk is None
 
     def threshold(self, x: Floats) -> float:
+        """Return the CVaR threshold η that the first-stage point x holds."""
         return float(x[-1]) * self.threshold_unit
 
     def counted(self, costs: Floats, x: Floats) -> Floats:
-        """What scenarios with these recourse costs add to the objective, per unit of weight."""
-        costs = self.risk.value(costs, self.threshold(x)) if self.risk else costs
+        """Return what scenarios with these recourse costs add to the objective at x, per unit of weight."""
+        if self.risk:
+            costs = self.risk.value(costs, self.threshold(x))
         return costs - self.offset if self.offset else costs
+
+    def sampled(self, size: int, seed: int, scheme: str | None = None) -> "Model":
+        """Return the sample average approximation (SAA) with `size` scenarios."""
+        return replace(self, scenarios=self.scenarios.drawn(size, seed, scheme))
+
+    def at_mean(self) -> "Model":
+        """Return the expected-value problem, whose only scenario is the mean of ξ."""
+        return replace(self, scenarios=Table(self.scenarios.mean()[:, None], np.ones(1)))
+
+    def averse(self, risk: Risk) -> "Model":
+        """Return the model with a mean-CVaR objective, whose threshold η is a new first-stage variable."""
+        # A step in x changes the recourse cost by about as much as the first-stage cost, and η must keep up.
+        cost_magnitude = max(float(np.abs(self.first.cost).sum()), 1.0)
+        widened_T = self.second.patterns["T"]._replace(shape=(self.second.m, self.second.n_first + 1))
+        return replace(
+            self,
+            first=self.first.extended(np.zeros(1), lower=-np.inf),
+            second=replace(self.second, patterns=self.second.patterns | {"T": widened_T}),
+            risk=risk,
+            threshold_unit=2.0 ** round(math.log2(cost_magnitude)),
+        )
 
     def with_bounds_uncrossed(self) -> "Model":
         """Return the model with fixed bounds that cross only by rounding made equal."""
-        first, second, base = self.first, self.second, self.second.base.copy()
-        for lower, upper in (("h_lower", "h_upper"), ("y_lower", "y_upper")):
-            given = second.base[second.spans[lower]]
-            mended = uncrossed(given, second.base[second.spans[upper]])
-            random = np.concatenate([second.random_entries(lower), second.random_entries(upper)])
-            mended[random] = given[random]
-            base[second.spans[lower]] = mended
+        first, second = self.first, self.second
+        base = second.base.copy()
+        for lower_field, upper_field in (ROW_BOUNDS, VARIABLE_BOUNDS):
+            given_lower = second.base[second.spans[lower_field]]
+            new_lower = uncrossed(given_lower, second.base[second.spans[upper_field]])
+            random = np.concatenate([second.random_entries(lower_field), second.random_entries(upper_field)])
+            new_lower[random] = given_lower[random]
+            base[second.spans[lower_field]] = new_lower
         first = replace(
             first,
             lower=uncrossed(first.lower, first.upper),
@@ -146,15 +203,14 @@ class Model:
         )
         return replace(self, first=first, second=replace(second, base=base))
 
-    def at_mean(self) -> "Model":
-        return replace(self, scenarios=Table(self.scenarios.mean()[:, None], np.ones(1)))
-
     def negated(self) -> "Model":
-        """The same problem with the sign of its objective changed."""
-        first, signs = self.first, np.ones(len(self.second.base))
-        for field in ("d", "D", "constant"):
+        """Return the risk-neutral model with the sign of its objective changed."""
+        first = replace(
+            self.first, cost=-self.first.cost, hessian=-self.first.hessian, constant=-self.first.constant
+        )
+        signs = np.ones(len(self.second.base))
+        for field in OBJECTIVE_FIELDS:
             signs[self.second.spans[field]] = -1
-        first = replace(first, cost=-first.cost, hessian=-first.hessian, constant=-first.constant)
         return Model(first, self.second.scaled(signs), self.scenarios)
 
     def fingerprint_parts(self) -> object:
@@ -171,10 +227,10 @@ class Model:
 
 
 class PresolvedModel(NamedTuple):
-    """An equivalent model that is quicker to solve, with fewer auxiliary second-stage variables.
+    """An equivalent model that is quicker to solve, as it has fewer auxiliary second-stage variables.
 
-    Its ξ has further coordinates at the end, and its objective is a difference of terms this large.
+    Its ξ has further coordinates at the end. Its squares are expanded, so digits may cancel in its objective.
     """
 
     model: Model
-    cancelled: float
+    cancelled: float  # the magnitude of the terms whose difference is the objective

@@ -9,9 +9,10 @@ from scenarist.problems.core.arrays import Floats
 
 @dataclass(frozen=True)
 class Risk:
-    """(1 − weight) E[Q] + weight CVaR(Q) is the least E[R] over a threshold η, where
+    """The risk measure (1 − weight) E[Q] + weight CVaR(Q) of a recourse cost Q.
 
-    R = (1 − weight) Q + weight (η + (Q − η)⁺ / (1 − level)).
+    CVaR is the mean of the highest 1 − level of the costs. The measure equals the minimum of E[R] over a
+    threshold η, where R = (1 − weight) Q + weight (η + (Q − η)⁺ / (1 − level)).
     """
 
     level: float
@@ -19,16 +20,18 @@ class Risk:
 
     @property
     def tail_weight(self) -> float:
+        """The coefficient of (Q − η)⁺ in R."""
         return self.weight / (1 - self.level)
 
     def value(self, costs: Floats, threshold: float) -> Floats:
-        tail = self.weight * threshold + self.tail_weight * np.maximum(costs - threshold, 0)
-        return tail if self.weight == 1 else tail + (1 - self.weight) * costs
+        """Return R for each of the costs Q, at the threshold η."""
+        cvar_term = self.weight * threshold + self.tail_weight * np.maximum(costs - threshold, 0)
+        return cvar_term if self.weight == 1 else cvar_term + (1 - self.weight) * costs
 
     def rates(self, costs: Floats, threshold: float) -> tuple[Floats, Floats]:
-        """The slopes of R in Q and in η."""
-        tail = self.tail_weight * (costs > threshold)
-        return 1 - self.weight + tail, self.weight - tail
+        """Return the derivatives of R with respect to Q and to η, for each of the costs Q."""
+        tail_slopes = np.where(costs > threshold, self.tail_weight, 0.0)
+        return 1 - self.weight + tail_slopes, self.weight - tail_slopes
 
     def fingerprint_parts(self) -> object:
         """Return the parts by which a checkpoint recognises this object."""

@@ -6,28 +6,46 @@ import numpy as np
 from scipy import sparse
 
 from scenarist.problems.core.program import Program
-from scenarist.problems.twostage.model import FIELDS, Model, SecondStageBuilder
+from scenarist.problems.twostage.model import Model, SecondStageBuilder
 
 
 def wait_and_see_model(model: Model) -> Model:
-    """A model whose recourse is (x, y), and whose first stage is one variable that is fixed at zero."""
+    """Return a model whose recourse is (x, y), and whose first stage is one variable that is fixed at zero.
+
+    Its recourse matrix is [[A, 0], [T, W]], and the Hessian of its recourse is diag(Q, D).
+    """
     first, second = model.first, model.second
-    builder = SecondStageBuilder(1, first.n + second.n, first.m + second.m)
-    own = {
+    builder = SecondStageBuilder(n_first=1, n=first.n + second.n, m=first.m + second.m)
+
+    first_stage_vectors = {
         "d": first.cost,
         "y_lower": first.lower,
         "y_upper": first.upper,
         "constant": np.array([first.constant]),
+        "h_lower": first.row_lower,
+        "h_upper": first.row_upper,
     }
-    for field, values in (own | {"h_lower": first.row_lower, "h_upper": first.row_upper}).items():
-        builder.add(field, np.arange(np.size(values)), 0, values)
+    for field, values in first_stage_vectors.items():
+        builder.add(field, np.arange(len(values)), 0, values)
     for field, matrix in {"W": first.matrix.tocoo(), "D": first.hessian.tocoo()}.items():
         builder.add(field, matrix.row, matrix.col, matrix.data)
 
-    shifts = dict.fromkeys(("d", "y_lower", "y_upper"), (first.n, 0)) | {"D": (first.n, first.n)}
-    shifts |= dict.fromkeys(("h_lower", "h_upper", "T"), (first.m, 0)) | {"W": (first.m, first.n)}
-    for field in FIELDS:
-        builder.add_field("W" if field == "T" else field, second, field, *shifts.get(field, (0, 0)))
-    zero, none = np.zeros(1), np.empty(0)
-    nothing = Program.linear(zero, sparse.csc_array((0, 1)), none, none, zero, zero)
-    return replace(model, first=nothing, second=builder.build(second.loading.shape[1]))
+    for field in ("d", "y_lower", "y_upper"):
+        builder.add_field(field, second, field, down=first.n, right=0)
+    for field in ("h_lower", "h_upper"):
+        builder.add_field(field, second, field, down=first.m, right=0)
+    builder.add_field("constant", second, "constant", down=0, right=0)
+    builder.add_field("W", second, "T", down=first.m, right=0)
+    builder.add_field("W", second, "W", down=first.m, right=first.n)
+    builder.add_field("D", second, "D", down=first.n, right=first.n)
+
+    zero, no_rows = np.zeros(1), np.empty(0)
+    fixed_at_zero = Program.linear(
+        cost=zero,
+        matrix=sparse.csc_array((0, 1)),
+        row_lower=no_rows,
+        row_upper=no_rows,
+        lower=zero,
+        upper=zero,
+    )
+    return replace(model, first=fixed_at_zero, second=builder.build(second.loading.shape[1]))

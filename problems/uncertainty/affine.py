@@ -1,4 +1,7 @@
-"""Vectors and matrices whose entries are affine in the scenario vector ξ."""
+"""Vectors and matrices whose entries are affine in the scenario vector ξ.
+
+A problem's data consist of named fields, such as the cost vector "d" and the recourse matrix "W".
+"""
 
 from collections import defaultdict
 from collections.abc import Collection
@@ -7,16 +10,18 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from scenarist.problems.core.arrays import Floats, Ints, Sparse
-from scenarist.problems.uncertainty.scenarios import Scenarios, Table
+from scenarist.problems.uncertainty.scenarios import Scenarios
 
-TYPICAL_SCENARIOS = 16
+CONSTANT = -1  # stands in for the coordinate of a term that does not depend on ξ
+TYPICAL_SCENARIOS = 16  # over which the typical size of a random entry is measured
 
 
 class Pattern(NamedTuple):
-    """Where a field's entries lie, column by column. A vector is one full column."""
+    """The sparsity pattern of a field, listed column by column. A vector is one full column."""
 
     rows: Ints
     columns: Ints
@@ -29,18 +34,26 @@ class Pattern(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class AffineData:
-    """All entries of all fields form one flat vector, in the order of `patterns`. In scenario ξ it equals
-    `base`, with `loading @ ξ` added at `positions`."""
+    """Fields whose entries are affine in ξ.
+
+    The entries of all the fields form one flat vector, in the order of `patterns`. In the scenario ξ that
+    vector equals `base`, with `loading @ ξ` added at `positions`.
+    """
 
     patterns: dict[str, Pattern]
     base: Floats
-    positions: Ints  # increasing
-    loading: Sparse
+    positions: Ints  # of the random entries in the flat vector, in increasing order
+    loading: Sparse  # random entries × coordinates of ξ, in CSR format
 
     @cached_property
     def spans(self) -> dict[str, slice]:
-        ends = np.cumsum([0] + [len(self.patterns[field].rows) for field in self.patterns]).tolist()
-        return {field: slice(ends[i], ends[i + 1]) for i, field in enumerate(self.patterns)}
+        """Each field's part of the flat vector."""
+        spans = {}
+        start = 0
+        for field, pattern in self.patterns.items():
+            spans[field] = slice(start, start + len(pattern.rows))
+            start += len(pattern.rows)
+        return spans
 
     @cached_property
     def random_spans(self) -> dict[str, slice]:
@@ -51,53 +64,56 @@ class AffineData:
         }
 
     def random_entries(self, field: str) -> Ints:
-        """Which of the field's own entries vary."""
+        """Return the indices of a field's random entries, counted from the start of that field."""
         return self.positions[self.random_spans[field]] - int(self.spans[field].start)
 
     def is_random(self, *fields: str) -> bool:
+        """Return whether any of these fields has a random entry."""
         return any(self.random_spans[field].stop > self.random_spans[field].start for field in fields)
 
     def realise(self, xi: Floats) -> Floats:
-        """The entries at `positions`, one column per scenario."""
+        """Return the values of the random entries (entries × scenarios), given a column of ξ per scenario."""
         values: Floats = self.loading @ xi
         values += self.base[self.positions, None]
         return values
 
     def field(self, field: str, values: Floats) -> Floats:
-        """All of a field's entries (entries × scenarios), given what `realise` returned."""
-        full = np.repeat(self.base[self.spans[field], None], values.shape[1], axis=1)
-        full[self.random_entries(field)] = values[self.random_spans[field]]
-        return full
+        """Return all of a field's entries (entries × scenarios), given the `values` from `realise`."""
+        entries = np.repeat(self.base[self.spans[field], None], values.shape[1], axis=1)
+        entries[self.random_entries(field)] = values[self.random_spans[field]]
+        return entries
 
     def data(self, values: Floats) -> Floats:
-        """The flat vector of one scenario, given its column of `realise`."""
+        """Return the flat vector of one scenario, given its column of the values from `realise`."""
         data = self.base.copy()
         data[self.positions] = values
         return data
 
     def matrix(self, field: str, data: Floats) -> Sparse:
+        """Return a field as a matrix in CSC format, given the flat vector of one scenario."""
         rows, columns, shape = self.patterns[field]
-        starts = np.searchsorted(columns, np.arange(shape[1] + 1))
-        return sparse.csc_array((data[self.spans[field]].copy(), rows.copy(), starts), shape=shape)
+        column_starts = np.searchsorted(columns, np.arange(shape[1] + 1))
+        return sparse.csc_array((data[self.spans[field]].copy(), rows.copy(), column_starts), shape=shape)
 
     def terms(self, field: str) -> tuple[Ints, Ints, Floats, Ints]:
-        """The field's rows, columns, weights and coordinates, as `AffineBuilder.add` takes them."""
-        loading, (rows, columns, _) = self.loading[self.random_spans[field]].tocoo(), self.patterns[field]
+        """Return the rows, columns, weights and coordinates of a field's terms, for `AffineBuilder.add`."""
+        rows, columns, _ = self.patterns[field]
+        loading = self.loading[self.random_spans[field]].tocoo()
         entries = np.append(np.arange(len(rows)), self.random_entries(field)[loading.row])
         weights = np.append(self.base[self.spans[field]], loading.data)
-        return rows[entries], columns[entries], weights, np.append(np.full(len(rows), -1), loading.col)
+        coordinates = np.append(np.full(len(rows), CONSTANT), loading.col)
+        return rows[entries], columns[entries], weights, coordinates
 
     def typical(self, scenarios: Scenarios) -> Floats:
-        """The flat vector, with each random entry at its mean finite size over a few scenarios."""
-        if isinstance(scenarios, Table):
-            xi = scenarios.values[:, :: max(1, scenarios.count // TYPICAL_SCENARIOS)]
-        else:
-            xi = scenarios.drawn(TYPICAL_SCENARIOS, 0).block(0, TYPICAL_SCENARIOS)[0]
-        sizes = np.abs(self.realise(xi))
-        return self.data(np.where(np.isfinite(sizes), sizes, 0).mean(axis=1))
+        """Return the flat vector with each random entry at its mean magnitude over a few scenarios.
+
+        An infinite value counts as zero.
+        """
+        magnitudes = np.abs(self.realise(scenarios.representative_values(TYPICAL_SCENARIOS)))
+        return self.data(np.where(np.isfinite(magnitudes), magnitudes, 0).mean(axis=1))
 
     def scaled(self, factors: Floats) -> Self:
-        """Every entry of the flat vector multiplied by its factor."""
+        """Return the data with each entry of the flat vector multiplied by its factor."""
         loading = self.loading.copy()
         loading.data *= np.repeat(factors[self.positions], np.diff(loading.indptr))
         return replace(self, base=self.base * factors, loading=loading)
@@ -108,37 +124,60 @@ class AffineData:
 
 
 class AffineBuilder:
-    """Collects terms entry by entry; terms given for one entry add up. Only `matrices` are kept sparse."""
+    """Collects the terms of `AffineData`. Terms that are given for the same entry add up.
+
+    The fields named in `matrices` are sparse. Every other field is a dense vector, of shape (length, 1).
+    """
 
     def __init__(self, shapes: dict[str, tuple[int, int]], matrices: Collection[str]) -> None:
-        self.shapes, self._matrices = shapes, matrices
-        self._terms: dict[str, list[Any]] = defaultdict(list)
+        self.shapes = shapes
+        self._matrices = matrices
+        # For each call to `add`: the terms' keys, coordinates and weights. A key counts column by column.
+        self._terms: dict[str, list[list[NDArray[Any]]]] = defaultdict(list)
 
-    def add(self, field: str, rows: Any, columns: Any, weights: Any, coordinates: Any = -1) -> None:
-        """Add weight × ξ[coordinate] to each entry, or the weight alone where the coordinate is −1."""
+    def add(
+        self,
+        field: str,
+        rows: ArrayLike,
+        columns: ArrayLike,
+        weights: ArrayLike,
+        coordinates: ArrayLike = CONSTANT,
+    ) -> None:
+        """Add weight × ξ[coordinate] to each entry, or the weight alone where the coordinate is CONSTANT."""
         keys = np.asarray(columns, np.int64) * self.shapes[field][0] + np.asarray(rows, np.int64)
         self._terms[field].append([part.ravel() for part in np.broadcast_arrays(keys, coordinates, weights)])
 
-    def add_flat(self, field: str, entries: Any, weights: Any, coordinates: Any) -> None:
-        """Like `add`, for entries numbered row by row."""
+    def add_flat(self, field: str, entries: Ints, weights: ArrayLike, coordinates: ArrayLike) -> None:
+        """Add terms as `add` does, to entries that are numbered row by row."""
         rows, columns = np.divmod(entries, max(self.shapes[field][1], 1))
         self.add(field, rows, columns, weights, coordinates)
 
     def data(self, width: int) -> AffineData:
-        patterns, terms, size = {}, [], 0
-        nothing = [np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0)]
-        for field in self.shapes:
-            keys, coordinates, weights = map(np.concatenate, zip(nothing, *self._terms[field], strict=True))
-            keys, coordinates, weights = (part[weights != 0] for part in (keys, coordinates, weights))
-            height = self.shapes[field][0]
-            present = np.unique(keys) if field in self._matrices else np.arange(height)
-            columns, rows = np.divmod(present, max(height, 1))
-            patterns[field] = Pattern(rows, columns, self.shapes[field])
-            terms.append((size + np.searchsorted(present, keys), coordinates.astype(np.int64), weights))
-            size += len(present)
-        entries, coordinates, weights = map(np.concatenate, zip(*terms, strict=True))
-        varies = coordinates >= 0
-        base = np.bincount(entries[~varies], weights[~varies], minlength=size).astype(np.float64)
-        positions, slots = np.unique(entries[varies], return_inverse=True)
-        loading = sparse.csr_array((weights[varies], (slots, coordinates[varies])), (len(positions), width))
+        """Return the data that the terms add up to, for a vector ξ with `width` coordinates."""
+        patterns = {}
+        flat_terms = []
+        size = 0
+        for field, shape in self.shapes.items():
+            keys, coordinates, weights = self._nonzero_terms(field)
+            height = shape[0]
+            stored_keys = np.unique(keys) if field in self._matrices else np.arange(height)
+            columns, rows = np.divmod(stored_keys, max(height, 1))
+            patterns[field] = Pattern(rows, columns, shape)
+            flat_terms.append((size + np.searchsorted(stored_keys, keys), coordinates, weights))
+            size += len(stored_keys)
+
+        entries, coordinates, weights = map(np.concatenate, zip(*flat_terms, strict=True))
+        random = coordinates >= 0
+        base = np.bincount(entries[~random], weights[~random], minlength=size).astype(np.float64)
+        positions, loading_rows = np.unique(entries[random], return_inverse=True)
+        loading = sparse.csr_array(
+            (weights[random], (loading_rows, coordinates[random])), shape=(len(positions), width)
+        )
         return AffineData(patterns, base, positions, loading)
+
+    def _nonzero_terms(self, field: str) -> tuple[Ints, Ints, Floats]:
+        """Return the keys, coordinates and weights of a field's terms whose weight is not zero."""
+        no_terms = [np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0)]
+        keys, coordinates, weights = map(np.concatenate, zip(no_terms, *self._terms[field], strict=True))
+        nonzero = weights != 0
+        return keys[nonzero], coordinates[nonzero].astype(np.int64), weights[nonzero]

@@ -1,17 +1,21 @@
-"""Users' arrays, tables and laws, checked and listed entry by entry."""
+"""Checks the arrays, tables and distributions that users give as arguments, and lists them entry by entry.
 
-from collections.abc import Sequence
+Throughout, `name` is the name of the argument, for messages. Entries are numbered row by row.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
-from scenarist.problems.core.arrays import Floats, Ints, as_floats, checked_values, rows_where
+from scenarist.problems.core.arrays import Floats, Ints, Sparse, as_floats, checked_values, rows_where
 from scenarist.problems.core.errors import InputError
 from scenarist.problems.uncertainty.distributions import (
     Joint,
-    discrete_entries,
+    as_discrete_entries,
     distribution_shape,
     entry_distribution,
     factor_of,
@@ -23,58 +27,74 @@ from scenarist.problems.uncertainty.factors import Factor, FiniteFactor
 
 Shape = tuple[int, ...]
 
+_FIRST_STAGE_MATRICES = ("Q", "A")  # these cannot be random, so a message offers them no scenario axis
 
-class Drawn(NamedTuple):
-    """Entries that equal these coordinates of a factor. `law` is the user's object."""
+
+class RandomEntries(NamedTuple):
+    """Entries of an argument that follow one distribution. Each equals a coordinate of its factor."""
 
     entries: Ints
-    law: Any
+    distribution: Any  # the user's object
     factor: Factor
     coordinates: Ints
 
 
 @dataclass
 class Argument:
-    """One argument, by flat (row-major) entry."""
+    """A checked argument. An entry is the sum of what `values` and `random_entries` give it, or else zero."""
 
-    entries: Ints
-    values: Floats  # entries × 1 if fixed, entries × scenarios for a table
-    tabled: bool = False
-    laws: list[Drawn] = field(default_factory=list)
-    probabilities: Any = None  # of the table's scenarios, if the user's frame has them in its index
+    entries: Ints  # those that have a row in `values`
+    values: Floats  # entries × scenarios if there is a scenario axis, and entries × 1 otherwise
+    has_scenario_axis: bool = False
+    random_entries: list[RandomEntries] = field(default_factory=list)
+    probabilities: NDArray[Any] | None = None  # of the scenarios, if the user's frame has them in its index
+
+    @classmethod
+    def zero(cls) -> "Argument":
+        """Return an argument whose entries are all zero."""
+        return cls(entries=np.empty(0, np.int64), values=np.empty((0, 1)))
 
 
-def _holds(value: Any, test: Any) -> bool:
+def holds_distribution(value: object) -> bool:
+    """Return whether a value is a distribution, or a nested sequence with one among its items."""
+    return _any_item(value, is_distribution)
+
+
+def _any_item(value: object, test: Callable[[object], bool]) -> bool:
+    """Return whether any item of a nested sequence passes the test. A lone value is its only item."""
     if isinstance(value, np.ndarray) and value.dtype == object:
         value = value.tolist()
-    return any(_holds(item, test) for item in value) if isinstance(value, list | tuple) else test(value)
-
-
-def holds_distribution(value: Any) -> bool:
-    return _holds(value, is_distribution)
+    if isinstance(value, list | tuple):
+        return any(_any_item(item, test) for item in value)
+    return test(value)
 
 
 def shape_of(name: str, value: Any) -> Shape:
+    """Return the shape of an argument, including any scenario axis. A distribution has that of one draw."""
     if value is None:
         return ()
     if is_distribution(value):
         return distribution_shape(name, value)
     if sparse.issparse(value):
         return tuple(value.shape)
-    if _holds(value, sparse.issparse):
+    if _any_item(value, sparse.issparse):
         return (len(value), *shape_of(name, value[0]))
     if isinstance(value, np.ndarray):
         return tuple(value.shape)
-    return np.array(value, dtype=object).shape if holds_distribution(value) else as_floats(name, value).shape
+    if holds_distribution(value):
+        return np.array(value, dtype=object).shape
+    return as_floats(name, value).shape
 
 
 def parse_fixed(name: str, value: Any) -> Floats:
+    """Return an argument that may not be random as a dense array."""
     if holds_distribution(value):
         raise InputError(f"{name}: first-stage data cannot be random")
     return checked_values(name, as_floats(name, value))
 
 
 def parse_vector(name: str, value: Any, length: int, default: float) -> Floats:
+    """Return an argument that may not be random as a vector. A number, or else the default, fills it."""
     values = parse_fixed(name, default if value is None else value)
     if values.shape not in ((), (length,)):
         raise InputError(f"{name}: expected a number or shape ({length},), got {values.shape}")
@@ -82,84 +102,132 @@ def parse_vector(name: str, value: Any, length: int, default: float) -> Floats:
 
 
 def parse(name: str, value: Any, shape: Shape) -> Argument:
+    """Check an argument that may be random, and whose shape in one scenario is `shape`.
+
+    It may have a leading scenario axis or hold distributions. A scalar fills a vector, and None means zero.
+    """
     if value is None:
-        return Argument(np.empty(0, np.int64), np.empty((0, 1)))
-    found = shape_of(name, value)
-    tabled = found[1:] == shape and found[:1] > (0,) and not holds_distribution(value)
-    if not (found == shape or tabled or (found == () and len(shape) == 1)):
-        table = f"(scenarios, {', '.join(map(str, shape))})"
-        expected = f"{shape}" if name in ("Q", "A") else f"{shape} or {table}"
-        raise InputError(f"{name}: expected shape {expected}, got {found}")
-    if holds_distribution(value):
-        return _parse_laws(name, value, shape, found)
-    if len(shape) == 2 and len(found) == 2 and sparse.issparse(value):
-        return Argument(*_sparse_entries(name, [value], shape))
-    if len(shape) == 2 and not sparse.issparse(value) and _holds(value, sparse.issparse):
-        return Argument(*_sparse_entries(name, value, shape), tabled=True)
-    values = checked_values(name, as_floats(name, value))
-    columns = values.reshape(found[0], -1).T if tabled else np.broadcast_to(values, shape).reshape(-1, 1)
-    columns = np.require(columns, requirements=["C", "W"])  # passes along a strided row are much slower
-    used = np.asarray(columns.any(axis=1))
-    probabilities = index_probabilities(value) if tabled else None
-    return Argument(np.flatnonzero(used), rows_where(used, columns), tabled, probabilities=probabilities)
+        return Argument.zero()
+    given_shape = shape_of(name, value)
+    has_distribution = holds_distribution(value)
+    has_scenario_axis = (
+        len(given_shape) > 0 and given_shape[0] > 0 and given_shape[1:] == shape and not has_distribution
+    )
+    fills_vector = given_shape == () and len(shape) == 1
+    if not (given_shape == shape or has_scenario_axis or fills_vector):
+        expected = str(shape)
+        if name not in _FIRST_STAGE_MATRICES:
+            expected += f" or (scenarios, {', '.join(map(str, shape))})"
+        raise InputError(f"{name}: expected shape {expected}, got {given_shape}")
+
+    if has_distribution:
+        return _parse_distributions(name, value, shape, given_shape)
+    if len(shape) == 2 and len(given_shape) == 2 and sparse.issparse(value):
+        return _parse_sparse(name, [value], shape, has_scenario_axis=False)
+    if len(shape) == 2 and not sparse.issparse(value) and _any_item(value, sparse.issparse):
+        return _parse_sparse(name, value, shape, has_scenario_axis=True)
+    return _parse_dense(name, value, shape, has_scenario_axis)
 
 
-def _sparse_entries(name: str, matrices: Any, shape: Shape) -> tuple[Ints, Floats]:
-    parts = [sparse.coo_array(matrix) for matrix in matrices]
-    for k, part in enumerate(parts):
-        place = name if len(parts) == 1 else f"{name}[{k}]"
-        if part.shape != shape:
-            raise InputError(f"{place}: expected shape {shape}, got {part.shape}")
-        if part.dtype.kind == "c":
-            raise InputError(f"{place}: expected real numbers")
-        for i in np.flatnonzero(~np.isfinite(part.data))[:1]:
-            cause = "NaN" if np.isnan(part.data[i]) else "infinite"
-            raise InputError(f"{place}[{part.row[i]}, {part.col[i]}] is {cause}")
-    keys = [part.row.astype(np.int64) * shape[1] + part.col for part in parts]
-    entries = np.unique(np.concatenate(keys))
-    values = np.zeros((len(entries), len(parts)))
-    for k, part in enumerate(parts):
-        np.add.at(values[:, k], np.searchsorted(entries, keys[k]), part.data)
-    return entries, values
+def _parse_dense(name: str, value: Any, shape: Shape, has_scenario_axis: bool) -> Argument:
+    """Return the argument for an array of numbers, without the entries that are zero in every scenario."""
+    numbers = checked_values(name, as_floats(name, value))
+    if has_scenario_axis:
+        by_entry = numbers.reshape(len(numbers), -1).T
+        probabilities = index_probabilities(value)
+    else:
+        by_entry = np.broadcast_to(numbers, shape).reshape(-1, 1)
+        probabilities = None
+    by_entry = np.require(by_entry, requirements=["C", "W"])  # passes along a strided row are much slower
+    nonzero = np.asarray(by_entry.any(axis=1))
+    return Argument(
+        np.flatnonzero(nonzero), rows_where(nonzero, by_entry), has_scenario_axis, probabilities=probabilities
+    )
 
 
-def _parse_laws(name: str, value: Any, shape: Shape, found: Shape) -> Argument:
-    everything = np.arange(int(np.prod(shape)))
-    if found and (listed := discrete_entries(value)) is not None:
-        value = listed
-    if is_distribution(value) and not is_entrywise(value) and found == shape:
-        drawn = _drawn(name, value, everything, shape)
-        return Argument(everything[:0], np.empty((0, 1)), laws=[drawn] if len(drawn.entries) else [])
-    cells = np.broadcast_to(np.array(value, dtype=object), shape).ravel()
-    numbers = as_floats(name, [0.0 if is_distribution(cell) else cell for cell in cells]).reshape(shape)
-    argument = Argument(everything, checked_values(name, numbers).reshape(-1, 1))
-    for entry, cell in enumerate(cells):
-        if is_distribution(cell):
-            if cell is not value and shape_of(name, cell) != ():
-                raise InputError(
-                    f"{name}: a law given for one entry must produce one number; index a Joint to place "
-                    "the parts of a multivariate law"
-                )
-            argument.laws.append(_drawn(name, cell, everything[entry : entry + 1], shape))
+def _parse_sparse(name: str, given: Sequence[Any], shape: Shape, has_scenario_axis: bool) -> Argument:
+    """Return the argument for one sparse matrix per scenario, over the union of their patterns."""
+    matrices = [sparse.coo_array(matrix) for matrix in given]
+    for k, matrix in enumerate(matrices):
+        _check_sparse(name if len(matrices) == 1 else f"{name}[{k}]", matrix, shape)
+    stored_entries = [matrix.row.astype(np.int64) * shape[1] + matrix.col for matrix in matrices]
+    entries = np.unique(np.concatenate(stored_entries))
+    values = np.zeros((len(entries), len(matrices)))
+    for k, matrix in enumerate(matrices):
+        np.add.at(values[:, k], np.searchsorted(entries, stored_entries[k]), matrix.data)
+    return Argument(entries, values, has_scenario_axis)
+
+
+def _check_sparse(name: str, matrix: Sparse, shape: Shape) -> None:
+    """Raise an InputError unless a matrix in COO format has this shape and finite real entries."""
+    if matrix.shape != shape:
+        raise InputError(f"{name}: expected shape {shape}, got {matrix.shape}")
+    if matrix.dtype.kind == "c":
+        raise InputError(f"{name}: expected real numbers")
+    not_finite = np.flatnonzero(~np.isfinite(matrix.data))
+    if len(not_finite):
+        i = not_finite[0]
+        cause = "NaN" if np.isnan(matrix.data[i]) else "infinite"
+        raise InputError(f"{name}[{matrix.row[i]}, {matrix.col[i]}] is {cause}")
+
+
+def _parse_distributions(name: str, value: Any, shape: Shape, given_shape: Shape) -> Argument:
+    """Return the argument for a distribution, or for a nested sequence of numbers and distributions."""
+    all_entries = np.arange(int(np.prod(shape)))
+    if given_shape:
+        discrete_entries = as_discrete_entries(value)
+        if discrete_entries is not None:
+            value = discrete_entries
+
+    if is_distribution(value) and not is_entrywise(value) and given_shape == shape:
+        # One draw gives all the entries together.
+        argument = Argument.zero()
+        together = _random_entries(name, value, all_entries, shape)
+        if len(together.entries):
+            argument.random_entries.append(together)
+        return argument
+
+    items = np.broadcast_to(np.array(value, dtype=object), shape).ravel()
+    numbers = as_floats(name, [0.0 if is_distribution(item) else item for item in items]).reshape(shape)
+    argument = Argument(all_entries, checked_values(name, numbers).reshape(-1, 1))
+    for entry, item in enumerate(items):
+        if not is_distribution(item):
+            continue
+        if item is not value and shape_of(name, item) != ():
+            raise InputError(
+                f"{name}: a distribution given for one entry must produce one number; index a Joint to place "
+                "the parts of a multivariate distribution"
+            )
+        argument.random_entries.append(_random_entries(name, item, all_entries[entry : entry + 1], shape))
     return argument
 
 
-def _drawn(name: str, law: Any, entries: Ints, shape: Shape) -> Drawn:
-    if isinstance(law, Joint):
-        factor, coordinates = law._factor, law._coordinates.ravel()
+def _random_entries(name: str, distribution: Any, entries: Ints, shape: Shape) -> RandomEntries:
+    """Return the factor that gives these entries of an argument, with its outcomes checked if finite."""
+    if isinstance(distribution, Joint):
+        factor = distribution.factor
+        coordinates = distribution.coordinates.ravel()
         if isinstance(factor, FiniteFactor):
             checked_values(name, factor.outcomes[coordinates].T)
-        return Drawn(entries, law, factor, coordinates)
-    factor = factor_of(name, entry_distribution(law, entries[0], shape) if is_entrywise(law) else law)
+        return RandomEntries(entries, distribution, factor, coordinates)
+
+    if is_entrywise(distribution):
+        factor = factor_of(name, entry_distribution(distribution, entries[0], shape))
+    else:
+        factor = factor_of(name, distribution)
     if isinstance(factor, FiniteFactor):
-        outcomes = factor.outcomes.T.reshape(-1, *(shape if factor.width > 1 else ()))
-        outcomes = checked_values(name, outcomes).reshape(len(outcomes), -1).T
-        used = outcomes.any(axis=1) | (len(entries) == 1)
-        factor, entries = FiniteFactor(outcomes[used], factor.probabilities), entries[used]
-    return Drawn(entries, law, factor, np.arange(factor.width))
+        outcome_shape = shape if factor.width > 1 else ()  # so that a message has the user's indices
+        as_given = checked_values(name, factor.outcomes.T.reshape(-1, *outcome_shape))
+        outcomes = as_given.reshape(len(as_given), -1).T
+        # An array's entries are dropped if they are zero in every outcome.
+        kept = outcomes.any(axis=1) | (len(entries) == 1)
+        factor = FiniteFactor(outcomes[kept], factor.probabilities)
+        entries = entries[kept]
+    return RandomEntries(entries, distribution, factor, np.arange(factor.width))
 
 
 def names_of(letter: str, given: Sequence[str] | None, count: int) -> tuple[str, ...]:
+    """Return `count` distinct names from an argument such as `x_names`, or by default x0, x1, …."""
     if given is None:
         return tuple(f"{letter}{i}" for i in range(count))
     names = tuple(map(str, given))

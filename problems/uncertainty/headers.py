@@ -1,130 +1,201 @@
-"""Which columns hold which quantity. Case, spacing and punctuation in a header do not matter."""
+"""Finds the columns of a scenario table that hold a named quantity, such as demand[0] and demand[1].
+
+Case, spacing and punctuation in a header do not matter.
+"""
 
 import re
 import unicodedata
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from scenarist.problems.core.arrays import Ints
 from scenarist.problems.core.errors import InputError, warn
 
+# Headers with a special meaning, in the form that `key` returns.
 PROBABILITY = ("probability", "probabilities", "prob")
-PERHAPS_PROBABILITY = ("p", "weight", "weights")  # if they sum to one, and no quantity has the name
+PERHAPS_PROBABILITY = ("p", "weight", "weights")  # if the column sums to one, and no quantity has the name
 NAMED_LABEL = ("scenario", "scenarios", "scenarioid", "scenarioname", "name", "label", "id", "index")
-LABEL = (*NAMED_LABEL, "", "unnamed0")
-_UNIT = re.compile(r"[(\[][^\d\s)\]][^)\]]{0,80}[)\]]\s*$")  # such as (MW)
+LABEL = (*NAMED_LABEL, "", "unnamed0")  # with the headers that pandas gives to an index without a name
+
+MAX_INDEX_DIGITS = 9  # a longer number in a header is a label
+_UNIT = re.compile(r"[(\[][^\d\s)\]][^)\]]{0,80}[)\]]\s*$")  # at the end of a header, such as (MW)
+
+Index = tuple[int, ...]
 
 
 def words(text: str) -> list[str]:
+    """Return the runs of letters and the runs of digits in a text."""
     return re.findall(r"[^\W\d_]+|\d+", unicodedata.normalize("NFKC", text))
 
 
 def key(header: str) -> str:
-    """The header without its case, spacing, punctuation and unit."""
-    return "".join(words(_UNIT.sub("", header))).casefold()
+    """Return the header without its case, spacing, punctuation and unit."""
+    return "".join(words(_without_unit(header))).casefold()
 
 
-def entry_header(header: str, entry: tuple[int, ...]) -> str:
+def entry_header(header: str, entry: Index) -> str:
     """Return the header of one entry of a column of lists, such as demand[0,1]."""
     if not entry:
         return header
-    return f"{_UNIT.sub('', header).strip()}[{','.join(map(str, entry))}]"
+    return f"{_without_unit(header).strip()}[{','.join(map(str, entry))}]"
+
+
+def _without_unit(header: str) -> str:
+    return _UNIT.sub("", header)
 
 
 def remainder(header: str, name: str, fold: bool = True) -> list[str] | None:
-    """The words that follow `name` in the header; None if it does not start with it."""
-    own, wanted = (
-        words(header.casefold() if fold else header),
-        "".join(words(name.casefold() if fold else name)),
-    )
-    for count in range(1, min(len(own), len(wanted)) + 1):
-        if "".join(own[:count]) == wanted:
-            return own[count:]
+    """Return the words that follow `name` in a header, or None if the header does not start with it.
+
+    Case is ignored if `fold` is true.
+    """
+    if fold:
+        header, name = header.casefold(), name.casefold()
+    header_words = words(header)
+    joined_name = "".join(words(name))
+    for count in range(1, min(len(header_words), len(joined_name)) + 1):
+        if "".join(header_words[:count]) == joined_name:
+            return header_words[count:]
     return None
 
 
 def columns_of(
     headers: Sequence[str], name: str, shape: tuple[int, ...] | None, rivals: Sequence[str] = ()
 ) -> Ints | None:
-    """The column of each entry of `name`, in its shape; None if it has none. `rivals` are the other names.
+    """Return the column of each entry of the quantity `name`, in its shape, or None if it has no columns.
 
-    Entries are numbered from 0 or from 1, as in demand[0] or T_1_2, or labelled, as in demand_apples.
+    Entries are numbered from 0 or from 1, as in demand[0] or T_1_2, or labelled, as in demand_apples. If
+    `shape` is None, the headers determine it. `rivals` are the names of the table's other quantities.
     """
-    own = [j for j, header in enumerate(headers) if _belongs(header, name, rivals)]
-    numbered: dict[int, tuple[int, ...]] = {}
-    for j in own:
-        rest = remainder(_UNIT.sub("", headers[j]), name)
-        if rest is not None and all(word.isdecimal() and len(word) < 10 for word in rest):
-            numbered[j] = tuple(map(int, rest))
-    whole = [j for j, index in numbered.items() if not index]
+    columns = [j for j, header in enumerate(headers) if _belongs_to(header, name, rivals)]
+    indices = {j: _entry_index(headers[j], name) for j in columns}
+    bare_columns = [j for j, index in indices.items() if index == ()]  # headed by the name alone
+    numbered_columns = {j: index for j, index in indices.items() if index}
     size = None if shape is None else int(np.prod(shape))
-    if len(whole) == 1 and size in (None, 1):
-        return np.full(shape or (), whole[0])
-    if indexed := {j: index for j, index in numbered.items() if index}:
-        return _by_number(indexed, headers, name, shape)
-    if not own or (shape == () and not whole):
+
+    if len(bare_columns) == 1 and size in (None, 1):
+        return np.full(shape or (), bare_columns[0])
+    if numbered_columns:
+        return _arranged_by_index(numbered_columns, headers, name, shape)
+    if not columns or (shape == () and not bare_columns):
         return None
-    if size not in (None, len(own)) or len({tuple(words(headers[j].casefold())) for j in own}) < len(own):
-        listed = ", ".join(repr(headers[j]) for j in own)
-        raise InputError(f"{name} needs {size or 'distinct'} column{'s' * (size != 1)}, but has {listed}")
-    own = _in_label_order(headers, own, name)
-    if size and size > 1:
-        order = ", ".join(headers[j] for j in own)
-        warn(f"the columns of {name} are not numbered, so they are taken in the order {order}")
-    return np.array(own).reshape(shape or -1)
+    return _arranged_by_label(columns, headers, name, size).reshape(shape or -1)
 
 
-def _belongs(header: str, name: str, rivals: Sequence[str]) -> bool:
-    """A header goes to the longest name that it starts with; case only breaks a tie."""
+class _Match(NamedTuple):
+    """How well a name matches the start of a header. The better of two matches compares greater."""
 
-    def claim(claimant: str) -> tuple[float, bool]:
-        rest = remainder(header, claimant)
-        return -np.inf if rest is None else -len(rest), remainder(header, claimant, fold=False) is not None
+    minus_words_left: int
+    same_case: bool
 
-    mine = claim(name)
-    if mine[0] == -np.inf:
+
+def _match(header: str, name: str) -> _Match | None:
+    """Return how well a name matches a header, or None if the header does not start with it."""
+    words_left = remainder(header, name)
+    if words_left is None:
+        return None
+    return _Match(-len(words_left), same_case=remainder(header, name, fold=False) is not None)
+
+
+def _belongs_to(header: str, name: str, other_names: Sequence[str]) -> bool:
+    """Return whether `name` is the longest name that the header starts with. Case only breaks a tie."""
+    match = _match(header, name)
+    if match is None:
         return False
-    for rival in rivals:
-        if claim(rival) == mine:
+    is_best = True
+    for other_name in other_names:
+        other_match = _match(header, other_name)
+        if other_match == match:
             raise InputError(
-                f"column {header!r} could be {name} or {rival}; give the parameters distinct names"
+                f"column {header!r} could be {name} or {other_name}; give the parameters distinct names"
             )
-    return all(claim(rival) < mine for rival in rivals)
+        if other_match is not None and other_match > match:
+            is_best = False
+    return is_best
 
 
-def _by_number(
-    indexed: dict[int, tuple[int, ...]], headers: Sequence[str], name: str, shape: tuple[int, ...] | None
+def _entry_index(header: str, name: str) -> Index | None:
+    """Return the numbers that follow the name in a header, or None if anything else follows it."""
+    words_left = remainder(_without_unit(header), name)
+    if words_left is None:
+        return None
+    if all(word.isdecimal() and len(word) <= MAX_INDEX_DIGITS for word in words_left):
+        return tuple(map(int, words_left))
+    return None
+
+
+def _arranged_by_index(
+    index_of_column: dict[int, Index], headers: Sequence[str], name: str, shape: tuple[int, ...] | None
 ) -> Ints:
-    if len({len(index) for index in indexed.values()}) > 1:
+    """Return the column of each entry of a quantity whose headers are numbered, in its shape."""
+    if len({len(index) for index in index_of_column.values()}) > 1:
         raise InputError(f"the columns of {name} differ in their number of indices")
-    index = np.array(list(indexed.values()))
-    base = min(int(index.min()), 1)
-    index -= base
-    found = tuple((index.max(axis=0) + 1).tolist())
-    # One running number may count the entries of any shape, row by row.
-    layout = found if shape is None else shape if len(shape) == len(found) else (int(np.prod(shape)),)
-    columns: dict[tuple[int, ...], int] = {}
-    for j, entry in zip(indexed, map(tuple, index.tolist()), strict=True):
-        if len(entry) != len(layout) or any(i >= length for i, length in zip(entry, layout, strict=True)):
+    indices = np.array(list(index_of_column.values()))
+    origin = min(int(indices.min()), 1)
+    indices -= origin
+    implied_shape = tuple((indices.max(axis=0) + 1).tolist())
+    if shape is None:
+        shape_of_indices = implied_shape
+    elif len(shape) == len(implied_shape):
+        shape_of_indices = shape
+    else:  # one running number may count the entries of any shape, row by row
+        shape_of_indices = (int(np.prod(shape)),)
+
+    column_of_entry: dict[Index, int] = {}
+    for j, entry in zip(index_of_column, map(tuple, indices.tolist()), strict=True):
+        if not _lies_within(entry, shape_of_indices):
             raise InputError(f"column {headers[j]!r} lies outside {name}, whose shape is {shape}")
-        if columns.setdefault(entry, j) != j:
-            raise InputError(f"columns {headers[columns[entry]]!r} and {headers[j]!r} are the same entry")
-    if len(columns) < np.prod(layout, dtype=float):
-        entries = (np.unravel_index(i, np.minimum(layout, len(columns) + 1)) for i in range(len(columns) + 1))
-        missing = next(entry for entry in entries if entry not in columns)
-        raise InputError(f"there is no column {name}[{','.join(str(i + base) for i in missing)}]")
-    return np.array([columns[entry] for entry in sorted(columns)]).reshape(found if shape is None else shape)
+        if entry in column_of_entry:
+            raise InputError(
+                f"columns {headers[column_of_entry[entry]]!r} and {headers[j]!r} are the same entry"
+            )
+        column_of_entry[entry] = j
+    if len(column_of_entry) < np.prod(shape_of_indices, dtype=float):
+        missing = _first_missing_entry(column_of_entry, shape_of_indices)
+        raise InputError(f"there is no column {name}[{','.join(str(i + origin) for i in missing)}]")
+    columns = np.array([column_of_entry[entry] for entry in sorted(column_of_entry)])
+    return columns.reshape(implied_shape if shape is None else shape)
 
 
-def _in_label_order(headers: Sequence[str], own: list[int], name: str) -> list[int]:
-    """Labels keep the order of the first quantity that has them all, so that all quantities agree."""
-    labels = {tuple(remainder(headers[j], name) or ()): j for j in own}
-    longest = max(map(len, labels))
-    families: dict[tuple[str, ...], list[int]] = {}
+def _lies_within(entry: Index, shape: tuple[int, ...]) -> bool:
+    return len(entry) == len(shape) and all(i < length for i, length in zip(entry, shape, strict=True))
+
+
+def _first_missing_entry(column_of_entry: dict[Index, int], shape: tuple[int, ...]) -> Index:
+    """Return the first entry, row by row, that has no column."""
+    # With n columns it is among the first n + 1 entries. So the shape, which may be huge, is cut to that.
+    limit = len(column_of_entry) + 1
+    entries = (tuple(map(int, np.unravel_index(i, np.minimum(shape, limit)))) for i in range(limit))
+    return next(entry for entry in entries if entry not in column_of_entry)
+
+
+def _arranged_by_label(columns: list[int], headers: Sequence[str], name: str, size: int | None) -> Ints:
+    """Return the columns of a quantity whose headers are labelled, in the order of its entries."""
+    distinct_headers = {tuple(words(headers[j].casefold())) for j in columns}
+    if size not in (None, len(columns)) or len(distinct_headers) < len(columns):
+        needed = "1 column" if size == 1 else f"{size or 'distinct'} columns"
+        raise InputError(f"{name} needs {needed}, but has {', '.join(repr(headers[j]) for j in columns)}")
+    columns = _in_label_order(columns, headers, name)
+    if size is not None and size > 1:
+        order = ", ".join(headers[j] for j in columns)
+        warn(f"the columns of {name} are not numbered, so they are taken in the order {order}")
+    return np.array(columns)
+
+
+def _in_label_order(columns: list[int], headers: Sequence[str], name: str) -> list[int]:
+    """Return a quantity's columns, with their labels ordered as in the first quantity that has them all.
+
+    So price_apples and demand_apples are the same entry of their vectors, wherever the columns stand.
+    """
+    column_of_label = {tuple(remainder(headers[j], name) or ()): j for j in columns}
+    longest_label = max(map(len, column_of_label))
+    order_by_quantity: dict[tuple[str, ...], list[int]] = {}
     for header in headers:
-        whole = tuple(words(header.casefold()))
-        for cut in range(max(len(whole) - longest, 1), len(whole)):
-            if whole[cut:] in labels:
-                families.setdefault(whole[:cut], []).append(labels[whole[cut:]])
-    return next((order for order in families.values() if sorted(order) == own), own)
+        header_words = tuple(words(header.casefold()))
+        for split in range(max(len(header_words) - longest_label, 1), len(header_words)):
+            quantity, label = header_words[:split], header_words[split:]
+            if label in column_of_label:
+                order_by_quantity.setdefault(quantity, []).append(column_of_label[label])
+    return next((order for order in order_by_quantity.values() if sorted(order) == columns), columns)

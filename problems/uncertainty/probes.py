@@ -1,19 +1,23 @@
-"""Scenarios that vary one level at a time, to learn what each outcome does to the cost."""
+"""Scenarios for a one-at-a-time sensitivity analysis, which shows what each outcome does to the cost."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from scenarist.problems.core.arrays import Floats, Ints
-from scenarist.problems.uncertainty.factors import Factor
-from scenarist.problems.uncertainty.scenarios import Scenarios, outcomes
+from scenarist.problems.uncertainty.factors import Factor, SamplerFactor
+from scenarist.problems.uncertainty.scenarios import Scenarios, scenarios_from_uniforms
 
 
 @dataclass(frozen=True)
 class Probes(Scenarios):
-    """Probe i has level `level[i]` on axis `axis[i]`, and `base[i]` on the others. All have weight one."""
+    """Scenarios that each differ from a base point in one quantile level. All have the weight one.
 
-    parts: tuple[Factor, ...]
+    Scenario i comes from the point of the unit cube that is `level[i]` on the axis `axis[i]`, and `base[i]`
+    on all the others. A sampler function has no axis, so it is held at one draw.
+    """
+
+    parts: tuple[Factor, ...]  # the independent factors of the distribution
     base: Floats
     axis: Ints
     level: Floats
@@ -27,15 +31,19 @@ class Probes(Scenarios):
         return self.parts
 
     def only(self, index: Ints) -> "Probes":
+        """Return the scenarios that have these indices."""
         return Probes(self.parts, self.base[index], self.axis[index], self.level[index])
 
     def label(self, index: int) -> str:
-        return "an extreme outcome of the law"
+        return "an extreme outcome of the distribution"
 
     def block(self, start: int, stop: int) -> tuple[Floats, Floats]:
-        size, seed = stop - start, np.random.SeedSequence(0)
-        points = np.tile(self.base[start:stop], (sum(part.dimension for part in self.parts), 1))
-        points[self.axis[start:stop], np.arange(size)] = self.level[start:stop]
-        return outcomes(self.parts, points, lambda _, part: part.draws(seed, 0, 1).repeat(size, 1)), np.ones(
-            size
-        )
+        count = stop - start
+        dimension = sum(factor.dimension for factor in self.parts)
+        uniforms = np.tile(self.base[start:stop], (dimension, 1))
+        uniforms[self.axis[start:stop], np.arange(count)] = self.level[start:stop]
+
+        def repeated_draw(_: int, sampler: SamplerFactor) -> Floats:
+            return sampler.reference_draws(1).repeat(count, axis=1)
+
+        return scenarios_from_uniforms(self.parts, uniforms, repeated_draw), np.ones(count)

@@ -1,22 +1,31 @@
-"""Checked arguments, joined into entries that are affine in one scenario vector ξ."""
+"""Joins a problem's checked arguments into entries that are affine in one scenario vector ξ.
+
+The first coordinates of ξ are the entries that vary along the arguments' scenario axis. Those of the
+distributions follow.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
-from scenarist.problems.core.arrays import Floats, Ints, Sparse, as_floats, rows_where
+from scenarist.problems.core.arrays import Flags, Floats, Ints, Sparse, as_floats, rows_where
 from scenarist.problems.core.errors import InputError
-from scenarist.problems.uncertainty.arguments import Argument
+from scenarist.problems.uncertainty.affine import CONSTANT
+from scenarist.problems.uncertainty.arguments import Argument, RandomEntries
 from scenarist.problems.uncertainty.distributions import Joint, normalised
 from scenarist.problems.uncertainty.factors import Factor, FiniteFactor, SamplerFactor
 from scenarist.problems.uncertainty.scenarios import Scenarios, from_factors
 
-CHECKED_DRAWS = 1024  # of a sampler, whose support is unknown
+SUPPORT_DRAWS = 1024  # of a sampler function, which stand in for its unknown support
 
 
 class Terms(NamedTuple):
-    """Each entry gains weight × ξ[coordinate], or the weight alone where the coordinate is −1."""
+    """The terms of an argument's entries, which are numbered row by row.
+
+    A term adds weight × ξ[coordinate] to its entry, or the weight alone where the coordinate is CONSTANT.
+    """
 
     entries: Ints
     weights: Floats
@@ -24,89 +33,133 @@ class Terms(NamedTuple):
 
 
 def combine(
-    arguments: dict[str, Argument], probabilities: Any, partners: dict[str, str], labels: tuple[str, ...] = ()
+    arguments: dict[str, Argument],
+    probabilities: ArrayLike | None,
+    partners: dict[str, str],
+    labels: tuple[str, ...] = (),
 ) -> tuple[dict[str, Terms], Scenarios]:
-    """Every argument's terms, and the source of ξ: one table, independent of each law.
+    """Return the terms of each argument, and the distribution of ξ.
 
-    One law at the same place in an argument and in its partner is drawn once.
+    The arguments that have a scenario axis form one table, with these `probabilities` and `labels`. That
+    table and the distributions are mutually independent, with two exceptions. All the parts of a `Joint`
+    share one draw. So does one distribution at the same entry of an argument and of its partner, such as an
+    upper and a lower bound.
     """
-    terms: dict[str, list[tuple[Any, Any, Any]]] = {}
-    table, width = [], 0
+    terms: dict[str, list[Terms]] = {}
+    table_rows = []
+    width = 0
     for name, argument in arguments.items():
         varies = (argument.values != argument.values[:, :1]).any(axis=1)
-        table.append(rows_where(varies, argument.values))
+        rows = rows_where(varies, argument.values)
         terms[name] = [
-            (argument.entries[~varies], argument.values[~varies, 0], -1),
-            (argument.entries[varies], 1.0, width + np.arange(len(table[-1]))),
+            _broadcast_terms(argument.entries[~varies], argument.values[~varies, 0], CONSTANT),
+            _broadcast_terms(argument.entries[varies], 1.0, width + np.arange(len(rows))),
         ]
-        width += len(table[-1])
-    factors: list[Factor] = []
-    if (weights := _table_probabilities(arguments, probabilities)) is not None:
-        rows = [part for part in table if len(part)] or [np.empty((0, len(weights)))]
-        factors.append(FiniteFactor(rows[0] if len(rows) == 1 else np.concatenate(rows), weights))
+        table_rows.append(rows)
+        width += len(rows)
 
-    starts: dict[object, int] = {}
+    factors: list[Factor] = []
+    table_probabilities = _table_probabilities(arguments, probabilities)
+    if table_probabilities is not None:
+        factors.append(_table_factor(table_rows, table_probabilities))
+
+    first_coordinate_of: dict[object, int] = {}
     for name, argument in arguments.items():
-        for entries, law, factor, coordinates in argument.laws:
-            key = id(factor) if isinstance(law, Joint) else (partners.get(name, name), entries[0], id(law))
-            if key not in starts:
-                starts[key] = width
-                factors.append(factor)
-                width += factor.width
-            terms[name].append((entries, 1.0, starts[key] + coordinates))
-    joined = {
-        name: Terms(*map(np.concatenate, zip(*(np.broadcast_arrays(*part) for part in parts), strict=True)))
-        for name, parts in terms.items()
-    }
+        for random in argument.random_entries:
+            draw = _draw_key(partners.get(name, name), random)
+            if draw not in first_coordinate_of:
+                first_coordinate_of[draw] = width
+                factors.append(random.factor)
+                width += random.factor.width
+            coordinates = first_coordinate_of[draw] + random.coordinates
+            terms[name].append(_broadcast_terms(random.entries, 1.0, coordinates))
+
+    joined = {name: Terms(*map(np.concatenate, zip(*parts, strict=True))) for name, parts in terms.items()}
     return joined, from_factors(factors, labels)
 
 
-def loading_of(terms: Terms, size: int, width: int) -> Sparse:
-    """The matrix that turns (ξ, 1) into an argument's entries."""
-    columns = np.where(terms.coordinates < 0, width, terms.coordinates)
-    return sparse.csr_array((terms.weights, (terms.entries, columns)), (size, width + 1))
+def _broadcast_terms(entries: Ints, weights: Floats | float, coordinates: Ints | int) -> Terms:
+    """Return terms in which a single weight or coordinate is repeated for every entry."""
+    return Terms(*np.broadcast_arrays(entries, weights, coordinates))
 
 
-def least_values(rows: Sparse, scenarios: Scenarios) -> tuple[Floats, Any]:
-    """The least value of each row of rows @ (ξ, 1), and whether it involves finite factors only."""
-    rows = sparse.csc_array(rows)
-    least, finite, start = rows[:, [-1]].toarray()[:, 0], np.ones(rows.shape[0], bool), 0
-    for factor in scenarios.factors:
-        own, start = sparse.csr_array(rows[:, start : start + factor.width]), start + factor.width
-        if own.count_nonzero() == 0:
-            continue
-        points, rays = factor.support
-        if isinstance(factor, SamplerFactor):
-            points = factor.draws(np.random.SeedSequence(0), 0, CHECKED_DRAWS)
-        lowest = (own @ (points if points.size else factor.mean[:, None])).min(axis=1)
-        least += np.where((own @ rays < 0).any(axis=1), -np.inf, lowest)
-        finite &= isinstance(factor, FiniteFactor) | (np.diff(own.indptr) == 0)
-    return least, finite
+def _draw_key(argument_name: str, random: RandomEntries) -> object:
+    """Return a key that is equal for entries that share one draw."""
+    if isinstance(random.distribution, Joint):
+        return id(random.factor)
+    return (argument_name, random.entries[0], id(random.distribution))
+
+
+def _table_factor(table_rows: list[Floats], probabilities: Floats) -> FiniteFactor:
+    """Return the factor that stacks each argument's rows. They may be large, so a lone part is not copied."""
+    parts = [rows for rows in table_rows if len(rows)]
+    if not parts:
+        return FiniteFactor(np.empty((0, len(probabilities))), probabilities)
+    return FiniteFactor(parts[0] if len(parts) == 1 else np.concatenate(parts), probabilities)
 
 
 def _table_probabilities(arguments: dict[str, Argument], probabilities: Any) -> Floats | None:
-    counts = {name: argument.values.shape[1] for name, argument in arguments.items() if argument.tabled}
+    """Return the probabilities along the scenario axis, or None if the arguments form no table."""
+    counts = {
+        name: argument.values.shape[1] for name, argument in arguments.items() if argument.has_scenario_axis
+    }
     if len(set(counts.values())) > 1:
         listed = ", ".join(f"{name} has {count}" for name, count in counts.items())
         raise InputError(f"the arguments disagree on the number of scenarios: {listed}")
     if counts:
         if probabilities is None:
-            probabilities = _indexed_probabilities(arguments)
+            probabilities = _probabilities_from_indices(arguments)
         return normalised("probabilities", probabilities, next(iter(counts.values())))
-    if probabilities is not None and np.size(probabilities) != 1:
+    if probabilities is None:
+        return None
+    if np.size(probabilities) != 1:
         raise InputError("probabilities were given, but no argument has a leading scenario axis")
-    return None if probabilities is None else normalised("probabilities", probabilities, 1)
+    return normalised("probabilities", probabilities, 1)
 
 
-def _indexed_probabilities(arguments: dict[str, Argument]) -> Floats | None:
+def _probabilities_from_indices(arguments: dict[str, Argument]) -> Floats | None:
     """Return the probabilities that the arguments' frames hold in their indices, or None if none has any."""
-    first, probabilities = "", None
+    first_name = ""
+    probabilities = None
     for name, argument in arguments.items():
         if argument.probabilities is None:
             continue
         weights = as_floats(f"{name}: the probabilities in its index", argument.probabilities)
         if probabilities is None:
-            first, probabilities = name, weights
+            first_name = name
+            probabilities = weights
         elif not np.allclose(weights, probabilities, atol=0):
-            raise InputError(f"{name}: the probabilities in its index differ from those of {first}")
+            raise InputError(f"{name}: the probabilities in its index differ from those of {first_name}")
     return probabilities
+
+
+def loading_of(terms: Terms, size: int, width: int) -> Sparse:
+    """Return the matrix that turns (ξ, 1) into an argument's `size` entries. `width` is the length of ξ."""
+    columns = np.where(terms.coordinates == CONSTANT, width, terms.coordinates)
+    return sparse.csr_array((terms.weights, (terms.entries, columns)), (size, width + 1))
+
+
+def least_values(rows: Sparse, scenarios: Scenarios) -> tuple[Floats, Flags]:
+    """Return the infimum of each entry of rows @ (ξ, 1), and whether the entry has finite factors only.
+
+    The factors are independent, so the infimum is the sum of the infima over each factor's support.
+    """
+    rows = sparse.csc_array(rows)
+    least = rows[:, [-1]].toarray()[:, 0]
+    finite_factors_only = np.ones(rows.shape[0], bool)
+    start = 0
+    for factor in scenarios.factors:
+        coefficients = sparse.csr_array(rows[:, start : start + factor.width])
+        start += factor.width
+        if coefficients.count_nonzero() == 0:
+            continue
+        points, rays = factor.support
+        if isinstance(factor, SamplerFactor):
+            points = factor.reference_draws(SUPPORT_DRAWS)
+        if not points.size:
+            points = factor.mean[:, None]
+        unbounded_below = (coefficients @ rays < 0).any(axis=1)
+        least += np.where(unbounded_below, -np.inf, (coefficients @ points).min(axis=1))
+        if not isinstance(factor, FiniteFactor):
+            finite_factors_only &= np.diff(coefficients.indptr) == 0
+    return least, finite_factors_only

@@ -1,4 +1,8 @@
-"""Scenario sources. A scenario is a vector ξ with a probability, and any run of them is made on demand."""
+"""Sources of scenarios: a list, a product of independent factors, or a sample.
+
+A scenario is a vector ξ with a probability. A source makes any range of its scenarios on demand, so only a
+list has to hold them all in memory.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -12,85 +16,106 @@ import numpy as np
 from scenarist.problems.core.arrays import Floats, even_edges
 from scenarist.problems.core.errors import InputError
 from scenarist.problems.core.fingerprint import rounded
-from scenarist.problems.uncertainty.designs import levels
+from scenarist.problems.uncertainty.designs import uniform_points
 from scenarist.problems.uncertainty.factors import (
     Factor,
     FiniteFactor,
     SamplerFactor,
     UnivariateFactor,
-    branch,
+    child_seed,
 )
 from scenarist.problems.uncertainty.importance import Tilt
 
-MAX_ENUMERATED_BY_DEFAULT = 10**6
+MAX_ENUMERATED_BY_DEFAULT = 10**6  # combinations of finite factors; a larger product is sampled
+FINGERPRINT_DRAWS = 16  # of a sample, by which a checkpoint recognises it
+# These keys derive independent seeds from a sample's seed: for its batches, and for its sampler functions.
+_BATCH_KEY = 0
+_SAMPLER_KEY = 1
 
 
 class Scenarios(ABC):
+    """A distribution of the vector ξ. If it has finitely many scenarios, they are numbered from 0."""
+
     @property
     @abstractmethod
     def count(self) -> int | None:
-        """How many scenarios there are; None if they cannot be enumerated."""
+        """The number of scenarios, or None if they cannot be enumerated."""
 
     @property
     @abstractmethod
     def factors(self) -> tuple[Factor, ...]:
-        """Independent factors whose product is this source's law."""
+        """Independent factors whose product is this distribution."""
 
     @abstractmethod
     def block(self, start: int, stop: int) -> tuple[Floats, Floats]:
-        """ξ (coordinates × scenarios) and the probabilities of scenarios start … stop − 1."""
-
-    def restricted(self, start: int, stop: int) -> "Scenarios":
-        """What a worker needs in order to make scenarios start … stop − 1."""
-        return self
-
-    def drawn(self, size: int, seed: int, scheme: str | None = None) -> "Sample":
-        return Sample(self.factors, size, seed, scheme or Sample.scheme)
-
-    @property
-    def width(self) -> int:
-        return sum(factor.width for factor in self.factors)
-
-    def listed(self) -> "Table":
-        """The same scenarios, made once."""
-        return self if isinstance(self, Table) else Table(*self.block(0, len(self)))
-
-    def label(self, index: int) -> str:
-        return f"scenario {index}"
-
-    def name(self, index: int) -> str | int:
-        """What stands for a scenario in an exported table."""
-        return index
-
-    def rows(self, figures: Callable[[int, int], Floats], at_once: int) -> Iterator[list[str | float]]:
-        """Each scenario's name and probability, and its row of figures(start, stop)."""
-        for start in range(0, len(self), at_once):
-            stop = min(start + at_once, len(self))
-            both = zip(self.block(start, stop)[1].tolist(), figures(start, stop).tolist(), strict=True)
-            for k, (probability, own) in enumerate(both, start):
-                yield [self.name(k), probability, *own]
-
-    def check_index(self, k: int) -> None:
-        if not isinstance(k, Integral) or not 0 <= k < len(self):
-            raise InputError(f"k: expected a scenario from 0 to {len(self) - 1}, got {k!r}")
-
-    def mean(self) -> Floats:
-        return np.concatenate([np.empty(0), *(factor.mean for factor in self.factors)])
+        """Return ξ (coordinates × scenarios) and the probabilities of scenarios start … stop − 1."""
 
     def __len__(self) -> int:
         if self.count is None:
-            raise TypeError("a continuous law has no length")
+            raise TypeError("a continuous distribution has no length")
         return self.count
+
+    @property
+    def width(self) -> int:
+        """The number of coordinates of ξ."""
+        return sum(factor.width for factor in self.factors)
+
+    def mean(self) -> Floats:
+        """Return the expected value of ξ."""
+        return np.concatenate([np.empty(0), *(factor.mean for factor in self.factors)])
+
+    def restricted(self, start: int, stop: int) -> "Scenarios":
+        """Return a source that holds no more than a worker needs to make scenarios start … stop − 1."""
+        return self
+
+    def drawn(self, size: int, seed: int, scheme: str | None = None) -> "Sample":
+        """Return a sample of this distribution, by Monte Carlo unless another scheme is given."""
+        return Sample(self.factors, size, seed, scheme or Sample.scheme)
+
+    def listed(self) -> "Table":
+        """Return the same scenarios, all made at once and held in memory."""
+        values, probabilities = self.block(0, len(self))
+        return Table(values, probabilities)
+
+    def representative_values(self, count: int) -> Floats:
+        """Return ξ (coordinates × scenarios) in about `count` scenarios, which are the same on every call."""
+        values, _ = self.drawn(count, seed=0).block(0, count)
+        return values
+
+    def label(self, index: int) -> str:
+        """Return how a message refers to a scenario."""
+        return f"scenario {index}"
+
+    def name(self, index: int) -> str | int:
+        """Return what stands for a scenario in an exported table."""
+        return index
+
+    def rows(self, figures: Callable[[int, int], Floats], at_once: int) -> Iterator[list[str | float]]:
+        """Yield a row of an exported table for each scenario: its name, its probability and its figures.
+
+        figures(start, stop) gives a row for each scenario in that range, which is at most `at_once` long.
+        """
+        for start in range(0, len(self), at_once):
+            stop = min(start + at_once, len(self))
+            probabilities = self.block(start, stop)[1].tolist()
+            rows = figures(start, stop).tolist()
+            for index, probability, row in zip(range(start, stop), probabilities, rows, strict=True):
+                yield [self.name(index), probability, *row]
+
+    def check_index(self, k: int) -> None:
+        """Raise an InputError unless the user's argument `k` is the number of a scenario."""
+        if not isinstance(k, Integral) or not 0 <= k < len(self):
+            raise InputError(f"k: expected a scenario from 0 to {len(self) - 1}, got {k!r}")
 
 
 @dataclass(frozen=True)
 class Table(Scenarios):
-    """Listed scenarios. A worker's slice keeps the numbering of the whole through `first`."""
+    """Scenarios that are listed one by one."""
 
-    values: Floats
+    values: Floats  # coordinates × scenarios
     probabilities: Floats
-    names: tuple[str, ...] = ()
-    first: int = 0
+    names: tuple[str, ...] = ()  # the user's, if there are any
+    first: int = 0  # the number of the first scenario, so that a worker's slice keeps the whole's numbering
 
     @property
     def count(self) -> int:
@@ -101,15 +126,24 @@ class Table(Scenarios):
         return (FiniteFactor(self.values, self.probabilities),)
 
     def block(self, start: int, stop: int) -> tuple[Floats, Floats]:
-        run = slice(start - self.first, stop - self.first)
-        return self.values[:, run], self.probabilities[run]
+        columns = slice(start - self.first, stop - self.first)
+        return self.values[:, columns], self.probabilities[columns]
 
     def restricted(self, start: int, stop: int) -> "Table":
+        values, probabilities = self.block(start, stop)
         names = self.names[start - self.first : stop - self.first]
-        return Table(*self.block(start, stop), names, start)
+        return Table(values, probabilities, names, first=start)
+
+    def listed(self) -> "Table":
+        return self
+
+    def representative_values(self, count: int) -> Floats:
+        step = max(1, self.count // count)
+        return self.values[:, ::step]
 
     def label(self, index: int) -> str:
-        return super().label(index) + (f" ({self.name(index)})" if self.names else "")
+        numbered = super().label(index)
+        return f"{numbered} ({self.name(index)})" if self.names else numbered
 
     def name(self, index: int) -> str | int:
         return self.names[index - self.first] if self.names else index
@@ -121,13 +155,16 @@ class Table(Scenarios):
 
 @dataclass(frozen=True)
 class Product(Scenarios):
-    """Every combination of independent factors, numbered with the last factor changing fastest."""
+    """The product of independent factors.
+
+    If they are all finite, its scenarios are their combinations, numbered with the last changing fastest.
+    """
 
     parts: tuple[Factor, ...]
 
     @property
     def count(self) -> int | None:
-        sizes = [len(part.probabilities) for part in self.parts if isinstance(part, FiniteFactor)]
+        sizes = [len(factor.probabilities) for factor in self.parts if isinstance(factor, FiniteFactor)]
         return math.prod(sizes) if len(sizes) == len(self.parts) else None
 
     @property
@@ -135,13 +172,15 @@ class Product(Scenarios):
         return self.parts
 
     def block(self, start: int, stop: int) -> tuple[Floats, Floats]:
-        rest = np.arange(start, stop)
-        rows, probabilities = [np.empty((0, len(rest)))], np.ones(len(rest))
-        for part in reversed(self.parts):
-            assert isinstance(part, FiniteFactor)
-            rest, outcome = np.divmod(rest, len(part.probabilities))
-            rows.append(part.outcomes.take(outcome, axis=1))
-            probabilities *= part.probabilities[outcome]
+        # A scenario's number is written in mixed radix, with one digit for each factor's outcome.
+        numbers = np.arange(start, stop)
+        rows = [np.empty((0, len(numbers)))]
+        probabilities = np.ones(len(numbers))
+        for factor in reversed(self.parts):
+            assert isinstance(factor, FiniteFactor)
+            numbers, outcomes = np.divmod(numbers, len(factor.probabilities))
+            rows.append(factor.outcomes.take(outcomes, axis=1))
+            probabilities *= factor.probabilities[outcomes]
         return np.concatenate(rows[::-1]), probabilities
 
     def fingerprint_parts(self) -> object:
@@ -151,18 +190,19 @@ class Product(Scenarios):
 
 @dataclass(frozen=True)
 class Sample(Scenarios):
-    """`size` draws from independent factors, in independent batches of equal total weight.
+    """`size` draws from a product of independent factors, in independent batches of equal total weight.
 
-    A draw depends on these fields and its index alone. Under a tilt the weights sum to one only on average.
+    A draw depends on these fields and its index alone, so the sample is never stored. Under importance
+    sampling the weights sum to one only on average.
     """
 
-    parts: tuple[Factor, ...]
+    parts: tuple[Factor, ...]  # the factors of the distribution that is sampled
     size: int
     seed: int
     scheme: str = "monte-carlo"
     stream: tuple[int, ...] = ()  # samples of different streams are independent
     batches: int = 1
-    tilt: Tilt | None = None
+    tilt: Tilt | None = None  # the importance-sampling density, if there is one
 
     @property
     def count(self) -> int:
@@ -170,79 +210,114 @@ class Sample(Scenarios):
 
     @property
     def factors(self) -> tuple[Factor, ...]:
-        return (FiniteFactor(*self.block(0, self.size)),)
+        """The sample's empirical distribution, as one factor."""
+        values, weights = self.block(0, self.size)
+        return (FiniteFactor(values, weights),)
 
     def drawn(self, size: int, seed: int, scheme: str | None = None) -> "Sample":
-        """Another sample of the underlying law."""
+        """Return another sample of the distribution that this one was drawn from."""
         return replace(self, size=size, seed=seed, scheme=scheme or self.scheme, batches=1)
 
     def mean(self) -> Floats:
-        """The mean of the underlying law."""
+        """Return the mean of the distribution that the sample was drawn from."""
         return Product(self.parts).mean()
 
     def block(self, start: int, stop: int) -> tuple[Floats, Floats]:
         seed = np.random.SeedSequence(self.seed, spawn_key=self.stream)
-        dimension = sum(part.dimension for part in self.parts) + (self.tilt is not None)
-        edges, designs, shares = even_edges(self.size, self.batches).tolist(), [], []
-        for batch, (first, last) in enumerate(pairwise(edges)):
-            if first < stop and start < last:
-                run = max(start, first) - first, min(stop, last) - first
-                own = branch(seed, 0, batch) if self.batches > 1 else seed
-                designs.append(levels(self.scheme, own, dimension, last - first, *run))
-                shares.append(np.full(run[1] - run[0], 1 / ((len(edges) - 1) * (last - first))))
-        points, weights = np.concatenate(designs, axis=1), np.concatenate(shares)
-        if self.tilt:
-            points, ratios = self.tilt.apply(points)
-            weights *= ratios
+        uniforms, weights = self._design(seed, start, stop)
+        if self.tilt is not None:
+            uniforms, likelihood_ratios = self.tilt.apply(uniforms)
+            weights *= likelihood_ratios
+
+        def sampler_draws(number: int, sampler: SamplerFactor) -> Floats:
+            return sampler.draws(child_seed(seed, _SAMPLER_KEY, number), start, stop)
+
         try:
-            xi = outcomes(self.parts, points, lambda i, part: part.draws(branch(seed, 1, i), start, stop))
+            xi = scenarios_from_uniforms(self.parts, uniforms, sampler_draws)
         except MemoryError:
             raise
-        except Exception as error:  # in the user's law or sampler, which makes many scenarios in one call
-            cause = error if isinstance(error, InputError) else f"a law raised {error!r}"
-            where = f"scenario {start}" + f" or one of the next {stop - start - 1:,}" * (stop > start + 1)
-            raise InputError(f"{cause}, in drawing {where}") from error
+        except Exception as error:
+            raise _drawing_error(error, start, stop) from error
         return xi, weights
 
+    def _design(self, seed: np.random.SeedSequence, start: int, stop: int) -> tuple[Floats, Floats]:
+        """Return the points of the unit cube for draws start … stop − 1, and their weights."""
+        dimension = sum(factor.dimension for factor in self.parts)
+        if self.tilt is not None:
+            dimension += 1  # for the choice of a cell
+        edges = even_edges(self.size, self.batches).tolist()
+        batch_count = len(edges) - 1
+        points, weights = [], []
+        for batch, (batch_start, batch_stop) in enumerate(pairwise(edges)):
+            if batch_stop <= start or stop <= batch_start:
+                continue
+            batch_size = batch_stop - batch_start
+            first = max(start, batch_start) - batch_start
+            last = min(stop, batch_stop) - batch_start
+            batch_seed = child_seed(seed, _BATCH_KEY, batch) if self.batches > 1 else seed
+            points.append(
+                uniform_points(self.scheme, batch_seed, dimension, size=batch_size, start=first, stop=last)
+            )
+            weights.append(np.full(last - first, 1 / (batch_count * batch_size)))
+        return np.concatenate(points, axis=1), np.concatenate(weights)
+
     def fingerprint_parts(self) -> object:
-        """Which sample of its law this is. The first draws vouch for the way in which all are made."""
-        first = self.block(0, min(self.size, 16))
+        """Return the parts by which a checkpoint tells this sample from others of the same distribution.
+
+        The first draws are among them, so that a change in the way that draws are made is noticed.
+        """
+        first_draws = self.block(0, min(self.size, FINGERPRINT_DRAWS))
         return (
             self.size,
             self.batches,
             f"{self.seed} {self.stream} {self.scheme}",
-            self.tilt and rounded(self.tilt.effects),
-            rounded(np.vstack(first)),
+            None if self.tilt is None else rounded(self.tilt.effects),
+            rounded(np.vstack(first_draws)),
         )
 
 
-def outcomes(
-    parts: tuple[Factor, ...], points: Floats, draw: Callable[[int, SamplerFactor], Floats]
+def _drawing_error(error: Exception, start: int, stop: int) -> InputError:
+    """Return the error for a failure in the user's distribution, which draws many scenarios in one call."""
+    cause = error if isinstance(error, InputError) else f"a distribution raised {error!r}"
+    where = f"scenario {start}"
+    if stop > start + 1:
+        where += f" or one of the next {stop - start - 1:,}"
+    return InputError(f"{cause}, in drawing {where}")
+
+
+def scenarios_from_uniforms(
+    factors: tuple[Factor, ...], uniforms: Floats, sampler_draws: Callable[[int, SamplerFactor], Floats]
 ) -> Floats:
-    """ξ at these levels. `draw` supplies the coordinates of the i-th factor if it takes none."""
-    xi, row, level = np.empty((sum(part.width for part in parts), points.shape[1])), 0, 0
+    """Return ξ (coordinates × scenarios) at these points of the unit cube (axes × scenarios).
+
+    A sampler function takes no uniforms. If it is factor i, its coordinates are sampler_draws(i, factor).
+    """
+    xi = np.empty((sum(factor.width for factor in factors), uniforms.shape[1]))
+    # Univariate factors are put off, with their row of ξ and their axis, to be drawn a family at a time.
     families: dict[Hashable, list[tuple[UnivariateFactor, int, int]]] = {}
-    for i, part in enumerate(parts):
-        if isinstance(part, UnivariateFactor):
-            families.setdefault(part.family, []).append((part, row, level))
-        elif isinstance(part, SamplerFactor):
-            xi[row : row + part.width] = draw(i, part)
+    row = axis = 0
+    for number, factor in enumerate(factors):
+        if isinstance(factor, UnivariateFactor):
+            families.setdefault(factor.family, []).append((factor, row, axis))
+        elif isinstance(factor, SamplerFactor):
+            xi[row : row + factor.width] = sampler_draws(number, factor)
         else:
-            xi[row : row + part.width] = part.quantile(points[level : level + part.dimension])
-        row, level = row + part.width, level + part.dimension
+            xi[row : row + factor.width] = factor.from_uniforms(uniforms[axis : axis + factor.dimension])
+        row += factor.width
+        axis += factor.dimension
     for members in families.values():
         family, rows, axes = map(list, zip(*members, strict=True))
-        xi[rows] = UnivariateFactor.quantiles(family, points[axes])
+        xi[rows] = UnivariateFactor.family_quantiles(family, uniforms[axes])
     return xi
 
 
 def is_enumerated(scenarios: Scenarios) -> bool:
-    """Whether all these scenarios are used unless a sample is asked for."""
+    """Return whether a solve uses all of these scenarios, unless the user asks for a sample."""
     return isinstance(scenarios, Table) or (scenarios.count or math.inf) <= MAX_ENUMERATED_BY_DEFAULT
 
 
 def from_factors(factors: list[Factor], names: tuple[str, ...] = ()) -> Scenarios:
-    """The simplest source with these factors; `names` label the outcomes of a lone finite one."""
+    """Return the simplest source with these factors. A lone finite one becomes a list, with these `names`."""
     if len(factors) == 1 and isinstance(factors[0], FiniteFactor):
         return Table(factors[0].outcomes, factors[0].probabilities, names)
     return Product(tuple(factors))

@@ -5,68 +5,125 @@ But expanding a square cancels digits, so the result is only an alternative form
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from scenarist.problems.core.arrays import Flags, Ints
-from scenarist.problems.modelling.cvxpy.parametric import Entries, ParametricQP
+from scenarist.problems.core.arrays import Flags, Ints, Sparse
+from scenarist.problems.modelling.cvxpy.parametric_qp import MatrixTerms, ParametricQP
+from scenarist.problems.uncertainty.affine import CONSTANT
 from scenarist.problems.uncertainty.scenarios import Table
 
-LONGEST_ROW = 100  # a row of B adds the square of its length to the Hessian
+MAX_ROW_LENGTH = 100  # of B, since a row adds the square of its length to the Hessian
 
 
-def without_square_variables(
-    qp: ParametricQP, auxiliary: Flags, late: Flags, scenarios: Table
-) -> tuple[ParametricQP, Ints, Table, float] | None:
-    """Also returns the columns that are now idle, whose rows are left empty, and the mean of ½b'Pb.
+class ExpandedSquares(NamedTuple):
+    """A QP in which the variables t are substituted out. Their columns and defining rows are left empty."""
 
-    That term is not affine in ξ, so the table gets it as one more coordinate. None if no variable can go.
+    qp: ParametricQP
+    eliminated_columns: Ints
+    scenarios: Table  # with one more coordinate for the constant ½b'Pb, which is not affine in ξ
+    mean_constant: float  # the mean of that coordinate
+
+
+def expand_squares(
+    qp: ParametricQP, auxiliary: Flags, second_stage: Flags, scenarios: Table
+) -> ExpandedSquares | None:
+    """Return the QP with its squares expanded, or None if no variable can be substituted out.
+
+    `auxiliary` marks the columns that are not the user's, and `second_stage` those of the recourse.
     """
-    n, m, A, q, P, width = qp.n, len(qp.equal), qp.A, qp.q, qp.P, scenarios.width
-    defining = _definitions(qp, auxiliary & late, late)
-    if len(defining.rows) == 0:
+    pivots = _defining_terms(qp, auxiliary & second_stage, second_stage)
+    if len(pivots.rows) == 0:
         return None
-    column, pivot, idle = np.zeros(m, np.int64), np.ones(m), np.isin(np.arange(n + 1), defining.columns)
-    column[defining.rows], pivot[defining.rows] = defining.columns, defining.weights
-    gone = np.isin(A.rows, defining.rows)
-    rest = A.where(gone & ~idle[A.columns])
-    # Every variable as a function of (the others, ξ, 1).
-    places = np.where(rest.columns < n, rest.columns, n + rest.coordinates % (width + 1))
-    shape = n, n + width + 1
-    S = sparse.csr_array((-rest.weights / pivot[rest.rows], (column[rest.rows], places)), shape)
-    S = S + sparse.diags_array(1.0 * ~idle[:n]) @ sparse.eye_array(*shape)
-    touched, priced = idle[P.rows] | idle[P.columns], idle[q.rows]
-    own = sparse.csr_array((P.weights[touched], (P.rows[touched], P.columns[touched])), (n, n))
-    H = sparse.csr_array(S.T @ (0.5 * (own + own.T)) @ S)
-    linear = np.bincount(q.rows[priced], q.weights[priced], n) @ S
+    n, q, P = qp.n, qp.q, qp.P
+    width = scenarios.width
+    eliminated = np.isin(np.arange(n + 1), pivots.columns)
+    S = _substitution(qp, pivots, width)
 
-    coordinates, curved, mixed = np.append(np.arange(width), -1), H[:n, :n].tocoo(), H[:n, n:].tocoo()
-    q = q.where(~priced).joined(
-        Entries.of(mixed.row, 0, mixed.data, coordinates[mixed.col]),
-        Entries.of(np.arange(n), 0, linear[:n]),
-        Entries.of(n, 0, linear[n:], coordinates),
-        Entries.of([n], 0, 1.0, width),
+    # With v = Su and u = (v, ξ, 1), the terms that hold an eliminated variable become ½u'Hu + g'u.
+    in_H = eliminated[P.rows] | eliminated[P.columns]
+    in_g = eliminated[q.rows]
+    hessian = sparse.csr_array((P.weights[in_H], (P.rows[in_H], P.columns[in_H])), (n, n))
+    H = sparse.csr_array(S.T @ (0.5 * (hessian + hessian.T)) @ S)
+    g = np.bincount(q.rows[in_g], q.weights[in_g], minlength=n) @ S
+
+    quadratic = H[:n, :n].tocoo()
+    bilinear = H[:n, n:].tocoo()  # in v and (ξ, 1), so it is a random linear cost
+    xi_and_one = np.vstack([scenarios.values, np.ones(scenarios.count)])
+    constants = 0.5 * np.einsum("ik,ik->k", H[n:, n:] @ xi_and_one, xi_and_one)
+
+    coordinates = np.append(np.arange(width), CONSTANT)
+    q = q.where(~in_g).plus(
+        MatrixTerms.of(bilinear.row, 0, bilinear.data, coordinates[bilinear.col]),
+        MatrixTerms.of(np.arange(n), 0, g[:n]),
+        MatrixTerms.of(n, 0, g[n:], coordinates),
+        MatrixTerms.of([n], 0, 1.0, coordinates=width),  # the new coordinate
     )
-    P = P.where(~touched).joined(Entries.of(curved.row, curved.col, curved.data))
-    xi = np.vstack([scenarios.values, np.ones(scenarios.count)])
-    squares = 0.5 * np.einsum("ik,ik->k", H[n:, n:] @ xi, xi)
-    xi[-1], qp = squares, replace(qp, A=A.where(~gone), q=q.where(q.weights != 0), P=P)
-    return qp, defining.columns, replace(scenarios, values=xi), float(squares @ scenarios.probabilities)
-
-
-def _definitions(qp: ParametricQP, eligible: Flags, late: Flags) -> Entries:
-    """For each variable that can go, its entry in the one row that it has."""
-    n, m, A, q, P = qp.n, len(qp.equal), qp.A, qp.q, qp.P
-    curved = np.isin(np.arange(n), P.rows) & ~np.isin(np.arange(n), [*P.rows[P.random], *P.columns[P.random]])
-    lone = np.append(eligible & curved, False) & (np.bincount(A.columns, minlength=n + 1) == 1)
-    lone[q.rows[q.random]] = False
-    offset = A.columns == n
-    unfit = np.where(
-        offset,
-        np.isinf(A.weights),
-        A.random | ~np.append(late, True)[A.columns],
+    smaller_qp = replace(
+        qp,
+        A=qp.A.where(~np.isin(qp.A.rows, pivots.rows)),
+        q=q.where(q.weights != 0),
+        P=P.where(~in_H).plus(MatrixTerms.of(quadratic.row, quadratic.col, quadratic.data)),
     )
-    fit = qp.equal & (np.bincount(A.rows, unfit, m) == 0) & (np.bincount(A.rows, lone[A.columns], m) == 1)
-    fit &= np.bincount(A.rows, ~offset, m) <= LONGEST_ROW + 1
-    return A.where(lone[A.columns] & fit[A.rows])
+    extended_xi = xi_and_one  # reused, as the table may be large
+    extended_xi[-1] = constants
+    return ExpandedSquares(
+        qp=smaller_qp,
+        eliminated_columns=pivots.columns,
+        scenarios=replace(scenarios, values=extended_xi),
+        mean_constant=float(constants @ scenarios.probabilities),
+    )
+
+
+def _defining_terms(qp: ParametricQP, eligible: Flags, second_stage: Flags) -> MatrixTerms:
+    """Return, for each variable that can be substituted out, its term in the row that defines it.
+
+    Such a variable is eligible, has a quadratic cost, has no random cost, and is in just one row. That row is
+    a short equality with fixed coefficients, in second-stage variables of which no other is such a candidate.
+    """
+    n, A, q, P = qp.n, qp.A, qp.q, qp.P
+    has_quadratic_cost = np.isin(np.arange(n), P.rows)
+    has_random_hessian = np.isin(np.arange(n), [*P.rows[P.random], *P.columns[P.random]])
+    # These flags have an entry for column n too, which holds the offsets.
+    is_candidate = np.append(eligible & has_quadratic_cost & ~has_random_hessian, False)
+    is_candidate &= np.bincount(A.columns, minlength=n + 1) == 1
+    is_candidate[q.rows[q.random]] = False
+    in_first_stage = np.append(~second_stage, False)
+
+    def count_by_row(marked_terms: Flags) -> Ints:
+        return np.bincount(A.rows[marked_terms], minlength=qp.m)
+
+    is_offset = A.columns == n
+    is_obstacle = np.where(is_offset, np.isinf(A.weights), A.random | in_first_stage[A.columns])
+    is_definition = (
+        qp.is_equality
+        & (count_by_row(is_obstacle) == 0)
+        & (count_by_row(is_candidate[A.columns]) == 1)
+        & (count_by_row(~is_offset) <= MAX_ROW_LENGTH + 1)
+    )
+    return A.where(is_candidate[A.columns] & is_definition[A.rows])
+
+
+def _substitution(qp: ParametricQP, pivots: MatrixTerms, width: int) -> Sparse:
+    """Return the matrix S for which v = S(v, ξ, 1), and whose columns for the eliminated variables are zero.
+
+    `pivots` holds each eliminated variable's term in its defining row, and `width` is the length of ξ.
+    """
+    n, A = qp.n, qp.A
+    defined_column = np.zeros(qp.m, np.int64)
+    defined_column[pivots.rows] = pivots.columns
+    pivot_weight = np.ones(qp.m)
+    pivot_weight[pivots.rows] = pivots.weights
+    eliminated = np.isin(np.arange(n + 1), pivots.columns)
+
+    others = A.where(np.isin(A.rows, pivots.rows) & ~eliminated[A.columns])
+    offset_columns = n + np.where(others.random, others.coordinates, width)
+    columns = np.where(others.columns < n, others.columns, offset_columns)
+    shape = (n, n + width + 1)
+    definitions = sparse.csr_array(
+        (-others.weights / pivot_weight[others.rows], (defined_column[others.rows], columns)), shape
+    )
+    identity_on_the_rest = sparse.diags_array(np.where(eliminated[:n], 0.0, 1.0)) @ sparse.eye_array(*shape)
+    return definitions + identity_on_the_rest
