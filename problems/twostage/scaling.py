@@ -21,7 +21,7 @@ HUGE = 1e7  # in the user's units, bounds and costs of this size often stand in 
 HUGE_WEIGHT = 1e-3 * VECTOR_WEIGHT
 
 FLOOR = 2.0**-10  # the scaled bounds and costs are kept above this, except for the very smallest
-ONE_IN_BELOW_FLOOR = 50  # of a group's numbers, one in this many may stay below it
+EXEMPT_ONE_IN = 50  # the smallest one in this many of a group's numbers may stay below the floor
 NOISE = 1e-11  # smaller numbers are taken for rounding error, and are not kept above the floor
 
 # The groups of data that are each kept above the floor.
@@ -177,5 +177,5 @@ def _orders_below_floor(values: Floats, factors: Floats) -> float:
     ascending = np.sort(scaled[significant])
     if len(ascending) == 0:
         return 0.0
-    small_member = ascending[len(ascending) // ONE_IN_BELOW_FLOOR]
+    small_member = ascending[len(ascending) // EXEMPT_ONE_IN]
     return max(float(np.ceil(np.log2(FLOOR / small_member))), 0.0)

@@ -8,8 +8,9 @@ import numpy as np
 
 import scenarist as sc
 
-N = 3
-# Each takes the variables x, X (first stage) and y, Y (second), the parameters p and fixed numbers k.
+N = 3  # the length of the vectors
+# A model is made of a few of these costs and constraints. Each takes three namespaces: v holds the variables
+# x and X of the first stage and y and Y of the second, p holds the parameters, and k holds fixed numbers.
 COSTS = [
     lambda v, p, k: k.a @ v.x + k.b @ v.y,
     lambda v, p, k: p.u @ v.y,
@@ -38,7 +39,7 @@ COSTS = [
     lambda v, p, k: cp.sum_squares(cp.pos(v.Y - p.s)),
     lambda v, p, k: cp.sum_squares(v.X.T @ k.R - 1) + cp.sum_squares(v.Y - p.R),
 ]
-LINEAR_COSTS = 13
+LINEAR_COSTS = 13  # the first so many are piecewise linear
 CONSTRAINTS = [
     lambda v, p, k: cp.norm1(v.x) <= 2,
     lambda v, p, k: cp.sum(v.X, axis=0) + v.x == 1,
@@ -55,66 +56,90 @@ CONSTRAINTS = [
     lambda v, p, k: v.y[1:] <= np.array([np.inf, 1.5]),
 ]
 ATTRIBUTES = [{}, {"nonneg": True}, {"nonpos": True}, {"bounds": [-1, np.array([0.5, np.inf, 2])]}]
+PARAMETER_ATTRIBUTES = {"g": {"nonneg": True}, "w": {"nonneg": True}, "P": {"PSD": True}}
+FIXED_PARAMETER = 0.7  # the value of p.fixed
 
 
 class RandomModel:
+    """A random choice of costs, constraints, attributes of x and y, and scenarios."""
+
     def __init__(self, seed):
-        self.rng = rng = np.random.default_rng(seed)
-        self.count, self.maximize, self.integer = int(rng.integers(1, 7)), seed % 3 == 0, seed % 5 == 0
-        menu = LINEAR_COSTS if self.integer or seed % 2 else len(COSTS)
-        self.costs = rng.choice(menu, rng.integers(2, 6), replace=False)
+        rng = np.random.default_rng(seed)
+        self.scenario_count = int(rng.integers(1, 7))
+        self.maximize = seed % 3 == 0
+        self.integer = seed % 5 == 0
+        linear = self.integer or seed % 2 == 1
+        self.costs = rng.choice(LINEAR_COSTS if linear else len(COSTS), rng.integers(2, 6), replace=False)
         self.constraints = rng.choice(len(CONSTRAINTS), rng.integers(0, 5), replace=False)
-        self.attributes = [dict(ATTRIBUTES[i]) for i in rng.integers(0, len(ATTRIBUTES), 2)]
-        root, roots = rng.normal(size=(2 * N, N)), rng.normal(size=(self.count, N, 2))
-        fixed = {"a": (N,), "b": (N,), "M": (N, N), "R": (2, N)}
-        self.k = SimpleNamespace(
-            P=root @ root.T, **{name: rng.normal(size=shape) for name, shape in fixed.items()}
-        )
+        self.x_attributes, self.y_attributes = (ATTRIBUTES[i] for i in rng.integers(0, len(ATTRIBUTES), 2))
+
+        fixed_root = rng.normal(size=(2 * N, N))
+        random_roots = rng.normal(size=(self.scenario_count, N, 2))
+        fixed_shapes = {"a": (N,), "b": (N,), "M": (N, N), "R": (2, N)}
+        numbers = {name: rng.normal(size=shape) for name, shape in fixed_shapes.items()}
+        self.fixed_numbers = SimpleNamespace(P=fixed_root @ fixed_root.T, **numbers)
+
         shapes = {"s": (), "u": (N,), "M": (N, N), "R": (2, N), "g": (), "w": (N,)}
-        self.data = {name: rng.normal(size=(self.count, *shape)) for name, shape in shapes.items()}
-        self.data |= {
-            "g": abs(self.data["g"]),
-            "w": abs(self.data["w"]),
-            "P": roots @ roots.transpose(0, 2, 1),
-        }
-        self.data["u"][:, 0] = self.data["u"][0, 0]  # an entry that does not vary
-        self.probabilities = rng.dirichlet(np.ones(self.count))
+        self.tables = {name: rng.normal(size=(self.scenario_count, *shape)) for name, shape in shapes.items()}
+        self.tables["g"] = abs(self.tables["g"])
+        self.tables["w"] = abs(self.tables["w"])
+        self.tables["P"] = random_roots @ random_roots.transpose(0, 2, 1)
+        self.tables["u"][:, 0] = self.tables["u"][0, 0]  # an entry that does not vary
+        self.probabilities = rng.dirichlet(np.ones(self.scenario_count))
 
     def first_stage(self):
-        x = cp.Variable(N, name="x", integer=self.integer, **({} if self.integer else self.attributes[0]))
-        return {"x": x, "X": cp.Variable((2, N), name="X", bounds=[-2, 2])}
+        """Return new first-stage variables, by name."""
+        attributes = {"integer": True} if self.integer else self.x_attributes
+        return {
+            "x": cp.Variable(N, name="x", **attributes),
+            "X": cp.Variable((2, N), name="X", bounds=[-2, 2]),
+        }
 
     def second_stage(self):
-        return {"y": cp.Variable(N, name="y", **self.attributes[1]), "Y": cp.Variable((2, N), name="Y")}
+        """Return new second-stage variables, by name."""
+        return {"y": cp.Variable(N, name="y", **self.y_attributes), "Y": cp.Variable((2, N), name="Y")}
 
-    def scenario(self, variables, parameters):
-        v, p = SimpleNamespace(**variables), SimpleNamespace(**parameters)
-        cost = sum(COSTS[i](v, p, self.k) for i in self.costs)
-        boxes = [side for own in variables.values() for side in (own <= 3, own >= -3)]
-        return cost, boxes + [CONSTRAINTS[i](v, p, self.k) for i in self.constraints]
+    def cost_and_constraints(self, variables, parameters):
+        """Return one scenario's cost and constraints, in these variables and parameters."""
+        v, p, k = SimpleNamespace(**variables), SimpleNamespace(**parameters), self.fixed_numbers
+        cost = sum(COSTS[i](v, p, k) for i in self.costs)
+        box = [side for variable in variables.values() for side in (variable <= 3, variable >= -3)]
+        return cost, box + [CONSTRAINTS[i](v, p, k) for i in self.constraints]
 
-    def values(self, k):
-        return {name: cp.Constant(table[k]) for name, table in self.data.items()} | {"fixed": 0.7}
+    def parameter_values(self, scenario):
+        """Return the parameters as constants, at their values in the scenario with this number."""
+        values = {name: cp.Constant(table[scenario]) for name, table in self.tables.items()}
+        return values | {"fixed": FIXED_PARAMETER}
 
     def problem(self):
-        """Scenarist's problem, and its variables."""
-        kinds = {"g": {"nonneg": True}, "w": {"nonneg": True}, "P": {"PSD": True}}
-        p = {
-            name: cp.Parameter(table.shape[1:], name=name, **kinds.get(name, {}))
-            for name, table in self.data.items()
+        """Return Scenarist's problem, and its variables by name."""
+        parameters = {
+            name: cp.Parameter(table.shape[1:], name=name, **PARAMETER_ATTRIBUTES.get(name, {}))
+            for name, table in self.tables.items()
         }
-        first, second = self.first_stage(), self.second_stage()
-        cost, constraints = self.scenario(first | second, p | {"fixed": cp.Parameter(nonneg=True, value=0.7)})
+        first = self.first_stage()
+        variables = first | self.second_stage()
+        parameters["fixed"] = cp.Parameter(nonneg=True, value=FIXED_PARAMETER)
+        cost, constraints = self.cost_and_constraints(variables, parameters)
         model = cp.Problem(cp.Maximize(-cost) if self.maximize else cp.Minimize(cost), constraints)
-        scenarios = {own: self.data[own.name()] for own in model.parameters() if own.name() in self.data}
+        scenarios = {
+            parameter: self.tables[parameter.name()]
+            for parameter in model.parameters()
+            if parameter.name() in self.tables
+        }
         probabilities = self.probabilities if scenarios else None
-        return sc.from_cvxpy(model, list(first.values()), scenarios, probabilities), first | second
+        return sc.from_cvxpy(model, list(first.values()), scenarios, probabilities), variables
 
     def least_cost(self):
-        first, total, constraints = self.first_stage(), 0, []
-        for k in range(self.count):
-            cost, own = self.scenario(first | self.second_stage(), self.values(k))
-            total, constraints = total + self.probabilities[k] * cost, constraints + own
+        """Return the optimal value of the extensive form, as CVXPY finds it without Scenarist."""
+        first = self.first_stage()
+        expected_cost = 0
+        all_constraints = []
+        for scenario, probability in enumerate(self.probabilities):
+            variables = first | self.second_stage()
+            cost, constraints = self.cost_and_constraints(variables, self.parameter_values(scenario))
+            expected_cost = expected_cost + probability * cost
+            all_constraints += constraints
+        options = {"solver": "HIGHS", "mip_rel_gap": 0} if self.integer else {"solver": "CLARABEL"}
         with warnings.catch_warnings(action="ignore"):
-            solver = {"solver": "HIGHS", "mip_rel_gap": 0} if self.integer else {"solver": "CLARABEL"}
-            return cp.Problem(cp.Minimize(total), constraints).solve(**solver)
+            return cp.Problem(cp.Minimize(expected_cost), all_constraints).solve(**options)

@@ -55,6 +55,7 @@ class CvxpyTwoStageQP(TwoStageQP):
         split: SplitModel,
         names: Names,
     ) -> None:
+        """Make the problem from the user's model, its variables by stage, and its compiled form `split`."""
         maximize = isinstance(problem.objective, cp.Maximize)
         as_written = split.model.negated() if maximize else split.model  # CVXPY compiles to a minimisation
         self.set_model(as_written, names, maximize, _HESSIAN_NAMES)

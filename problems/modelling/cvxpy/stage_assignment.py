@@ -1,6 +1,7 @@
 """Decides which variables and rows of one scenario's QP belong to the second stage.
 
-The user has assigned the model's variables. The auxiliary ones that CVXPY adds, and all rows, are left.
+The user gives the stages of the model's variables. Those of the rows, and of the auxiliary variables that
+CVXPY adds, are worked out here.
 """
 
 from typing import NamedTuple

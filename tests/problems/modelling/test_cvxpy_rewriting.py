@@ -10,9 +10,11 @@ from scipy import stats
 
 import scenarist as sc
 
+from support.marks import one_in
+
 
 def profit(demand, price, scenarios):
-    """Of a newsvendor who buys at 1."""
+    """Return the best expected profit of a newsvendor who buys at 1, for an approximate comparison."""
     stock, sold = cp.Variable(nonneg=True), cp.Variable(nonneg=True)
     day = cp.Problem(cp.Maximize(price * sold - stock), [sold <= stock, sold <= demand])
     return pytest.approx(sc.solve(sc.from_cvxpy(day, [stock], scenarios)).objective)
@@ -118,21 +120,23 @@ def test_other_functions_of_random_parameters_are_refused_by_name(model):
         sc.from_cvxpy(cp.Problem(cp.Minimize(cost), constraints), [x], {p: [1, 3]})
 
 
-@pytest.mark.parametrize("method", ["extensive", "lshaped"])
-@pytest.mark.parametrize(
-    ("atom", "truth"),
-    [
-        (lambda a, b, c: cp.logic.Or(a, b), lambda a, b, c: a or b),
-        (lambda a, b, c: cp.logic.And(a, b, c), lambda a, b, c: a and b and c),
-        (lambda a, b, c: cp.logic.Xor(a, b, c), lambda a, b, c: (a + b + c) % 2),
-        (lambda a, b, c: (~a & b) ^ c, lambda a, b, c: (not a and b) != c),
-        (lambda a, b, c: cp.logic.implies(a, b), lambda a, b, c: not a or b),
-    ],
-)
+LOGICAL_ATOMS_WITH_TRUTH = [
+    (lambda a, b, c: cp.logic.Or(a, b), lambda a, b, c: a or b),
+    (lambda a, b, c: cp.logic.And(a, b, c), lambda a, b, c: a and b and c),
+    (lambda a, b, c: cp.logic.Xor(a, b, c), lambda a, b, c: (a + b + c) % 2),
+    (lambda a, b, c: (~a & b) ^ c, lambda a, b, c: (not a and b) != c),
+    (lambda a, b, c: cp.logic.implies(a, b), lambda a, b, c: not a or b),
+]
+LOGIC_CASES = [(*case, method) for method in ("extensive", "lshaped") for case in LOGICAL_ATOMS_WITH_TRUTH]
+
+
+@pytest.mark.parametrize(("atom", "truth", "method"), one_in(2, LOGIC_CASES))
 def test_logic_on_first_stage_booleans_matches_its_truth_table(atom, truth, method):
-    flags, sold, demand = [cp.Variable(boolean=True) for _ in range(3)], cp.Variable(), cp.Parameter()
+    flags = [cp.Variable(boolean=True) for _ in range(3)]
+    sold, demand = cp.Variable(), cp.Parameter()
     for seed in range(3):
-        costs, weight = np.random.default_rng(seed).normal(size=3), 2 * (-1) ** seed
+        costs = np.random.default_rng(seed).normal(size=3)
+        weight = 2 * (-1) ** seed
         objective = costs @ cp.hstack(flags) + weight * atom(*flags) - sold
         model = cp.Problem(cp.Minimize(objective), [sold <= demand, sold <= 2 * atom(*flags)])
         problem = sc.from_cvxpy(model, flags, {demand: [1, 3]})

@@ -1,10 +1,14 @@
 """Covariances that are indefinite only by rounding are repaired, and truly indefinite ones refused."""
 
+from itertools import product
+
 import cvxpy as cp
 import numpy as np
 import pytest
 
 import scenarist as sc
+
+from support.marks import one_in
 
 ROUNDINGS = {
     "float32": lambda matrix: matrix.astype(np.float32),
@@ -14,7 +18,7 @@ REPAIRED = "indefinite, but only as much as rounding explains.* by at most .*e-"
 
 
 def daily_returns(assets, seed=0):
-    """Fewer days than assets, so the covariance is singular."""
+    """Return the returns of fewer days than there are assets, so that their covariance is singular."""
     rng = np.random.default_rng(seed)
     days = assets // 3
     returns = (rng.normal(size=(days, assets)) + 2 * rng.normal(size=(days, 1)) + 3) * 0.003
@@ -22,21 +26,25 @@ def daily_returns(assets, seed=0):
 
 
 def least_variance(returns):
+    """Return the variance of the minimum-variance portfolio, for an approximate comparison."""
     w = cp.Variable(returns.shape[1], nonneg=True)
     least = cp.Problem(cp.Minimize(cp.sum_squares(1e3 * returns @ w)), [cp.sum(w) == 1]).solve(cp.CLARABEL)
     return pytest.approx(least / 1e6, rel=2e-3)
 
 
 def fixed_parameter(matrix):
+    """Return a PSD Parameter with this value, bypassing CVXPY's check that it is semidefinite."""
     parameter = cp.Parameter(matrix.shape, PSD=True)
     parameter.save_value(matrix)
     return parameter
 
 
-@pytest.mark.parametrize("assets", [6, 90])
-@pytest.mark.parametrize("rounding", ROUNDINGS)
-@pytest.mark.parametrize("wrap", [cp.psd_wrap, cp.Constant, fixed_parameter])
-@pytest.mark.parametrize("sense", [1, -1], ids=["minimise", "maximise"])
+CVXPY_CASES = list(product(ROUNDINGS, [cp.psd_wrap, cp.Constant, fixed_parameter], [1, -1]))
+SMALL_CASES = [(6, *case) for case in CVXPY_CASES]
+LARGE_CASES = [(90, *case) for case in CVXPY_CASES]
+
+
+@pytest.mark.parametrize(("assets", "rounding", "wrap", "sense"), SMALL_CASES + one_in(9, LARGE_CASES))
 def test_a_rounded_covariance_in_cvxpy(assets, rounding, wrap, sense):
     returns = daily_returns(assets)
     w, short, need = cp.Variable(assets, nonneg=True), cp.Variable(nonneg=True), cp.Parameter()
@@ -54,7 +62,8 @@ def test_a_rounded_covariance_in_cvxpy(assets, rounding, wrap, sense):
 @pytest.mark.parametrize("rounding", ROUNDINGS)
 @pytest.mark.parametrize("place", ["Q", "D", "random D"])
 def test_a_rounded_covariance_in_either_stage(place, rounding, method):
-    returns, ones = daily_returns(12), np.ones((1, 12))
+    returns = daily_returns(12)
+    ones = np.ones((1, 12))
     hessian = 2 * ROUNDINGS[rounding](returns.T @ returns)
     arguments = {"c": [1], "W": ones, "h_lower": 1, "h_upper": 1, "D": hessian}
     if place == "Q":
@@ -76,9 +85,8 @@ def test_triangles_that_differ_by_rounding_are_averaged():
 def test_only_the_indefinite_block_is_changed():
     hessian = np.array([[1, 1 + 1e-6, 0], [1 + 1e-6, 1, 0], [0, 0, 1]])
     with pytest.warns(sc.InputWarning, match=REPAIRED):
-        change = (
-            sc.TwoStageQP(c=[1, 1, 1], Q=hessian, d=[1]).numerical_model.first.hessian.toarray() - hessian
-        )
+        problem = sc.TwoStageQP(c=[1, 1, 1], Q=hessian, d=[1])
+    change = problem.numerical_model.first.hessian.toarray() - hessian
     assert np.count_nonzero(change) == 2
     assert 1e-6 <= change[0, 0] <= 2e-6
 

@@ -1,4 +1,4 @@
-"""The constructor, and scenario sources."""
+"""The arguments of `TwoStageQP`: how bad ones are reported, and which scenarios good ones give."""
 
 import itertools
 import pickle
@@ -33,7 +33,7 @@ GOOD = {"c": [1, 2], "d": [1, 1, 1], "T": np.ones((2, 2)), "W": np.ones((2, 3)),
         ({"h_lower": [[1, 2], [np.nan, 4]]}, "h_lower[1, 0] is NaN"),
         ({"h_lower": [1, np.inf]}, "h_lower[1] is +inf"),
         ({"h_lower": None}, "W was given without h_lower or h_upper"),
-        ({"h_lower": stats.norm(0, -1)}, "h_lower: the parameters of the norm law are not valid"),
+        ({"h_lower": stats.norm(0, -1)}, "h_lower: the parameters of the norm distribution are not valid"),
         ({"b_upper": [1]}, "b_upper was given without A"),
         ({"x_upper": [1, 2, 3]}, "x_upper: expected a number or shape (2,)"),
         ({"probabilities": [0.5, 0.6]}, "probabilities sum to 1.1"),
@@ -58,7 +58,7 @@ def test_bad_arguments_are_named(change, message):
 
 
 @pytest.mark.parametrize("method", ["lshaped", "extensive"])
-def test_a_law_that_makes_the_hessian_nonconvex_is_refused_when_drawn(method):
+def test_a_distribution_that_makes_the_hessian_nonconvex_is_refused_when_drawn(method):
     problem = sc.TwoStageQP(c=[1], d=[1], D=[[stats.norm(1, 1)]], y_upper=1)
     with pytest.raises(sc.InputError, match=r"D in scenario \d+ is not positive semidefinite"):
         sc.solve(problem, method=method, samples=100)
@@ -81,7 +81,7 @@ def test_sparse_and_dense_matrices_mean_the_same():
     assert sc.solve(sc.TwoStageQP(**GOOD | given | {"c": [3, 4]})).objective == pytest.approx(dense.objective)
 
 
-def test_the_problem_keeps_its_own_copy_of_the_data():
+def test_the_problem_keeps_a_copy_of_the_data():
     data = {name: np.array(value, dtype=float) for name, value in GOOD.items()}
     problem = sc.TwoStageQP(**data)
     before = sc.solve(problem).objective
@@ -91,22 +91,23 @@ def test_the_problem_keeps_its_own_copy_of_the_data():
 
 
 def test_independent_factors_enumerate_every_combination():
-    laws = {"d": [sc.Discrete([1, 2, 3], [0.2, 0.3, 0.5]), 7, stats.binom(1, 0.25)]}
-    model = sc.TwoStageQP(**GOOD | laws, probabilities=[0.4, 0.6]).numerical_model
-    (d, probabilities), (h, _) = realised(model, "d"), realised(model, "h_lower")
+    distributions = {"d": [sc.Discrete([1, 2, 3], [0.2, 0.3, 0.5]), 7, stats.binom(1, 0.25)]}
+    model = sc.TwoStageQP(**GOOD | distributions, probabilities=[0.4, 0.6]).numerical_model
+    d, probabilities = realised(model, "d")
+    h, _ = realised(model, "h_lower")
     parts = [(1, 0.4), (3, 0.6)], [(1, 0.2), (2, 0.3), (3, 0.5)], [(0, 0.75), (1, 0.25)]
     expected = [[a, b, 7, c, p * q * r] for (a, p), (b, q), (c, r) in itertools.product(*parts)]
     assert np.column_stack([h[:, 0], d, probabilities]) == pytest.approx(np.array(expected))
 
 
-def test_draws_depend_on_seed_and_index_alone_and_follow_their_laws():
+def test_draws_depend_on_seed_and_index_alone_and_follow_their_distributions():
     demand = stats.norm([5, 50], [1, 2])
-    laws = {
+    distributions = {
         "h_lower": demand,
         "h_upper": demand,
         "d": [stats.expon()] * 2 + [sc.Discrete([1, 2], [0.9, 0.1])],
     }
-    model = sc.TwoStageQP(**GOOD | laws).numerical_model
+    model = sc.TwoStageQP(**GOOD | distributions).numerical_model
     sample = model.sampled(20000, seed=1)
     h, d = realised(sample, "h_lower")[0], realised(sample, "d")[0]
     assert np.array_equal(h, realised(sample, "h_upper")[0])
@@ -118,20 +119,22 @@ def test_draws_depend_on_seed_and_index_alone_and_follow_their_laws():
     assert np.abs(np.corrcoef(np.hstack([h, d]).T) - np.eye(5)).max() < 0.03
 
 
-def test_shards_carry_laws_or_their_own_slice_and_reply_with_sums():
+def test_shards_carry_distributions_or_a_slice_of_the_table_and_reply_with_sums():
     def shard(model, chunks):
         return RecourseShard(model, Partition.of(model, 1), chunks, model.scenarios.mean())
 
-    law = sc.TwoStageQP(**GOOD | {"h_lower": stats.norm(5, 1), "D": np.eye(3)}).numerical_model
-    assert len(pickle.dumps(shard(law.sampled(10**9, 0), range(100)))) < 100_000
+    continuous = sc.TwoStageQP(**GOOD | {"h_lower": stats.norm(5, 1), "D": np.eye(3)}).numerical_model
+    assert len(pickle.dumps(shard(continuous.sampled(10**9, 0), range(100)))) < 100_000
     table = sc.TwoStageQP(**GOOD | {"h_lower": np.random.default_rng(0).random((40_000, 2))}).numerical_model
     assert len(pickle.dumps(shard(table, range(1)))) < 1.01 / chunk_count(table) * len(pickle.dumps(table))
-    replies = [shard(law.sampled(size, 0), range(1)).evaluate(np.ones(2), 0.0) for size in (80, 80_000)]
+    replies = [
+        shard(continuous.sampled(size, 0), range(1)).evaluate(np.ones(2), 0.0) for size in (80, 80_000)
+    ]
     assert len(pickle.dumps(replies[1])) < 1.1 * len(pickle.dumps(replies[0]))
 
 
 @pytest.mark.parametrize(
-    ("law", "frozen"),
+    ("distribution", "frozen"),
     [
         (stats.Binomial(n=20, p=0.5), stats.binom(20, 0.5)),
         (stats.Binomial(n=[20], p=0.5), stats.binom(20, 0.5)),
@@ -139,8 +142,8 @@ def test_shards_carry_laws_or_their_own_slice_and_reply_with_sums():
         (stats.poisson_binom(p=[[0.3, 0.3, 0.3]], loc=2), stats.binom(3, 0.3, 2)),
     ],
 )
-def test_scipys_discrete_distributions_are_enumerated_in_any_spelling(law, frozen):
-    result = sc.solve(sc.TwoStageQP(c=[1], d=[-3], T=[[-1]], W=[[1]], h_upper=[0], y_upper=law))
+def test_scipys_discrete_distributions_are_enumerated_in_any_spelling(distribution, frozen):
+    result = sc.solve(sc.TwoStageQP(c=[1], d=[-3], T=[[-1]], W=[[1]], h_upper=[0], y_upper=distribution))
     stock = frozen.ppf(2 / 3)
     assert result.certificate == "global"
     assert result.objective == pytest.approx(stock - 3 * frozen.expect(lambda k: np.minimum(k, stock)))
