@@ -12,10 +12,8 @@ def describe(problem: TwoStageQP) -> dict[str, Any]:
     """Return the problem's name and sense, the sizes of its stages, and what is random in it."""
     model = problem.numerical_model
     first, second = model.first, model.second
-    typical = second.data(second.realise(model.scenarios.mean()[:, None])[:, 0])
-    numbers = np.abs(
-        np.concatenate([first.cost, first.matrix.data, first.row_lower, first.row_upper, typical])
-    )
+    mean_data = second.data(second.realise(model.scenarios.mean()[:, None])[:, 0])
+    all_data = np.concatenate([first.cost, first.matrix.data, first.row_lower, first.row_upper, mean_data])
     return {
         "name": problem.model_names.problem,
         "sense": sense_of(problem.maximize),
@@ -32,4 +30,4 @@ def describe(problem: TwoStageQP) -> dict[str, Any]:
             "nonzeros": len(second.patterns["T"].rows) + len(second.patterns["W"].rows),
             "quadratic": second.quadratic,
         },
-    } | random_data_facts(second, model.scenarios, numbers)
+    } | random_data_facts(second, model.scenarios, np.abs(all_data))

@@ -1,4 +1,8 @@
-"""Evaluates a given decision, and finds what modelling the uncertainty, or removing it, is worth."""
+"""Evaluates a given decision in a two-stage program, and finds what the uncertainty is worth.
+
+The value of the stochastic solution (VSS) is what the optimal decision saves over that of the mean-value
+problem. The expected value of perfect information (EVPI) is what knowing the scenario first would save.
+"""
 
 import math
 import time
@@ -14,12 +18,12 @@ from scenarist.master.run.options import Options
 from scenarist.master.run.progress import Progress
 from scenarist.master.run.result import Result
 from scenarist.master.run.stopping import Stop
-from scenarist.master.twostage.completion import completed
+from scenarist.master.twostage.auxiliary_variables import with_auxiliary_variables
 from scenarist.master.twostage.lshaped.solve import open_pool_for
-from scenarist.master.twostage.sampling.draws import Draws
+from scenarist.master.twostage.sampling.draws import Draws, Tally
 from scenarist.master.twostage.sampling.pricing import BATCHES, Policy, Pricing, histogram_of
 from scenarist.master.twostage.solve import cvar_level_of, risk_of, solve_inner
-from scenarist.problems.core.arrays import Floats
+from scenarist.problems.core.arrays import Floats, without_negative_zero
 from scenarist.problems.core.errors import InputError
 from scenarist.problems.twostage.decision import checked_decision
 from scenarist.problems.twostage.extensive import extensive_form
@@ -32,11 +36,13 @@ from scenarist.problems.uncertainty.scenarios import is_enumerated
 from scenarist.workers.pool.opening import one_pool
 from scenarist.workers.solvers.general import solve_program
 from scenarist.workers.twostage.partition import MAX_CHUNKS
-from scenarist.workers.twostage.sampling import tally as rows
+from scenarist.workers.twostage.sampling import tally as tally_rows
 
-EVALUATING = 2  # the purpose of these samples, which keeps them apart from any that chose the decision
+EVALUATION_STREAM = 2  # of random numbers, which keeps these samples apart from any that chose the decision
 DEFAULT_SAMPLES = 2**15
-DIFFERENCE_TOL = 1e-8  # VSS and EVPI are small differences of large numbers
+DIFFERENCE_TOL = 1e-8  # of the solve, since VSS and EVPI are small differences of large numbers
+MEAN_VALUE_GAP = 10 * DIFFERENCE_TOL  # to which the mean-value problem is solved
+Figures = dict[str, Any]  # some fields of an `Evaluation`
 
 
 def evaluate(problem: TwoStageQP, request: EvaluationRequest) -> Evaluation:
@@ -44,32 +50,39 @@ def evaluate(problem: TwoStageQP, request: EvaluationRequest) -> Evaluation:
     x = None if request.x is None else checked_decision(problem, request.x, request.place)
     with one_pool():
         return evaluate_two_stage(
-            problem, x, request.options, request.quantile_levels, request.vss, request.evpi
+            problem, x, request.options, request.quantile_levels, vss=request.vss, evpi=request.evpi
         )
 
 
 def evaluate_two_stage(
     problem: TwoStageQP, x: Floats | None, options: Options, levels: Floats, vss: bool, evpi: bool
 ) -> Evaluation:
-    """With no x, the optimal decision is evaluated."""
+    """Evaluate x, or the optimal decision if it is None, with the objective's quantiles at `levels`.
+
+    All the scenarios are used if they can be listed and no sample is asked for.
+    """
     exact = not options.samples and is_enumerated(problem.numerical_model.scenarios)
     if options.samples == 1:
         raise InputError("samples: an interval needs at least 2")
-    optimum = _solved(problem, options) if x is None or vss or evpi else None
-    x = optimum.x if optimum and x is None else x
+    optimum = None
+    if x is None or vss or evpi:
+        optimum = _optimum(problem, options)
+        if x is None:
+            x = optimum.x
     assert x is not None
+
     scaled = scale(problem.numerical_model)
     progress = Progress(options, scaled.signed_unit(problem.maximize), time.monotonic())
     with closing(open_pool_for(scaled.model, progress, MAX_CHUNKS)) as pool:
-        draws = Draws(scaled.model, pool, progress, EVALUATING)
+        draws = Draws(scaled.model, pool, progress, EVALUATION_STREAM)
         try:
-            evaluator = _Evaluator(
-                draws, progress, Policy(scaled.model, completed(problem, scaled, x)), exact
-            )
-            figures = evaluator.cost(levels)
+            policy = Policy(scaled.model, with_auxiliary_variables(problem, scaled, x))
+            evaluator = _DecisionEvaluator(draws, progress, policy, exact)
+            figures = evaluator.objective_figures(levels)
             if optimum and optimum.x is not None and (vss or evpi):
-                best = Policy(scaled.model, completed(problem, scaled, optimum.x))
-                figures |= evaluator.worth(best, optimum.optimality_gap / scaled.objective_unit, vss, evpi)
+                best = Policy(scaled.model, with_auxiliary_variables(problem, scaled, optimum.x))
+                optimality_gap = optimum.optimality_gap / scaled.objective_unit
+                figures |= evaluator.uncertainty_figures(best, optimality_gap, vss=vss, evpi=evpi)
         except Stop as stop:
             raise InputError(f"the decision cannot be evaluated. {stop.message}") from None
     return Evaluation(
@@ -81,11 +94,16 @@ def evaluate_two_stage(
     )
 
 
-def _solved(problem: TwoStageQP, options: Options) -> Result:
-    """The solve takes half of the error rate, since intervals for VSS and EVPI rest on it too."""
-    tol = options.tol or (DIFFERENCE_TOL if is_enumerated(problem.numerical_model.scenarios) else None)
-    own = replace(options, tol=tol, samples=None, confidence=0.5 + 0.5 * options.confidence)
-    result = solve_inner(problem, own)
+def _optimum(problem: TwoStageQP, options: Options) -> Result:
+    """Solve the problem, or raise an error if that gives no decision with a bound on its optimality gap.
+
+    The solve takes half of the error probability, since the intervals for VSS and EVPI rest on it too.
+    """
+    tol = options.tol
+    if not tol and is_enumerated(problem.numerical_model.scenarios):
+        tol = DIFFERENCE_TOL
+    confidence = 0.5 + 0.5 * options.confidence
+    result = solve_inner(problem, replace(options, tol=tol, samples=None, confidence=confidence))
     if result.status == "interrupted":
         raise KeyboardInterrupt
     if result.x is None or not math.isfinite(result.optimality_gap):
@@ -93,100 +111,138 @@ def _solved(problem: TwoStageQP, options: Options) -> Result:
     return result
 
 
-class _Evaluator:
+class _DecisionEvaluator:
+    """Computes the figures of an evaluation, in all the scenarios or in samples that the figures share."""
+
     def __init__(self, draws: Draws, progress: Progress, policy: Policy, exact: bool) -> None:
-        self._policy, self._options, self._unit = policy, progress.options, progress.objective_scale
-        self._miss, self._draws = 1 - progress.options.confidence, draws
-        self._extremes = None if exact else draws.adapt(policy.x)
-        self._pricing = Pricing(draws, None if exact else progress.options.samples or DEFAULT_SAMPLES)
-        self.remarks: list[str] = []
+        self._draws = draws
+        self._policy = policy
+        self._options = progress.options
+        self._objective_scale = progress.objective_scale
+        self._alpha = 1 - progress.options.confidence  # the error probability of an interval
+        self._sample_size = progress.options.samples or DEFAULT_SAMPLES
+        # Rare outcomes, which a sample would not hold, in which the decision has no optimal recourse.
+        self._rare_failures = None if exact else draws.adapt(policy.x)
+        self._pricing = Pricing(draws, None if exact else self._sample_size)
+        self.remarks: list[str] = []  # sentences for the evaluation's message
 
-    def cost(self, levels: Floats) -> dict[str, Any]:
-        policy, pricing, options, unit = self._policy, self._pricing, self._options, self._unit
-        tally = pricing.distribution(policy)
-        count, breaches = int(tally.total(rows.SOLVES)), int(tally.total(rows.BREACHES))
-        fails = breaches or (self._extremes and self._extremes.total(rows.BREACHES))
-        if breaches:
-            self.remarks.append(f"The decision is infeasible in {breaches:,} of {count:,} scenarios.")
-        elif fails:
-            self.remarks.append("The decision is infeasible in an outcome too rare to be in the sample.")
-        elif tally.total(rows.UNBOUNDED_WEIGHT):
-            self.remarks.append("The second-stage cost has no limit in some scenarios.")
-        elif self._draws.tail_caveat:
-            self.remarks.append(self._draws.tail_caveat)
-
-        if (options.samples or DEFAULT_SAMPLES) < BATCHES:
-            self.remarks.append(f"An interval from fewer than {BATCHES} scenarios cannot be trusted.")
-
-        def priced(risk: Risk | None) -> Estimate:
-            return (
-                Estimate.exact(math.inf)
-                if fails
-                else pricing.estimate(pricing.values(policy, risk, tally), self._miss)
-            )
-
-        own, sign = policy.model.first.objective(policy.x) * unit, math.copysign(1, unit)
-        quantiles = {
-            level: own + abs(unit) * histogram_of(tally).quantile(level, sign) for level in levels.tolist()
+    def objective_figures(self, levels: Floats) -> Figures:
+        """Return the mean of the decision's objective, its quantiles at `levels`, and any CVaR asked for."""
+        tally = self._pricing.distribution(self._policy)
+        scenarios = int(tally.total(tally_rows.SOLVES))
+        infeasible = int(tally.total(tally_rows.BREACHES))
+        self._remark_on(tally, infeasible, scenarios)
+        infeasible_share = 1.0
+        if infeasible < scenarios:
+            infeasible_share = min(tally.total(tally_rows.INFEASIBLE_WEIGHT), 1.0)
+        mean, interval = self._objective(tally, risk=None)
+        figures: Figures = {
+            "mean": mean,
+            "interval": interval,
+            "quantiles": self._quantiles(tally, levels),
+            "scenarios": scenarios,
+            "infeasible_share": infeasible_share,
         }
-        share = min(tally.total(rows.INFEASIBLE_WEIGHT), 1.0) if breaches < count else 1.0
-        figures: dict[str, Any] = {"quantiles": quantiles, "scenarios": count, "infeasible_share": share}
-        figures["mean"], figures["interval"] = _reported(priced(None), unit)
-        if options.cvar_weight is not None:
-            level, weight = cvar_level_of(options), options.cvar_weight
-            figures["cvar"], figures["cvar_interval"] = _reported(
-                priced(Risk(level, 1) if level else None), unit
-            )
-            terms = ((1 - weight, figures["mean"]), (weight, figures["cvar"]))
-            figures["objective"] = sum(share * value for share, value in terms if share) if weight else None
+
+        weight = self._options.cvar_weight
+        if weight is not None:
+            level = cvar_level_of(self._options)
+            cvar, cvar_interval = self._objective(tally, Risk(level, 1) if level else None)
+            figures |= {"cvar": cvar, "cvar_interval": cvar_interval, "objective": None}
+            if weight:  # a term of weight zero is left out, as its value may be infinite
+                terms = ((1 - weight, mean), (weight, cvar))
+                figures["objective"] = sum(share * value for share, value in terms if share)
         return figures
 
-    def worth(self, best: Policy, regret: float, vss: bool, evpi: bool) -> dict[str, Any]:
-        """`best` is within `regret` of optimal. Differences are taken scenario by scenario."""
-        pricing, risk, model = self._pricing, risk_of(self._options), best.model
-        optimal, figures = pricing.values(best, risk), dict[str, Any]()
-        if not np.isfinite(optimal).all():
+    def uncertainty_figures(self, best: Policy, optimality_gap: float, vss: bool, evpi: bool) -> Figures:
+        """Return VSS and EVPI, as asked for. `best` is within `optimality_gap` of the scaled optimum.
+
+        Differences are taken in the same scenarios, so that most of the sampling noise cancels.
+        """
+        best_values = self._pricing.values(best, risk_of(self._options))
+        if not np.isfinite(best_values).all():
             self.remarks.append(
                 "The best decision found has no optimal recourse in a fresh scenario: no VSS or EVPI."
             )
-            return figures
-        if vss and (planned := self._mean_decision(model)) is not None:
-            gain = pricing.estimate(pricing.values(Policy(model, planned), risk) - optimal, self._miss / 2)
-            figures["vss"], figures["vss_interval"] = _reported(
-                _as_gain(gain.widened(0, regret)), abs(self._unit)
-            )
-            if gain.mean == math.inf:
-                self.remarks.append(
-                    "The decision for the mean scenario is infeasible in others, so VSS is infinite."
-                )
+            return {}
+        figures: Figures = {}
+        if vss:
+            figures |= self._vss(best.model, best_values, optimality_gap)
         if evpi:
-            integer = np.append(model.first.integer, np.zeros(model.second.n, bool))
-            clairvoyant = pricing.values(Policy(wait_and_see_model(model), np.zeros(1), integer), risk)
-            gain = pricing.estimate(optimal - clairvoyant, self._miss / 2)
-            figures["evpi"], figures["evpi_interval"] = _reported(
-                _as_gain(gain.widened(regret, 0)), abs(self._unit)
-            )
-            if gain.mean == math.inf:
-                self.remarks.append(
-                    "With the scenario known the objective has no limit, so EVPI is infinite."
-                )
+            figures |= self._evpi(best.model, best_values, optimality_gap)
         return figures
 
-    def _mean_decision(self, model: Model) -> Floats | None:
-        found = solve_program(extensive_form(model.at_mean()), gap=DIFFERENCE_TOL * 10)
-        if found.outcome == "optimal":
-            return found.x[: model.first.n]
-        self.remarks.append(
-            f"The problem of the mean scenario has no solution ({found.outcome}), so there is no VSS."
-        )
-        return None
+    @property
+    def _infeasible_in_rare_outcome(self) -> bool:
+        return bool(self._rare_failures and self._rare_failures.total(tally_rows.BREACHES))
+
+    def _remark_on(self, tally: Tally, infeasible: int, scenarios: int) -> None:
+        """Note why the objective is infinite, or why its interval may not hold."""
+        if infeasible:
+            self.remarks.append(f"The decision is infeasible in {infeasible:,} of {scenarios:,} scenarios.")
+        elif self._infeasible_in_rare_outcome:
+            self.remarks.append("The decision is infeasible in an outcome too rare to be in the sample.")
+        elif tally.total(tally_rows.UNBOUNDED_WEIGHT):
+            self.remarks.append("The second-stage cost has no limit in some scenarios.")
+        elif self._draws.tail_caveat:
+            self.remarks.append(self._draws.tail_caveat)
+        if self._sample_size < BATCHES:
+            self.remarks.append(f"An interval from fewer than {BATCHES} scenarios cannot be trusted.")
+
+    def _objective(self, tally: Tally, risk: Risk | None) -> tuple[float, tuple[float, float]]:
+        """Return the decision's expected or risk-averse objective and its interval, in the user's terms."""
+        if tally.total(tally_rows.BREACHES) or self._infeasible_in_rare_outcome:
+            estimate = Estimate.exact(math.inf)
+        else:
+            estimate = self._pricing.estimate(self._pricing.values(self._policy, risk, tally), self._alpha)
+        return _unscaled(estimate, self._objective_scale)
+
+    def _quantiles(self, tally: Tally, levels: Floats) -> dict[float, float]:
+        """Return the objective's quantile at each level, in the user's terms."""
+        unit = self._objective_scale
+        first_stage_value = self._policy.model.first.objective(self._policy.x) * unit
+        sign = math.copysign(1, unit)
+        return {
+            level: first_stage_value + abs(unit) * histogram_of(tally).quantile(level, sign)
+            for level in levels.tolist()
+        }
+
+    def _vss(self, model: Model, best_values: Floats, optimality_gap: float) -> Figures:
+        """Return the value of the stochastic solution, or nothing if the mean-value problem is unsolved."""
+        solution = solve_program(extensive_form(model.at_mean()), gap=MEAN_VALUE_GAP)
+        if solution.outcome != "optimal":
+            self.remarks.append(
+                f"The problem of the mean scenario has no solution ({solution.outcome}), so there is no VSS."
+            )
+            return {}
+        mean_value_policy = Policy(model, solution.x[: model.first.n])
+        values = self._pricing.values(mean_value_policy, risk_of(self._options))
+        gain = self._pricing.estimate(values - best_values, self._alpha / 2)
+        if gain.mean == math.inf:
+            self.remarks.append(
+                "The decision for the mean scenario is infeasible in others, so VSS is infinite."
+            )
+        vss, interval = _unscaled(_nonnegative(gain.widened(0, optimality_gap)), abs(self._objective_scale))
+        return {"vss": vss, "vss_interval": interval}
+
+    def _evpi(self, model: Model, best_values: Floats, optimality_gap: float) -> Figures:
+        """Return the expected value of perfect information."""
+        integer = np.append(model.first.integer, np.zeros(model.second.n, bool))
+        wait_and_see = Policy(wait_and_see_model(model), np.zeros(1), integer)
+        values = self._pricing.values(wait_and_see, risk_of(self._options))
+        gain = self._pricing.estimate(best_values - values, self._alpha / 2)
+        if gain.mean == math.inf:
+            self.remarks.append("With the scenario known the objective has no limit, so EVPI is infinite.")
+        evpi, interval = _unscaled(_nonnegative(gain.widened(optimality_gap, 0)), abs(self._objective_scale))
+        return {"evpi": evpi, "evpi_interval": interval}
 
 
-def _as_gain(estimate: Estimate) -> Estimate:
-    """The true value cannot be negative."""
-    return Estimate(*(max(value, 0.0) for value in (estimate.mean, estimate.lower, estimate.upper)))
+def _nonnegative(estimate: Estimate) -> Estimate:
+    """Return the estimate of a value that cannot be negative, with its mean and its ends raised to zero."""
+    return Estimate(max(estimate.mean, 0.0), max(estimate.lower, 0.0), max(estimate.upper, 0.0))
 
 
-def _reported(estimate: Estimate, unit: float) -> tuple[float, tuple[float, float]]:
-    lower, upper = sorted((estimate.lower * unit + 0.0, estimate.upper * unit + 0.0))
-    return estimate.mean * unit + 0.0, (lower, upper)
+def _unscaled(estimate: Estimate, unit: float) -> tuple[float, tuple[float, float]]:
+    """Return an estimate's mean and interval, multiplied by a unit that may be negative."""
+    lower, upper = sorted(without_negative_zero(end * unit) for end in (estimate.lower, estimate.upper))
+    return without_negative_zero(estimate.mean * unit), (lower, upper)

@@ -1,4 +1,4 @@
-"""The baseline: the whole extensive form handed to a general solver."""
+"""Gives a two-stage program's extensive form, or deterministic equivalent, to a general solver."""
 
 import math
 from dataclasses import replace
@@ -11,48 +11,53 @@ from scenarist.problems.twostage.model import Model
 from scenarist.workers.core.stopwatch import timed
 from scenarist.workers.solvers.general import solve_program
 
+GAP_SHARE = 0.5  # of the run's tolerance, to which the solver is asked to close the gap
+
 
 def solve_extensive(model: Model, progress: Progress) -> None:
-    """Runs until it raises Stop."""
+    """Solve the extensive form as one iteration, and raise the `Stop` that says how it ended."""
     progress.stop_if_gap_closed()  # as a resumed run may be
-    program, weight = extensive_form(model, progress.seconds_left_or_stop), len(model.scenarios)
-    # Costs shrink with the probabilities; left so, the solver's tolerance would swallow them.
+    program = extensive_form(model, progress.seconds_left_or_stop)
+    # Costs shrink with the probabilities. Unless they are scaled back, the solver's tolerance swallows them.
+    factor = len(model.scenarios)
     program = replace(
         program,
-        cost=weight * program.cost,
-        hessian=weight * program.hessian,
-        constant=weight * program.constant,
+        cost=factor * program.cost,
+        hessian=factor * program.hessian,
+        constant=factor * program.constant,
     )
     with timed("general solver"):
-        found = solve_program(program, progress.deadline, gap=0.5 * weight * progress.tolerance(0.0))
-    if found.outcome in ("optimal", "time_limit", "failed"):
-        progress.update_lower_bound(found.bound / weight)
-        if math.isfinite(found.value):
-            progress.update_incumbent(found.x[: model.first.n], found.value / weight)
-    progress.record(work=found.work)
+        solution = solve_program(program, progress.deadline, gap=GAP_SHARE * factor * progress.tolerance(0.0))
+    if solution.outcome in ("optimal", "time_limit", "failed"):
+        progress.update_lower_bound(solution.bound / factor)
+        if math.isfinite(solution.value):
+            progress.update_incumbent(solution.x[: model.first.n], solution.value / factor)
+    progress.record(work=solution.work)
     progress.stop_if_gap_closed()
-    if found.outcome == "infeasible":
-        raise _explained(model, progress)
-    if found.outcome == "unbounded":
+
+    if solution.outcome == "infeasible":
+        raise _diagnose_infeasibility(model, progress)
+    if solution.outcome == "unbounded":
         raise Stop("unbounded", "The objective of the extensive form improves without limit.")
-    if found.outcome == "time_limit":
+    if solution.outcome == "time_limit":
         raise Stop("time_limit")
     raise Stop("stalled", "The solver of the extensive form could not close the gap.")
 
 
-def _explained(model: Model, progress: Progress) -> Stop:
-    """Feasibility cuts tell which scenarios are at fault."""
+def _diagnose_infeasibility(model: Model, progress: Progress) -> Stop:
+    """Return a `Stop` that names the scenarios at fault, which the L-shaped method's cuts reveal."""
     from scenarist.master.twostage.lshaped.solve import solve_lshaped
 
     options = replace(progress.options, workers=0, address=None, max_iterations=None)
-    second_opinion = Progress(options, progress.objective_scale, progress.started)
+    lshaped_run = Progress(options, progress.objective_scale, progress.started)
     try:
-        solve_lshaped(model, second_opinion)
+        solve_lshaped(model, lshaped_run)
     except Stop as stop:
         if stop.status == "infeasible":
             return stop
-    if second_opinion.incumbent.x is not None:
+    if lshaped_run.incumbent.x is not None:
         return Stop("stalled", "The extensive form's solver missed a point that the L-shaped method finds.")
-    outcomes = list(model.scenarios.block(0, len(model.scenarios))[0].T)
-    labels = [model.scenarios.label(k) for k in range(len(outcomes))]
-    return Infeasible("The extensive form is infeasible.", outcomes, labels)
+    count = len(model.scenarios)
+    xi, _ = model.scenarios.block(0, count)
+    labels = [model.scenarios.label(k) for k in range(count)]
+    return Infeasible("The extensive form is infeasible.", list(xi.T), labels)

@@ -14,6 +14,7 @@ from scenarist.master.run.stopping import STOPPING_EXCEPTIONS, Stop
 from scenarist.master.twostage.family import DECOMPOSITION_OPTIONS, TWO_STAGE
 from scenarist.master.twostage.lshaped.infeasibility import Infeasible, explanation
 from scenarist.master.twostage.outcomes import RecourseOutcomes
+from scenarist.problems.core.arrays import without_negative_zero
 from scenarist.problems.twostage.extensive import extensive_form
 from scenarist.problems.twostage.model import Model
 from scenarist.problems.twostage.problem import TwoStageQP
@@ -22,9 +23,11 @@ from scenarist.problems.twostage.scaling import Scaled, scale
 from scenarist.problems.uncertainty.scenarios import is_enumerated
 from scenarist.workers.solvers.continuous import solve_continuous
 
+LARGEST_EXTENSIVE = 40_000  # entries; a general solver is done with so many before the kernels have loaded
+# A presolved objective is a difference of large terms. It is used only if they are at most MAX_CANCELLATION
+# times the optimal value of a small pilot sample.
+MAX_CANCELLATION = 1e3
 PILOT_SCENARIOS = 8
-MAX_CANCELLED = 1e3  # the terms that cancel in a presolved objective, relative to its value
-LARGEST_EXTENSIVE = 40_000  # entries; a general solver is done with these before the kernels have loaded
 
 
 def choose_method(problem: TwoStageQP, options: Options) -> str:
@@ -98,43 +101,58 @@ def _run_to_end(method: Method, model: Model, progress: Progress) -> Stop:
 
 
 def _quickest_form(problem: TwoStageQP) -> Model:
-    """The condensed model, unless a few scenarios suggest that the objective would be lost in rounding."""
-    plain, condensed = problem.numerical_model, problem.presolved
-    if condensed is None or len(plain.scenarios) * len(plain.second.base) <= LARGEST_EXTENSIVE:
-        return plain
-    pilot = scale(plain.sampled(PILOT_SCENARIOS, 0))
-    found = solve_continuous(extensive_form(pilot.model).relaxed())
-    safe = (
-        found.outcome == "optimal"
-        and condensed.cancelled <= MAX_CANCELLED * abs(found.value) * pilot.objective_unit
-    )
-    return condensed.model if safe else plain
+    """Return the presolved model, unless the problem is tiny or its objective would be lost in rounding."""
+    original = problem.numerical_model
+    presolved = problem.presolved
+    if presolved is None or len(original.scenarios) * len(original.second.base) <= LARGEST_EXTENSIVE:
+        return original
+    pilot = scale(original.sampled(PILOT_SCENARIOS, 0))
+    solution = solve_continuous(extensive_form(pilot.model).relaxed())
+    if solution.outcome != "optimal":
+        return original
+    is_accurate = presolved.cancelled <= MAX_CANCELLATION * abs(solution.value) * pilot.objective_unit
+    return presolved.model if is_accurate else original
 
 
 def _result(problem: TwoStageQP, scaled: Scaled, method: Method, progress: Progress, stop: Stop) -> Result:
-    best, scenarios = progress.incumbent, scaled.model.scenarios
-    x = None if best.x is None else best.x[: scaled.model.first.n]
-    certificate: Certificate = "global" if stop.status == "solved" else "none" if x is None else "feasible"
-    if found := best.findings:
-        certificate = "statistical"
-        if not is_enumerated(scenarios):
-            sample = scaled.model.sampled(found.samples, progress.options.seed, defaults.DEFAULT_SCHEME)
-            scaled = replace(scaled, model=sample)
+    """Return the result of a run that has stopped, in the user's terms."""
+    best = progress.incumbent
+    scenarios = scaled.model.scenarios
+    if best.findings and not is_enumerated(scenarios):  # the outcomes are then shown for a sample
+        sample = scaled.model.sampled(best.findings.samples, progress.options.seed, defaults.DEFAULT_SCHEME)
+        scaled = replace(scaled, model=sample)
+    user_x = None
+    outcomes = None
+    if best.x is not None:
+        x = best.x[: scaled.model.first.n]  # without the threshold of CVaR
+        user_x = without_negative_zero((x * scaled.x_unit)[problem.user_x_columns])
+        outcomes = RecourseOutcomes(problem, scaled, x)
     return Result(
         **progress.run_fields(stop, None if method.statistical else scenarios),
         **progress.bound_fields(),
-        certificate=certificate,
+        certificate=_certificate(best, stop),
         method=method.name,
-        x=None if x is None else (x * scaled.x_unit)[problem.user_x_columns] + 0.0,
+        x=user_x,
         x_names=problem.x_names,
-        outcomes=None if x is None else RecourseOutcomes(problem, scaled, x),
+        outcomes=outcomes,
     )
 
 
+def _certificate(best: Incumbent, stop: Stop) -> Certificate:
+    """Return what is proven about the best decision."""
+    if best.findings:
+        return "statistical"
+    if stop.status == "solved":
+        return "global"
+    return "none" if best.x is None else "feasible"
+
+
 def cvar_level_of(options: Options) -> float:
+    """Return the level of CVaR that the options give, or the default."""
     return defaults.CVAR_LEVEL if options.cvar_level is None else options.cvar_level
 
 
 def risk_of(options: Options) -> Risk | None:
+    """Return the mean-CVaR objective that the options ask for, or None if it is the plain expectation."""
     level = cvar_level_of(options)
     return Risk(level, options.cvar_weight) if options.cvar_weight and level else None

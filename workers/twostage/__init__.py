@@ -1,1 +1,1 @@
-"""Second-stage problems: solving them and turning the answers into cuts."""
+"""Solves second-stage problems in batches, checks the solutions, and turns them into cuts."""

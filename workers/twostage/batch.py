@@ -1,4 +1,7 @@
-"""A run of scenarios in the form that kernels take. The scenario is always the last, contiguous axis."""
+"""The records that pass to and from the second-stage solvers, which take many scenarios at once.
+
+In arrays of data and of solutions, the scenario is the last, contiguous axis.
+"""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -10,20 +13,26 @@ from scenarist.problems.core.arrays import Floats, Ints
 from scenarist.problems.twostage.model import FIELDS, SecondStage
 from scenarist.workers.core import tolerances
 
-OPTIMAL, INFEASIBLE, UNBOUNDED, FAILED = range(4)
-Starts = NDArray[Any]  # one warm start per scenario along the first axis
+OPTIMAL, INFEASIBLE, UNBOUNDED, FAILED = range(4)  # the statuses of a scenario
+Statuses = NDArray[np.int8]
+WarmStarts = NDArray[Any]  # a basis or an active set for each scenario, along the first axis
 
 
-class Layout(NamedTuple):
-    """The second stage's flat vector. Each field's name gives its offset there."""
+class StageLayout(NamedTuple):
+    """The second stage in a form that compiled kernels can take.
 
-    base: Floats
-    slots: Ints  # the row of a batch's values that holds an entry, or −1 if it is fixed
-    positions: Ints
-    rows: Ints  # of every entry
+    The entries of d, the bounds, the constant, T, W and D are held in one flat vector, in that order and
+    each matrix column by column. A batch's `values` hold only the random entries, one to a row.
+    """
+
+    base: Floats  # the flat vector, apart from its random entries
+    value_rows: Ints  # for each entry, its row in a batch's values, or −1 if it is not random
+    positions: Ints  # for each row of a batch's values, its place in the flat vector
+    rows: Ints  # for each entry, its row in its matrix or vector
     columns: Ints
-    n: int
-    m: int
+    n: int  # the number of second-stage variables
+    m: int  # the number of second-stage rows
+    # The offset of each field in the flat vector.
     d: int
     h_lower: int
     h_upper: int
@@ -36,69 +45,86 @@ class Layout(NamedTuple):
     end: int
 
     @classmethod
-    def of(cls, stage: SecondStage) -> "Layout":
-        slots = np.full(len(stage.base), -1)
-        slots[stage.positions] = np.arange(len(stage.positions))
-        rows = np.concatenate([stage.patterns[field].rows for field in FIELDS])
-        columns = np.concatenate([stage.patterns[field].columns for field in FIELDS])
-        offsets = {field: stage.spans[field].start for field in FIELDS}
+    def of(cls, stage: SecondStage) -> "StageLayout":
+        """Return the layout of a second stage."""
+        value_rows = np.full(len(stage.base), -1)
+        value_rows[stage.positions] = np.arange(len(stage.positions))
+        spans = stage.spans
         return cls(
-            stage.base.copy(),
-            slots,
-            stage.positions.copy(),
-            rows,
-            columns,
-            stage.n,
-            stage.m,
-            **offsets,
-            end=len(slots),
+            base=stage.base.copy(),
+            value_rows=value_rows,
+            positions=stage.positions.copy(),
+            rows=np.concatenate([stage.patterns[field].rows for field in FIELDS]),
+            columns=np.concatenate([stage.patterns[field].columns for field in FIELDS]),
+            n=stage.n,
+            m=stage.m,
+            d=spans["d"].start,
+            h_lower=spans["h_lower"].start,
+            h_upper=spans["h_upper"].start,
+            y_lower=spans["y_lower"].start,
+            y_upper=spans["y_upper"].start,
+            constant=spans["constant"].start,
+            T=spans["T"].start,
+            W=spans["W"].start,
+            D=spans["D"].start,
+            end=len(stage.base),
         )
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Scenarios posed at one x: row_lower ≤ Wy ≤ row_upper."""
+    """The second-stage problems of some scenarios at one x. Their rows read row_lower ≤ Wy ≤ row_upper."""
 
-    values: Floats
-    row_lower: Floats
-    row_upper: Floats
+    values: Floats  # the random entries of the data
+    row_lower: Floats  # h_lower − Tx
+    row_upper: Floats  # h_upper − Tx
 
     @property
     def size(self) -> int:
+        """The number of scenarios."""
         return int(self.values.shape[1])
 
-    def take(self, index: Ints) -> "Batch":
-        return Batch(*(part.take(index, axis=1) for part in (self.values, self.row_lower, self.row_upper)))
-
-
-@dataclass(frozen=True)
-class Request:
-    """How a batch is to be solved."""
-
-    cold: bool = False  # the warm starts hold nothing yet, except perhaps the first
-    epsilon: float = 0.0  # an interior-point method may stop at this gap
-    slacks: Floats | None = None  # what a dual method may leave violated; see `allowed`
-    retry: bool = False  # the first answers failed their check, so take no short cuts
-    every_ray: bool = False  # settle every scenario, even once enough are known to be infeasible for cuts
-    curvature_weights: Floats | None = None  # ask for this weighted sum of the Hessians in x
-
-    def allowed(self, size: int) -> Floats:
-        """Violations of lower bounds (first row) and upper bounds, for the rows and then the variables."""
-        return (
-            np.full((2, size), tolerances.SOLVER) if self.slacks is None else self.slacks + tolerances.SOLVER
+    def take(self, scenarios: Ints) -> "Batch":
+        """Return a batch of some of the scenarios."""
+        return Batch(
+            values=self.values.take(scenarios, axis=1),
+            row_lower=self.row_lower.take(scenarios, axis=1),
+            row_upper=self.row_upper.take(scenarios, axis=1),
         )
 
 
-@dataclass
-class Answers:
-    """What a solver claims. z holds row multipliers, or a Farkas ray where the status is INFEASIBLE."""
+@dataclass(frozen=True)
+class BatchRequest:
+    """How a batch is to be solved."""
 
-    status: NDArray[np.int8]
+    cold: bool = False  # whether the warm starts hold nothing yet, except perhaps the first scenario's
+    epsilon: float = 0.0  # the duality gap at which an interior-point method may stop
+    extra_violations: Floats | None = None  # at which a dual method may stop; see `allowed_violations`
+    retry: bool = False  # whether earlier solutions failed their check, so that no short cut may be taken
+    every_ray: bool = False  # whether to go on once enough scenarios are known to be infeasible for cuts
+    hessian_weights: Floats | None = None  # asks for the sum of the Hessians in x, with these weights
+
+    def allowed_violations(self, size: int) -> Floats:
+        """Return by how much a solver may violate lower bounds (first row) and upper bounds (second row).
+
+        The `size` columns are for the second stage's rows and then for its variables.
+        """
+        if self.extra_violations is None:
+            return np.full((2, size), tolerances.SOLVER)
+        return self.extra_violations + tolerances.SOLVER
+
+
+@dataclass
+class UncheckedSolutions:
+    """What a solver reports for a batch, before it is checked against the data."""
+
+    status: Statuses
     y: Floats
-    z: Floats
-    work: int = 0
-    curvature: Floats | None = None
+    z: Floats  # the row multipliers, or a Farkas ray where the status is INFEASIBLE
+    work: int = 0  # pivots, changes of active set, or interior-point iterations
+    hessian: Floats | None = None  # the weighted sum that the request asked for
 
     @classmethod
-    def blank(cls, n: int, m: int, size: int) -> "Answers":
-        return cls(np.full(size, FAILED, np.int8), np.zeros((n, size)), np.zeros((m, size)))
+    def blank(cls, n: int, m: int, size: int) -> "UncheckedSolutions":
+        """Return room for the solutions of `size` scenarios, each FAILED until it is filled in."""
+        return cls(status=np.full(size, FAILED, np.int8), y=np.zeros((n, size)), z=np.zeros((m, size)))

@@ -1,4 +1,4 @@
-"""Proven bounds for a batch's answers: the array-level face of the duality kernels."""
+"""Proves bounds on the recourse cost from any solver's solutions, by calling the kernels in `duality`."""
 
 import numpy as np
 
@@ -6,62 +6,95 @@ from scenarist.problems.core.arrays import Floats, Ints
 from scenarist.problems.twostage.model import SecondStage
 from scenarist.workers.core import tolerances
 from scenarist.workers.twostage import duality
-from scenarist.workers.twostage.batch import Batch, Layout
-
-_LIMITS = (tolerances.DUAL_FLOOR, tolerances.DUAL_CAP, tolerances.ROUNDING, tolerances.FAR_BOUND)
+from scenarist.workers.twostage.batch import Batch, StageLayout
 
 
 class Certifier:
+    """Computes bounds, cuts and proofs of infeasibility from the scenarios' data, trusting no solver.
+
+    Throughout, y holds second-stage solutions and z their row multipliers, with a column for each scenario.
+    """
+
     def __init__(self, stage: SecondStage) -> None:
-        self.layout = Layout.of(stage)
+        self._layout = StageLayout.of(stage)
         self._n_first = stage.n_first
 
-    def pose(self, values: Floats, x: Floats) -> Batch:
-        lower, upper = np.empty((2, self.layout.m, values.shape[1]))
-        duality.shift_rows(self.layout, values, np.array(x), lower, upper)
-        return Batch(values, lower, upper)
+    def batch_at(self, values: Floats, x: Floats) -> Batch:
+        """Return the problems that scenarios with these random entries pose at x."""
+        row_lower, row_upper = np.empty((2, self._layout.m, values.shape[1]))
+        duality.shift_row_bounds(self._layout, values, np.array(x), row_lower, row_upper)
+        return Batch(values, row_lower, row_upper)
 
-    def lower(
-        self, batch: Batch, y: Floats, z: Floats, priced: bool = True, zero: float = tolerances.DUAL
-    ) -> Floats:
-        """The value of the cut that (y, z) gives, −∞ if none. Tidies z in place."""
-        lower, scratch = np.empty(batch.size), np.empty((duality.SCRATCH_ROWS, batch.size))
-        rows = batch.row_lower, batch.row_upper
-        duality.dual_values(
-            self.layout,
-            batch.values,
-            *rows,
-            y,
-            z,
-            priced,
-            (tolerances.SOLVER, zero, *_LIMITS),
-            scratch,
-            lower,
+    def lower_bounds(self, batch: Batch, y: Floats, z: Floats) -> Floats:
+        """Return each scenario's dual objective, which is the value of its cut, or −∞ if there is no cut.
+
+        Multipliers of absent bounds are set to zero in z.
+        """
+        return self._dual_objectives(batch, y, z, with_costs=True, dual_tolerance=tolerances.DUAL)
+
+    def upper_bounds(self, batch: Batch, y: Floats, z: Floats) -> Floats:
+        """Return the cost of each y, or +∞ where it is infeasible. y is moved within its bounds in place."""
+        costs = np.empty(batch.size)
+        activity, term_sizes = np.empty((2, *z.shape))
+        duality.primal_objectives(
+            layout=self._layout,
+            values=batch.values,
+            row_lower=batch.row_lower,
+            row_upper=batch.row_upper,
+            y=y,
+            z=z,
+            tolerance=tolerances.PRIMAL,
+            activity=activity,
+            term_sizes=term_sizes,
+            scratch=np.zeros((duality.SCRATCH_ROWS, batch.size)),
+            objectives=costs,
         )
-        lower[~np.isfinite(lower)] = -np.inf
-        return lower
+        costs[~np.isfinite(costs)] = np.inf
+        return costs
 
-    def upper(self, batch: Batch, y: Floats, z: Floats) -> Floats:
-        """The cost of y, +∞ if it is infeasible. Moves y within its bounds."""
-        upper, scratch = np.empty(batch.size), np.zeros((duality.SCRATCH_ROWS, batch.size))
-        rows, (activity, sizes) = (batch.row_lower, batch.row_upper), np.empty((2, *z.shape))
-        duality.primal_values(
-            self.layout, batch.values, *rows, y, z, tolerances.PRIMAL, activity, sizes, scratch, upper
-        )
-        upper[~np.isfinite(upper)] = np.inf
-        return upper
+    def proven_violations(self, batch: Batch, rays: Floats, dual_tolerance: float) -> Floats:
+        """Return the violation of the rows that each Farkas ray proves to be unavoidable.
 
-    def depth(self, batch: Batch, rays: Floats, zero: float) -> Floats:
-        """By how much each ray proves the rows must be breached. Scales the rays to unit 1-norm."""
+        The rays are scaled to unit 1-norm in place.
+        """
         rays /= np.maximum(np.abs(rays).sum(axis=0), 1e-300)
-        return self.lower(batch, np.zeros((self.layout.n, batch.size)), rays, priced=False, zero=zero)
+        zero_y = np.zeros((self._layout.n, batch.size))
+        return self._dual_objectives(batch, zero_y, rays, with_costs=False, dual_tolerance=dual_tolerance)
 
-    def activity(self, batch: Batch, y: Floats) -> Floats:
-        activity, sizes = np.empty((2, self.layout.m, batch.size))
-        duality.row_activity(self.layout, batch.values, y, activity, sizes)
+    def row_activity(self, batch: Batch, y: Floats) -> Floats:
+        """Return Wy for each scenario."""
+        activity, term_sizes = np.empty((2, self._layout.m, batch.size))
+        duality.row_activity(self._layout, batch.values, y, activity, term_sizes)
         return np.asarray(activity)
 
-    def slopes(self, values: Floats, z: Floats, weights: Floats, edges: Ints) -> Floats:
+    def cut_slopes(self, values: Floats, z: Floats, weights: Floats, edges: Ints) -> Floats:
+        """Return the weighted sum of −T'z over each group g of scenarios edges[g] … edges[g + 1] − 1."""
         slopes = np.zeros((len(edges) - 1, self._n_first))
-        duality.add_slopes(self.layout, values, z, weights, edges, slopes)
+        duality.add_cut_slopes(self._layout, values, z, weights, edges, slopes)
         return slopes
+
+    def _dual_objectives(
+        self, batch: Batch, y: Floats, z: Floats, with_costs: bool, dual_tolerance: float
+    ) -> Floats:
+        objectives = np.empty(batch.size)
+        duality.dual_objectives(
+            layout=self._layout,
+            values=batch.values,
+            row_lower=batch.row_lower,
+            row_upper=batch.row_upper,
+            y=y,
+            z=z,
+            with_costs=with_costs,
+            tolerances=duality.DualTolerances(
+                multiplier=tolerances.SOLVER,
+                reduced_cost=dual_tolerance,
+                floor=tolerances.DUAL_FLOOR,
+                cap=tolerances.DUAL_CAP,
+                rounding=tolerances.ROUNDING,
+                far_bound=tolerances.FAR_BOUND,
+            ),
+            scratch=np.empty((duality.SCRATCH_ROWS, batch.size)),
+            objectives=objectives,
+        )
+        objectives[~np.isfinite(objectives)] = -np.inf
+        return objectives

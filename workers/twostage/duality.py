@@ -1,49 +1,69 @@
-"""Kernels that turn any solver's (y, z) into proven bounds and cuts, from the scenario's own data.
+"""Kernels that turn any solver's solution y and row multipliers z into proven bounds and cuts.
 
-With r = Dy + d − W'z, weak duality (Dorn, 1960) gives, for every y, z and x,
+With reduced costs r = Dy + d − W'z, weak duality (Dorn, 1960) bounds the recourse cost for every y, z and x:
 
     Q(x) ≥ −½y'Dy + Σᵢ zᵢ (hᵢ − (Tx)ᵢ) + Σⱼ rⱼ bⱼ,
 
-where hᵢ and bⱼ are lower bounds under a positive multiplier and upper bounds under a negative one.
-The slope in x is −T'z. Inner loops run over scenarios, so they vectorise.
+where hᵢ and bⱼ are the bounds of row i and variable j: the lower one under a positive multiplier, and the
+upper one under a negative multiplier. The slope in x is −T'z.
+
+Inner loops run over the scenarios s, so that they vectorise.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from scenarist.problems.core.arrays import Floats, Ints
 from scenarist.workers.core.compiled import helper, kernel
-from scenarist.workers.twostage.batch import Layout
+from scenarist.workers.twostage.batch import StageLayout
 
-SCRATCH_ROWS = 4
+SCRATCH_ROWS = 4  # of the kernels' work arrays, which have a column for each scenario
+
+
+class DualTolerances(NamedTuple):
+    """When a multiplier or a reduced cost counts as zero, so that a distant bound is not charged for it."""
+
+    multiplier: float
+    # For a reduced cost whose terms add up to t in absolute value, let size = floor + t. Its limit is
+    # reduced_cost × min(size, cap) + rounding × size.
+    reduced_cost: float
+    floor: float
+    cap: float
+    rounding: float
+    far_bound: float  # the distance from which a bound counts as distant
 
 
 @helper
-def _load(layout: Layout, values: Floats, entry: int, out: Floats) -> None:
-    slot, fixed = layout.slots[entry], layout.base[entry]
-    if slot < 0:
+def _load_entry(layout: StageLayout, values: Floats, entry: int, out: Floats) -> None:
+    """Write one entry of the flat vector into `out`, for each scenario."""
+    value_row = layout.value_rows[entry]
+    fixed = layout.base[entry]
+    if value_row < 0:
         for s in range(len(out)):
             out[s] = fixed
     else:
-        row = values[slot]
+        random = values[value_row]
         for s in range(len(out)):
-            out[s] = row[s]
+            out[s] = random[s]
 
 
 @helper
 def _add_term(
-    layout: Layout, values: Floats, entry: int, sign: float, v: Floats, total: Floats, size: Floats
+    layout: StageLayout, values: Floats, entry: int, factor: float, v: Floats, total: Floats, size: Floats
 ) -> None:
-    """total += sign × entry × v, and size += |entry × v|."""
-    slot, fixed = layout.slots[entry], sign * layout.base[entry]
-    if slot < 0:
+    """Add factor × entry × v to `total`, and its absolute value to `size`, for each scenario."""
+    value_row = layout.value_rows[entry]
+    fixed = factor * layout.base[entry]
+    if value_row < 0:
         for s in range(len(v)):
             term = fixed * v[s]
             total[s] += term
             size[s] += abs(term)
     else:
-        row = values[slot]
+        random = values[value_row]
         for s in range(len(v)):
-            term = sign * row[s] * v[s]
+            term = factor * random[s] * v[s]
             total[s] += term
             size[s] += abs(term)
 
@@ -55,99 +75,122 @@ def _fill(out: Floats, value: float) -> None:
 
 
 @kernel
-def shift_rows(layout: Layout, values: Floats, x: Floats, row_lower: Floats, row_upper: Floats) -> None:
-    """The bounds on Wy: h − Tx."""
+def shift_row_bounds(
+    layout: StageLayout, values: Floats, x: Floats, row_lower: Floats, row_upper: Floats
+) -> None:
+    """Write the bounds on Wy, which are h − Tx, into `row_lower` and `row_upper`."""
     for i in range(layout.m):
-        _load(layout, values, layout.h_lower + i, row_lower[i])
-        _load(layout, values, layout.h_upper + i, row_upper[i])
+        _load_entry(layout, values, layout.h_lower + i, row_lower[i])
+        _load_entry(layout, values, layout.h_upper + i, row_upper[i])
     for entry in range(layout.T, layout.W):
         lower, upper = row_lower[layout.rows[entry]], row_upper[layout.rows[entry]]
-        slot, level = layout.slots[entry], x[layout.columns[entry]]
-        if slot < 0:
-            shift = layout.base[entry] * level
+        value_row = layout.value_rows[entry]
+        x_j = x[layout.columns[entry]]
+        if value_row < 0:
+            shift = layout.base[entry] * x_j
             for s in range(len(lower)):
                 lower[s] -= shift
                 upper[s] -= shift
         else:
-            row = values[slot]
+            random = values[value_row]
             for s in range(len(lower)):
-                shift = row[s] * level
+                shift = random[s] * x_j
                 lower[s] -= shift
                 upper[s] -= shift
 
 
 @kernel
-def row_activity(layout: Layout, values: Floats, y: Floats, activity: Floats, size: Floats) -> None:
-    """Wy and |W||y|."""
+def row_activity(
+    layout: StageLayout, values: Floats, y: Floats, activity: Floats, term_sizes: Floats
+) -> None:
+    """Write Wy into `activity`, and |W||y| into `term_sizes`."""
     for i in range(layout.m):
         _fill(activity[i], 0.0)
-        _fill(size[i], 0.0)
+        _fill(term_sizes[i], 0.0)
     for entry in range(layout.W, layout.D):
         i = layout.rows[entry]
-        _add_term(layout, values, entry, 1.0, y[layout.columns[entry]], activity[i], size[i])
+        _add_term(layout, values, entry, 1.0, y[layout.columns[entry]], activity[i], term_sizes[i])
 
 
 @kernel
-def dual_values(
-    layout: Layout,
+def dual_objectives(
+    layout: StageLayout,
     values: Floats,
     row_lower: Floats,
     row_upper: Floats,
     y: Floats,
     z: Floats,
-    priced: bool,
-    limits: tuple[float, float, float, float, float, float],
+    with_costs: bool,
+    tolerances: DualTolerances,
     scratch: Floats,
-    lower: Floats,
+    objectives: Floats,
 ) -> None:
-    """The bound above, −∞ if (y, z) is not dual feasible. Multipliers of absent bounds are zeroed in z.
+    """Write the weak-duality bound on Q(x) into `objectives`, or −∞ where (y, z) is not dual feasible.
 
-    Unpriced, the costs count as zero and y must be zero: a positive value then proves infeasibility.
+    Multipliers of absent bounds are set to zero in z. Unless `with_costs`, the costs count as zero and y must
+    be zero. A positive value then proves the scenario infeasible, by Farkas's lemma.
     """
-    tiny, tolerance, floor, cap, rounding, far = limits
-    reduced, size, low, high = scratch[0], scratch[1], scratch[2], scratch[3]
-    if priced:
-        _load(layout, values, layout.constant, lower)
+    zero_multiplier = tolerances.multiplier
+    zero_cost = tolerances.reduced_cost
+    cap = tolerances.cap
+    rounding = tolerances.rounding
+    far_bound = tolerances.far_bound
+    reduced_costs = scratch[0]
+    size = scratch[1]
+    y_lower, y_upper = scratch[2], scratch[3]
+    d_j = scratch[2]  # shares its row with y_lower, which is loaded later
+    if with_costs:
+        _load_entry(layout, values, layout.constant, objectives)
     else:
-        _fill(lower, 0.0)
+        _fill(objectives, 0.0)
+
+    # The rows' terms, zᵢ (hᵢ − (Tx)ᵢ).
     for i in range(layout.m):
-        multiplier, below, above = z[i], row_lower[i], row_upper[i]
-        for s in range(len(lower)):
-            weight, under, over = multiplier[s], below[s], above[s]
-            side = under if weight > 0 else over
-            idle = (abs(side) == np.inf) | ((abs(weight) <= tiny) & (abs(side) > far))
-            multiplier[s] = 0.0 if idle else weight
-            lower[s] += 0.0 if idle else weight * side
-    w, q = layout.W, layout.D
+        z_i = z[i]
+        lower_i, upper_i = row_lower[i], row_upper[i]
+        for s in range(len(objectives)):
+            multiplier = z_i[s]
+            lower, upper = lower_i[s], upper_i[s]
+            bound = lower if multiplier > 0 else upper
+            is_absent = abs(bound) == np.inf
+            ignored = is_absent | ((abs(multiplier) <= zero_multiplier) & (abs(bound) > far_bound))
+            z_i[s] = 0.0 if ignored else multiplier
+            objectives[s] += 0.0 if ignored else multiplier * bound
+
+    # The variables' terms, −½ yⱼ (Dy)ⱼ + rⱼ bⱼ.
+    w_entry = layout.W
+    d_entry = layout.D
     for j in range(layout.n):
-        level = y[j]
-        _fill(reduced, 0.0)
-        _fill(size, floor)
-        while priced and q < layout.end and layout.columns[q] == j:
-            _add_term(layout, values, q, 1.0, y[layout.rows[q]], reduced, size)
-            q += 1
-        if priced:
-            _load(layout, values, layout.d + j, low)
-            for s in range(len(lower)):
-                lower[s] -= 0.5 * level[s] * reduced[s]
-                reduced[s] += low[s]
-                size[s] += abs(low[s])
-        while w < layout.D and layout.columns[w] == j:
-            _add_term(layout, values, w, -1.0, z[layout.rows[w]], reduced, size)
-            w += 1
-        _load(layout, values, layout.y_lower + j, low)
-        _load(layout, values, layout.y_upper + j, high)
-        for s in range(len(lower)):
-            cost, at, under, over = reduced[s], level[s], low[s], high[s]
-            side = under if cost > 0 else over
-            allowed = tolerance * (size[s] if size[s] < cap else cap) + rounding * size[s]
-            idle = (abs(cost) <= allowed) & (abs(side - at) > far * (1 + abs(at)))
-            lower[s] += cost * (at if idle else side)
+        y_j = y[j]
+        _fill(reduced_costs, 0.0)
+        _fill(size, tolerances.floor)
+        while with_costs and d_entry < layout.end and layout.columns[d_entry] == j:
+            _add_term(layout, values, d_entry, 1.0, y[layout.rows[d_entry]], reduced_costs, size)
+            d_entry += 1
+        if with_costs:
+            _load_entry(layout, values, layout.d + j, d_j)
+            for s in range(len(objectives)):
+                objectives[s] -= 0.5 * y_j[s] * reduced_costs[s]
+                reduced_costs[s] += d_j[s]
+                size[s] += abs(d_j[s])
+        while w_entry < layout.D and layout.columns[w_entry] == j:
+            _add_term(layout, values, w_entry, -1.0, z[layout.rows[w_entry]], reduced_costs, size)
+            w_entry += 1
+        _load_entry(layout, values, layout.y_lower + j, y_lower)
+        _load_entry(layout, values, layout.y_upper + j, y_upper)
+        for s in range(len(objectives)):
+            reduced_cost = reduced_costs[s]
+            value = y_j[s]
+            lower, upper = y_lower[s], y_upper[s]
+            bound = lower if reduced_cost > 0 else upper
+            allowed = zero_cost * (size[s] if size[s] < cap else cap) + rounding * size[s]
+            ignored = (abs(reduced_cost) <= allowed) & (abs(bound - value) > far_bound * (1 + abs(value)))
+            objectives[s] += reduced_cost * (value if ignored else bound)
 
 
 @kernel
-def primal_values(
-    layout: Layout,
+def primal_objectives(
+    layout: StageLayout,
     values: Floats,
     row_lower: Floats,
     row_upper: Floats,
@@ -155,58 +198,70 @@ def primal_values(
     z: Floats,
     tolerance: float,
     activity: Floats,
-    sizes: Floats,
+    term_sizes: Floats,
     scratch: Floats,
-    upper: Floats,
+    objectives: Floats,
 ) -> None:
-    """The cost of y, +∞ if it is infeasible. y is first moved within its bounds.
+    """Move y within its bounds, and write its cost into `objectives`, or +∞ where it violates a row.
 
-    A row breached within the tolerance is charged for at its multiplier.
+    A violation within the tolerance is accepted, and charged for at the row's multiplier.
     """
-    half, unused, low, high = scratch[0], scratch[1], scratch[2], scratch[3]
+    unit_cost = scratch[0]  # dⱼ + ½(Dy)ⱼ
+    unused_sizes = scratch[1]
+    y_lower, y_upper = scratch[2], scratch[3]
     for j in range(layout.n):
-        level = y[j]
-        _load(layout, values, layout.y_lower + j, low)
-        _load(layout, values, layout.y_upper + j, high)
-        for s in range(len(upper)):
-            at, under, over = level[s], low[s], high[s]
-            level[s] = under if at < under else over if at > over else at
-    _load(layout, values, layout.constant, upper)
-    q = layout.D
+        y_j = y[j]
+        _load_entry(layout, values, layout.y_lower + j, y_lower)
+        _load_entry(layout, values, layout.y_upper + j, y_upper)
+        for s in range(len(objectives)):
+            value = y_j[s]
+            lower, upper = y_lower[s], y_upper[s]
+            capped = upper if value > upper else value
+            y_j[s] = lower if value < lower else capped
+
+    _load_entry(layout, values, layout.constant, objectives)
+    d_entry = layout.D
     for j in range(layout.n):
-        level = y[j]
-        _load(layout, values, layout.d + j, half)
-        while q < layout.end and layout.columns[q] == j:
-            _add_term(layout, values, q, 0.5, y[layout.rows[q]], half, unused)
-            q += 1
-        for s in range(len(upper)):
-            upper[s] += half[s] * level[s]
-    row_activity(layout, values, y, activity, sizes)
+        y_j = y[j]
+        _load_entry(layout, values, layout.d + j, unit_cost)
+        while d_entry < layout.end and layout.columns[d_entry] == j:
+            _add_term(layout, values, d_entry, 0.5, y[layout.rows[d_entry]], unit_cost, unused_sizes)
+            d_entry += 1
+        for s in range(len(objectives)):
+            objectives[s] += unit_cost[s] * y_j[s]
+
+    row_activity(layout, values, y, activity, term_sizes)
     for i in range(layout.m):
-        level, size, multiplier, below, above = activity[i], sizes[i], z[i], row_lower[i], row_upper[i]
-        for s in range(len(upper)):
-            short, excess = below[s] - level[s], level[s] - above[s]
-            breach = short if short > excess else excess
-            charge = abs(multiplier[s]) * (breach if breach > 0 else 0.0)
-            upper[s] += charge if breach <= tolerance * (1 + size[s]) else np.inf
+        activity_i = activity[i]
+        size = term_sizes[i]
+        z_i = z[i]
+        lower_i, upper_i = row_lower[i], row_upper[i]
+        for s in range(len(objectives)):
+            shortage = lower_i[s] - activity_i[s]
+            excess = activity_i[s] - upper_i[s]
+            violation = shortage if shortage > excess else excess
+            charge = abs(z_i[s]) * (violation if violation > 0 else 0.0)
+            objectives[s] += charge if violation <= tolerance * (1 + size[s]) else np.inf
 
 
 @kernel
-def add_slopes(
-    layout: Layout, values: Floats, z: Floats, weights: Floats, edges: Ints, slopes: Floats
+def add_cut_slopes(
+    layout: StageLayout, values: Floats, z: Floats, weights: Floats, edges: Ints, slopes: Floats
 ) -> None:
-    """slopes[g] −= Σ weight × T'z over scenarios edges[g] … edges[g + 1] − 1."""
+    """Add to slopes[g] the sum of −weight × T'z over the scenarios edges[g] … edges[g + 1] − 1."""
     for g in range(len(edges) - 1):
         start, stop = edges[g], edges[g + 1]
         weight = weights[start:stop]
         for entry in range(layout.T, layout.W):
-            multiplier, slot, total = z[layout.rows[entry], start:stop], layout.slots[entry], 0.0
-            if slot < 0:
+            z_i = z[layout.rows[entry], start:stop]
+            value_row = layout.value_rows[entry]
+            total = 0.0
+            if value_row < 0:
                 for s in range(len(weight)):
-                    total += weight[s] * multiplier[s]
+                    total += weight[s] * z_i[s]
                 total *= layout.base[entry]
             else:
-                row = values[slot, start:stop]
+                random = values[value_row, start:stop]
                 for s in range(len(weight)):
-                    total += weight[s] * multiplier[s] * row[s]
+                    total += weight[s] * z_i[s] * random[s]
             slopes[g, layout.columns[entry]] -= total

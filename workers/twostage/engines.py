@@ -1,4 +1,8 @@
-"""The solvers that a batch goes to first. Their answers are claims, checked afterwards."""
+"""Chooses the engine, which is the solver that a batch of second-stage problems goes to first.
+
+Small problems go to compiled kernels. The engines for large ones, which are here, wrap HiGHS and PIQP.
+No engine is trusted: `subproblems` checks what it reports.
+"""
 
 from dataclasses import replace
 from typing import Protocol
@@ -9,25 +13,42 @@ from scenarist.problems.core.program import Program
 from scenarist.problems.twostage.model import SecondStage
 from scenarist.workers.solvers.highs import HighsModel
 from scenarist.workers.solvers.interior import PiqpModel
-from scenarist.workers.twostage.batch import INFEASIBLE, OPTIMAL, Answers, Batch, Request, Starts
-from scenarist.workers.twostage.quadratic_engine import ActiveSetEngine
+from scenarist.workers.twostage.active_set_engine import ActiveSetEngine
+from scenarist.workers.twostage.batch import (
+    INFEASIBLE,
+    OPTIMAL,
+    Batch,
+    BatchRequest,
+    UncheckedSolutions,
+    WarmStarts,
+)
 from scenarist.workers.twostage.simplex_engine import SimplexEngine
 
-LARGEST_SHARED_QP, LARGEST_VARYING_QP = 400, 100  # rows plus variables
-LARGEST_KERNEL_LP = 2000  # rows; beyond, HiGHS exploits sparsity better
+LARGEST_KERNEL_LP = 2000  # rows; beyond that, HiGHS exploits sparsity better
+LARGEST_SHARED_QP = 400  # rows plus variables for the kernel, if all scenarios share D and W
+LARGEST_VARYING_QP = 100  # the same if they do not, so that each needs a factorisation
+
+# A batch for HiGHS or PIQP has at most so many scenarios, and so many entries of data in all.
+HIGHS_BATCH_SCENARIOS, HIGHS_BATCH_ENTRIES = 512, 2**18
+PIQP_BATCH_SCENARIOS, PIQP_BATCH_ENTRIES = 64, 2**16
+PIQP_GAP_SHARE = 0.5  # of the allowed error ε, at which PIQP is told to stop
 
 
 class Engine(Protocol):
-    compiled: bool
-    longest_batch: int  # limits and Ctrl-C are noticed between batches
+    """A solver for batches of one second stage's problems."""
 
-    def new_starts(self, size: int) -> Starts: ...
+    compiled: bool  # whether it has kernels to compile
+    longest_batch: int  # in scenarios; time limits and Ctrl-C are noticed only between batches
 
-    def solve(self, batch: Batch, starts: Starts, request: Request) -> Answers:
-        """Updates `starts`."""
+    def new_warm_starts(self, size: int) -> WarmStarts:
+        """Return warm starts for this many scenarios, of which none has been solved."""
+
+    def solve(self, batch: Batch, warm_starts: WarmStarts, request: BatchRequest) -> UncheckedSolutions:
+        """Solve each scenario from its warm start, and update that in place."""
 
 
 def choose_engine(stage: SecondStage) -> Engine:
+    """Return the engine that suits a second stage's kind and size."""
     if not stage.quadratic:
         return SimplexEngine(stage) if stage.m <= LARGEST_KERNEL_LP else HighsEngine(stage)
     largest = LARGEST_VARYING_QP if stage.is_random("D", "W") else LARGEST_SHARED_QP
@@ -35,20 +56,21 @@ def choose_engine(stage: SecondStage) -> Engine:
 
 
 class _ScenarioPrograms:
-    """One Program per scenario, with the matrices shared where they are not random."""
+    """Makes a `Program` of any scenario of a batch. Matrices that are not random are shared by all."""
 
     def __init__(self, stage: SecondStage) -> None:
-        self.stage = stage
-        self.template = stage.program(stage.base[stage.positions], np.zeros(stage.n_first))
+        self._stage = stage
+        self._template = stage.program(stage.base[stage.positions], np.zeros(stage.n_first))
 
-    def at(self, batch: Batch, s: int) -> Program:
-        stage = self.stage
+    def of(self, batch: Batch, s: int) -> Program:
+        """Return the program of the batch's scenario s."""
+        stage = self._stage
         data = stage.data(batch.values[:, s])
         return replace(
-            self.template,
+            self._template,
             cost=data[stage.spans["d"]],
-            hessian=stage.matrix("D", data) if stage.is_random("D") else self.template.hessian,
-            matrix=stage.matrix("W", data) if stage.is_random("W") else self.template.matrix,
+            hessian=stage.matrix("D", data) if stage.is_random("D") else self._template.hessian,
+            matrix=stage.matrix("W", data) if stage.is_random("W") else self._template.matrix,
             row_lower=batch.row_lower[:, s].copy(),
             row_upper=batch.row_upper[:, s].copy(),
             lower=data[stage.spans["y_lower"]],
@@ -57,70 +79,85 @@ class _ScenarioPrograms:
 
 
 class HighsEngine:
-    """The dual simplex method from each scenario's last basis."""
+    """Solves large LPs by the dual simplex method of HiGHS, from each scenario's last basis."""
 
     compiled = False
 
     def __init__(self, stage: SecondStage) -> None:
-        self._stage, self._programs = stage, _ScenarioPrograms(stage)
-        self.longest_batch = max(1, min(512, 2**18 // len(stage.base)))
+        self._stage = stage
+        self._programs = _ScenarioPrograms(stage)
+        self._matrix_varies = stage.is_random("W")
+        self._columns_vary = stage.is_random("d", "y_lower", "y_upper")
+        self._all_rows = np.arange(stage.m, dtype=np.int32)
+        self._all_columns = np.arange(stage.n, dtype=np.int32)
+        self.longest_batch = max(1, min(HIGHS_BATCH_SCENARIOS, HIGHS_BATCH_ENTRIES // len(stage.base)))
 
-    def new_starts(self, size: int) -> Starts:
+    def new_warm_starts(self, size: int) -> WarmStarts:
+        """Return an empty place for each scenario's basis."""
         return np.full(size, None)
 
-    def solve(self, batch: Batch, starts: Starts, request: Request) -> Answers:
-        stage = self._stage
-        answers = Answers.blank(stage.n, stage.m, batch.size)
-        # A new model per batch: no hidden solver state can make an answer depend on the pool.
-        tolerance = float(np.median(request.allowed(1).max(axis=0)))
+    def solve(self, batch: Batch, warm_starts: WarmStarts, request: BatchRequest) -> UncheckedSolutions:
+        """Solve each scenario from its basis, and update that in place."""
+        solutions = UncheckedSolutions.blank(self._stage.n, self._stage.m, batch.size)
+        tolerance = float(np.median(request.allowed_violations(1).max(axis=0)))
+        # The model is new for each batch, so that no hidden state can make a solution depend on the pool.
         model = HighsModel(
-            self._programs.at(batch, 0), presolve="off", primal_feasibility_tolerance=tolerance
+            self._programs.of(batch, 0), presolve="off", primal_feasibility_tolerance=tolerance
         )
-        highs, rows, columns = (
-            model.highs,
-            np.arange(stage.m, dtype=np.int32),
-            np.arange(stage.n, dtype=np.int32),
-        )
+        highs = model.highs
         row_lower, row_upper = batch.row_lower.T.copy(), batch.row_upper.T.copy()
-        new_matrix, new_columns = stage.is_random("W"), stage.is_random("d", "y_lower", "y_upper")
         for s in range(batch.size):
-            if new_matrix:
-                model.load(self._programs.at(batch, s))
+            basis = warm_starts[s]
+            if self._matrix_varies:
+                model.load(self._programs.of(batch, s))
+                if basis is None and s > 0:  # loading has discarded the previous scenario's basis
+                    basis = warm_starts[s - 1]
             else:
-                highs.changeRowsBounds(stage.m, rows, row_lower[s], row_upper[s])
-                if new_columns:
-                    program = self._programs.at(batch, s)
-                    highs.changeColsCost(stage.n, columns, program.cost)
+                highs.changeRowsBounds(self._stage.m, self._all_rows, row_lower[s], row_upper[s])
+                if self._columns_vary:
+                    program = self._programs.of(batch, s)
+                    highs.changeColsCost(self._stage.n, self._all_columns, program.cost)
                     model.set_bounds(program.lower, program.upper)
-            basis = starts[s - 1] if starts[s] is None and s and new_matrix else starts[s]
             if basis is not None:
                 highs.setBasis(basis)
+
             outcome = model.run()
-            answers.work += max(highs.getInfoValue("simplex_iteration_count")[1], 0)
+            solutions.work += max(highs.getInfoValue("simplex_iteration_count")[1], 0)
             if outcome == "optimal":
-                found = highs.getSolution()
-                answers.status[s], answers.y[:, s], answers.z[:, s] = OPTIMAL, found.col_value, found.row_dual
-                starts[s] = highs.getBasis()
+                solution = highs.getSolution()
+                solutions.status[s] = OPTIMAL
+                solutions.y[:, s] = solution.col_value
+                solutions.z[:, s] = solution.row_dual
+                warm_starts[s] = highs.getBasis()
             elif outcome == "infeasible" and highs.getDualRayExist()[1]:
-                answers.status[s], answers.z[:, s] = INFEASIBLE, highs.getDualRay()[2]
-        return answers
+                solutions.status[s] = INFEASIBLE
+                solutions.z[:, s] = highs.getDualRay()[2]
+        return solutions
 
 
 class SparseQpEngine:
+    """Solves large QPs by the interior-point method of PIQP, which reuses its symbolic factorisation."""
+
     compiled = False
 
     def __init__(self, stage: SecondStage) -> None:
-        self._stage, self._programs = stage, _ScenarioPrograms(stage)
-        self.longest_batch = max(1, min(64, 2**16 // len(stage.base)))
+        self._stage = stage
+        self._programs = _ScenarioPrograms(stage)
+        self.longest_batch = max(1, min(PIQP_BATCH_SCENARIOS, PIQP_BATCH_ENTRIES // len(stage.base)))
 
-    def new_starts(self, size: int) -> Starts:
+    def new_warm_starts(self, size: int) -> WarmStarts:
+        """Return an array with no columns, since this method takes no warm starts."""
         return np.zeros((size, 0))
 
-    def solve(self, batch: Batch, starts: Starts, request: Request) -> Answers:
-        answers, model = Answers.blank(self._stage.n, self._stage.m, batch.size), PiqpModel()
+    def solve(self, batch: Batch, warm_starts: WarmStarts, request: BatchRequest) -> UncheckedSolutions:
+        """Solve each scenario to a duality gap within the request's ε."""
+        solutions = UncheckedSolutions.blank(self._stage.n, self._stage.m, batch.size)
+        model = PiqpModel()
         for s in range(batch.size):
-            found = model.solve(self._programs.at(batch, s), gap=0.5 * request.epsilon)
-            answers.work += found.work
-            if found.outcome == "optimal":
-                answers.status[s], answers.y[:, s], answers.z[:, s] = OPTIMAL, found.x, found.z
-        return answers
+            solution = model.solve(self._programs.of(batch, s), gap=PIQP_GAP_SHARE * request.epsilon)
+            solutions.work += solution.work
+            if solution.outcome == "optimal":
+                solutions.status[s] = OPTIMAL
+                solutions.y[:, s] = solution.x
+                solutions.z[:, s] = solution.z
+        return solutions

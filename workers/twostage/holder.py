@@ -1,11 +1,10 @@
-"""What every shard of second-stage problems does: hold a run of chunks, and make their scenarios."""
+"""The base class of the shards that solve second-stage problems."""
 
 import math
 from copy import copy
 from dataclasses import replace
-from functools import cached_property
 from itertools import pairwise
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -14,79 +13,115 @@ from scenarist.problems.core.errors import InputError
 from scenarist.problems.twostage.convexity import check_scenario_hessians
 from scenarist.problems.twostage.model import Model
 from scenarist.problems.uncertainty.scenarios import Table
-from scenarist.workers.twostage.batch import INFEASIBLE, Answers, Request, Starts
+from scenarist.workers.twostage.batch import BatchRequest, WarmStarts
 from scenarist.workers.twostage.partition import Partition
 from scenarist.workers.twostage.subproblems import Solved, Subproblems, subproblems_of
 
-NUMBERS_PER_BATCH = 2**17
+NUMBERS_PER_BATCH = 2**17  # limits the scenarios in a batch times the numbers that each needs
+
+
+class _MeanScenarioStart(NamedTuple):
+    """The optimal basis or active set of the mean scenario, and the x at which it was found."""
+
+    x: Floats
+    warm_starts: WarmStarts  # of that one scenario
 
 
 class ScenarioHolder:
-    disposable: ClassVar[bool] = True
+    """Holds consecutive chunks of scenarios, generates their data in batches, and solves them from cold."""
+
+    disposable: ClassVar[bool] = True  # its state is only a cache
 
     def __init__(self, model: Model, partition: Partition, chunks: range, mean: Floats) -> None:
         """`mean` is the mean ξ of all scenarios, whose solution is every batch's first warm start."""
-        self._model, self._partition, self._mean = model, partition, mean
-        self._seeded: tuple[Floats, Starts] | None = None
-        self._hold(chunks)
-
-    def _hold(self, chunks: range) -> None:
-        self._numbers, self._edges = chunks, self._partition.chunks[chunks.start : chunks.stop + 1].tolist()
-        own = self._model.scenarios.restricted(self._edges[0], self._edges[-1])
-        self._model = replace(self._model, scenarios=own)
+        self._partition = partition
+        self._mean = mean
+        self._chunk_numbers = chunks
+        self._edges = partition.edges_of(chunks)
+        self._model = _restricted(model, self._edges)
+        self._mean_start: _MeanScenarioStart | None = None
+        self._cached_subproblems: Subproblems | None = None  # made on the worker that needs it
 
     def split(self, parts: int) -> list[Self]:
-        """Shards of consecutive chunks."""
+        """Return at most `parts` shards of consecutive chunks, which together answer as this one would."""
         shards = []
-        for start, stop in pairwise(even_edges(len(self._numbers), parts).tolist()):
-            shards.append(copy(self))
-            vars(shards[-1]).pop("_subproblems", None)
-            shards[-1]._hold(self._numbers[start:stop])
+        for start, stop in pairwise(even_edges(len(self._chunk_numbers), parts).tolist()):
+            shard = copy(self)
+            shard.restrict_to(self._chunk_numbers[start:stop])
+            shards.append(shard)
         return shards
 
-    @cached_property
+    def restrict_to(self, chunks: range) -> None:
+        """Keep only these chunks, and drop the solver, so that the shard is small enough to ship."""
+        self._chunk_numbers = chunks
+        self._edges = self._partition.edges_of(chunks)
+        self._model = _restricted(self._model, self._edges)
+        self._cached_subproblems = None
+
+    @property
     def _subproblems(self) -> Subproblems:
-        return subproblems_of(self._model.second)
+        """The solver of the second-stage problems."""
+        if self._cached_subproblems is None:
+            self._cached_subproblems = subproblems_of(self._model.second)
+        return self._cached_subproblems
 
     def _batches(self, start: int, stop: int) -> list[tuple[int, int]]:
-        """A chunk, cut into runs short enough to solve at once."""
+        """Cut the scenarios start … stop − 1 into batches, and return the start and stop of each."""
         stage = self._model.second
-        width = stage.n + stage.m + len(stage.positions) // 4
-        longest = max(1, min(self._subproblems.engine.longest_batch, NUMBERS_PER_BATCH // width))
-        return list(pairwise((start + even_edges(stop - start, -((start - stop) // longest))).tolist()))
+        numbers_per_scenario = stage.n + stage.m + len(stage.positions) // 4
+        longest = min(self._subproblems.engine.longest_batch, NUMBERS_PER_BATCH // numbers_per_scenario)
+        count = math.ceil((stop - start) / max(1, longest))
+        return list(pairwise((start + even_edges(stop - start, count)).tolist()))
 
     def _realise(self, xi: Floats, start: int, check: bool = True) -> Floats:
-        stage, scenarios = self._model.second, self._model.scenarios
+        """Return the random entries of the data for these ξ, of which the first is scenario `start`.
+
+        With `check`, raise an error if a scenario holds NaN or is not convex.
+        """
+        stage = self._model.second
+        scenarios = self._model.scenarios
         values = np.ascontiguousarray(stage.realise(xi))
         if check:
-            for s in np.flatnonzero(np.isnan(values).any(axis=0)):
-                raise InputError(f"{scenarios.label(start + int(s))} holds NaN")
+            with_nan = np.flatnonzero(np.isnan(values).any(axis=0))
+            if len(with_nan):
+                raise InputError(f"{scenarios.label(start + int(with_nan[0]))} holds NaN")
             if stage.is_random("D") and not isinstance(scenarios, Table):
                 check_scenario_hessians("D", stage, values, lambda s: scenarios.label(start + s))
         return values
 
     def _solve_once(self, values: Floats, x: Floats, every_ray: bool, deadline: float = math.inf) -> Solved:
-        """From cold. A scenario whose own bounds cross is INFEASIBLE, with no ray and an infinite breach."""
-        subproblems, stage, size = self._subproblems, self._model.second, values.shape[1]
-        request = Request(cold=True, every_ray=every_ray)
-        if not len(crossed := subproblems.contradictory(values)):
-            return subproblems.solve(values, x, self._cold_starts(size, x), request, deadline)
-        blank, (lower, upper) = Answers.blank(stage.n, stage.m, size), np.full((2, size), np.inf)
-        solved = Solved(np.full(size, INFEASIBLE, np.int8), blank.y, blank.z, lower, upper, 0, None)
-        if len(rest := np.setdiff1d(np.arange(size), crossed)):
-            solved.put(rest, self._solve_once(values.take(rest, axis=1), x, every_ray, deadline))
+        """Solve a batch from cold, and keep no warm starts. `every_ray` is as in `BatchRequest`.
+
+        A scenario whose bounds cross is INFEASIBLE, with no ray and an infinite violation.
+        """
+        size = values.shape[1]
+        crossed = self._subproblems.with_crossed_bounds(values)
+        if not len(crossed):
+            request = BatchRequest(cold=True, every_ray=every_ray)
+            return self._subproblems.solve(values, x, self._first_warm_starts(size, x), request, deadline)
+        solved = Solved.infeasible(self._model.second, size)
+        others = np.setdiff1d(np.arange(size), crossed)
+        if len(others):
+            solved.put(others, self._solve_once(values.take(others, axis=1), x, every_ray, deadline))
         return solved
 
-    def _cold_starts(self, size: int, x: Floats) -> Starts:
+    def _first_warm_starts(self, size: int, x: Floats) -> WarmStarts:
+        """Return warm starts for a new batch. Only the first is set, to the mean scenario's solution at x."""
+        warm_starts = self._subproblems.engine.new_warm_starts(size)
+        if warm_starts.size:  # an interior-point engine keeps none
+            if self._mean_start is None or not np.array_equal(self._mean_start.x, x):
+                self._mean_start = self._solve_mean_scenario(x)
+            warm_starts[0] = self._mean_start.warm_starts[0]
+        return warm_starts
+
+    def _solve_mean_scenario(self, x: Floats) -> _MeanScenarioStart:
         subproblems = self._subproblems
-        starts = subproblems.engine.new_starts(size)
-        if starts.size:  # an interior-point engine keeps none
-            if self._seeded is None or not np.array_equal(self._seeded[0], x):
-                seed, values = (
-                    subproblems.engine.new_starts(1),
-                    self._model.second.realise(self._mean[:, None]),
-                )
-                subproblems.attempt(subproblems.certifier.pose(values, x), seed, Request(cold=True))
-                self._seeded = x, seed
-            starts[0] = self._seeded[1][0]
-        return starts
+        warm_starts = subproblems.engine.new_warm_starts(1)
+        batch = subproblems.certifier.batch_at(self._model.second.realise(self._mean[:, None]), x)
+        subproblems.solve_unchecked(batch, warm_starts, BatchRequest(cold=True))
+        return _MeanScenarioStart(x, warm_starts)
+
+
+def _restricted(model: Model, edges: list[int]) -> Model:
+    """Return the model with only the data of the scenarios between the first edge and the last."""
+    return replace(model, scenarios=model.scenarios.restricted(edges[0], edges[-1]))

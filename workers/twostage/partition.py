@@ -1,4 +1,8 @@
-"""How scenarios are cut into chunks and cut groups. Neither depends on the number of workers."""
+"""How scenarios are divided into chunks and into groups.
+
+A chunk is the least amount of work that a worker takes. A group is a set of scenarios that share one
+optimality cut in each iteration. Neither division depends on the number of workers.
+"""
 
 import math
 from dataclasses import dataclass
@@ -8,51 +12,73 @@ import numpy as np
 from scenarist.problems.core.arrays import Ints, even_edges
 from scenarist.problems.twostage.model import Model, SecondStage
 
-MAX_CHUNKS, MIN_COARSE_CHUNKS = 4096, 32
-COST_PER_CHUNK = 2**19  # a few milliseconds of compiled work
+MIN_CHUNKS, MAX_CHUNKS = 2, 4096
+MIN_COARSE_CHUNKS = 32  # a coarse partition has no fewer, unless the ordinary one has
+COST_PER_CHUNK = 2**19  # in the units of `scenario_cost`; a few milliseconds of compiled work
+
+# The model of a solve's cost, whose unit is one pass over one entry of the data.
+ROWS_PER_PASS = 200  # pivoting adds one pass over the data for every so many rows
+FACTORISATION_SPEED = 100  # a dense factorisation of order n costs n³ divided by this
+LARGEST_DENSE_ORDER = 300  # a larger factorisation is charged as one of this order
 
 
 @dataclass(frozen=True)
 class Partition:
-    """Both arrays hold edges: chunk i is scenarios chunks[i] … chunks[i + 1] − 1."""
+    """The edges of the chunks and of the groups. Chunk i is the scenarios chunks[i] … chunks[i + 1] − 1."""
 
     chunks: Ints
     groups: Ints
 
     @classmethod
     def of(cls, model: Model, groups: int) -> "Partition":
+        """Return a partition into at most this many groups, with chunks of a few milliseconds' work."""
         count = len(model.scenarios)
-        return cls(even_edges(count, chunk_count(model)), even_edges(count, groups))
+        return cls(chunks=even_edges(count, chunk_count(model)), groups=even_edges(count, groups))
 
     @classmethod
     def coarse(cls, model: Model, groups: int, length: int) -> "Partition":
-        """For a single pass, which has no warm starts but its neighbours: chunks of about this length."""
+        """Return a partition whose chunks have about `length` scenarios.
+
+        That suits a single pass, in which a scenario's only warm starts come from others of its chunk.
+        """
         count = len(model.scenarios)
-        chunks = min(chunk_count(model), max(1 << (count // length).bit_length() >> 1, MIN_COARSE_CHUNKS))
-        return cls(even_edges(count, chunks), even_edges(count, groups))
+        power_of_two = 2 ** (count // length).bit_length() // 2  # count / length, rounded down to one
+        chunks = min(chunk_count(model), max(power_of_two, MIN_COARSE_CHUNKS))
+        return cls(chunks=even_edges(count, chunks), groups=even_edges(count, groups))
+
+    def edges_of(self, chunks: range) -> list[int]:
+        """Return the edges of some consecutive chunks."""
+        edges: list[int] = self.chunks[chunks.start : chunks.stop + 1].tolist()
+        return edges
 
     def groups_of(self, start: int, stop: int) -> range:
-        """The groups that scenarios start … stop − 1 fall in."""
+        """Return the groups in which the scenarios start … stop − 1 fall."""
         first, last = np.searchsorted(self.groups, [start, stop - 1], "right") - 1
         return range(first, last + 1)
 
     def cut(self, start: int, stop: int) -> tuple[range, Ints]:
-        """Those groups, and their edges within that run."""
+        """Return the groups of the scenarios start … stop − 1, and their edges, counted from `start`."""
         groups = self.groups_of(start, stop)
-        return groups, np.clip(self.groups[groups.start : groups.stop + 1], start, stop) - start
+        edges = np.clip(self.groups[groups.start : groups.stop + 1], start, stop)
+        return groups, edges - start
 
 
 def scenario_cost(stage: SecondStage) -> float:
-    """A rough measure of one solve: the entries, weighted for pivots or for a dense factorisation."""
-    factorisation = min(stage.n, 300) ** 3 / 100 if stage.quadratic else 0
-    return len(stage.base) * (1 + stage.m / 200) + factorisation
+    """Return a rough cost of solving one scenario: its entries, weighted for pivots, and a factorisation."""
+    factorisation = min(stage.n, LARGEST_DENSE_ORDER) ** 3 / FACTORISATION_SPEED if stage.quadratic else 0
+    return len(stage.base) * (1 + stage.m / ROWS_PER_PASS) + factorisation
 
 
 def round_cost(model: Model) -> float:
+    """Return a rough cost of one round, in which every scenario is solved once."""
     return len(model.scenarios) * scenario_cost(model.second)
 
 
 def chunk_count(model: Model) -> int:
-    """A power of two, so that chunks divide evenly among the usual numbers of workers and groups."""
-    wanted = min(max(round_cost(model) / COST_PER_CHUNK, 2), MAX_CHUNKS)
+    """Return the number of chunks.
+
+    It is a power of two if there are scenarios enough, so that chunks divide evenly among the usual numbers
+    of workers and groups.
+    """
+    wanted = min(max(round_cost(model) / COST_PER_CHUNK, MIN_CHUNKS), MAX_CHUNKS)
     return min(1 << round(math.log2(wanted)), len(model.scenarios))

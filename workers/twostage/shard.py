@@ -1,198 +1,271 @@
-"""A worker's share of the scenarios. It answers a first-stage point with cuts."""
+"""A worker's share of the scenarios in the L-shaped method. It answers a first-stage point with cuts."""
 
 import math
 import time
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from itertools import pairwise
-from typing import Self
+from typing import NamedTuple
 
 import numpy as np
 
 from scenarist.problems.core.arrays import Floats, Ints
+from scenarist.problems.twostage.model import Model
 from scenarist.workers.core.cache_budget import reserve_cache
-from scenarist.workers.twostage.batch import FAILED, OPTIMAL, UNBOUNDED, Request, Starts
+from scenarist.workers.twostage.batch import FAILED, OPTIMAL, UNBOUNDED, BatchRequest, WarmStarts
 from scenarist.workers.twostage.feasibility import FeasibilityCut, deepest, feasibility_cuts
 from scenarist.workers.twostage.holder import ScenarioHolder
+from scenarist.workers.twostage.partition import Partition
 from scenarist.workers.twostage.recession import recession_scenarios, recession_stage
 from scenarist.workers.twostage.subproblems import Solved, Subproblems
 
-LARGEST_CURVATURE = 200  # first-stage variables; each reply carries the square of this
-CURVATURE_CHUNKS = 64  # about how many replies carry one
+LARGEST_HESSIAN = 200  # first-stage variables; a reply with a Hessian carries the square of this
+HESSIAN_CHUNKS = 64  # about how many replies carry a Hessian
+# The Hessian is estimated from one scenario in so many, but from no fewer and no more than these.
+HESSIAN_SAMPLE_RATIO = 16
+MIN_HESSIAN_SAMPLE, MAX_HESSIAN_SAMPLE = 128, 4096
+GOLDEN_RATIO_STEP = 0.6180339887498949  # its multiples, modulo one, line up with no factor's period
 
 
 @dataclass
 class ChunkReply:
-    """Probability-weighted sums for the groups that a chunk touches, from `first_group` on.
+    """What one chunk of scenarios adds to the cuts and to the expected recourse cost at x.
 
-    A group with an unsolved scenario has lower = −∞.
+    `lower` and `slopes` are probability-weighted sums, with a row for each group that the chunk touches.
     """
 
     chunk: int
     first_group: int
-    lower: Floats
+    lower: Floats  # the values of the cuts at x; −∞ for a group with an unsolved scenario
     slopes: Floats
-    upper: float = 0.0
-    curvature: Floats | None = None  # summed over a few scenarios ...
-    curvature_weight: float = 0.0  # ... of this total probability
+    upper: float = 0.0  # the weighted sum of the scenarios' certified costs
+    hessian: Floats | None = None  # a weighted sum over a few of the scenarios
+    hessian_weight: float = 0.0  # the total probability of those
     feasibility_cuts: list[FeasibilityCut] = field(default_factory=list)
     unbounded: int | None = None  # a scenario whose cost has no lower bound
     failed: int | None = None  # a scenario that no solver could solve
     solves: int = 0
     work: int = 0
-    fallbacks: int = 0
+    fallbacks: int = 0  # the solves that went to a general solver
+
+
+class _BatchData(NamedTuple):
+    """The data of a batch's scenarios."""
+
+    values: Floats  # the random entries, with a column for each scenario
+    probabilities: Floats
+    crossed: Ints  # the scenarios whose bounds cross, counted from the start of the batch
 
 
 @dataclass
-class _Run:
-    """One batch of a chunk, with what is kept between rounds."""
+class _BatchState:
+    """The scenarios start … stop − 1, with what is kept of them between rounds."""
 
     start: int
     stop: int
-    starts: Starts | None = None
-    data: tuple[Floats, Floats] | None = None
-    contradictory: Ints | None = None
+    warm_starts: WarmStarts | None = None
+    cached_data: _BatchData | None = None  # if the cache has room for it
+    crossed: Ints | None = None  # as in `_BatchData`; None until the data have been checked
 
 
 class RecourseShard(ScenarioHolder):
-    def split(self, parts: int) -> list[Self]:
-        """The parts take over their warm starts."""
-        shards = super().split(parts)
-        if "_chunks" in vars(self):
-            for shard in shards:
-                own = (self._chunks[number - self._numbers.start] for number in shard._numbers)
-                shard._chunks = [[replace(run, data=None) for run in runs] for runs in own]
-        return shards
+    """Solves its scenarios at one trial point after another, each from its last solution."""
 
-    @cached_property
-    def _chunks(self) -> list[list[_Run]]:
-        return [[_Run(*run) for run in self._batches(*chunk)] for chunk in pairwise(self._edges)]
+    def __init__(self, model: Model, partition: Partition, chunks: range, mean: Floats) -> None:
+        super().__init__(model, partition, chunks, mean)
+        self._batch_states: list[list[_BatchState]] | None = None  # by chunk; made on first use
+
+    def restrict_to(self, chunks: range) -> None:
+        """Keep only these chunks, with their warm starts but without their cached data."""
+        if self._batch_states is not None:
+            first = chunks.start - self._chunk_numbers.start
+            kept = self._batch_states[first : first + len(chunks)]
+            self._batch_states = [[replace(batch, cached_data=None) for batch in chunk] for chunk in kept]
+        super().restrict_to(chunks)
+
+    @property
+    def _chunks(self) -> list[list[_BatchState]]:
+        """The batches of each chunk."""
+        if self._batch_states is None:
+            self._batch_states = [
+                [_BatchState(start, stop) for start, stop in self._batches(chunk_start, chunk_stop)]
+                for chunk_start, chunk_stop in pairwise(self._edges)
+            ]
+        return self._batch_states
 
     def evaluate(
-        self, x: Floats, epsilon: float, step: int = 1, multiples: bool = True, seconds: float = math.inf
+        self, x: Floats, epsilon: float, stride: int = 1, on_stride: bool = True, seconds: float = math.inf
     ) -> list[ChunkReply] | None:
-        """Solve scenarios to within `epsilon`, in the chunks whose numbers are multiples of `step` or in
-        the others. Returns a reply per chunk, or None if time ran out."""
-        deadline, replies = time.monotonic() + seconds, []
-        for number, runs in zip(self._numbers, self._chunks, strict=True):
-            if (number % step == 0) == multiples:
-                replies.append(self._evaluate_chunk(number, runs, x, epsilon, deadline))
+        """Solve scenarios at x to within `epsilon`. Return a reply for each chunk, or None if time ran out.
+
+        If `on_stride`, the chunks whose numbers are multiples of `stride` are solved, and otherwise the rest.
+        """
+        deadline = time.monotonic() + seconds
+        replies = []
+        for number, batches in zip(self._chunk_numbers, self._chunks, strict=True):
+            if (number % stride == 0) == on_stride:
+                replies.append(self._evaluate_chunk(number, batches, x, epsilon, deadline))
                 if time.monotonic() > deadline:
                     return None
         return replies
 
-    def _evaluate_chunk(
-        self, number: int, runs: list[_Run], x: Floats, epsilon: float, deadline: float
-    ) -> ChunkReply:
-        groups = self._partition.groups_of(runs[0].start, runs[-1].stop)
-        reply = ChunkReply(number, groups.start, np.zeros(len(groups)), np.zeros((len(groups), len(x))))
-        for run in runs:
-            values, probabilities = self._data(run)
-            assert run.contradictory is not None
-            if len(run.contradictory):
-                reply.lower[:], reply.upper = -np.inf, np.inf
-                scenario = run.start + int(run.contradictory[0])
-                reply.feasibility_cuts = [FeasibilityCut.hopeless(self._model, scenario, x)]
-                break
-            cold = run.starts is None
-            if run.starts is None:
-                run.starts = self._cold_starts(run.stop - run.start, x)
-            weights = self._curvature_weights(number, run, probabilities)
-            request = Request(cold, epsilon, curvature_weights=weights)
-            solved = self._subproblems.solve(values, x, run.starts, request, deadline)
-            if time.monotonic() > deadline:
-                break
-            if solved.curvature is not None and weights is not None:
-                reply.curvature = solved.curvature + (0 if reply.curvature is None else reply.curvature)
-                reply.curvature_weight += float(weights.sum())
-            self._add(reply, run, x, values, probabilities, solved)
-        return reply
+    def recession(self, direction: Floats, seconds: float = math.inf) -> list[float] | None:
+        """Return an upper bound on each chunk's part of the expected recourse's recession function.
 
-    def _curvature_weights(self, number: int, run: _Run, probabilities: Floats) -> Floats | None:
-        """The probabilities of a scattered few scenarios, and zero for the rest."""
-        stride = max(1, (len(self._partition.chunks) - 1) // CURVATURE_CHUNKS) | 1
-        if not self._model.smooth or self._model.first.n > LARGEST_CURVATURE or number % stride:
-            return None
-        count = int(self._partition.chunks[-1])
-        share = stride * min(max(count // 16, 128), 4096) / count
-        # Steps of the golden ratio line up with no factor's period.
-        position = np.arange(run.start, run.stop) * 0.6180339887498949
-        return np.where(position - np.floor(position) < share, probabilities, 0.0)
-
-    def growth(self, direction: Floats, seconds: float = math.inf) -> list[float] | None:
-        """Per chunk, an upper bound on the rate at which expected recourse grows far along `direction`."""
-        deadline, stage = time.monotonic() + seconds, self._model.second
-        far = Subproblems(recession_stage(stage))
+        That is the rate at which it grows far along `direction`. Returns None if time ran out.
+        """
+        deadline = time.monotonic() + seconds
+        recession_problems = Subproblems(recession_stage(self._model.second))
         rates = []
-        for runs in self._chunks:
-            rates.append(0.0)
-            for run in runs:
-                values, probabilities = self._data(run)
-                distinct, index = np.unique(
-                    np.vstack([far.stage.realise(recession_scenarios(stage, values)), 0 * probabilities]),
-                    axis=1,
-                    return_inverse=True,
-                )
-                starts = far.engine.new_starts(distinct.shape[1])
-                solved = far.solve(
-                    np.ascontiguousarray(distinct[:-1]), direction, starts, Request(cold=True), deadline
-                )
+        for batches in self._chunks:
+            rate = 0.0
+            for batch in batches:
+                rate += self._batch_recession(recession_problems, self._data_of(batch), direction, deadline)
                 if time.monotonic() > deadline:
                     return None
-                status = solved.status[index]
-                counted = np.where(status == OPTIMAL, solved.upper[index], 0.0)
-                if risk := self._model.risk:  # which is positively homogeneous
-                    threshold = self._model.threshold(direction)
-                    counted = risk.value(np.where(status == OPTIMAL, counted, threshold), threshold)
-                rates[-1] += (
-                    float(probabilities @ counted) if np.isin(status, (OPTIMAL, UNBOUNDED)).all() else np.inf
-                )
+            rates.append(rate)
         return rates
 
-    def _data(self, run: _Run) -> tuple[Floats, Floats]:
-        if run.data is not None:
-            return run.data
-        xi, probabilities = self._model.scenarios.block(run.start, run.stop)
-        data = self._realise(xi, run.start, check=run.contradictory is None), probabilities.copy()
-        if run.contradictory is None:
-            run.contradictory = self._subproblems.contradictory(data[0])
-        if reserve_cache(self, data[0].size + data[1].size):
-            run.data = data
+    def _data_of(self, batch: _BatchState) -> _BatchData:
+        """Return a batch's data, from the cache or made anew. They are checked only the first time."""
+        if batch.cached_data is not None:
+            return batch.cached_data
+        xi, probabilities = self._model.scenarios.block(batch.start, batch.stop)
+        values = self._realise(xi, batch.start, check=batch.crossed is None)
+        if batch.crossed is None:
+            batch.crossed = self._subproblems.with_crossed_bounds(values)
+        data = _BatchData(values, probabilities.copy(), batch.crossed)
+        if reserve_cache(self, values.size + probabilities.size):
+            batch.cached_data = data
         return data
 
-    def _add(
-        self, reply: ChunkReply, run: _Run, x: Floats, values: Floats, probabilities: Floats, solved: Solved
-    ) -> None:
-        reply.solves += run.stop - run.start
-        reply.work += solved.work
-        reply.fallbacks += solved.fallbacks
-        model, certifier, status = self._model, self._subproblems.certifier, solved.status
-        unsolved = np.flatnonzero(status != OPTIMAL)
-        if len(unsolved):
-            cuts = feasibility_cuts(model, certifier, x, run.start, values, solved)
-            reply.feasibility_cuts = deepest(reply.feasibility_cuts + cuts)
-            # A scenario of probability zero must be feasible, but its cost does not count. Nor does pure
-            # CVaR see how low a low cost is.
-            pure = model.risk is not None and model.risk.weight == 1
-            costless = (status == UNBOUNDED) & ((probabilities == 0) | pure)
-            for s in np.flatnonzero((status == UNBOUNDED) & ~costless)[:1].tolist():
-                reply.unbounded = run.start + s if reply.unbounded is None else reply.unbounded
-            for s in np.flatnonzero(status == FAILED)[:1].tolist():
-                reply.failed = run.start + s
-            solved.z[:, unsolved] = 0
-            solved.lower[unsolved] = solved.upper[unsolved] = model.threshold(x) if pure else 0
-            unsolved = unsolved[~costless[unsolved]]
-        weighted = probabilities * model.counted(solved.lower, x)
-        weighted[unsolved] = -np.inf
-        groups, edges = self._partition.cut(run.start, run.stop)
-        touched = slice(groups.start - reply.first_group, groups.stop - reply.first_group)
-        reply.lower[touched] += np.add.reduceat(weighted, edges[:-1])
-        reply.upper += (
-            np.inf if len(unsolved) else float((probabilities * model.counted(solved.upper, x)).sum())
+    def _evaluate_chunk(
+        self, number: int, batches: list[_BatchState], x: Floats, epsilon: float, deadline: float
+    ) -> ChunkReply:
+        """Solve a chunk's batches at x, and return their sums. These are incomplete if time ran out."""
+        groups = self._partition.groups_of(batches[0].start, batches[-1].stop)
+        reply = ChunkReply(
+            chunk=number,
+            first_group=groups.start,
+            lower=np.zeros(len(groups)),
+            slopes=np.zeros((len(groups), len(x))),
         )
-        if model.risk:
-            in_cost, in_threshold = model.risk.rates(solved.lower, model.threshold(x))
-            sums = np.add.reduceat(probabilities * in_threshold, edges[:-1])
-            reply.slopes[touched, -1] += model.threshold_unit * sums
-            probabilities = probabilities * in_cost
-        reply.slopes[touched] += certifier.slopes(values, solved.z, probabilities, edges)
+        for batch in batches:
+            data = self._data_of(batch)
+            if len(data.crossed):
+                scenario = batch.start + int(data.crossed[0])
+                reply.feasibility_cuts = [FeasibilityCut.unsatisfiable(self._model, scenario, x)]
+                reply.lower[:] = -np.inf
+                reply.upper = np.inf
+                break
+            cold = batch.warm_starts is None
+            if batch.warm_starts is None:
+                batch.warm_starts = self._first_warm_starts(batch.stop - batch.start, x)
+            weights = self._hessian_weights(number, batch, data.probabilities)
+            request = BatchRequest(cold=cold, epsilon=epsilon, hessian_weights=weights)
+            solved = self._subproblems.solve(data.values, x, batch.warm_starts, request, deadline)
+            if time.monotonic() > deadline:
+                break
+
+            reply.solves += batch.stop - batch.start
+            reply.work += solved.work
+            reply.fallbacks += solved.fallbacks
+            if solved.curvature is not None and weights is not None:
+                reply.hessian = solved.curvature + (0 if reply.hessian is None else reply.hessian)
+                reply.hessian_weight += float(weights.sum())
+            self._add_cuts(reply, batch, data, x, solved)
+        return reply
+
+    def _hessian_weights(self, chunk: int, batch: _BatchState, probabilities: Floats) -> Floats | None:
+        """Return the probabilities of a scattered few scenarios, with zero for the rest.
+
+        Returns None if this chunk takes no part in the estimate of the Hessian.
+        """
+        chunks = len(self._partition.chunks) - 1
+        stride = max(1, chunks // HESSIAN_CHUNKS) | 1  # rounded up to an odd number
+        if not self._model.smooth or self._model.first.n > LARGEST_HESSIAN or chunk % stride != 0:
+            return None
+        scenarios = int(self._partition.chunks[-1])
+        sample_size = min(max(scenarios // HESSIAN_SAMPLE_RATIO, MIN_HESSIAN_SAMPLE), MAX_HESSIAN_SAMPLE)
+        share = stride * sample_size / scenarios
+        position = np.arange(batch.start, batch.stop) * GOLDEN_RATIO_STEP
+        return np.where(position - np.floor(position) < share, probabilities, 0.0)
+
+    def _add_cuts(
+        self, reply: ChunkReply, batch: _BatchState, data: _BatchData, x: Floats, solved: Solved
+    ) -> None:
+        """Add a solved batch to its chunk's cuts and upper bound."""
+        model = self._model
+        probabilities = data.probabilities
+        unsolved = np.flatnonzero(solved.status != OPTIMAL)
+        if len(unsolved):
+            unsolved = self._report_unsolved(reply, batch, data, x, solved)
+
+        groups, edges = self._partition.cut(batch.start, batch.stop)
+        touched = slice(groups.start - reply.first_group, groups.stop - reply.first_group)
+        weighted_lower = probabilities * model.counted(solved.lower, x)
+        weighted_lower[unsolved] = -np.inf
+        reply.lower[touched] += np.add.reduceat(weighted_lower, edges[:-1])
+        if len(unsolved):
+            reply.upper += np.inf
+        else:
+            reply.upper += float((probabilities * model.counted(solved.upper, x)).sum())
+
+        weights = probabilities
+        if model.risk:  # the chain rule, through the recourse cost and through the threshold of CVaR
+            cost_rates, threshold_rates = model.risk.rates(solved.lower, model.threshold(x))
+            threshold_slopes = np.add.reduceat(probabilities * threshold_rates, edges[:-1])
+            reply.slopes[touched, -1] += model.threshold_unit * threshold_slopes
+            weights = probabilities * cost_rates
+        reply.slopes[touched] += self._subproblems.certifier.cut_slopes(data.values, solved.z, weights, edges)
+
+    def _report_unsolved(
+        self, reply: ChunkReply, batch: _BatchState, data: _BatchData, x: Floats, solved: Solved
+    ) -> Ints:
+        """Put a batch's infeasible, unbounded and failed scenarios in the reply, and give them finite values.
+
+        Returns those of them that leave their group without an optimality cut.
+        """
+        model = self._model
+        status = solved.status
+        cuts = feasibility_cuts(model, self._subproblems.certifier, x, batch.start, data.values, solved)
+        reply.feasibility_cuts = deepest(reply.feasibility_cuts + cuts)
+
+        # A scenario of probability zero must be feasible, but its cost does not count. Nor does pure CVaR
+        # depend on how low a low cost is.
+        is_pure_cvar = model.risk is not None and model.risk.weight == 1
+        harmless = (status == UNBOUNDED) & ((data.probabilities == 0) | is_pure_cvar)
+        unbounded = np.flatnonzero((status == UNBOUNDED) & ~harmless)
+        if len(unbounded) and reply.unbounded is None:
+            reply.unbounded = batch.start + int(unbounded[0])
+        failed = np.flatnonzero(status == FAILED)
+        if len(failed):
+            reply.failed = batch.start + int(failed[0])
+
+        unsolved = status != OPTIMAL
+        placeholder = model.threshold(x) if is_pure_cvar else 0
+        solved.z[:, unsolved] = 0
+        solved.lower[unsolved] = placeholder
+        solved.upper[unsolved] = placeholder
+        return np.flatnonzero(unsolved & ~harmless)
+
+    def _batch_recession(
+        self, recession_problems: Subproblems, data: _BatchData, direction: Floats, deadline: float
+    ) -> float:
+        """Return an upper bound on one batch's part of the recession function along `direction`."""
+        xi = recession_scenarios(self._model.second, data.values)
+        # Scenarios that coincide here are solved once. A row of zeros keeps the array from being empty.
+        padded = np.vstack([recession_problems.stage.realise(xi), 0 * data.probabilities])
+        distinct, index = np.unique(padded, axis=1, return_inverse=True)
+        warm_starts = recession_problems.engine.new_warm_starts(distinct.shape[1])
+        solved = recession_problems.solve(
+            np.ascontiguousarray(distinct[:-1]), direction, warm_starts, BatchRequest(cold=True), deadline
+        )
+        status = solved.status[index]
+        if not np.isin(status, (OPTIMAL, UNBOUNDED)).all():
+            return np.inf
+        rates = np.where(status == OPTIMAL, solved.upper[index], 0.0)
+        risk = self._model.risk
+        if risk:  # it is positively homogeneous, and so applies to rates as it does to costs
+            threshold = self._model.threshold(direction)
+            rates = risk.value(np.where(status == OPTIMAL, rates, threshold), threshold)
+        return float(data.probabilities @ rates)

@@ -1,158 +1,237 @@
-"""Solves a batch of second-stage problems to a certified accuracy."""
+"""Solves a batch of second-stage problems to a certified accuracy.
+
+The batch goes to a fast engine, whose solutions are checked against the data. A scenario that fails the check
+is tried again with more care, and in the end goes to a chain of general solvers.
+"""
 
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
-from numpy.typing import NDArray
 
 from scenarist.problems.core.arrays import Floats, Ints
 from scenarist.problems.twostage.model import SecondStage
 from scenarist.workers.core import tolerances
 from scenarist.workers.solvers.continuous import solve_continuous
-from scenarist.workers.twostage import far_bounds
 from scenarist.workers.twostage.batch import (
     FAILED,
     INFEASIBLE,
     OPTIMAL,
     UNBOUNDED,
-    Answers,
     Batch,
-    Request,
-    Starts,
+    BatchRequest,
+    Statuses,
+    UncheckedSolutions,
+    WarmStarts,
 )
 from scenarist.workers.twostage.certify import Certifier
 from scenarist.workers.twostage.engines import choose_engine
-from scenarist.workers.twostage.repair import Repair
+from scenarist.workers.twostage.huge_bounds import batch_without_huge_bounds, stage_without_huge_bounds
+from scenarist.workers.twostage.repair import FeasibilityRepair
 
-STATUS_OF = {"optimal": OPTIMAL, "infeasible": INFEASIBLE, "unbounded": UNBOUNDED}
-ENOUGH_RAYS = 4  # once the general solver has found this many in a batch, the rest are left unsolved
+STATUS_OF = {"optimal": OPTIMAL, "infeasible": INFEASIBLE, "unbounded": UNBOUNDED}  # by a solver's outcome
+ENOUGH_RAYS = 4  # once general solvers have found this many in a batch, its other failures are left unsolved
 
 
 @dataclass
 class Solved:
-    """Checked answers.
+    """The checked solutions of a batch, with a column of y and z for each scenario.
 
-    OPTIMAL: lower ≤ Q ≤ upper, y is feasible, and z gives a cut of value `lower`.
-    INFEASIBLE: z is a unit ray, and `lower` is the breach it proves.
+    Where the status is OPTIMAL, y is feasible, lower ≤ the recourse cost ≤ upper, and the row multipliers z
+    give a cut whose value is `lower`. Where it is INFEASIBLE, z is a Farkas ray of unit 1-norm, and `lower`
+    is the violation that it proves.
     """
 
-    status: NDArray[np.int8]
+    status: Statuses
     y: Floats
     z: Floats
     lower: Floats
     upper: Floats
-    work: int
-    curvature: Floats | None
-    fallbacks: int = 0
+    work: int  # pivots, changes of active set, or interior-point iterations
+    curvature: Floats | None  # the weighted sum of Hessians in x, if the request asked for it
+    fallbacks: int = 0  # the solves that went to a general solver
 
-    def put(self, index: Ints, other: "Solved") -> None:
-        self.status[index], self.lower[index], self.upper[index] = other.status, other.lower, other.upper
-        self.y[:, index], self.z[:, index] = other.y, other.z
+    @classmethod
+    def infeasible(cls, stage: SecondStage, size: int) -> "Solved":
+        """Return a batch in which each scenario is INFEASIBLE, with no ray and an infinite violation."""
+        return cls(
+            status=np.full(size, INFEASIBLE, np.int8),
+            y=np.zeros((stage.n, size)),
+            z=np.zeros((stage.m, size)),
+            lower=np.full(size, np.inf),
+            upper=np.full(size, np.inf),
+            work=0,
+            curvature=None,
+        )
+
+    def put(self, scenarios: Ints, other: "Solved") -> None:
+        """Replace the solutions of some scenarios by those of another batch, and add its work."""
+        self.status[scenarios] = other.status
+        self.y[:, scenarios] = other.y
+        self.z[:, scenarios] = other.z
+        self.lower[scenarios] = other.lower
+        self.upper[scenarios] = other.upper
         self.work += other.work
 
 
 class Subproblems:
-    def __init__(self, stage: SecondStage) -> None:
-        self.stage, self.certifier = stage, Certifier(stage)
-        self._near = far_bounds.stage_without(stage)
-        self.engine = choose_engine(self._near)
+    """Solves and certifies the problems of one second stage, for any scenarios and any x."""
 
-    def attempt(self, batch: Batch, starts: Starts, request: Request) -> Answers:
-        """The engine's claims, unchecked."""
-        near = far_bounds.batch_without(self.stage, batch, self._near is not self.stage)
-        return self.engine.solve(near, starts, request)
+    def __init__(self, stage: SecondStage) -> None:
+        self.stage = stage
+        self.certifier = Certifier(stage)
+        engine_stage = stage_without_huge_bounds(stage)
+        self._has_fixed_huge_bounds = engine_stage is not stage
+        self.engine = choose_engine(engine_stage)
 
     @cached_property
-    def _repair(self) -> Repair:
-        return Repair(self.stage, self.certifier)
+    def _repair(self) -> FeasibilityRepair:
+        """The means to make nearly feasible solutions feasible. Exact solves by the engine never need it."""
+        return FeasibilityRepair(self.stage, self.certifier)
 
-    def contradictory(self, values: Floats) -> Ints:
-        """Scenarios with a lower bound above its upper bound, which no x can help."""
+    def with_crossed_bounds(self, values: Floats) -> Ints:
+        """Return the scenarios in which a lower bound exceeds its upper bound, so that no x is feasible."""
+        stage = self.stage
         crossed = np.zeros(values.shape[1], bool)
         for lower, upper in (("h_lower", "h_upper"), ("y_lower", "y_upper")):
-            sample = values if self.stage.is_random(lower, upper) else values[:, :1]
-            crossed |= (self.stage.field(lower, sample) > self.stage.field(upper, sample)).any(axis=0)
+            distinct = values if stage.is_random(lower, upper) else values[:, :1]
+            crossed |= (stage.field(lower, distinct) > stage.field(upper, distinct)).any(axis=0)
         return np.flatnonzero(crossed)
 
     def solve(
         self,
         values: Floats,
         x: Floats,
-        starts: Starts,
-        request: Request,
+        warm_starts: WarmStarts,
+        request: BatchRequest,
         deadline: float = math.inf,
     ) -> Solved:
-        """Stop early where the error can be shown to be within the request's ε; solve the rest exactly."""
-        batch, epsilon = self.certifier.pose(values, x), request.epsilon
-        slacks = self._repair.slacks(epsilon) if epsilon else None
-        solved = self._check(batch, self.attempt(batch, starts, replace(request, slacks=slacks)), epsilon)
-        for second_try in [Request()] * bool(epsilon) + [Request(retry=True)]:
-            if len(again := np.flatnonzero(solved.status == FAILED)):
-                part, part_starts = batch.take(again), starts[again]
-                solved.put(again, self._check(part, self.attempt(part, part_starts, second_try), 0.0))
-                starts[again] = part_starts
-        rays, known = 0, dict[bytes, Solved]()  # a sample of a small table repeats its scenarios
-        for s in np.flatnonzero(solved.status == FAILED):
-            key, one = values[:, s].tobytes(), np.array([s])
-            if key not in known and (rays < ENOUGH_RAYS or request.every_ray):
-                known[key] = self._solve_generally(batch.take(one), x, deadline)
-                solved.fallbacks += 1
-                rays += known[key].status[0] == INFEASIBLE
-            if key in known:
-                solved.put(one, known[key])
-                known[key].work = 0
+        """Solve at x the scenarios whose random entries are `values`, and update their warm starts.
+
+        A solve stops early if its error can be shown to be within the request's ε. The others are exact.
+        """
+        batch = self.certifier.batch_at(values, x)
+        epsilon = request.epsilon
+        violations = self._repair.affordable_violations(epsilon) if epsilon else None
+        unchecked = self.solve_unchecked(batch, warm_starts, replace(request, extra_violations=violations))
+        solved = self._check(batch, unchecked, epsilon)
+        if epsilon:
+            self._solve_failures_again(solved, batch, warm_starts, BatchRequest())  # exactly, this time
+        self._solve_failures_again(solved, batch, warm_starts, BatchRequest(retry=True))
+        self._fall_back(solved, batch, x, request.every_ray, deadline)
         return solved
 
-    def _check(
-        self, batch: Batch, answers: Answers, epsilon: float, ray_tolerance: float = tolerances.RAY
-    ) -> Solved:
-        """Claims that the data do not bear out become FAILED."""
-        certifier, status, y, z = self.certifier, answers.status, answers.y, answers.z
-        refuted = np.flatnonzero(status == INFEASIBLE)
-        rays = z.take(refuted, axis=1)
-        lower = certifier.lower(batch, y, z)
-        upper = certifier.upper(batch, y, z)
-        claimed = status == OPTIMAL
-        if epsilon and len(short := np.flatnonzero(claimed & (upper == np.inf))):
-            part = batch.take(short)
-            mended = self._repair.mended(part, y.take(short, axis=1))
-            upper[short] = certifier.upper(part, mended, z.take(short, axis=1))
-            y[:, short] = mended
-        gap = upper - lower
-        status[claimed & ~(np.isfinite(gap) & (gap <= epsilon + tolerances.GAP * (1 + np.abs(lower))))] = (
-            FAILED
-        )
-        if len(refuted):
-            lower[refuted] = certifier.depth(batch.take(refuted), rays, ray_tolerance)
-            z[:, refuted] = rays
-            status[refuted[lower[refuted] <= tolerances.CUT_DEPTH]] = FAILED
-        return Solved(status, y, z, lower, np.maximum(lower, upper), answers.work, answers.curvature)
+    def solve_unchecked(
+        self, batch: Batch, warm_starts: WarmStarts, request: BatchRequest
+    ) -> UncheckedSolutions:
+        """Return what the engine reports for a batch, and update the warm starts."""
+        relaxed = batch_without_huge_bounds(self.stage, batch, self._has_fixed_huge_bounds)
+        return self.engine.solve(relaxed, warm_starts, request)
 
-    def _solve_generally(self, single: Batch, x: Floats, deadline: float) -> Solved:
-        found = solve_continuous(self.stage.program(single.values[:, 0], x), deadline)
-        status = np.array([STATUS_OF.get(found.outcome, FAILED)], np.int8)
-        answers = Answers(status, found.x[:, None].copy(), found.z[:, None].copy(), found.work)
-        # The last resort: any error that can be certified is accepted, and reported.
-        return self._check(single, answers, math.inf, tolerances.DUAL)
+    def _solve_failures_again(
+        self, solved: Solved, batch: Batch, warm_starts: WarmStarts, request: BatchRequest
+    ) -> None:
+        """Give the FAILED scenarios to the engine again, and accept only exact solutions."""
+        failed = np.flatnonzero(solved.status == FAILED)
+        if len(failed):
+            failed_batch = batch.take(failed)
+            failed_starts = warm_starts[failed]
+            unchecked = self.solve_unchecked(failed_batch, failed_starts, request)
+            solved.put(failed, self._check(failed_batch, unchecked, epsilon=0.0))
+            warm_starts[failed] = failed_starts
+
+    def _fall_back(self, solved: Solved, batch: Batch, x: Floats, every_ray: bool, deadline: float) -> None:
+        """Give the FAILED scenarios to general solvers, one at a time."""
+        rays = 0
+        known: dict[bytes, Solved] = {}  # a sample of a small table repeats its scenarios
+        for s in np.flatnonzero(solved.status == FAILED):
+            key = batch.values[:, s].tobytes()
+            scenario = np.array([s])
+            if key not in known:
+                if rays >= ENOUGH_RAYS and not every_ray:
+                    continue
+                known[key] = self._by_general_solver(batch.take(scenario), x, deadline)
+                solved.fallbacks += 1
+                if known[key].status[0] == INFEASIBLE:
+                    rays += 1
+            solved.put(scenario, known[key])
+            known[key].work = 0  # a repeat takes none
+
+    def _by_general_solver(self, single: Batch, x: Floats, deadline: float) -> Solved:
+        """Solve a batch of one scenario. This is the last resort, so any certified error is accepted."""
+        solution = solve_continuous(self.stage.program(single.values[:, 0], x), deadline)
+        unchecked = UncheckedSolutions(
+            status=np.array([STATUS_OF.get(solution.outcome, FAILED)], np.int8),
+            y=solution.x[:, None].copy(),
+            z=solution.z[:, None].copy(),
+            work=solution.work,
+        )
+        return self._check(single, unchecked, epsilon=math.inf, ray_tolerance=tolerances.DUAL)
+
+    def _check(
+        self,
+        batch: Batch,
+        unchecked: UncheckedSolutions,
+        epsilon: float,
+        ray_tolerance: float = tolerances.RAY,
+    ) -> Solved:
+        """Return a solver's solutions with their proven bounds, reusing its arrays.
+
+        A scenario becomes FAILED if its duality gap exceeds `epsilon`, or if its ray proves no infeasibility.
+        """
+        status = unchecked.status
+        y, z = unchecked.y, unchecked.z
+        infeasible = np.flatnonzero(status == INFEASIBLE)
+        rays = z.take(infeasible, axis=1)  # a copy, since the next line changes z
+        lower = self.certifier.lower_bounds(batch, y, z)
+        upper = self.certifier.upper_bounds(batch, y, z)
+
+        optimal = status == OPTIMAL
+        if epsilon:
+            self._repair_solutions(batch, unchecked, upper, np.flatnonzero(optimal & (upper == np.inf)))
+        gap = upper - lower
+        accurate = np.isfinite(gap) & (gap <= epsilon + tolerances.GAP * (1 + np.abs(lower)))
+        status[optimal & ~accurate] = FAILED
+
+        if len(infeasible):
+            lower[infeasible] = self.certifier.proven_violations(batch.take(infeasible), rays, ray_tolerance)
+            z[:, infeasible] = rays
+            unproven = infeasible[lower[infeasible] <= tolerances.CUT_DEPTH]
+            status[unproven] = FAILED
+        upper = np.maximum(lower, upper)
+        return Solved(status, y, z, lower, upper, work=unchecked.work, curvature=unchecked.hessian)
+
+    def _repair_solutions(
+        self, batch: Batch, solutions: UncheckedSolutions, upper: Floats, scenarios: Ints
+    ) -> None:
+        """Repair the y of some scenarios in place, and write their new costs into `upper`."""
+        if len(scenarios):
+            part = batch.take(scenarios)
+            repaired = self._repair.repaired(part, solutions.y.take(scenarios, axis=1))
+            upper[scenarios] = self.certifier.upper_bounds(
+                part, repaired, solutions.z.take(scenarios, axis=1)
+            )
+            solutions.y[:, scenarios] = repaired
 
 
 @lru_cache(maxsize=2)
 def subproblems_of(stage: SecondStage) -> Subproblems:
-    """Shared by the runs on a problem's samples and on the whole, so that it is set up once."""
+    """Return the solver of a stage. It is cached, so that runs on a problem and on its samples share it."""
     return Subproblems(stage)
 
 
 def compile_kernels(stage: SecondStage) -> None:
     """Load or compile every kernel that this stage needs, so that local workers find them in the cache."""
-    subproblems, x = subproblems_of(stage), np.zeros(stage.n_first)
-    certifier, engine = subproblems.certifier, subproblems.engine
-    nothing = certifier.pose(np.empty((len(stage.positions), 0)), x)
-    answers = Answers.blank(stage.n, stage.m, 0)
-    certifier.lower(nothing, answers.y, answers.z)
-    certifier.upper(nothing, answers.y, answers.z)
-    certifier.slopes(nothing.values, answers.z, np.empty(0), np.zeros(1, np.int64))
+    subproblems = subproblems_of(stage)
+    certifier = subproblems.certifier
+    engine = subproblems.engine
+    empty = certifier.batch_at(np.empty((len(stage.positions), 0)), np.zeros(stage.n_first))
+    solutions = UncheckedSolutions.blank(stage.n, stage.m, 0)
+    certifier.lower_bounds(empty, solutions.y, solutions.z)
+    certifier.upper_bounds(empty, solutions.y, solutions.z)
+    certifier.cut_slopes(empty.values, solutions.z, weights=np.empty(0), edges=np.zeros(1, np.int64))
     if engine.compiled:
         for retry in (False, True):
-            engine.solve(nothing, engine.new_starts(1), Request(retry=retry, curvature_weights=np.empty(0)))
+            request = BatchRequest(retry=retry, hessian_weights=np.empty(0))
+            engine.solve(empty, engine.new_warm_starts(1), request)

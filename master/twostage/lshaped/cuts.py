@@ -1,6 +1,7 @@
-"""The optimality cuts: a piecewise-linear lower model of each group's share of the expected recourse."""
+"""The optimality cuts, which form a piecewise-linear lower model of the expected recourse cost."""
 
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,82 +9,124 @@ from scenarist.master.checkpoints.state import Checkpointable
 from scenarist.master.twostage.lshaped.oracle import OracleResult
 from scenarist.problems.core.arrays import Flags, Floats, Ints
 
-RECENT = 3  # rounds for which a cut is offered to the master after it last mattered
-FORGOTTEN = 30  # rounds after which a slack cut is deleted
+# A cut's age is the number of iterations since it was last active in the master problem.
+RECENT_AGE = 3  # up to which the dense master problem includes a cut
+DELETION_AGE = 30  # from which a cut may be deleted
+DELETION_SHARE = 0.25  # of all cuts; deletion waits until more than this many are old enough
+ROUNDING = 1e-13  # a new cut that raises the model by less, relative to its value, adds nothing
+
+
+class CutValues(NamedTuple):
+    """The cutting-plane model at one point."""
+
+    of_cuts: Floats
+    of_groups: Floats  # the value of each group's highest cut, or −∞ if it has none
 
 
 class Cuts(Checkpointable):
+    """The cuts of the multi-cut model.
+
+    Cut k says that group group_of[k] adds at least intercepts[k] + slopes[k]'x to the expected recourse. The
+    model is the sum, over the groups of scenarios, of each group's highest cut.
+    """
+
     STORED = {
         "groups": "groups",
-        "edges": "_edges",
-        "points": "_points",
+        "edges": "_first_oracle_groups",
+        "points": "_recent_points",
         "slopes": "slopes",
         "intercepts": "intercepts",
-        "owners": "owners",
-        "idle": "_idle",
+        "owners": "group_of",
+        "idle": "_ages",
     }
 
     def __init__(self, n: int, groups: int) -> None:
+        """Start with no cuts, for n first-stage variables and this many groups."""
         self.groups = groups
-        self._edges = np.arange(groups)  # the first of the workers' groups in each of ours
-        self._points: deque[Floats] = deque(maxlen=FORGOTTEN)
-        self.slopes, self.intercepts = np.empty((0, n)), np.empty(0)
-        self.owners, self._idle = np.empty((2, 0), np.int64)
+        self.slopes = np.empty((0, n))
+        self.intercepts = np.empty(0)
+        self.group_of = np.empty(0, np.int64)
+        self._ages = np.empty(0, np.int64)
+        # After merging, a group here is a run of the oracle's groups. This holds the first of each run.
+        self._first_oracle_groups = np.arange(groups)
+        self._recent_points: deque[Floats] = deque(maxlen=DELETION_AGE)
 
     def __len__(self) -> int:
-        return len(self.owners)
+        return len(self.group_of)
 
     @property
     def recent(self) -> Flags:
-        return self._idle <= RECENT
+        """A new array that marks the cuts that were active lately."""
+        return self._ages <= RECENT_AGE
 
-    def values_at(self, x: Floats) -> tuple[Floats, Floats]:
-        """Each cut's value at x, and each group's highest."""
-        levels, shares = self.intercepts + self.slopes @ x, np.full(self.groups, -np.inf)
-        np.maximum.at(shares, self.owners, levels)
-        return levels, shares
+    def values_at(self, x: Floats) -> CutValues:
+        """Return each cut's value at x, and each group's highest."""
+        of_cuts = self.intercepts + self.slopes @ x
+        of_groups = np.full(self.groups, -np.inf)
+        np.maximum.at(of_groups, self.group_of, of_cuts)
+        return CutValues(of_cuts, of_groups)
 
-    def highest(self, x: Floats) -> tuple[Ints, Floats]:
-        """Each group's highest cut at x, and every cut's shortfall from its group's highest."""
-        levels, shares = self.values_at(x)
-        shortfalls, best = shares[self.owners] - levels, np.zeros(self.groups, np.int64)
-        tight = np.flatnonzero(shortfalls == 0)
-        np.maximum.at(best, self.owners[tight], tight)
-        return best, shortfalls
+    def model_value(self, x: Floats) -> float:
+        """Return the model's lower bound on the expected recourse at x."""
+        return float(self.values_at(x).of_groups.sum())
 
-    def violations(self, round: OracleResult) -> Floats:
-        """By how much each group's new cut lies above the model at the round's x."""
-        lower = np.add.reduceat(round.lower, self._edges)
-        known = np.isfinite(lower)
-        rise = np.where(known, lower, 0) - self.values_at(round.x)[1]
-        return np.where(known & (rise > 1e-13 * (np.abs(lower) + 1 / self.groups)), rise, 0.0)
+    def highest_at(self, x: Floats) -> tuple[Ints, Floats]:
+        """Return each group's highest cut at x, and each cut's linearisation error.
 
-    def add(self, round: OracleResult) -> int:
-        """Add the round's cuts that raise the model. Returns how many do."""
-        owners = np.flatnonzero(self.violations(round))
-        lower, slopes = (np.add.reduceat(part, self._edges)[owners] for part in (round.lower, round.slopes))
-        self.slopes, self.owners = np.vstack([self.slopes, slopes]), np.append(self.owners, owners)
-        self.intercepts = np.append(self.intercepts, lower - slopes @ round.x)
-        self._idle = np.append(self._idle + 1, 0 * owners)
-        self._points.append(round.x)
-        return len(owners)
+        That error is the amount by which the cut lies below its group's highest. The newest cut wins a tie.
+        """
+        values = self.values_at(x)
+        errors = values.of_groups[self.group_of] - values.of_cuts
+        tight = np.flatnonzero(errors == 0)
+        highest = np.zeros(self.groups, np.int64)
+        np.maximum.at(highest, self.group_of[tight], tight)
+        return highest, errors
+
+    def violations(self, evaluation: OracleResult) -> Floats:
+        """Return by how much each group's new cut lies above the model at its x, or zero if it does not."""
+        values = np.add.reduceat(evaluation.lower, self._first_oracle_groups)
+        has_cut = np.isfinite(values)
+        excess = np.where(has_cut, values, 0) - self.values_at(evaluation.x).of_groups
+        significant = has_cut & (excess > ROUNDING * (np.abs(values) + 1 / self.groups))
+        return np.where(significant, excess, 0.0)
+
+    def add(self, evaluation: OracleResult) -> int:
+        """Add those of an evaluation's cuts that raise the model, and return how many do."""
+        groups = np.flatnonzero(self.violations(evaluation))
+        values = np.add.reduceat(evaluation.lower, self._first_oracle_groups)[groups]
+        slopes = np.add.reduceat(evaluation.slopes, self._first_oracle_groups)[groups]
+        self.slopes = np.vstack([self.slopes, slopes])
+        self.intercepts = np.append(self.intercepts, values - slopes @ evaluation.x)
+        self.group_of = np.append(self.group_of, groups)
+        self._ages = np.append(self._ages + 1, np.zeros_like(groups))
+        self._recent_points.append(evaluation.x)
+        return len(groups)
 
     def merge_pairs(self, centre: Floats) -> None:
-        """Halve the number of groups, keeping the model's value at the centre and at recent trial points."""
-        chosen = np.array([self.highest(x)[0] for x in (centre, *self._points)])
-        pairs = np.unique(chosen.reshape(-1, 2), axis=0)
-        self.slopes, self.intercepts = self.slopes[pairs].sum(axis=1), self.intercepts[pairs].sum(axis=1)
-        self.owners, self._idle = self.owners[pairs[:, 0]] // 2, self._idle[pairs].max(axis=1)
-        self.groups, self._edges = self.groups // 2, self._edges[::2]
+        """Halve the number of groups, keeping the model's value at the centre and at recent trial points.
 
-    def mark_useful(self, index: Ints | Flags) -> None:
-        self._idle[index] = 0
+        For each of those points, the highest cuts of two neighbouring groups are added up to one.
+        """
+        highest = np.array([self.highest_at(x)[0] for x in (centre, *self._recent_points)])
+        pairs = np.unique(highest.reshape(-1, 2), axis=0)
+        self.slopes = self.slopes[pairs].sum(axis=1)
+        self.intercepts = self.intercepts[pairs].sum(axis=1)
+        self.group_of = self.group_of[pairs[:, 0]] // 2
+        self._ages = self._ages[pairs].max(axis=1)
+        self.groups //= 2
+        self._first_oracle_groups = self._first_oracle_groups[::2]
 
-    def forget_slack(self) -> Flags | None:
-        """Delete long-idle cuts once they are a good part of all. Returns which were kept, if any went."""
-        kept = self._idle < FORGOTTEN
-        if 4 * kept.sum() >= 3 * len(self):
+    def mark_active(self, cuts: Ints | Flags) -> None:
+        """Note that these cuts have mattered in the master problem, so that they are kept."""
+        self._ages[cuts] = 0
+
+    def delete_old(self) -> Flags | None:
+        """Delete the long-inactive cuts if they are many. Return which were kept, or None if all were."""
+        kept = self._ages < DELETION_AGE
+        if len(self) - kept.sum() <= DELETION_SHARE * len(self):
             return None
-        self.slopes, self.intercepts = self.slopes[kept], self.intercepts[kept]
-        self.owners, self._idle = self.owners[kept], self._idle[kept]
+        self.slopes = self.slopes[kept]
+        self.intercepts = self.intercepts[kept]
+        self.group_of = self.group_of[kept]
+        self._ages = self._ages[kept]
         return kept

@@ -11,7 +11,7 @@ from scenarist.master.run.progress import Progress
 from scenarist.master.run.stopping import Stop
 from scenarist.master.twostage.lshaped.feasible_set import FeasibleSet
 from scenarist.master.twostage.lshaped.master_problem import MasterProblem
-from scenarist.master.twostage.lshaped.oracle import PROBE, OracleResult, RecourseOracle
+from scenarist.master.twostage.lshaped.oracle import FIRST_PASS_STRIDE, OracleResult, RecourseOracle
 from scenarist.master.twostage.lshaped.stabilisation import Stabilisation, UnboundedRay
 from scenarist.master.twostage.lshaped.start import Start
 from scenarist.problems.core.arrays import Floats
@@ -21,16 +21,10 @@ from scenarist.workers.core import tolerances
 
 CUT_ERROR_SHARE = 0.1  # of the predicted decrease, which inexact cuts must not hide
 EXACT_BELOW = 0.1  # of the tolerance; an ε this small saves no work
-REJECTION_FACTOR = (
-    1.5  # a trial point is rejected early if it exceeds the model by so many predicted decreases
-)
-NOTHING_LEARNED = (
-    0.01  # of the tolerance; an iteration that improves neither the centre nor the model by more
-)
-MAX_IDLE_ITERATIONS = 8  # such iterations in a row, after which the run has stalled
-PROOF_MARGIN = (
-    0.99  # the centre is proven to a little less than the tolerance, so that rounding cannot undo it
-)
+REJECTION_FACTOR = 1.5  # a point that exceeds the model by so many predicted decreases is rejected early
+MIN_IMPROVEMENT = 0.01  # of the tolerance; an iteration is idle if neither centre nor model improves by this
+MAX_IDLE_ITERATIONS = 8  # in a row, after which the run has stalled
+PROOF_MARGIN = 0.99  # of the tolerance, to which the centre is proven optimal, so rounding cannot undo that
 RELAXATION_TOLERANCE = 1e-4  # to which an integer problem's relaxation is solved first, for its cuts
 # The integer master problem is solved to a share of the present relative gap, which is capped, and in the end
 # to a share of the tolerance.
@@ -38,7 +32,7 @@ MIP_GAP_SHARE, MIP_GAP_CAP, MIP_TOLERANCE_SHARE = 0.1, 0.1, 0.25
 
 
 def is_descent_ray(first: Program, oracle: RecourseOracle, direction: Floats) -> bool:
-    """Return whether the first-stage cost plus the recourse's recession function is negative on a direction."""
+    """Return whether the objective falls without end along a direction, by its recession function."""
     slope = float(first.cost @ direction)
     return slope + oracle.recession(direction) < -tolerances.DUAL * (tolerances.DUAL_FLOOR + abs(slope))
 
@@ -87,7 +81,7 @@ class LShaped(Algorithm):
         self._stabilisation: Stabilisation | None = None  # until a point is feasible
         self._relaxation_solved = False
         self._unbounded: Stop | None = None  # why the problem is unbounded, if it has a feasible point
-        self._idle_iterations = 0
+        self._idle_iterations = 0  # in a row, that made no progress
 
     def initialise(self) -> None:
         """Begin at the start, or at the nearest point that the first stage and the known cuts allow."""
@@ -95,27 +89,29 @@ class LShaped(Algorithm):
 
     def restore(self, state: State) -> None:
         """Make the stabilisation that the saved run had, and then restore everything."""
-        if saved := state["region"]:
+        saved = state["region"]
+        if saved:
             self._stabilisation = self._stabilisation_at(saved["centre"], saved["value"])
         super().restore(state)
 
     def step(self, report: StepReport) -> None:
         """Evaluate the trial point, add its cuts, update the upper bound, and solve the master problem."""
         epsilon = self._epsilon()
-        early_rejection = self._estimate_if_rejected if self._may_reject_early() else None
-        evaluation = self._oracle.evaluate(self._trial, epsilon, early_rejection)
-        report.add(epsilon=epsilon, error=evaluation.error, **self._effort(evaluation))
+        rejection_test = self._estimate_if_rejected if self._may_reject_early() else None
+        evaluation = self._oracle.evaluate(self._trial, epsilon, rejection_test)
+        report.add(epsilon=epsilon, error=evaluation.error, **self._work_counts(evaluation))
         self._stop_if_stalled(evaluation)
 
         report.add(feasibility_cuts=self._feasible.add(evaluation.x, evaluation.feasibility_cuts))
         report.add(optimality_cuts=self._cuts.add(evaluation))
-        if self._is_decision(evaluation):
+        if self._gives_upper_bound(evaluation):
             self._progress.update_incumbent(evaluation.x, self._objective(evaluation))
         self._trial = self._next_point(evaluation)
 
     def _epsilon(self) -> float:
         """Return the error allowed in the cuts: ε₀ / decayᵏ of the objective, or less near the optimum."""
-        progress, options = self._progress, self._progress.options
+        progress = self._progress
+        options = progress.options
         if not options.inexact or self._idle_iterations or self._relaxation_solved:
             return 0.0
         if self._stabilisation:
@@ -124,14 +120,12 @@ class LShaped(Algorithm):
         else:
             value = self._start.value
             predicted_decrease = self._start.optimality_gap * progress.gap_scale(value)
-        scheduled = (
-            options.epsilon * options.epsilon_decay ** -len(progress.history) * progress.gap_scale(value)
-        )
-        epsilon = min(scheduled, CUT_ERROR_SHARE * predicted_decrease)
+        relative_epsilon = options.epsilon * options.epsilon_decay ** -len(progress.history)
+        epsilon = min(relative_epsilon * progress.gap_scale(value), CUT_ERROR_SHARE * predicted_decrease)
         return epsilon if epsilon > EXACT_BELOW * progress.tolerance(value) else 0.0
 
     def _may_reject_early(self) -> bool:
-        """Return whether the trial point may be judged on part of the scenarios, against the cuts' prediction."""
+        """Return whether the trial point may be judged on part of the scenarios, against the cuts."""
         if self._stabilisation is None or not self._progress.options.inexact:
             return False
         if self._idle_iterations or self._relaxation_solved or self._unbounded:
@@ -143,13 +137,13 @@ class LShaped(Algorithm):
         assert self._stabilisation
         if so_far.feasibility_cuts:
             return math.inf
-        excess = PROBE * float(self._cuts.violations(so_far).sum())
+        excess = FIRST_PASS_STRIDE * float(self._cuts.violations(so_far).sum())
         if excess > REJECTION_FACTOR * self._stabilisation.predicted_decrease > 0:
-            return float(self._cuts.values_at(so_far.x)[1].sum()) + excess
+            return self._cuts.model_value(so_far.x) + excess
         return None
 
-    def _effort(self, evaluation: OracleResult) -> dict[str, int]:
-        """Return the counts of an iteration's work. The first iteration's include that of finding the start."""
+    def _work_counts(self, evaluation: OracleResult) -> dict[str, int]:
+        """Return the counts of an iteration's work. Finding the start counts with the first iteration."""
         before = Start() if self._progress.history else self._start
         return {
             "solves": before.solves + evaluation.solves,
@@ -158,7 +152,7 @@ class LShaped(Algorithm):
         }
 
     def _stop_if_stalled(self, evaluation: OracleResult) -> None:
-        """Raise `Stop` if a subproblem failed, or if many evaluations in a row have taught nothing."""
+        """Raise `Stop` if a subproblem failed, or if many evaluations in a row have made no progress."""
         x = evaluation.x
         if evaluation.failed is not None and not evaluation.feasibility_cuts:
             raise Stop("stalled", f"No solver could solve {self._model.scenarios.label(evaluation.failed)}.")
@@ -166,8 +160,8 @@ class LShaped(Algorithm):
         best = self._progress.incumbent.value
         if self._stabilisation and not self._relaxation_solved:
             best = self._stabilisation.value
-        learned = max(best - value, value - evaluation.error - self._master.value(x))
-        idle = math.isfinite(value) and learned < NOTHING_LEARNED * self._progress.tolerance(value)
+        improvement = max(best - value, value - evaluation.error - self._master.value(x))
+        idle = math.isfinite(value) and improvement < MIN_IMPROVEMENT * self._progress.tolerance(value)
         repeated = self._previous_trial is not None and np.array_equal(x, self._previous_trial)
         self._previous_trial = x
         self._idle_iterations = self._idle_iterations + 1 if idle or repeated else 0
@@ -178,8 +172,8 @@ class LShaped(Algorithm):
         """Return whether the point meets both stages' constraints, apart from integrality."""
         return not evaluation.feasibility_cuts and self._first.violation(evaluation.x) <= tolerances.PRIMAL
 
-    def _is_decision(self, evaluation: OracleResult) -> bool:
-        """Return whether the point is feasible in every scenario and integral, and so gives an upper bound."""
+    def _gives_upper_bound(self, evaluation: OracleResult) -> bool:
+        """Return whether the point is integral and feasible in all scenarios, so its cost is a bound."""
         integers = evaluation.x[self._first.integer]
         return (
             evaluation.complete
@@ -209,7 +203,7 @@ class LShaped(Algorithm):
                 return self._integer_point() if trial is None else trial
             except UnboundedRay as ray:
                 self._unbounded = ray
-        if self._is_decision(evaluation) or self._progress.incumbent.x is not None:
+        if self._gives_upper_bound(evaluation) or self._progress.incumbent.x is not None:
             raise self._unbounded
         return self._feasible.nearest(evaluation.x, integral=self._has_integers)
 
@@ -221,9 +215,8 @@ class LShaped(Algorithm):
             self._stabilisation.update(evaluation, self._objective(evaluation))
         tolerance = self._progress.tolerance(self._stabilisation.value)
         if self._has_integers:
-            tolerance = max(
-                tolerance, RELAXATION_TOLERANCE * self._progress.gap_scale(self._stabilisation.value)
-            )
+            scale = self._progress.gap_scale(self._stabilisation.value)
+            tolerance = max(tolerance, RELAXATION_TOLERANCE * scale)
         trial = self._stabilisation.next_point(PROOF_MARGIN * tolerance)
         if trial is None:
             return None if self._has_integers else self._stabilisation.centre.x
@@ -235,15 +228,20 @@ class LShaped(Algorithm):
         progress = self._progress
         rough_gap = MIP_GAP_SHARE * min(progress.gap, MIP_GAP_CAP) * progress.gap_scale(progress.lower_bound)
         final_gap = MIP_TOLERANCE_SHARE * progress.tolerance(progress.lower_bound)
-        proposal = self._master.minimise_over_integers(gap=max(rough_gap, final_gap))
-        if proposal is None and progress.incumbent.x is None:
-            raise self._feasible.infeasibility(integral=True)
-        if proposal is None or self._stabilisation is None:
+        solution = self._master.minimise_over_integers(gap=max(rough_gap, final_gap))
+        if solution is None and progress.incumbent.x is None:
+            raise self._feasible.why_empty(integral=True)
+        if solution is None or self._stabilisation is None:
             raise Stop("stalled", "The integer master problem is numerically inconsistent.")
-        return self._stabilisation.point_along(proposal.x) if proposal.unbounded else proposal.x
+        return self._stabilisation.point_along(solution.x) if solution.unbounded else solution.x
 
     def _stabilisation_at(self, centre: OracleResult, value: float) -> Stabilisation:
-        descends = partial(is_descent_ray, self._first, self._oracle)
+        """Return a new stabilisation, whose centre has this evaluation and this objective value."""
         return self._stabilisation_type(
-            self._master, self._progress, descends, centre, value, self._start.radius
+            master=self._master,
+            progress=self._progress,
+            is_descent_ray=partial(is_descent_ray, self._first, self._oracle),
+            centre=centre,
+            value=value,
+            radius=self._start.radius,
         )

@@ -1,100 +1,120 @@
-"""The master problem: the first stage, with each group's recourse replaced by its cuts."""
+"""The master problem: the first stage, with the expected recourse replaced by its cutting-plane model."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from scenarist.master.run.progress import Progress
 from scenarist.master.run.stopping import Stop
-from scenarist.master.twostage.lshaped import dense_master
 from scenarist.master.twostage.lshaped.cuts import Cuts
+from scenarist.master.twostage.lshaped.dense_master import DenseMaster
 from scenarist.master.twostage.lshaped.feasible_set import FeasibleSet
 from scenarist.master.twostage.lshaped.sparse_master import SparseMaster
 from scenarist.problems.core.arrays import Floats
 from scenarist.problems.core.program import Program
 from scenarist.workers.solvers.solution import Solution
 
-SIMPLEX_SIZE = 2000  # groups × variables up to which a linear master is quicker by the warm simplex method
-WIDE = 10.0  # a box this many times the size of the centre stands in for no box
+# A linear master problem is quicker by the warm-started simplex method if it is within either limit.
+SIMPLEX_SIZE = 2000  # groups × variables
+SIMPLEX_GROUPS = 16
+WIDE_BOX = 10.0  # a box whose radius is this many times the size of the centre stands in for no box
+_INCONSISTENT = "The master problem is numerically inconsistent."
 
 
 @dataclass(frozen=True)
-class Proposal:
-    x: Floats  # a direction of descent, if `unbounded`
-    value: float  # of the model at x
+class MasterSolution:
+    """A minimiser of the master problem, or a ray along which its objective has no lower bound."""
+
+    x: Floats  # the ray's direction, if `unbounded`
+    value: float  # the master problem's objective at x
     unbounded: bool = False
 
 
 class MasterProblem:
-    """Every solve raises the run's lower bound as far as it can."""
+    """Holds the optimality cuts, and minimises over them with the dense or the sparse solver.
+
+    Every solve also raises the run's lower bound as far as its multipliers allow.
+    """
 
     def __init__(
-        self, first: Program, groups: int, feasible: FeasibleSet, progress: Progress, affordable: float
+        self, first: Program, groups: int, feasible: FeasibleSet, progress: Progress, affordable_cuts: float
     ) -> None:
-        """Groups are merged when more than `affordable` cuts are in play."""
-        self._affordable = affordable
-        self._first, self._feasible, self._progress = first, feasible, progress
+        """Groups are merged when more than `affordable_cuts` are in use, apart from one for each group."""
+        self._first = first
+        self._feasible = feasible
+        self._progress = progress
+        self._affordable_cuts = affordable_cuts
         self.cuts = Cuts(first.n, groups)
-        self.dense = (
-            dense_master.DenseMaster(first, self.cuts, feasible) if dense_master.fits(first) else None
-        )
-        self._prefers_dense = first.quadratic or (groups * first.n > SIMPLEX_SIZE and groups > 16)
-
-    @cached_property
-    def _sparse(self) -> SparseMaster:
-        return SparseMaster(self._first, self.cuts, self._feasible)
+        self.dense = DenseMaster(first, self.cuts, feasible) if DenseMaster.suits(first) else None
+        self._prefers_dense = first.quadratic or (groups * first.n > SIMPLEX_SIZE and groups > SIMPLEX_GROUPS)
+        self._sparse: SparseMaster | None = None  # made on first use, and again after groups are merged
 
     def value(self, x: Floats) -> float:
-        return self._first.objective(x) + float(self.cuts.values_at(x)[1].sum())
+        """Return the first-stage cost plus the cutting-plane model, at x."""
+        return self._first.objective(x) + self.cuts.model_value(x)
 
     def prune_cuts(self, centre: Floats) -> None:
-        """Drop slack cuts, and merge groups if the master has grown dearer than a round.
+        """Merge groups if the master problem has grown dearer than the subproblems, or else delete old cuts.
 
-        Done only when the centre improves, so that forgetting cannot make the method cycle.
+        Call this only when the centre improves, so that the loss of cuts cannot make the method cycle.
         """
         cuts = self.cuts
-        cuts.mark_useful(cuts.highest(centre)[0])
-        if cuts.recent.sum() - cuts.groups > self._affordable and cuts.groups % 2 == 0:
+        highest, _ = cuts.highest_at(centre)
+        cuts.mark_active(highest)
+        if cuts.recent.sum() - cuts.groups > self._affordable_cuts and cuts.groups % 2 == 0:
             cuts.merge_pairs(centre)
-            vars(self).pop("_sparse", None)
-        elif (kept := cuts.forget_slack()) is not None and "_sparse" in vars(self):
+            self._sparse = None
+            return
+        kept = cuts.delete_old()
+        if kept is not None and self._sparse is not None:
             self._sparse.keep_cuts(kept)
 
-    def minimise_in_box(self, centre: Floats, radius: float, tolerance: float) -> Proposal:
-        """Roughly the model's minimum over a box; well within `tolerance` if little decrease is left."""
+    def minimise_in_box(self, centre: Floats, radius: float, tolerance: float) -> MasterSolution:
+        """Return a rough minimiser over a box. It is well within `tolerance` if little decrease is left."""
         self._progress.stop_at_deadline()
-        if self.dense and self._prefers_dense and (found := self.dense.minimise(centre, radius, tolerance)):
-            self._progress.update_lower_bound(found[1])
-            return Proposal(found[0], self.value(found[0]))
-        box = np.maximum(self._first.lower, centre - radius), np.minimum(self._first.upper, centre + radius)
-        proposal = self._proposal(self._sparse.minimise(box, self._progress.deadline))
-        if proposal is None or proposal.unbounded:
-            raise Stop("stalled", "The master problem is numerically inconsistent.")
-        return proposal
+        if self.dense and self._prefers_dense:
+            minimum = self.dense.minimise(centre, radius, tolerance)
+            if minimum is not None:
+                self._progress.update_lower_bound(minimum.lower_bound)
+                return MasterSolution(minimum.x, self.value(minimum.x))
+        lower = np.maximum(self._first.lower, centre - radius)
+        upper = np.minimum(self._first.upper, centre + radius)
+        solution = self._accept(self._sparse_master().minimise((lower, upper), self._progress.deadline))
+        if solution is None or solution.unbounded:
+            raise Stop("stalled", _INCONSISTENT)
+        return solution
 
-    def minimise_in_wide_box(self, centre: Floats, reach: float, tolerance: float) -> Proposal:
-        return self.minimise_in_box(centre, WIDE * max(1.0, reach, float(np.abs(centre).max())), tolerance)
+    def minimise_in_wide_box(self, centre: Floats, radius: float, tolerance: float) -> MasterSolution:
+        """Return a rough minimiser over a box that is far larger than both `radius` and the centre."""
+        size = max(1.0, radius, float(np.abs(centre).max()))
+        return self.minimise_in_box(centre, WIDE_BOX * size, tolerance)
 
-    def minimise(self) -> Proposal:
-        proposal = self._proposal(self._sparse.minimise(None, self._progress.deadline))
-        if proposal is None:
-            raise Stop("stalled", "The master problem is numerically inconsistent.")
-        return proposal
+    def minimise(self) -> MasterSolution:
+        """Return the minimiser over all continuous x, or a ray if there is none."""
+        solution = self._accept(self._sparse_master().minimise(None, self._progress.deadline))
+        if solution is None:
+            raise Stop("stalled", _INCONSISTENT)
+        return solution
 
-    def minimise_over_integers(self, gap: float) -> Proposal | None:
-        """None if no integer point is left."""
-        return self._proposal(self._sparse.minimise_integer(gap, self._progress.deadline))
+    def minimise_over_integers(self, gap: float) -> MasterSolution | None:
+        """Return an integer minimiser to within an absolute gap, or None if no integer point is feasible."""
+        return self._accept(self._sparse_master().minimise_integer(gap, self._progress.deadline))
 
-    def _proposal(self, found: Solution) -> Proposal | None:
-        x = found.x[: self._first.n]
-        if found.outcome == "time_limit":
+    def _sparse_master(self) -> SparseMaster:
+        if self._sparse is None:
+            self._sparse = SparseMaster(self._first, self.cuts, self._feasible)
+        return self._sparse
+
+    def _accept(self, solution: Solution) -> MasterSolution | None:
+        """Take the lower bound from a general solver's solution, and return its x, or None if infeasible."""
+        if solution.outcome == "time_limit":
             raise Stop("time_limit")
-        if found.outcome == "failed":
+        if solution.outcome == "failed":
             raise Stop("stalled", "No solver could solve the master problem.")
-        if found.outcome == "infeasible":
+        if solution.outcome == "infeasible":
             return None
-        if found.outcome == "unbounded":
-            return Proposal(x / max(np.abs(x).max(), 1e-300), -np.inf, unbounded=True)
-        self._progress.update_lower_bound(found.bound)
-        return Proposal(x, self.value(x))
+        x = solution.x[: self._first.n]
+        if solution.outcome == "unbounded":
+            return MasterSolution(x / max(np.abs(x).max(), 1e-300), -np.inf, unbounded=True)
+        self._progress.update_lower_bound(solution.bound)
+        return MasterSolution(x, self.value(x))

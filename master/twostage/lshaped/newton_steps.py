@@ -1,6 +1,6 @@
 """Trial points from a quadratic model of the recourse function, whose Hessian the workers estimate.
 
-They only choose where to cut. Bounds come from the cuts as always.
+These Newton steps only choose where the next cuts are made. The bounds still come from the cuts.
 """
 
 import math
@@ -10,7 +10,7 @@ import numpy as np
 
 from scenarist.master.checkpoints.state import Checkpointable
 from scenarist.master.run.progress import Progress
-from scenarist.master.twostage.lshaped.dense_master import DenseMaster
+from scenarist.master.twostage.lshaped.dense_master import DenseMaster, NewtonStep
 from scenarist.master.twostage.lshaped.master_problem import MasterProblem
 from scenarist.master.twostage.lshaped.oracle import OracleResult
 from scenarist.master.twostage.lshaped.trust_region import GOOD_RATIO, MIN_RADIUS, TrustRegion
@@ -24,7 +24,7 @@ FAST_CONVERGENCE, NEGLIGIBLE = 0.1, 1e-4
 
 
 class NewtonSteps(Checkpointable):
-    """Newton steps within a box of their own. After each failure they pause for twice as long."""
+    """Newton steps within a separate trust region. After each failure they pause for twice as long."""
 
     STORED = {
         "radius": "_radius",
@@ -40,7 +40,8 @@ class NewtonSteps(Checkpointable):
         self._predicted_decrease = math.inf
         self._next_pause = 1  # iterations
         self._pause_left = 0
-        # The very array of the centre that has no more steps to give. Checkpoints keep shared arrays shared.
+        # Marks the centre from which no step is left, by the identity of its array of slopes. Checkpoints
+        # keep shared arrays shared, so that survives a save.
         self._exhausted_slopes: Floats | None = None
 
     def count_iteration(self) -> None:
@@ -52,12 +53,13 @@ class NewtonSteps(Checkpointable):
         has_hessian = centre.hessian_estimate is not None
         return self._pause_left < 0 and has_hessian and centre.slopes is not self._exhausted_slopes
 
-    def propose(self, centre: OracleResult, tolerance: float) -> tuple[Floats, float] | None:
+    def propose(self, centre: OracleResult, tolerance: float) -> NewtonStep | None:
         """Return a point and its predicted decrease, or None once the steps have nothing more to give."""
         assert centre.hessian_estimate is not None
-        step = self._master.newton(centre.x, self._radius, centre.slopes.sum(axis=0), centre.hessian_estimate)
-        if step:
-            decrease = step[1]
+        slope = centre.slopes.sum(axis=0)
+        step = self._master.newton_step(centre.x, self._radius, slope, centre.hessian_estimate)
+        if step is not None:
+            decrease = step.predicted_decrease
             converging = NEGLIGIBLE * tolerance < decrease < FAST_CONVERGENCE * self._predicted_decrease
             if decrease > WORTHWHILE * tolerance or converging:
                 self._predicted_decrease = decrease
@@ -100,6 +102,7 @@ class NewtonTrustRegion(TrustRegion):
         return not self._by_newton
 
     def _update_radius(self, ratio: float, step_length: float) -> None:
+        """Adjust the box of the model that chose the last step. A Newton step also resizes the other."""
         if not (self._newton and self._by_newton):
             super()._update_radius(ratio, step_length)
             return
@@ -126,5 +129,5 @@ class NewtonTrustRegion(TrustRegion):
         if step is None:
             return super()._trial_point(tolerance)
         self._by_newton = True
-        trial, self.predicted_decrease = step
-        return trial
+        self.predicted_decrease = step.predicted_decrease
+        return step.x

@@ -1,4 +1,4 @@
-"""One round: send x to the shards, and add up what comes back."""
+"""Evaluates the expected recourse at a point, by sending it to the shards and adding up their replies."""
 
 import math
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from scenarist.workers.twostage.feasibility import FeasibilityCut
 from scenarist.workers.twostage.partition import Partition
 from scenarist.workers.twostage.shard import ChunkReply, RecourseShard
 
-PROBE = 4  # one chunk in this many is solved first when a round may stop early
+FIRST_PASS_STRIDE = 4  # if a point may be rejected early, one chunk in this many is solved first
 
 
 @storable(
@@ -24,88 +24,110 @@ PROBE = 4  # one chunk in this many is solved first when a round may stop early
 )
 @dataclass(frozen=True)
 class OracleResult:
-    """Group g's share of the expected recourse is at least lower[g] + slopes[g]'(x′ − x) at every x′."""
+    """The expected recourse at x, and a cut for each group of scenarios.
+
+    Group g adds at least lower[g] + slopes[g]'(x′ − x) to the expected recourse at every x′.
+    """
 
     x: Floats
-    lower: Floats
+    lower: Floats  # −∞ for a group that has no cut
     slopes: Floats
-    upper: float  # on the expected recourse at x
+    upper: float  # a bound on the expected recourse at x
     hessian_estimate: Floats | None  # of the expected recourse
     feasibility_cuts: list[FeasibilityCut]
-    unbounded: int | None
-    failed: int | None
+    unbounded: int | None  # a scenario whose cost has no lower bound
+    failed: int | None  # a scenario that no solver could solve
     solves: int
-    work: int
-    fallbacks: int
-    estimate: float | None = None  # of the expected recourse, if the round stopped early
+    work: int  # pivots, changes of active set, or interior-point iterations
+    fallbacks: int  # the solves that went to a general solver
+    estimate: float | None = None  # of the expected recourse, if the point was rejected early
 
     @property
     def complete(self) -> bool:
+        """Whether the evaluation covered all the scenarios."""
         return self.estimate is None
 
     @property
     def error(self) -> float:
+        """The most by which the cuts can underestimate the expected recourse at x."""
         return max(self.upper - float(self.lower.sum()), 0.0)
 
 
+# Takes the result from the first chunks. Returns an estimate of the expected recourse if that is enough to
+# reject the point, and otherwise None.
+RejectionTest = Callable[[OracleResult], float | None]
+
+
 class RecourseOracle:
+    """The expected recourse function of a model, whose scenarios it loads into a pool of workers."""
+
     def __init__(self, model: Model, partition: Partition, pool: ElasticPool, progress: Progress) -> None:
-        self._pool, self._progress = pool, progress
-        self.groups, self._chunks = len(partition.groups) - 1, len(partition.chunks) - 1
-        self._stored: dict[int, tuple[Floats, ChunkReply]] = {}
+        self.groups = len(partition.groups) - 1
+        self._chunks = len(partition.chunks) - 1
+        self._pool = pool
+        self._progress = progress
+        self._last_replies: dict[int, tuple[Floats, ChunkReply]] = {}  # by chunk, each with its x
         pool.load(RecourseShard(model, partition, range(self._chunks), model.scenarios.mean()))
 
     def evaluate(
-        self, x: Floats, epsilon: float, poor: Callable[[OracleResult], float | None] | None = None
+        self, x: Floats, epsilon: float, rejection_test: RejectionTest | None = None
     ) -> OracleResult:
-        """If `poor` gives an estimate from the first chunks, the rest are answered from stored cuts."""
-        probing = poor and len(self._stored) == self._chunks >= 2 * PROBE
-        first = range(0, self._chunks, PROBE if probing else 1)
-        replies = self._solve(x, epsilon, first.step, True)
-        if poor and first.step > 1:
-            stored = [self._from_store(chunk, x) for chunk in range(self._chunks) if chunk not in first]
-            partial = self._sum(x, replies + stored)
-            if (estimate := poor(partial)) is not None:
-                return replace(partial, estimate=estimate)
-            replies += self._solve(x, epsilon, first.step, False)
-        return self._sum(x, replies)
+        """Solve the scenarios at x, each to within `epsilon`.
+
+        With a `rejection_test`, a few chunks may be solved first. If it rejects the point, the others are
+        answered from their last cuts, so the result has valid cuts but no upper bound.
+        """
+        can_stop_early = len(self._last_replies) == self._chunks and self._chunks >= 2 * FIRST_PASS_STRIDE
+        if rejection_test is None or not can_stop_early:
+            return self._sum(x, self._solve(x, epsilon, stride=1, on_stride=True))
+
+        replies = self._solve(x, epsilon, FIRST_PASS_STRIDE, on_stride=True)
+        others = [self._last_cuts(chunk, x) for chunk in range(self._chunks) if chunk % FIRST_PASS_STRIDE]
+        so_far = self._sum(x, replies + others)
+        estimate = rejection_test(so_far)
+        if estimate is not None:
+            return replace(so_far, estimate=estimate)
+        return self._sum(x, replies + self._solve(x, epsilon, FIRST_PASS_STRIDE, on_stride=False))
 
     def recession(self, direction: Floats) -> float:
-        """An upper bound on the rate at which the expected recourse grows far along `direction`."""
-        return math.fsum(gather(self._pool, self._progress, "growth", direction))
+        """Return an upper bound on the rate at which the expected recourse grows far along `direction`."""
+        return math.fsum(gather(self._pool, self._progress, "recession", direction))
 
-    def _solve(self, x: Floats, epsilon: float, step: int, multiples: bool) -> list[ChunkReply]:
+    def _solve(self, x: Floats, epsilon: float, stride: int, on_stride: bool) -> list[ChunkReply]:
+        """Solve the chunks whose numbers are multiples of `stride` or, unless `on_stride`, the others."""
         replies: list[ChunkReply] = gather(
-            self._pool, self._progress, "evaluate", x, epsilon, step, multiples
+            self._pool, self._progress, "evaluate", x, epsilon, stride, on_stride
         )
-        self._stored |= {reply.chunk: (x, reply) for reply in replies if math.isfinite(reply.upper)}
+        self._last_replies |= {reply.chunk: (x, reply) for reply in replies if math.isfinite(reply.upper)}
         return replies
 
-    def _from_store(self, chunk: int, x: Floats) -> ChunkReply:
-        at, reply = self._stored[chunk]
-        return ChunkReply(
-            chunk, reply.first_group, reply.lower + reply.slopes @ (x - at), reply.slopes, math.inf
-        )
+    def _last_cuts(self, chunk: int, x: Floats) -> ChunkReply:
+        """Return a reply at x that is made of a chunk's last cuts, with no upper bound."""
+        last_x, reply = self._last_replies[chunk]
+        lower = reply.lower + reply.slopes @ (x - last_x)
+        return ChunkReply(chunk, reply.first_group, lower, reply.slopes, upper=math.inf)
 
     def _sum(self, x: Floats, replies: list[ChunkReply]) -> OracleResult:
-        replies = sorted(replies, key=lambda reply: reply.chunk)  # so that the sums do not depend on the pool
-        lower, slopes = np.zeros(self.groups), np.zeros((self.groups, len(x)))
+        """Add up the replies in the order of their chunks, so that the sums do not depend on the pool."""
+        replies = sorted(replies, key=lambda reply: reply.chunk)
+        lower = np.zeros(self.groups)
+        slopes = np.zeros((self.groups, len(x)))
         for reply in replies:
             touched = slice(reply.first_group, reply.first_group + len(reply.lower))
             lower[touched] += reply.lower
             slopes[touched] += reply.slopes
-        curvatures = [reply.curvature for reply in replies if reply.curvature is not None]
-        weight = sum(reply.curvature_weight for reply in replies)
+        hessians = [reply.hessian for reply in replies if reply.hessian is not None]
+        hessian_weight = sum(reply.hessian_weight for reply in replies)
         return OracleResult(
-            x,
-            lower,
-            slopes,
-            math.fsum(reply.upper for reply in replies),
-            np.sum(curvatures, axis=0) / weight if weight else None,
-            [cut for reply in replies for cut in reply.feasibility_cuts],
-            next((reply.unbounded for reply in replies if reply.unbounded is not None), None),
-            next((reply.failed for reply in replies if reply.failed is not None), None),
-            sum(reply.solves for reply in replies),
-            sum(reply.work for reply in replies),
-            sum(reply.fallbacks for reply in replies),
+            x=x,
+            lower=lower,
+            slopes=slopes,
+            upper=math.fsum(reply.upper for reply in replies),
+            hessian_estimate=np.sum(hessians, axis=0) / hessian_weight if hessian_weight else None,
+            feasibility_cuts=[cut for reply in replies for cut in reply.feasibility_cuts],
+            unbounded=next((reply.unbounded for reply in replies if reply.unbounded is not None), None),
+            failed=next((reply.failed for reply in replies if reply.failed is not None), None),
+            solves=sum(reply.solves for reply in replies),
+            work=sum(reply.work for reply in replies),
+            fallbacks=sum(reply.fallbacks for reply in replies),
         )

@@ -9,7 +9,7 @@ from scenarist.master.run.driver import drive
 from scenarist.master.run.pooling import pool_for_run
 from scenarist.master.run.progress import Progress
 from scenarist.master.run.stopping import Stop
-from scenarist.master.twostage.lshaped import dense_master
+from scenarist.master.twostage.lshaped.dense_master import DenseMaster
 from scenarist.master.twostage.lshaped.feasible_set import FeasibleSet
 from scenarist.master.twostage.lshaped.loop import LShaped
 from scenarist.master.twostage.lshaped.oracle import RecourseOracle
@@ -23,25 +23,41 @@ from scenarist.workers.twostage.partition import Partition, chunk_count, round_c
 from scenarist.workers.twostage.subproblems import compile_kernels
 
 DEFAULT_STABILISATION = "scenarist.master.twostage.lshaped.newton_steps:NewtonTrustRegion"
-SAMPLE_RATIO, SMALLEST_SAMPLE = 10, 30
-SAMPLE_WORTHWHILE = 10**6  # round cost below which a smaller sample saves less than it takes to set up
-SAMPLE_ITERATIONS = 60
-MAX_GROUPS, MIN_GROUPS, SMOOTH_GROUPS = 1024, 64, 8
-CHEAP_QP = 32  # rows plus variables
-BALANCE = 3
+
+# A large problem starts from the solution of a sample, which in turn may start from a smaller one.
+SAMPLE_RATIO = 10  # of the scenarios to the sample's size
+SMALLEST_SAMPLE = 30
+SAMPLE_WORTHWHILE = 10**6  # the `round_cost` below which a sample saves less than it takes to set up
+SAMPLE_ITERATIONS = 60  # the most that a sample is given
+SAMPLE_TIME_SHARE = 0.5  # of the time that is left
+SAMPLE_ACCURACY = 0.01  # of 1/size, which is about how far a sample's optimum is from the whole problem's
+# The work to come, as a multiple of the pool's work so far. It tells the pool whether Ray would pay.
+SAMPLE_WORK_FACTOR = 8
+FULL_WORK_FACTOR = 4  # ten times the scenarios, in fewer iterations
+
+# More groups of cuts mean fewer iterations, and a dearer master problem.
+MAX_GROUPS = 1024
+BASE_GROUPS = 64  # for an integer or a very large first stage; no master problem is too dear with so few
+SMOOTH_GROUPS = 8  # for a strictly convex problem whose subproblems are cheap
+CHEAP_QP = 32  # the rows plus variables of such a subproblem
+# In the units of `round_cost`, a cut costs the master problem (n² + CUT_OVERHEAD) / MASTER_SPEED.
+MASTER_SPEED = 3
+CUT_OVERHEAD = 4000
+MIN_CUTS_PER_VARIABLE = 8  # it takes several to determine x, whatever they cost
 
 
 def solve_lshaped(model: Model, progress: Progress, stabilisation: str = DEFAULT_STABILISATION) -> None:
     """Run the method until it raises `Stop`. `stabilisation` names a `Stabilisation` as "module:name"."""
     if progress.saved:
-        progress.end_iteration(False)  # a run that had ended needs no workers
+        progress.end_iteration(cancelled=False)  # a run that had ended needs no workers
     with closing(open_pool_for(model, progress, chunk_count(model))) as pool:
         start = starting_point(model, pool, progress, mean_start(model, progress))
-        pool.expect(4 * pool.busy)  # ten times the scenarios, in fewer rounds
+        pool.expect(FULL_WORK_FACTOR * pool.busy)
         run_lshaped(model, start, progress.options.cuts, pool, progress, stabilisation=stabilisation)
 
 
 def open_pool_for(model: Model, progress: Progress, max_workers: int) -> ElasticPool:
+    """Return a pool of workers, once the kernels for the model's second stage are ready."""
     return pool_for_run(progress, max_workers, lambda: compile_kernels(model.second))
 
 
@@ -54,57 +70,79 @@ def run_lshaped(
     feasible: FeasibleSet | None = None,
     stabilisation: str = DEFAULT_STABILISATION,
 ) -> None:
-    """Give the scenarios to the pool, and iterate from `start` until `Stop` is raised."""
-    # More groups mean fewer rounds and a dearer master. This many cuts cost it about as much as a round.
-    # It takes several cuts per variable to pin x down, whatever they cost.
-    n = model.first.n
-    affordable = max(BALANCE * round_cost(model) / (n**2 + 4000), 8 * max(MIN_GROUPS, n))
-    named = {"auto": _group_count(model, affordable), "single": 1, "multi": len(model.scenarios)}
-    partition = Partition.of(model, named[cuts] if isinstance(cuts, str) else cuts)
-    oracle = RecourseOracle(model, partition, pool, progress)
-    feasible = feasible or FeasibleSet(model.first, model.scenarios, progress)
-    if cuts != "auto":
-        affordable = math.inf
-    drive(
-        LShaped(model, start, oracle, feasible, resolve_name(stabilisation), progress, affordable), progress
+    """Give the scenarios to the pool, and iterate from `start` until `Stop` is raised.
+
+    `cuts` is the option that sets the number of groups. `feasible` holds feasibility cuts from earlier runs.
+    """
+    oracle = RecourseOracle(model, Partition.of(model, _group_count(model, cuts)), pool, progress)
+    algorithm = LShaped(
+        model=model,
+        start=start,
+        oracle=oracle,
+        feasible=feasible or FeasibleSet(model.first, model.scenarios, progress),
+        stabilisation_type=resolve_name(stabilisation),
+        progress=progress,
+        affordable_cuts=_affordable_cuts(model) if cuts == "auto" else math.inf,
     )
+    drive(algorithm, progress)
 
 
-def _group_count(model: Model, affordable: float) -> int:
+def _affordable_cuts(model: Model) -> float:
+    """Return how many cuts cost the master problem about as much as solving every scenario once."""
+    n = model.first.n
+    balanced = MASTER_SPEED * round_cost(model) / (n**2 + CUT_OVERHEAD)
+    return max(balanced, MIN_CUTS_PER_VARIABLE * max(BASE_GROUPS, n))
+
+
+def _group_count(model: Model, cuts: str | int) -> int:
+    """Return the number of groups of scenarios with which a run starts, for a value of the option `cuts`."""
+    if not isinstance(cuts, str):
+        return cuts
+    if cuts == "single":
+        return 1
+    if cuts == "multi":
+        return len(model.scenarios)
     first, second = model.first, model.second
-    if first.integer.any() or not dense_master.fits(first):
-        return MIN_GROUPS
+    if first.integer.any() or not DenseMaster.suits(first):
+        return BASE_GROUPS
     if model.smooth and second.n + second.m <= CHEAP_QP and (first.hessian.diagonal() > 0).all():
         return SMOOTH_GROUPS  # Newton steps need no groups, and the first stage's curvature gives the bound
-    return min(1 << int(math.log2(affordable / 2)), MAX_GROUPS)
+    power_of_two = 1 << int(math.log2(_affordable_cuts(model) / 2))  # so that groups can merge in pairs
+    return min(power_of_two, MAX_GROUPS)
 
 
 def starting_point(model: Model, pool: ElasticPool, progress: Progress, start: Start) -> Start:
-    """`start`, refined on samples that grow tenfold if the model is large."""
+    """Return `start`, refined on samples that grow tenfold if the model is large.
+
+    The samples supply a point only, never a cut or a bound.
+    """
     size = len(model.scenarios) // SAMPLE_RATIO
     if size < SMALLEST_SAMPLE or round_cost(model) < SAMPLE_WORTHWHILE or progress.saved:
         return start
     sample = replace(model, first=model.first.relaxed()).sampled(size, progress.options.seed + 1)
     start = starting_point(sample, pool, progress, start)
-    pool.expect(8 * pool.busy)
-    # A sample's decision is off by about 1/size in cost and 1/√size in x, so it is not solved much closer.
-    rough = progress.for_subproblem(
-        max(progress.tol, 0.01 / size), share=0.5, max_iterations=SAMPLE_ITERATIONS
-    )
+    pool.expect(SAMPLE_WORK_FACTOR * pool.busy)
+    tol = max(progress.tol, SAMPLE_ACCURACY / size)
+    sample_run = progress.for_subproblem(tol, share=SAMPLE_TIME_SHARE, max_iterations=SAMPLE_ITERATIONS)
     with suppress(Stop, InputError):  # whatever is wrong with the sample, the whole problem will show
-        rough.resume(sample.scenarios)
-        run_lshaped(sample, start, "auto", pool, rough)
-    solves, work = (sum(getattr(entry, name) for entry in rough.history) for name in ("solves", "work"))
-    found = start if rough.incumbent.x is None else Start.near(rough.incumbent.x, rough.incumbent.value, size)
-    return replace(found, solves=max(solves, start.solves), work=max(work, start.work))
+        sample_run.resume(sample.scenarios)
+        run_lshaped(sample, start, "auto", pool, sample_run)
+
+    best = sample_run.incumbent
+    refined = start if best.x is None else Start.near(best.x, best.value, size)
+    solves = sum(entry.solves for entry in sample_run.history)
+    work = sum(entry.work for entry in sample_run.history)
+    # The sample's first iteration counts the work of its start, unless there was no iteration.
+    return replace(refined, solves=max(solves, start.solves), work=max(work, start.work))
 
 
 def mean_start(model: Model, progress: Progress) -> Start:
-    """The solution for the mean scenario, in which CVaR and its threshold both equal the recourse cost."""
-    found = solve_continuous(extensive_form(replace(model.at_mean(), risk=None)).relaxed(), progress.deadline)
-    if found.outcome != "optimal":
+    """Return the solution of the mean-value problem as a start, or an empty start if it has none."""
+    mean_value_problem = extensive_form(replace(model.at_mean(), risk=None)).relaxed()
+    solution = solve_continuous(mean_value_problem, progress.deadline)
+    if solution.outcome != "optimal":
         return Start()
-    x = found.x[: model.first.n]
-    if model.risk:
-        x[-1] = (found.value - model.first.objective(x)) / model.threshold_unit
-    return Start(x, found.value)
+    x = solution.x[: model.first.n]
+    if model.risk:  # with one scenario, CVaR and its threshold both equal the recourse cost
+        x[-1] = (solution.value - model.first.objective(x)) / model.threshold_unit
+    return Start(x, solution.value)

@@ -1,7 +1,7 @@
 """The master problem as one sparse program, for general solvers.
 
-It gives vertex solutions, rays and integer solutions, and takes any size of first stage. Variables are
-(x, θ), where θ[g] is group g's share of the recourse times the number of groups.
+It gives vertex solutions, rays and integer solutions, and takes a first stage of any size. Its variables are
+(x, θ), where θ[g] is group g's part of the expected recourse, times the number of groups.
 """
 
 from dataclasses import replace
@@ -11,76 +11,110 @@ from scipy import sparse
 
 from scenarist.master.twostage.lshaped.cuts import Cuts
 from scenarist.master.twostage.lshaped.feasible_set import FeasibleSet
-from scenarist.problems.core.arrays import Flags, Floats, Sparse
+from scenarist.problems.core.arrays import Flags, Floats
 from scenarist.problems.core.program import Program
 from scenarist.workers.solvers.continuous import checked, is_exact
 from scenarist.workers.solvers.general import solve_program
 from scenarist.workers.solvers.highs import HighsModel
 from scenarist.workers.solvers.solution import Solution, dual_bound
 
+ACTIVE_WEIGHT = 1e-6  # the multiplier above which a cut counts as active
+
 
 class SparseMaster:
+    """The first stage, with a row for each optimality cut and each feasibility cut.
+
+    New cuts are loaded before each solve. A linear program is also kept in HiGHS, for its warm start.
+    """
+
     def __init__(self, first: Program, cuts: Cuts, feasible: FeasibleSet) -> None:
-        self._first, self._cuts, self._feasible, groups = first, cuts, feasible, cuts.groups
-        self._is_cut, self._barriers = np.zeros(first.m, bool), 0
-        program = first.relaxed().extended(np.full(groups, 1 / groups), -np.inf)
+        self._first = first
+        self._cuts = cuts
+        self._feasible = feasible
+        self._is_optimality_cut = np.zeros(first.m, bool)  # for each row of the program
+        self._feasibility_cuts_loaded = 0
+        program = first.relaxed().extended(np.full(cuts.groups, 1 / cuts.groups), -np.inf)
         self._program = replace(program, matrix=program.matrix.tocsr())
-        self._warm = None if first.quadratic else HighsModel(self._program, presolve="off")
+        self._highs = None if first.quadratic else HighsModel(self._program, presolve="off")
 
     def minimise(self, box: tuple[Floats, Floats] | None, deadline: float) -> Solution:
-        """Over continuous x, within the box if there is one. The bound holds without the box."""
+        """Minimise over continuous x, within a box's lower and upper bounds if there is one.
+
+        The solution's lower bound holds without the box.
+        """
         self._load_new_cuts()
-        program, n = self._program, self._first.n
+        n, m = self._first.n, self._first.m
+        program = self._program
         if box:
             lower, upper = program.lower.copy(), program.upper.copy()
             lower[:n], upper[:n] = box
             program = replace(program, lower=lower, upper=upper)
-        found = None
-        if self._warm:
-            self._warm.set_bounds(program.lower[:n], program.upper[:n])
-            found = replace(checked(program, self._warm.solve(deadline)), outcome="optimal")
-        if found is None or not is_exact(found):
-            found = solve_program(program, deadline)
-        if found.outcome != "optimal":
-            return found
-        self._cuts.mark_useful(self.cut_weights(found) > 1e-6)
-        barriers = found.z[self._first.m :][~self._is_cut[self._first.m :]]
-        bound = dual_bound(self._program, found.x, found.z) if box else found.bound
-        return replace(found, bound=bound - self._feasible.doubt(barriers, found.x[:n]))
+        solution = self._solve(program, deadline)
+        if solution.outcome != "optimal":
+            return solution
+
+        self._cuts.mark_active(self.cut_weights(solution) > ACTIVE_WEIGHT)
+        bound = dual_bound(self._program, solution.x, solution.z) if box else solution.bound
+        feasibility_multipliers = solution.z[m:][~self._is_optimality_cut[m:]]
+        allowance = self._feasible.rounding_allowance(feasibility_multipliers, solution.x[:n])
+        return replace(solution, bound=bound - allowance)
 
     def cut_weights(self, found: Solution) -> Floats:
-        """The cuts' multipliers in a solution from `minimise`; each group's sum to one."""
-        return found.z[self._is_cut] * self._cuts.groups
+        """Return the optimality cuts' multipliers in a solution of `minimise`. Each group's add up to one."""
+        return found.z[self._is_optimality_cut] * self._cuts.groups
 
     def minimise_integer(self, gap: float, deadline: float) -> Solution:
+        """Minimise with the first stage's integer variables, to within an absolute gap."""
         self._load_new_cuts()
         integer = np.concatenate([self._first.integer, np.zeros(self._cuts.groups, bool)])
         return solve_program(replace(self._program, integer=integer), deadline, gap)
 
     def keep_cuts(self, kept: Flags) -> None:
-        rows, program = ~self._is_cut, self._program
-        rows[self._is_cut] = kept[: self._is_cut.sum()]
-        lower, upper = program.row_lower[rows], program.row_upper[rows]
-        self._program = replace(program, matrix=program.matrix[rows], row_lower=lower, row_upper=upper)
-        self._is_cut = self._is_cut[rows]
-        if self._warm:
-            self._warm.delete_rows(np.flatnonzero(~rows))
+        """Delete the rows of the optimality cuts that are not marked, after `Cuts` has deleted them."""
+        program = self._program
+        loaded = self._is_optimality_cut.sum()
+        kept_rows = ~self._is_optimality_cut
+        kept_rows[self._is_optimality_cut] = kept[:loaded]
+        self._program = replace(
+            program,
+            matrix=program.matrix[kept_rows],
+            row_lower=program.row_lower[kept_rows],
+            row_upper=program.row_upper[kept_rows],
+        )
+        self._is_optimality_cut = self._is_optimality_cut[kept_rows]
+        if self._highs:
+            self._highs.delete_rows(np.flatnonzero(~kept_rows))
+
+    def _solve(self, program: Program, deadline: float) -> Solution:
+        """Solve from the last basis if that gives a provably exact solution, and otherwise from scratch."""
+        if self._highs:
+            n = self._first.n
+            self._highs.set_bounds(program.lower[:n], program.upper[:n])
+            solution = checked(program, self._highs.solve(deadline))
+            if is_exact(solution):
+                return replace(solution, outcome="optimal")
+        return solve_program(program, deadline)
 
     def _load_new_cuts(self) -> None:
-        cuts, groups, new = self._cuts, self._cuts.groups, slice(int(self._is_cut.sum()), None)
-        barriers, limits = self._feasible.slopes[self._barriers :], self._feasible.limits[self._barriers :]
-        self._barriers += len(limits)
-        owners = cuts.owners[new]
-        if count := len(owners) + len(limits):
-            theta = sparse.csr_array(
-                (np.ones(len(owners)), (np.arange(len(owners)), owners)), (count, groups)
-            )
-            slopes = sparse.csr_array(-np.vstack([groups * cuts.slopes[new], barriers]))
-            lower = np.concatenate([groups * cuts.intercepts[new], -limits])
-            self._add_rows(sparse.hstack([slopes, theta], format="csr"), lower)
-            self._is_cut = np.append(self._is_cut, np.arange(count) < len(owners))
+        """Add a row for each optimality cut, and then each feasibility cut, that has none yet."""
+        cuts = self._cuts
+        new_cuts = slice(int(self._is_optimality_cut.sum()), None)
+        new_feasibility_cuts = slice(self._feasibility_cuts_loaded, None)
+        groups = cuts.group_of[new_cuts]
+        limits = self._feasible.limits[new_feasibility_cuts]
+        count = len(groups) + len(limits)
+        if count == 0:
+            return
 
-    def _add_rows(self, rows: Sparse, lower: Floats) -> None:
+        # The rows read θ[g] − groups × slope'x ≥ groups × intercept, and −slope'x ≥ −limit.
+        slopes = np.vstack([cuts.groups * cuts.slopes[new_cuts], self._feasible.slopes[new_feasibility_cuts]])
+        theta = sparse.csr_array(
+            (np.ones(len(groups)), (np.arange(len(groups)), groups)), (count, cuts.groups)
+        )
+        rows = sparse.hstack([sparse.csr_array(-slopes), theta], format="csr")
+        lower = np.concatenate([cuts.groups * cuts.intercepts[new_cuts], -limits])
         self._program = self._program.with_rows(rows, lower)
-        if self._warm:
-            self._warm.add_rows(rows, lower, np.full(len(lower), np.inf))
+        if self._highs:
+            self._highs.add_rows(rows, lower, np.full(count, np.inf))
+        self._is_optimality_cut = np.append(self._is_optimality_cut, np.arange(count) < len(groups))
+        self._feasibility_cuts_loaded += len(limits)

@@ -1,6 +1,7 @@
 """How the L-shaped method keeps its trial points near the best one so far, which is called the centre.
 
-Left alone, the master problem's minimiser jumps between far corners, where cuts teach little.
+Without stabilisation, the master problem's minimiser jumps between far corners, whose cuts help little.
+A new rule is a subclass of `Stabilisation`, whose name a method passes to `solve_lshaped`.
 """
 
 import math
@@ -17,16 +18,15 @@ from scenarist.master.twostage.lshaped.oracle import OracleResult
 from scenarist.problems.core.arrays import Floats
 
 RAY_GROWTH = 4.0  # each point along a ray of the master problem is this many times as far as the last
-FARTHEST = 1e12  # in the scaled problem; cuts from further away would be rounding error
+MAX_DISTANCE = 1e12  # in the scaled problem; cuts from further away would be rounding error
 
 
 class UnboundedRay(Stop):
     """The objective falls without end along a direction of the continuous first-stage variables."""
 
     def __init__(self, direction: Floats) -> None:
-        super().__init__(
-            "unbounded", "The objective improves without limit along a ray of first-stage decisions."
-        )
+        message = "The objective improves without limit along a ray of first-stage decisions."
+        super().__init__("unbounded", message)
         self.direction = direction
 
 
@@ -81,7 +81,7 @@ class Stabilisation(Checkpointable, ABC):
         if self._is_descent_ray(direction):
             raise UnboundedRay(direction)
         self._distance = RAY_GROWTH * max(self._distance, float(np.abs(self.centre.x).max()))
-        if self._distance > FARTHEST:
+        if self._distance > MAX_DISTANCE:
             raise Stop("stalled", "No lower bound could be proven: the objective is flat along a ray.")
         self.predicted_decrease = math.inf
         return np.asarray(self.centre.x + self._distance * direction)

@@ -21,6 +21,8 @@ class Start:
 
     @classmethod
     def near(cls, x: Floats, value: float, size: int) -> "Start":
-        """Return the start at a good x. A sample of this size has its optimum about 1/√size away from it,
-        and about 1/size better."""
-        return cls(x, value, 0.5 / math.sqrt(size), 1 / size)
+        """Return the start at a good x, for a sample of this size.
+
+        Such a sample has its optimum about 1/√size away from x, and about 1/size better.
+        """
+        return cls(x, value, radius=0.5 / math.sqrt(size), optimality_gap=1 / size)

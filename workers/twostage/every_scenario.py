@@ -1,0 +1,41 @@
+"""Yields the second-stage solution of every scenario at one decision, a batch at a time, in this process."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from scenarist.problems.core.arrays import Floats
+from scenarist.problems.twostage.model import Model
+from scenarist.workers.twostage.holder import ScenarioHolder
+from scenarist.workers.twostage.partition import Partition
+from scenarist.workers.twostage.subproblems import Solved
+
+
+class SolvedBatch(NamedTuple):
+    """Consecutive scenarios and their solutions."""
+
+    start: int  # the number of the first scenario
+    xi: Floats  # a column for each scenario
+    probabilities: Floats
+    solved: Solved
+
+
+class _WholeShard(ScenarioHolder):
+    """A shard that holds all the scenarios as one chunk."""
+
+    def __init__(self, model: Model) -> None:
+        edges = np.array([0, len(model.scenarios)])
+        super().__init__(model, Partition(chunks=edges, groups=edges), range(1), model.scenarios.mean())
+
+    def solve_batches(self, x: Floats) -> Iterator[SolvedBatch]:
+        """Solve each batch at x as it is asked for."""
+        for start, stop in self._batches(self._edges[0], self._edges[-1]):
+            xi, probabilities = self._model.scenarios.block(start, stop)
+            solved = self._solve_once(self._realise(xi, start), x, every_ray=True)
+            yield SolvedBatch(start, xi, probabilities, solved)
+
+
+def solve_every_scenario(model: Model, x: Floats) -> Iterator[SolvedBatch]:
+    """Return an iterator over the batches of scenarios, which are solved at x one after another."""
+    return _WholeShard(model).solve_batches(x)
