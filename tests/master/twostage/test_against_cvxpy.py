@@ -1,16 +1,19 @@
 """Seeded random problems against their extensive form in CVXPY."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 
 import scenarist as sc
 from scenarist.master.twostage.lshaped import cuts, master_problem
-from scenarist.master.twostage.lshaped import solve as start
+from scenarist.master.twostage.lshaped import solve as lshaped_solve
 from scenarist.workers.twostage import engines, partition
 
 from support.marks import one_in
 from support.oracle import KINDS, optimum, random_problem, rescaled, scenario, with_stand_ins
 
+CONTINUOUS_KINDS = ["complete", "tight", "degenerate", "wild"]
 SETTINGS = {
     "exact, single cut": {"method": "lshaped", "inexact": False, "cuts": "single"},
     "exact, multi-cut": {"method": "lshaped", "inexact": False, "cuts": "multi"},
@@ -20,21 +23,21 @@ SETTINGS = {
 }
 # Each of these once exposed a fault.
 REGRESSIONS = [
-    ("integer", 23),
     ("wild", 79),
     ("tight", 133),
     ("wild", 37),
     ("degenerate", 279),
     ("wild", 236),
-    ("integer", 112),
     ("wild", 424),
     ("degenerate", 290),
 ]
+SLOW_REGRESSIONS = [pytest.param("integer", seed, marks=pytest.mark.more) for seed in (23, 112)]
 SEEDED = [(kind, seed) for kind in KINDS for seed in range(30 if kind == "wild" else 12)]
 
 
 def assert_agrees(result, best, factor=1.0):
-    expected = "solved" if np.isfinite(best) else "infeasible" if best > 0 else "unbounded"
+    """Check a result and all its bounds against the optimum `best`, which its units multiply by `factor`."""
+    expected = {np.inf: "infeasible", -np.inf: "unbounded"}.get(best, "solved")
     assert result.status == expected, result.message
     noise = 2e-7 * max(1, abs(best)) if np.isfinite(best) else 0
     for entry in [*result.history, result]:
@@ -46,7 +49,7 @@ def assert_agrees(result, best, factor=1.0):
         assert (result.certificate, result.x, result.objective) == ("none", None, None)
 
 
-@pytest.mark.parametrize(("kind", "seed"), one_in(2, SEEDED) + REGRESSIONS)
+@pytest.mark.parametrize(("kind", "seed"), one_in(6, SEEDED) + REGRESSIONS + SLOW_REGRESSIONS)
 def test_bounds_enclose_the_optimum_at_every_iteration(kind, seed):
     data = random_problem(seed, kind)
     best = optimum(data)
@@ -56,17 +59,18 @@ def test_bounds_enclose_the_optimum_at_every_iteration(kind, seed):
         assert_agrees(sc.solve(sc.TwoStageQP(**scaled), **settings), best, factor)
 
 
-@pytest.mark.parametrize("kind", ["complete", "tight", "degenerate", "wild"])
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize(
+    ("kind", "seed"), one_in(5, [(kind, seed) for seed, kind in product(range(5), CONTINUOUS_KINDS)])
+)
 def test_the_parts_that_large_problems_use_keep_the_bounds_valid(monkeypatch, kind, seed):
-    """Starting samples, early stops, many-cut masters, merging and forgetting, on a small problem."""
-    monkeypatch.setattr(start, "SAMPLE_WORTHWHILE", 0)
-    monkeypatch.setattr(start, "SMALLEST_SAMPLE", 3)
-    monkeypatch.setattr(start, "BALANCE", 0)
-    monkeypatch.setattr(start, "MIN_GROUPS", 8)
+    """Force starting samples, early rejection, the dense master, and the merging and deletion of cuts."""
+    monkeypatch.setattr(lshaped_solve, "SAMPLE_WORTHWHILE", 0)
+    monkeypatch.setattr(lshaped_solve, "SMALLEST_SAMPLE", 3)
+    monkeypatch.setattr(lshaped_solve, "MASTER_SPEED", 0)
+    monkeypatch.setattr(lshaped_solve, "BASE_GROUPS", 8)
     monkeypatch.setattr(partition, "chunk_count", lambda _: 8)
     monkeypatch.setattr(master_problem, "SIMPLEX_SIZE", 0 if seed % 2 else 10**9)
-    monkeypatch.setattr(cuts, "FORGOTTEN", 4)
+    monkeypatch.setattr(cuts, "DELETION_AGE", 4)
     data = random_problem(seed, kind, sizes=((6, 12), (0, 6), (10, 25), (5, 15), (32, 48)), density=0.3)
     best = optimum(data)
     assert_agrees(sc.solve(sc.TwoStageQP(**data), method="lshaped"), best)
@@ -75,47 +79,53 @@ def test_the_parts_that_large_problems_use_keep_the_bounds_valid(monkeypatch, ki
     assert_agrees(sc.solve(sc.TwoStageQP(**data), method="lshaped", epsilon=0.1), best)
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", one_in(4, range(24)))
 def test_huge_bounds_and_penalties_do_not_hide_the_real_data(seed):
     data = random_problem(seed, "complete")
     problem = sc.TwoStageQP(**with_stand_ins(data, seed))
+    best = optimum(data)
     for method in ("lshaped", "auto"):
-        assert_agrees(sc.solve(problem, method=method), optimum(data))
+        assert_agrees(sc.solve(problem, method=method), best)
 
 
+@pytest.mark.more
 def test_a_large_integer_extensive_form_is_not_called_infeasible():
     data = random_problem(16, "integer", sizes=((2, 16), (0, 8), (5, 40), (3, 25), (20, 70)), density=0.3)
     result = sc.solve(sc.TwoStageQP(**data), method="extensive")
     assert_agrees(result, optimum(data, x_fixed=sc.solve(sc.TwoStageQP(**data), tol=1e-8).x))
 
 
+@pytest.mark.more
 def test_the_cases_include_every_outcome():
     values = [optimum(random_problem(seed, kind)) for kind, seed in SEEDED + REGRESSIONS if kind == "wild"]
     assert min(values.count(np.inf), values.count(-np.inf), np.isfinite(values).sum()) >= 3
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", one_in(2, range(6)))
 def test_the_decision_and_its_recourse_attain_the_objective(seed):
     data = random_problem(seed, "complete")
     result = sc.solve(sc.TwoStageQP(**data), method="lshaped", max_iterations=2, epsilon=0.3)
     x = result.x
     total = data["c"] @ x + (0.5 * x @ data["Q"] @ x if "Q" in data else 0)
     for k, probability in enumerate(data["probabilities"]):
-        own, y = scenario(data, k), result.recourse(k)
-        activity = own["T"] @ x + own["W"] @ y
-        assert (own["h_lower"] - 1e-6 <= activity).all() and (activity <= own["h_upper"] + 1e-6).all()
-        total += probability * (own["d"] @ y + (0.5 * y @ own["D"] @ y if "D" in own else 0))
+        stage = scenario(data, k)
+        y = result.recourse(k)
+        activity = stage["T"] @ x + stage["W"] @ y
+        assert (stage["h_lower"] - 1e-6 <= activity).all()
+        assert (activity <= stage["h_upper"] + 1e-6).all()
+        total += probability * (stage["d"] @ y + (0.5 * y @ stage["D"] @ y if "D" in stage else 0))
     assert total == pytest.approx(optimum(data, x_fixed=x), abs=1e-6)
     assert total <= result.objective + 1e-7
 
 
-def test_named_scenarios_are_infeasible_on_their_own():
+def test_named_scenarios_are_infeasible_without_the_others():
     named = 0
     for seed in range(40):
         data = random_problem(seed, "wild")
         result = sc.solve(sc.TwoStageQP(**data))
         if result.status == "infeasible" and "more" not in result.message:
-            culprits = [int(part.split()[0].strip(".,")) for part in result.message.split("scenario ")[1:]]
-            assert optimum(data, scenarios=culprits) == np.inf
-            named += bool(culprits)
+            at_fault = [int(part.split()[0].strip(".,")) for part in result.message.split("scenario ")[1:]]
+            assert optimum(data, scenarios=at_fault) == np.inf
+            if at_fault:
+                named += 1
     assert named >= 3

@@ -1,3 +1,7 @@
+"""The mean-CVaR objective, by the exact and the statistical methods."""
+
+from itertools import product
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -5,18 +9,21 @@ from scipy import stats
 import scenarist as sc
 from scenarist.problems.twostage.generators import planted_qp
 
+from support.marks import one_in
 from support.oracle import KINDS, optimum, random_problem
 
-RISKS = [(0.5, 1.0), (0.9, 0.5), (0.3, 0.1), (0.99, 1.0)]
+RISKS = [(0.5, 1.0), (0.9, 0.5), (0.3, 0.1), (0.99, 1.0)]  # levels and weights
 
 
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(("kind", "seed"), one_in(5, product(KINDS, range(6))))
 def test_agrees_with_cvxpy(kind, seed):
-    data, (level, weight) = random_problem(seed, kind), RISKS[seed % 4]
-    problem, best = sc.TwoStageQP(**data), optimum(data | {"cvar": (level, weight)})
+    data = random_problem(seed, kind)
+    level, weight = RISKS[seed % 4]
+    problem = sc.TwoStageQP(**data)
+    best = optimum(data | {"cvar": (level, weight)})
     risk = {"cvar_level": level, "cvar_weight": weight}
-    for method in ["lshaped"] + ["extensive"] * ("D" not in data):
+    methods = ["lshaped"] if "D" in data else ["lshaped", "extensive"]
+    for method in methods:
         result = sc.solve(problem, method, **risk)
         assert result.status == {np.inf: "infeasible", -np.inf: "unbounded"}.get(best, "solved")
         if result.status == "solved":
@@ -25,11 +32,14 @@ def test_agrees_with_cvxpy(kind, seed):
 
 
 def test_a_large_problem_is_solved_from_starting_samples():
-    planted, risk = planted_qp(30_000), {"cvar_level": 0.9, "cvar_weight": 0.5}
+    planted = planted_qp(30_000)
+    risk = {"cvar_level": 0.9, "cvar_weight": 0.5}
     result = sc.solve(planted.problem, **risk)
     averse, neutral = (sc.evaluate(planted.problem, x, **risk) for x in (result, planted.x))
-    assert result.status == "solved" and result.objective == pytest.approx(averse.objective, rel=2e-6)
-    assert averse.cvar < neutral.cvar and averse.mean > neutral.mean
+    assert result.status == "solved"
+    assert result.objective == pytest.approx(averse.objective, rel=2e-6)
+    assert averse.cvar < neutral.cvar
+    assert averse.mean > neutral.mean
 
 
 @pytest.mark.parametrize("method", ["sampled", "cut-sampling"])
@@ -40,7 +50,8 @@ def test_a_sampled_profit_meets_the_closed_form(method, sampling):
     rows = {"T": [[-1], [0]], "W": [[1], [1]], "h_upper": [0, stats.uniform(0, 90)]}
     problem = sc.TwoStageQP(c=[-1], d=[3], maximize=True, **rows)
     result = sc.solve(problem, method, cvar_level=0.8, cvar_weight=1, sampling=sampling)
-    assert result.status == "solved" and result.lower_bound <= 12 <= result.upper_bound
+    assert result.status == "solved"
+    assert result.lower_bound <= 12 <= result.upper_bound
     assert result.x == pytest.approx([12], abs=1)
 
 

@@ -1,3 +1,5 @@
+"""Evaluating a given decision in a two-stage program, and finding VSS and EVPI."""
+
 import json
 import tracemalloc
 
@@ -15,7 +17,7 @@ FARMER = ROOT / "examples" / "farmer"
 
 
 def seller(demand):
-    """Buys at 1 and sells at 3."""
+    """Return the problem of a newsvendor who buys at 1 and sells at 3."""
     return sc.TwoStageQP(c=[-1], d=[3], T=[[-1], [0]], W=[[1], [1]], h_upper=[0, demand], maximize=True)
 
 
@@ -25,23 +27,24 @@ def test_the_farmer_has_the_textbook_values_whichever_decision_is_evaluated():
     for x, mean in ((None, 108_390), ([120, 80, 300], 107_240)):
         found = sc.evaluate(problem, x, vss=True, evpi=True)
         assert (found.mean, found.vss, found.evpi) == pytest.approx((mean, 1150, 7015.56), abs=0.005)
-        assert found.interval == (found.mean, found.mean) and found.sampling is None
+        assert found.interval == (found.mean, found.mean)
+        assert found.sampling is None
     assert list(found.quantiles.values()) == pytest.approx([55_120, 55_120, 118_600, 148_000, 148_000])
 
 
 @pytest.mark.parametrize("kind, seed", [("complete", 0), ("complete", 3), ("tight", 5), ("integer", 2)])
 def test_perfect_information_agrees_with_cvxpy(kind, seed):
     data = random_problem(seed, kind)
-    alone = [
+    wait_and_see = [
         optimum(data | scenario(data, k) | {"probabilities": np.ones(1)})
         for k in range(len(data["probabilities"]))
     ]
-    expected = optimum(data) - data["probabilities"] @ alone
+    expected = optimum(data) - data["probabilities"] @ wait_and_see
     assert sc.evaluate(sc.TwoStageQP(**data), evpi=True).evpi == pytest.approx(expected, abs=1e-5)
 
 
 @pytest.mark.parametrize("sampling", ["auto", "monte-carlo", "importance"])
-def test_a_continuous_law_meets_the_closed_forms(sampling):
+def test_a_continuous_distribution_meets_the_closed_forms(sampling):
     options = {"vss": True, "evpi": True, "cvar_level": 0.8, "samples": 100_000, "sampling": sampling}
     found = sc.evaluate(seller(stats.uniform(0, 90)), [30], quantiles=[0.1, 0.2, 0.9], **options)
     truths = [
@@ -58,13 +61,13 @@ def test_a_continuous_law_meets_the_closed_forms(sampling):
 
 @pytest.mark.parametrize("count, error", [(1000, 1e-9), (200_000, 0.01)])
 def test_the_quantiles_of_a_table_are_those_of_numpy(count, error):
-    demand, weights = np.random.default_rng(0).lognormal(3, 1, count), np.linspace(1, 3, count) / (2 * count)
+    demand = np.random.default_rng(0).lognormal(3, 1, count)
+    weights = np.linspace(1, 3, count) / (2 * count)
     problem = sc.TwoStageQP(c=[1], d=[1], W=[[1]], h_lower=demand[:, None], probabilities=weights)
     levels = [0, 0.013, 0.5, 0.9, 1]
     expected = np.quantile(demand, levels, weights=weights, method="inverted_cdf")
-    assert list(sc.evaluate(problem, [0], quantiles=levels).quantiles.values()) == pytest.approx(
-        expected, abs=error
-    )
+    quantiles = sc.evaluate(problem, [0], quantiles=levels).quantiles
+    assert list(quantiles.values()) == pytest.approx(expected, abs=error)
 
 
 @pytest.mark.parametrize("D", [None, [[1]]])
@@ -77,19 +80,24 @@ def test_infeasible_scenarios_are_counted_and_never_averaged_away(D):
     assert found.mean == found.quantiles[0.75] == np.inf > found.quantiles[0.5]
     found = sc.evaluate(capacity(sc.Discrete([1, 5, 9], [0.2, 0.7, 0.1])), [6], vss=True)
     assert (found.mean, found.vss, found.infeasible_share) == (np.inf, np.inf, pytest.approx(0.1))
-    assert "infeasible in 1 of 3" in found.message and found.to_dict()["mean"] is None
+    assert "infeasible in 1 of 3" in found.message
+    assert found.to_dict()["mean"] is None
     found = sc.evaluate(capacity(sc.Discrete([1, 9], [1 - 1e-8, 1e-8])), [6], samples=100)
-    assert found.mean == np.inf and "too rare" in found.message
+    assert found.mean == np.inf
+    assert "too rare" in found.message
 
 
-def test_memory_does_not_grow_with_the_sample():
+@pytest.mark.parametrize("many", [1_200_000, pytest.param(4_000_000, marks=pytest.mark.more)])
+def test_memory_does_not_grow_with_the_sample(many):
     def peak(samples):
         tracemalloc.start()
         sc.evaluate(seller(stats.uniform(0, 90)), [30], samples=samples, sampling="monte-carlo", workers=0)
-        return tracemalloc.get_traced_memory()[1], tracemalloc.stop()
+        _, most = tracemalloc.get_traced_memory()
+        tracemalloc.stop()
+        return most
 
     peak(100)
-    assert peak(4_000_000)[0] < 1.2 * peak(400_000)[0]
+    assert peak(many) < 1.2 * peak(400_000)
 
 
 @pytest.mark.parametrize(
@@ -119,4 +127,5 @@ def test_the_command_evaluates_a_saved_result(tmp_path):
     assert run_cli("evaluate", FARMER, "--decision", saved, "--output", saved).returncode == 2
     saved.write_text('{"ACRES_WHEAT": 1,\n}')
     done = run_cli("evaluate", FARMER, "--decision", saved)
-    assert done.returncode == 2 and "result.json: line 2: is not JSON" in done.stderr
+    assert done.returncode == 2
+    assert "result.json: line 2: is not JSON" in done.stderr

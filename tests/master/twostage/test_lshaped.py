@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import scenarist as sc
-from scenarist.master.twostage.lshaped import solve as start
+from scenarist.master.twostage.lshaped import solve as lshaped_solve
 from scenarist.problems.twostage.generators import planted_qp
 from scenarist.workers.twostage import engines, shard
 
@@ -15,11 +15,13 @@ METHODS = ["lshaped", "extensive", "auto"]
 
 
 def newsvendor(demand, price=3, **more):
+    """Return a newsvendor who buys at 1. `demand` lists the scenarios, or is a distribution."""
     limits = [[0, level] for level in demand] if isinstance(demand, list | np.ndarray) else [0, demand]
     return sc.TwoStageQP(c=[1], d=[-price], T=[[-1], [0]], W=[[1], [1]], h_upper=limits, **more)
 
 
 def assert_planted(result, planted):
+    """Check that a run found the planted optimum, and that all its bounds enclose it."""
     assert (result.status, result.certificate) == ("solved", "global")
     noise = 1e-8 * max(1, abs(planted.objective))
     for entry in result.history:
@@ -111,25 +113,31 @@ def test_inexact_subproblems_stop_early_within_a_shrinking_epsilon(quadratic):
     inexact = sc.solve(sc.TwoStageQP(**data), method="lshaped", epsilon=0.1)
     first, second = inexact.history[:2]
     assert first.work < exact.history[0].work
-    assert 1e-7 < first.error <= first.epsilon and second.epsilon <= first.epsilon / 4
+    assert 1e-7 < first.error <= first.epsilon
+    assert second.epsilon <= first.epsilon / 4
     assert max(entry.error for entry in exact.history if np.isfinite(entry.error)) < 1e-7
     assert all(entry.lower_bound - 1e-8 <= exact.upper_bound for entry in inexact.history)
     assert all(entry.upper_bound + 1e-8 >= exact.lower_bound for entry in inexact.history)
     assert inexact.status == "solved"
 
 
-@pytest.mark.parametrize("lie", ["primal", "dual", "infeasible", "nan"])
-def test_a_wrong_kernel_answer_goes_to_the_general_solver(monkeypatch, lie):
-    honest = engines.ActiveSetEngine.solve
+@pytest.mark.parametrize("fault", ["primal", "dual", "infeasible", "nan"])
+def test_a_wrong_kernel_solution_goes_to_the_general_solver(monkeypatch, fault):
+    correct_solve = engines.ActiveSetEngine.solve
 
-    def dishonest(self, *arguments):
-        answers = honest(self, *arguments)
-        answers.y[:, :1] += {"primal": -0.5, "nan": np.nan}.get(lie, 0)
-        answers.z[:, :1] += lie == "dual"
-        answers.status[:1] = engines.INFEASIBLE if lie == "infeasible" else answers.status[:1]
-        return answers
+    def faulty_solve(self, *arguments):
+        solutions = correct_solve(self, *arguments)
+        if fault == "primal":
+            solutions.y[:, :1] -= 0.5
+        elif fault == "dual":
+            solutions.z[:, :1] += 1
+        elif fault == "infeasible":
+            solutions.status[:1] = engines.INFEASIBLE
+        else:
+            solutions.y[:, :1] = np.nan
+        return solutions
 
-    monkeypatch.setattr(engines.ActiveSetEngine, "solve", dishonest)
+    monkeypatch.setattr(engines.ActiveSetEngine, "solve", faulty_solve)
     planted = planted_qp(24)
     result = sc.solve(planted.problem, method="lshaped")
     assert_planted(result, planted)
@@ -186,9 +194,13 @@ def test_auto_keeps_the_extensive_form_for_tiny_problems():
     assert sc.solve(newsvendor(np.arange(10.0**4))).method == "lshaped"
 
 
-@pytest.mark.parametrize(("module", "switch"), [(shard, "LARGEST_CURVATURE"), (start, "SAMPLE_WORTHWHILE")])
-def test_newton_steps_and_starting_samples_each_save_full_rounds(monkeypatch, module, switch):
-    def rounds():
+@pytest.mark.parametrize(
+    ("module", "limit", "disabling_value"),
+    [(shard, "LARGEST_HESSIAN", 0), (lshaped_solve, "SAMPLE_WORTHWHILE", np.inf)],
+    ids=["Newton steps", "starting samples"],
+)
+def test_each_acceleration_saves_iterations(monkeypatch, module, limit, disabling_value):
+    def iterations():
         total = 0
         for seed in range(3):
             planted = planted_qp(30_000, seed=seed)
@@ -197,13 +209,14 @@ def test_newton_steps_and_starting_samples_each_save_full_rounds(monkeypatch, mo
             total += result.iterations
         return total
 
-    with_it = rounds()
-    monkeypatch.setattr(module, switch, 0 if module is shard else np.inf)
-    assert with_it < rounds()
+    with_it = iterations()
+    monkeypatch.setattr(module, limit, disabling_value)
+    assert with_it < iterations()
 
 
-def test_rounds_at_poor_points_stop_early():
-    rng, n = np.random.default_rng(0), 20
+def test_bad_trial_points_are_rejected_early():
+    rng = np.random.default_rng(0)
+    n = 20
     data = {"c": np.ones(n), "d": np.full(n, 8.0), "T": np.eye(n) + 0.1 * rng.random((n, n)), "W": np.eye(n)}
     problem = sc.TwoStageQP(**data, h_lower=rng.lognormal(size=(20_000, n)))
     exact, inexact = (sc.solve(problem, workers=0, inexact=flag) for flag in (False, True))
@@ -212,11 +225,12 @@ def test_rounds_at_poor_points_stop_early():
     assert min(entry.solves for entry in exact.history) == 20_000
 
 
-def test_a_sample_of_a_continuous_law_approaches_the_closed_form():
+def test_a_sample_of_a_continuous_distribution_approaches_the_closed_form():
     result = sc.solve(newsvendor(stats.uniform(0, 90)), samples=4000, seed=3)
     assert result.x == pytest.approx([60], abs=2)
     assert result.objective == pytest.approx(-60, abs=3)
-    assert "sample-average" in result.message and result.scenarios == 4000
+    assert "sample-average" in result.message
+    assert result.scenarios == 4000
 
 
 @pytest.mark.parametrize("method", ["lshaped", "extensive"])

@@ -14,9 +14,11 @@ if not (FOLDER / "optima.json").exists():
     pytest.skip(f"the public test problems are not in {DATA}; set SCENARIST_DATA", allow_module_level=True)
 
 REFERENCE = json.loads((FOLDER / "optima.json").read_text())
+SLOW_TO_SAMPLE = {"ssn": pytest.mark.long, "20term": pytest.mark.more, "storm": pytest.mark.more}
 
 
 def instances(expect):
+    """Return the instances that are meant to be solved, sampled or refused."""
     return [name for name, entry in REFERENCE.items() if entry["expect"] == expect]
 
 
@@ -40,13 +42,15 @@ def test_both_methods_agree_on_a_small_sample(name):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.long] * (name == "ssn")) for name in instances("sample")]
+    "name", [pytest.param(name, marks=SLOW_TO_SAMPLE.get(name, ())) for name in instances("sample")]
 )
 def test_with_no_options_the_bounds_agree_with_the_reference(name):
     result = sc.solve(sc.read(FOLDER / name))
     lower, upper = REFERENCE[name]["interval"] or [REFERENCE[name]["objective"]] * 2
-    assert result.status == "solved" and result.gap <= 0.01
-    assert result.lower_bound <= upper + 1e-6 and lower - 1e-6 <= result.upper_bound
+    assert result.status == "solved"
+    assert result.gap <= 0.01
+    assert result.lower_bound <= upper + 1e-6
+    assert lower - 1e-6 <= result.upper_bound
 
 
 def test_all_of_lands3():
@@ -68,6 +72,5 @@ def test_both_methods_agree_on_a_sample_large_enough_to_start_from_a_smaller_one
 def test_is_refused_by_name(name):
     done = run_cli("solve", FOLDER / name)
     assert done.returncode == 2
-    assert any(
-        cause in done.stderr for cause in ("integer recourse", "more than two stages", "chance constraints")
-    )
+    causes = ("integer recourse", "more than two stages", "chance constraints")
+    assert any(cause in done.stderr for cause in causes)
