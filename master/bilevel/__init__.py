@@ -1,1 +1,1 @@
-"""Methods for leaders and followers."""
+"""Methods for bilevel programs: verified local solves, an exact penalty method, and branch and bound."""

@@ -15,15 +15,15 @@ class Strategy(NamedTuple):
     """How a method combines local solves with branch and bound."""
 
     local_method: str  # of the single-level form; the name of an interior-point method, or "penalty"
-    branching: Literal["never", "if small", "only"]
-    any_reformulation: bool = True  # or else only "kkt"
+    branching: Literal["never", "if small", "only"]  # "only" makes no local solves, and has no node limit
+    any_reformulation: bool = True  # whether it accepts reformulations other than "kkt"
 
 
 def _method(name: str, accepts: frozenset[str], strategy: Strategy) -> Method:
+    """Return a method that accepts these options, and whose `build` gives its strategy."""
     return Method(name, accepts, lambda: strategy, strict=True)
 
 
-# A method's `build` gives its `Strategy`.
 BILEVEL = Family(
     noun="a bilevel program",
     problem_type="scenarist.problems.bilevel.problem:Bilevel",

@@ -8,6 +8,8 @@ from scenarist.problems.core.arrays import Floats
 
 
 class LocalSolution(NamedTuple):
+    """One of the distinct local optima that a search found."""
+
     objective: float
     x: Floats
     y: Floats | None  # None if there are scenarios
@@ -16,7 +18,10 @@ class LocalSolution(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class BilevelResult(Result):
-    """`x` is the leader's. `y` is the follower's, unless there are scenarios; then it is `recourse(k)`."""
+    """The solution of a bilevel program, in which `x` is the leader's decision.
+
+    `y` is the follower's response, unless there are scenarios; then that is `recourse(k)`.
+    """
 
     KIND = "bilevel"
 
@@ -27,14 +32,24 @@ class BilevelResult(Result):
     local_solutions: tuple[LocalSolution, ...] = field(repr=False)  # the best first
 
     def to_dict(self) -> dict[str, Any]:
-        def named(names: tuple[str, ...], values: Floats | None) -> Any:
-            return None if values is None else dict(zip(names, values.tolist(), strict=True))
-
-        solutions = [
-            own._asdict() | {"x": named(self.x_names, own.x), "y": named(self.y_names, own.y)}
-            for own in self.local_solutions
+        """Return the result as JSON values, with each vector as a table by name."""
+        local_solutions = [
+            {
+                "objective": solution.objective,
+                "x": _by_name(self.x_names, solution.x),
+                "y": _by_name(self.y_names, solution.y),
+                "starts": solution.starts,
+            }
+            for solution in self.local_solutions
         ]
-        own = {name: getattr(self, name) for name in ("follower_objective", "follower_gap")}
-        return super().to_dict() | dict(
-            as_json(own | {"y": named(self.y_names, self.y), "local_solutions": solutions})
-        )
+        further = {
+            "follower_objective": self.follower_objective,
+            "follower_gap": self.follower_gap,
+            "y": _by_name(self.y_names, self.y),
+            "local_solutions": local_solutions,
+        }
+        return super().to_dict() | dict(as_json(further))
+
+
+def _by_name(names: tuple[str, ...], values: Floats | None) -> dict[str, float] | None:
+    return None if values is None else dict(zip(names, values.tolist(), strict=True))

@@ -12,7 +12,7 @@ class SweepRule(NamedTuple):
     """How the leaders' best responses are combined."""
 
     name: str  # which the result gives as its method
-    simultaneous: bool  # whether all respond to one position, or each to the moves of those before it
+    simultaneous: bool  # whether all respond to one profile, or each to the moves of those before it
     accelerated: bool = False  # by Anderson's method
 
 
@@ -27,6 +27,6 @@ LEADERS = Family(
         Method("jacobi", _OPTIONS, lambda: SweepRule("jacobi", simultaneous=True)),
     ),
     solver=lazy("scenarist.master.leaders.solve:solve_leaders"),
-    describe=lazy("scenarist.master.bilevel.describe:describe_game"),
+    describe=lazy("scenarist.master.leaders.describe:describe"),
     evaluation_advice=EQUILIBRIUM_ADVICE,
 )

@@ -9,7 +9,10 @@ from scenarist.problems.core.arrays import Floats
 
 @dataclass(frozen=True, kw_only=True)
 class LeadersResult(GameResult):
-    """`players` are the leaders. `y` stacks the followers, unless there are scenarios: see `recourse(k)`."""
+    """The solution of a Nash-Stackelberg game, whose `players` are the leaders.
+
+    `y` stacks the followers' responses, unless there are scenarios; then those are `recourse(k)`.
+    """
 
     KIND = "leaders"
 
@@ -18,5 +21,6 @@ class LeadersResult(GameResult):
     cycle: tuple[Floats, ...]  # x after each of the sweeps that repeat, if any do
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the result as JSON values, with y as a table by name."""
         y = None if self.y is None else dict(zip(self.y_names, self.y.tolist(), strict=True))
-        return super().to_dict() | {"y": y, "cycle": [own.tolist() for own in self.cycle]}
+        return super().to_dict() | {"y": y, "cycle": [x.tolist() for x in self.cycle]}

@@ -1,1 +1,1 @@
-"""The electricity market with forward contracts."""
+"""Methods for the electricity market with forward contracts, whose firms move at once or lead."""

@@ -22,6 +22,6 @@ MARKET_WITH_LEADERS = replace(
     noun=LEADERS.noun,
     methods=LEADERS.methods,
     choose_method=LEADERS.choose_method,
-    solver=lazy("scenarist.master.markets.leaders:solve_leading_firms"),
+    solver=lazy("scenarist.master.markets.leading_firms:solve_leading_firms"),
     applies_to=lambda market: market.game == "nash-stackelberg",
 )

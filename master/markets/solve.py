@@ -1,6 +1,6 @@
-"""Solves a market, and reports it in the market's own terms."""
+"""The solve of a market whose firms move at once, which is a stochastic LCP."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 
 from scenarist.master.lcp.outcomes import LcpOutcomes
 from scenarist.master.lcp.solve import solve_lcp
@@ -19,15 +19,23 @@ def with_market_samples(market: Market, run: Run) -> Run:
 def solve_market(market: Market, run: Run) -> MarketResult:
     """Find the equilibrium of a market whose firms move at once, and draw up its tables."""
     run = with_market_samples(market, run)
-    accounts = Accounts.of(market.market_description, market.equilibrium_conditions.line_prices)
-    found, means = solve_lcp(market.numerical_model, (market.x_names, market.z_names), run, accounts)
-    x = None if found.x is None else market.equilibrium_conditions.positions @ found.x
-    tables = (
-        {}
-        if means is None
-        else accounts.tables(market.market_description, means, None if market.split == "none" else x)
+    conditions = market.equilibrium_conditions
+    accounts = Accounts.of(market.market_data, conditions.line_prices)
+    lcp_result, means = solve_lcp(market.numerical_model, (market.x_names, market.z_names), run, accounts)
+
+    positions = None if lcp_result.x is None else conditions.positions @ lcp_result.x
+    tables = {}
+    if means is not None:
+        tables = accounts.tables(market.market_data, means, None if market.split == "none" else positions)
+    outcomes = lcp_result.outcomes
+    if isinstance(outcomes, LcpOutcomes):
+        outcomes = replace(outcomes, objective=accounts.total_profit)
+    result = MarketResult(**{field.name: getattr(lcp_result, field.name) for field in fields(lcp_result)})
+    return replace(
+        result,
+        x=positions,
+        message=f"{lcp_result.message} {SPLITS[market.split]}",
+        split=market.split,
+        tables=tables,
+        outcomes=outcomes,
     )
-    if isinstance(found.outcomes, LcpOutcomes):
-        found = replace(found, outcomes=replace(found.outcomes, objective=accounts.total_profit))
-    message = f"{found.message} {SPLITS[market.split]}"
-    return replace(MarketResult(**vars(found)), x=x, message=message, split=market.split, tables=tables)

@@ -1,13 +1,19 @@
-"""The game of several leaders, as users see it."""
+"""The Nash-Stackelberg game, in which several leaders share their followers, as users give it."""
+
+from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from scenarist.problems.bilevel.players import Places, Player, cast_of, checked_follower
+from scenarist.problems.bilevel.players import ArgumentNames, Player, checked_follower, stack_players
 from scenarist.problems.core.errors import InputError
-from scenarist.problems.uncertainty.arguments import names_of
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+    from scenarist.problems.bilevel.argument_types import ScenarioData, Symbols
 
 
 class NashStackelberg:
@@ -20,41 +26,45 @@ class NashStackelberg:
 
     def __init__(
         self,
-        leaders: Sequence[Player],
+        leaders: Player | Sequence[Player],
         followers: Player | Sequence[Player],
-        xi: Any = None,
-        scenarios: Any = None,
-        probabilities: Any = None,
+        xi: Symbols | None = None,
+        scenarios: ScenarioData | None = None,
+        probabilities: ArrayLike | None = None,
     ) -> None:
-        from scenarist.problems.bilevel.model import BilevelModel
-
-        above, below = _listed("leaders", leaders), _listed("followers", followers)
-        cast = cast_of([*above, *below], xi, scenarios, probabilities)
-        self.leader_columns = [level.columns for level in cast.levels[: len(above)]]
-        for columns, (_, places) in zip(self.leader_columns, above, strict=True):
-            if not len(columns):
-                raise InputError(f"{places.variables}: a leader needs at least one variable")
-        shared = tuple(
-            checked_follower(level, f"followers[{i}]") for i, level in enumerate(cast.levels[len(above) :])
+        named_leaders = _with_argument_names("leaders", leaders)
+        named_followers = _with_argument_names("followers", followers)
+        stacked = stack_players([*named_leaders, *named_followers], xi, scenarios, probabilities)
+        leader_levels = stacked.levels[: len(named_leaders)]
+        for level, (_, names) in zip(leader_levels, named_leaders, strict=True):
+            if not len(level.columns):
+                raise InputError(f"{names.variables}: a leader needs at least one variable")
+        follower_levels = tuple(
+            checked_follower(level, f"followers[{i}]")
+            for i, level in enumerate(stacked.levels[len(named_leaders) :])
         )
-        x = np.concatenate(self.leader_columns)
-        # Each leader's bilevel program is over all of x. Bounds hold the others in place.
+
+        self.leader_columns = [level.columns for level in leader_levels]
+        self.leader_senses = [-1.0 if player.maximize else 1.0 for player, _ in named_leaders]
+        # Each leader's bilevel program is over all of x. The solver fixes the others' parts by bounds.
+        x_columns = np.concatenate(self.leader_columns)
         self.numerical_models = [
-            BilevelModel(level._replace(columns=x), shared, *cast[1:5]) for level in cast.levels[: len(above)]
+            stacked.model(level._replace(columns=x_columns), follower_levels) for level in leader_levels
         ]
-        self.leader_senses = [-1.0 if player.maximize else 1.0 for player, _ in above]
-        self.x_names = names_of("x", cast.names and cast.names[: len(x)], len(x))
-        self.y_names = names_of("y", cast.names and cast.names[len(x) :], len(cast.start) - len(x))
+        self.x_names, self.y_names = stacked.variable_names(len(x_columns))
 
     def __repr__(self) -> str:
-        return f"<NashStackelberg: {len(self.numerical_models)} leaders, {len(self.numerical_models[0].followers)} followers>"
+        models = self.numerical_models
+        return f"<NashStackelberg: {len(models)} leaders, {len(models[0].followers)} followers>"
 
 
-def _listed(name: str, players: Any) -> list[tuple[Player, Places]]:
-    players = [players] if isinstance(players, Player) else players
+def _with_argument_names(argument: str, players: object) -> list[tuple[Player, ArgumentNames]]:
+    """Check that an argument holds players, and return each with the names that messages give its parts."""
+    if isinstance(players, Player):
+        players = [players]
     if not isinstance(players, list | tuple) or not players:
-        raise InputError(f"{name}: expected a list of at least one scenarist.Player")
+        raise InputError(f"{argument}: expected a list of at least one scenarist.Player")
     for i, player in enumerate(players):
         if not isinstance(player, Player):
-            raise InputError(f"{name}[{i}]: expected a scenarist.Player, got a {type(player).__name__}")
-    return [(player, Places.within(f"{name}[{i}]")) for i, player in enumerate(players)]
+            raise InputError(f"{argument}[{i}]: expected a scenarist.Player, got a {type(player).__name__}")
+    return [(player, ArgumentNames.of_player(f"{argument}[{i}]")) for i, player in enumerate(players)]

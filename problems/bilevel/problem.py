@@ -1,17 +1,35 @@
-"""The bilevel program as users see it."""
+"""The bilevel program as users give it."""
+
+from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from scenarist.problems.bilevel.players import Places, Player, cast_of, checked_follower
+from scenarist.problems.bilevel.players import ArgumentNames, Player, checked_follower, stack_players
 from scenarist.problems.core.errors import InputError
-from scenarist.problems.uncertainty.arguments import names_of
 
 if TYPE_CHECKING:
-    from scenarist.problems.bilevel.model import BilevelModel
+    from numpy.typing import ArrayLike
 
-_LEADER = Places("x", "leader", "leader_constraints", "leader_equalities", "x_", "start")
-_FOLLOWER = Places("y", "follower", "follower_constraints", "follower_equalities", "y_", "y_start")
+    from scenarist.problems.bilevel.argument_types import Expressions, Numbers, ScenarioData, Symbols
+    from scenarist.problems.bilevel.model import BilevelModel, Level
+
+_LEADER_ARGUMENTS = ArgumentNames(
+    variables="x",
+    objective="leader",
+    constraints="leader_constraints",
+    equalities="leader_equalities",
+    bounds_prefix="x_",
+    start="start",
+)
+_FOLLOWER_ARGUMENTS = ArgumentNames(
+    variables="y",
+    objective="follower",
+    constraints="follower_constraints",
+    equalities="follower_equalities",
+    bounds_prefix="y_",
+    start="y_start",
+)
 
 
 class Bilevel:
@@ -26,32 +44,30 @@ class Bilevel:
 
     def __init__(
         self,
-        x: Any,
-        y: Any,
-        leader: Any = None,
-        follower: Any = None,
-        leader_constraints: Any = None,
-        follower_constraints: Any = None,
-        xi: Any = None,
-        scenarios: Any = None,
-        probabilities: Any = None,
+        x: Symbols,
+        y: Symbols,
+        leader: Expressions | None = None,
+        follower: Expressions | None = None,
+        leader_constraints: Expressions | None = None,
+        follower_constraints: Expressions | None = None,
+        xi: Symbols | None = None,
+        scenarios: ScenarioData | None = None,
+        probabilities: ArrayLike | None = None,
         *,
-        leader_equalities: Any = None,
-        follower_equalities: Any = None,
-        x_lower: Any = None,
-        x_upper: Any = None,
-        y_lower: Any = None,
-        y_upper: Any = None,
-        start: Any = None,
-        y_start: Any = None,
+        leader_equalities: Expressions | None = None,
+        follower_equalities: Expressions | None = None,
+        x_lower: Numbers | None = None,
+        x_upper: Numbers | None = None,
+        y_lower: Numbers | None = None,
+        y_upper: Numbers | None = None,
+        start: Numbers | None = None,
+        y_start: Numbers | None = None,
         maximize: bool = False,
         follower_maximize: bool = False,
         x_names: Sequence[str] | None = None,
         y_names: Sequence[str] | None = None,
     ) -> None:
-        from scenarist.problems.bilevel.model import BilevelModel
-
-        above = Player(
+        leading_player = Player(
             x,
             leader,
             leader_constraints,
@@ -61,7 +77,7 @@ class Bilevel:
             start=start,
             maximize=maximize,
         )
-        below = Player(
+        following_player = Player(
             y,
             follower,
             follower_constraints,
@@ -71,38 +87,50 @@ class Bilevel:
             start=y_start,
             maximize=follower_maximize,
         )
-        cast = cast_of([(above, _LEADER), (below, _FOLLOWER)], xi, scenarios, probabilities)
-        model = BilevelModel(cast.levels[0], (checked_follower(cast.levels[1], "follower"),), *cast[1:5])
+        players = [(leading_player, _LEADER_ARGUMENTS), (following_player, _FOLLOWER_ARGUMENTS)]
+        stacked = stack_players(players, xi, scenarios, probabilities)
+        upper_level, lower_level = stacked.levels
+        model = stacked.model(upper_level, (checked_follower(lower_level, "follower"),))
         if xi is not None and not model.nx:
             raise InputError("x: expected at least one variable")
-        own = (cast.names[: model.nx], cast.names[model.nx :]) if cast.names else (None, None)
-        names = (
-            names_of("x", own[0] if x_names is None else x_names, model.nx),
-            names_of("y", own[1] if y_names is None else y_names, model.n - model.nx),
+        self.set_model(
+            model,
+            name="problem",
+            names=stacked.variable_names(model.nx, x_names, y_names),
+            rows=_row_names(upper_level, _LEADER_ARGUMENTS) + _row_names(lower_level, _FOLLOWER_ARGUMENTS),
+            senses=(bool(maximize), bool(follower_maximize)),
         )
-        rows = [
-            f"{place}[{i}]"
-            for level, places in zip(cast.levels, (_LEADER, _FOLLOWER), strict=True)
-            for output, place in ((1, places.constraints), (2, places.equalities))
-            for i in range(level.function.numel_out(output))
-        ]
-        self.set_model(model, "problem", names, rows, (bool(maximize), bool(follower_maximize)))
 
     def set_model(
         self,
-        model: "BilevelModel",
+        model: BilevelModel,
         name: str,
         names: tuple[Sequence[str], Sequence[str]],
         rows: Sequence[str],
         senses: tuple[bool, bool],
     ) -> None:
-        """`rows` names the leader's inequalities and equalities, and then the follower's."""
-        self.level_row_names = tuple(rows)
-        self.numerical_model, self.problem_name, (self.maximize, self.follower_maximize) = model, name, senses
+        """Set every attribute from a numerical model. File readers call this in place of the constructor.
+
+        `names` are those of x and of y. `rows` names the leader's inequalities and equalities, and then the
+        follower's. `senses` says whether the leader and the follower maximise.
+        """
+        self.numerical_model = model
+        self.problem_name = name
         self.x_names, self.y_names = tuple(names[0]), tuple(names[1])
+        self.level_row_names = tuple(rows)
+        self.maximize, self.follower_maximize = senses
         self.crossed_bounds: str | None = None  # names a file's crossed bounds, if it has any
 
     def __repr__(self) -> str:
-        count = self.numerical_model.scenarios.count
         sizes = f"{len(self.x_names)} leader variables, {len(self.y_names)} follower variables"
-        return f"<Bilevel: {sizes}{f', {count or chr(8734)} scenarios' * (count != 1)}>"
+        count = self.numerical_model.scenarios.count
+        if count != 1:
+            sizes += f", {count or '∞'} scenarios"
+        return f"<Bilevel: {sizes}>"
+
+
+def _row_names(level: Level, arguments: ArgumentNames) -> list[str]:
+    """Return the names of a level's inequalities and then its equalities, such as leader_constraints[0]."""
+    inequalities = [f"{arguments.constraints}[{i}]" for i in range(level.inequality_count)]
+    equalities = [f"{arguments.equalities}[{i}]" for i in range(level.equality_count)]
+    return inequalities + equalities

@@ -1,7 +1,8 @@
-"""A bilevel program as one level, by its followers' optimality conditions.
+"""Single-level reformulations of a bilevel program, which replace each follower by its KKT conditions.
 
-With g ≤ 0 and h = 0, each follower has ∇f + ∇g'λ + ∇h'ν − α + β = 0, where α and β price its bounds. The
-variables are v and then each follower's (λ, α, β, ν). The other conditions take one of three forms:
+A follower that minimises f subject to g ≤ 0 and h = 0 has ∇f + ∇g'λ + ∇h'ν − α + β = 0, where α and β are the
+multipliers of its lower and upper bounds. The variables of the reformulation are v and then each follower's
+(λ, α, β, ν). Complementary slackness takes one of three forms:
 
     kkt              0 ≤ λ ⊥ −g ≥ 0, and likewise for the bounds
     strong-duality   gap ≤ 0, where the gap is the primal less the dual objective of an LP (Hei, 2007)
@@ -23,157 +24,244 @@ from scenarist.problems.nonlinear.model import Expression, NonlinearModel, Pairs
 from scenarist.problems.smpcc.model import OneScenario, StochasticModel, staged
 from scenarist.problems.uncertainty.scenarios import Table
 
-FADING = 1e3  # of a cut, with the square of its response's infeasibility
+CUT_RELAXATION = 1e3  # a cut is relaxed by this times the squared constraint violation of its response
 
 
-class Cut(NamedTuple):
-    """A follower does no worse than by a known response. Each array has a row per scenario.
+class ValueFunctionCut(NamedTuple):
+    """The constraint that a follower does no worse than by a known response ŷ.
 
-    The response is ŷ = intercepts + slopes v, which to first order keeps its active constraints active.
-    The cut is f ≤ f(ŷ) + λ'g(ŷ) + ν'h(ŷ) + slack, and it fades where ŷ is infeasible.
+    The response is ŷ = intercepts + slopes v, which to first order keeps its active constraints active. The
+    cut is f ≤ f(ŷ) + λ'g(ŷ) + ν'h(ŷ) + slack, and is relaxed where ŷ is infeasible. Each array has a row for
+    each scenario.
     """
 
     follower: int
     intercepts: Floats
-    slopes: Floats  # by columns, or empty if the follower's feasible set is fixed
-    multipliers: Floats  # λ and ν
+    slopes: Floats  # a matrix stored by columns, or empty if the follower's feasible set is fixed
+    multipliers: Floats  # λ and ν, or likewise empty
     slack: Floats
 
+    @property
+    def arrays(self) -> tuple[Floats, ...]:
+        """The data that differ between scenarios."""
+        return self.intercepts, self.slopes, self.multipliers, self.slack
 
-class Form(NamedTuple):
+
+class Reformulation(NamedTuple):
+    """Which single-level problem to build."""
+
     name: str = "kkt"
-    weight: float = 0.0  # of the gap penalty
-    cuts: tuple[Cut, ...] = ()
+    gap_weight: float = 0.0  # in the objective of "gap-penalty"
+    cuts: tuple[ValueFunctionCut, ...] = ()
 
 
-def bounded_columns(model: BilevelModel, follower: Level) -> tuple[Ints, Ints, Ints]:
-    """Of the follower's variables: those with a lower bound, those with an upper, and all that can move."""
-    moving = follower.columns[(model.lower < model.upper)[follower.columns]]
-    return moving[np.isfinite(model.lower[moving])], moving[np.isfinite(model.upper[moving])], moving
+class FollowerColumns(NamedTuple):
+    """A follower's variables that its bounds do not fix, as columns of v."""
+
+    unfixed: Ints
+    bounded_below: Ints  # those of them that have a multiplier α
+    bounded_above: Ints  # those that have a multiplier β
+
+    @classmethod
+    def of(cls, model: BilevelModel, follower: Level) -> "FollowerColumns":
+        """Sort a follower's variables by their bounds."""
+        unfixed = follower.columns[(model.lower < model.upper)[follower.columns]]
+        return cls(
+            unfixed=unfixed,
+            bounded_below=unfixed[np.isfinite(model.lower[unfixed])],
+            bounded_above=unfixed[np.isfinite(model.upper[unfixed])],
+        )
+
+
+def deterministic_form(model: BilevelModel, reformulation: Reformulation) -> NonlinearModel:
+    """Return the single-level problem of a model that has one scenario."""
+    cut_data = [
+        [SX(casadi.DM(array[0])) if array.size else SX(0, 1) for array in cut.arrays]
+        for cut in reformulation.cuts
+    ]
+    xi, _ = model.scenario_data()
+    builder = _Builder(model, reformulation, casadi.DM(xi[0]), cut_data)
+    built = build_model(
+        variables=builder.variables(),
+        xi=SX.sym("xi", 0),
+        objective=builder.objective,
+        constraints=builder.constraints(),
+        members=builder.pair_members(),
+        start=builder.start(),
+    )
+    return builder.with_bound_pairs(built)
+
+
+def stochastic_form(model: BilevelModel, reformulation: Reformulation) -> StochasticModel:
+    """Return the single-level problem as a two-stage MPCC, whose first stage is x.
+
+    The caller must replace its scenarios by `stochastic_form_scenarios`, which hold more than the model's ξ.
+    """
+    _, xi = model.symbols()
+    cut_data = [[SX.sym("cut", array.shape[1]) for array in cut.arrays] for cut in reformulation.cuts]
+    builder = _Builder(model, reformulation, xi, cut_data)
+    variables = builder.variables()
+    second_stage_size = len(variables.lower) - model.nx
+    cut_symbols = [symbols for data in cut_data for symbols in data]
+
+    def variables_in(span: slice) -> Bounded:
+        return Bounded(variables.column[span], variables.lower[span], variables.upper[span])
+
+    one_scenario = OneScenario(
+        x=variables_in(slice(model.nx)),
+        y=variables_in(slice(model.nx, None)),
+        xi=casadi.vertcat(xi, *cut_symbols, SX.sym("start", second_stage_size)),
+        objective=builder.objective,
+        constraints=builder.constraints(),
+        members=builder.pair_members(),
+        start=builder.start(),
+    )
+    two_stage, _ = staged(one_scenario, model.scenarios)
+    return replace(two_stage, second=builder.with_bound_pairs(two_stage.second), own_starts=second_stage_size)
+
+
+def stochastic_form_scenarios(model: BilevelModel, reformulation: Reformulation, starts: Floats) -> Table:
+    """Return the scenarios of `stochastic_form`. Each holds its ξ, the data of the cuts, and its start.
+
+    `starts` has a row for each scenario, which holds v and then the multipliers.
+    """
+    xi, probabilities = model.scenario_data()
+    cut_data = [array for cut in reformulation.cuts for array in cut.arrays]
+    values = np.hstack([xi, *cut_data, starts[:, model.nx :]])
+    return Table(np.ascontiguousarray(values.T), probabilities, getattr(model.scenarios, "names", ()))
 
 
 class _Builder:
+    """Collects the variables, constraints and complementarity pairs of one scenario's single-level problem.
+
+    `xi` and `cut_data` are numbers in a deterministic problem, and symbols in a stochastic one.
+    """
+
     def __init__(
-        self, model: BilevelModel, form: Form, xi: Expression, cut_data: list[Sequence[Expression]]
+        self,
+        model: BilevelModel,
+        reformulation: Reformulation,
+        xi: Expression,
+        cut_data: Sequence[Sequence[Expression]],
     ) -> None:
-        self.v = v = model.symbols()[0]
-        self.objective, inequalities, equalities = model.leader.at(v, xi)
-        self._inequalities, self._equalities = [inequalities], [equalities]
-        self._duals, self._least = list[Expression](), list[float]()
-        self._members = list[Expression](), list[Expression]()
-        self.bound_pairs: list[tuple[int, float, int, float]] = []
-        self._model, self._form, self._xi = model, form, xi
+        self._model = model
+        self._reformulation = reformulation
+        self._xi = xi
+        self._v, _ = model.symbols()
+        self.objective, inequalities, equalities = model.leader.expressions(self._v, xi)
+        self._inequalities = [inequalities]
+        self._equalities = [equalities]
+        self._multipliers: list[Expression] = []
+        self._multiplier_lower: list[float] = []
+        self._pairs: list[tuple[Expression, Expression]] = []  # each is 0 ≤ G ⊥ H ≥ 0
+        self._bound_pairs: list[tuple[int, float, int, float]] = []  # as `Pairs.of` takes them
+
         for follower in model.followers:
             self._add_follower(follower)
-        if model.responses:
-            self._members[0].append(v[model.nx :])
-            self._members[1].append(model.responses(v, xi))
-        for cut, data in zip(form.cuts, cut_data, strict=True):
+        if model.complementarity:
+            self._pairs.append((self._v[model.nx :], model.complementarity(self._v, xi)))
+        for cut, data in zip(reformulation.cuts, cut_data, strict=True):
             self._inequalities.append(self._cut_row(model.followers[cut.follower], *data))
 
-    def _dual(self, count: int, least: float) -> Expression:
-        self._duals.append(SX.sym("dual", count))
-        self._least += [least] * count
-        return self._duals[-1]
-
-    def _add_follower(self, follower: Level) -> None:
-        model, v, paired = self._model, self.v, self._form.name == "kkt"
-        (f, g, h), (low, high, moving) = follower.at(v, self._xi), bounded_columns(model, follower)
-        prices = self._dual(g.numel(), 0.0)
-        lagrangian = f + casadi.dot(prices, g)
-        for columns, sign, bounds in ((low, 1.0, model.lower), (high, -1.0, model.upper)):
-            first = model.n + len(self._least)
-            self.bound_pairs += [(first + i, 1.0, int(j), sign) for i, j in enumerate(columns)] * paired
-            lagrangian -= sign * casadi.dot(
-                self._dual(len(columns), 0.0), _part(v, columns) - casadi.DM(bounds[columns])
-            )
-        lagrangian += casadi.dot(self._dual(h.numel(), -np.inf), h)
-        y = _part(v, moving)
-        self._equalities += [h, casadi.gradient(lagrangian, y) if len(moving) else SX(0, 1)]
-        if paired:
-            self._members[0].append(prices)
-            self._members[1].append(-g)
-            return
-        gap = f - casadi.substitute(lagrangian, y, SX.zeros(len(moving)))
-        self._inequalities += [g, gap] if self._form.name == "strong-duality" else [g]
-        self.objective += self._form.weight * gap
-
-    def _cut_row(self, follower: Level, *data: Expression) -> Expression:
-        (intercepts, slopes, multipliers, slack), own, model = data, follower.columns, self._model
-        response, other = intercepts, SX(self.v)
-        if slopes.numel():
-            response = response + casadi.reshape(slopes, len(own), model.n) @ self.v
-        other[own.tolist()] = response
-        f, g, h = follower.at(other, self._xi)
-        low, high, _ = bounded_columns(model, follower)
-        beyond = [
-            casadi.DM(model.lower[low]) - _part(other, low),
-            _part(other, high) - casadi.DM(model.upper[high]),
-        ]
-        breach = casadi.vertcat(g, *beyond)
-        bound = f
-        if slopes.numel():
-            fading = casadi.sumsqr((breach > 0) * breach) + casadi.sumsqr(h)
-            bound += casadi.dot(multipliers, casadi.vertcat(g, h)) + FADING * fading
-        return follower.at(self.v, self._xi)[0] - bound - slack
-
-    def parts(self) -> tuple[Bounded, Bounded, Expression]:
-        """The variables, the rows, and the members of pairs."""
-        model, count = self._model, len(self._least)
-        variables = casadi.vertcat(self.v, *self._duals)
-        lower, upper = np.append(model.lower, self._least), np.append(model.upper, np.full(count, np.inf))
-        below, equal = (casadi.vertcat(SX(0, 1), *own) for own in (self._inequalities, self._equalities))
-        least = np.append(np.full(below.numel(), -np.inf), np.zeros(equal.numel()))
-        rows = Bounded(casadi.vertcat(below, equal), least, np.zeros(len(least)))
-        return (
-            Bounded(variables, lower, upper),
-            rows,
-            casadi.vertcat(SX(0, 1), *self._members[0], *self._members[1]),
+    def variables(self) -> Bounded:
+        """Return v and the multipliers, with their bounds."""
+        return Bounded(
+            casadi.vertcat(self._v, *self._multipliers),
+            np.append(self._model.lower, self._multiplier_lower),
+            np.append(self._model.upper, np.full(len(self._multiplier_lower), np.inf)),
         )
 
+    def start(self) -> Floats:
+        """Return the model's start, with zero multipliers."""
+        return np.pad(self._model.start, (0, len(self._multiplier_lower)))
+
+    def constraints(self) -> Bounded:
+        """Return the inequalities and then the equalities, with their bounds."""
+        inequalities = casadi.vertcat(SX(0, 1), *self._inequalities)
+        equalities = casadi.vertcat(SX(0, 1), *self._equalities)
+        lower = np.append(np.full(inequalities.numel(), -np.inf), np.zeros(equalities.numel()))
+        return Bounded(casadi.vertcat(inequalities, equalities), lower, np.zeros(len(lower)))
+
+    def pair_members(self) -> Expression:
+        """Return G above H, for the pairs 0 ≤ G ⊥ H ≥ 0."""
+        return casadi.vertcat(SX(0, 1), *(G for G, _ in self._pairs), *(H for _, H in self._pairs))
+
     def with_bound_pairs(self, built: NonlinearModel) -> NonlinearModel:
-        more = Pairs.of(self.bound_pairs)
-        return replace(built, pairs=Pairs(*(np.vstack(both) for both in zip(built.pairs, more, strict=True))))
+        """Return the model with the further pairs of each bound on y and its multiplier."""
+        more = Pairs.of(self._bound_pairs)
+        quantities = np.vstack([built.pairs.quantities, more.quantities])
+        signs = np.vstack([built.pairs.signs, more.signs])
+        return replace(built, pairs=Pairs(quantities, signs))
+
+    def _add_follower(self, follower: Level) -> None:
+        """Add a follower's multipliers, feasibility, stationarity and complementary slackness."""
+        model = self._model
+        f, g, h = follower.expressions(self._v, self._xi)
+        columns = FollowerColumns.of(model, follower)
+        g_multipliers = self._add_multipliers(g.numel(), lower=0.0)
+        lagrangian = f + casadi.dot(g_multipliers, g)
+        lagrangian -= self._add_bounds(columns.bounded_below, model.lower, sign=1.0)
+        lagrangian -= self._add_bounds(columns.bounded_above, model.upper, sign=-1.0)
+        lagrangian += casadi.dot(self._add_multipliers(h.numel(), lower=-np.inf), h)
+
+        y = _entries(self._v, columns.unfixed)
+        stationarity = casadi.gradient(lagrangian, y) if y.numel() else SX(0, 1)
+        self._equalities += [h, stationarity]
+        if self._reformulation.name == "kkt":
+            self._pairs.append((g_multipliers, -g))
+            return
+        # Where an LP's Lagrangian is stationary it does not depend on y, and is the dual objective.
+        gap = f - casadi.substitute(lagrangian, y, SX.zeros(y.numel()))
+        self._inequalities.append(g)
+        if self._reformulation.name == "strong-duality":
+            self._inequalities.append(gap)
+        self.objective += self._reformulation.gap_weight * gap
+
+    def _add_multipliers(self, count: int, lower: float) -> Expression:
+        """Add variables with this lower bound, and return their symbols."""
+        symbols = SX.sym("dual", count)
+        self._multipliers.append(symbols)
+        self._multiplier_lower += [lower] * count
+        return symbols
+
+    def _add_bounds(self, columns: Ints, bounds: Floats, sign: float) -> Expression:
+        """Add the multipliers of lower (sign 1) or upper (−1) bounds, and return Σ multiplier × slack."""
+        first = self._model.n + len(self._multiplier_lower)
+        multipliers = self._add_multipliers(len(columns), lower=0.0)
+        if self._reformulation.name == "kkt":
+            self._bound_pairs += [(first + i, 1.0, int(column), sign) for i, column in enumerate(columns)]
+        return sign * casadi.dot(multipliers, _entries(self._v, columns) - casadi.DM(bounds[columns]))
+
+    def _cut_row(
+        self,
+        follower: Level,
+        intercepts: Expression,
+        slopes: Expression,
+        multipliers: Expression,
+        slack: Expression,
+    ) -> Expression:
+        """Return a `ValueFunctionCut` as an expression that must be at most zero."""
+        model = self._model
+        response = intercepts
+        if slopes.numel():
+            response = response + casadi.reshape(slopes, len(follower.columns), model.n) @ self._v
+        with_response = SX(self._v)
+        with_response[follower.columns.tolist()] = response
+        response_value, g, h = follower.expressions(with_response, self._xi)
+        if slopes.numel():
+            _, below, above = FollowerColumns.of(model, follower)
+            excess = casadi.vertcat(
+                g,
+                casadi.DM(model.lower[below]) - _entries(with_response, below),
+                _entries(with_response, above) - casadi.DM(model.upper[above]),
+            )
+            squared_violation = casadi.sumsqr((excess > 0) * excess) + casadi.sumsqr(h)
+            lagrangian_terms = casadi.dot(multipliers, casadi.vertcat(g, h))
+            response_value += lagrangian_terms + CUT_RELAXATION * squared_violation
+        f, _, _ = follower.expressions(self._v, self._xi)
+        return f - response_value - slack
 
 
-def _part(v: Expression, columns: Ints) -> Expression:
+def _entries(v: Expression, columns: Ints) -> Expression:
+    """Return these entries of v as a column, even if there are none."""
     return v[columns.tolist()] if len(columns) else SX(0, 1)
-
-
-def deterministic(model: BilevelModel, form: Form) -> NonlinearModel:
-    """For a model of one scenario."""
-    data: list[Sequence[Expression]] = [
-        [SX(casadi.DM(own[0])) if own.size else SX(0, 1) for own in cut[1:]] for cut in form.cuts
-    ]
-    builder = _Builder(model, form, casadi.DM(model.data[0][0]), data)
-    variables, rows, members = builder.parts()
-    start = np.pad(model.start, (0, len(variables.lower) - model.n))
-    return builder.with_bound_pairs(
-        build_model(variables, SX.sym("xi", 0), builder.objective, rows, members, start)
-    )
-
-
-def decomposed(model: BilevelModel, form: Form) -> StochasticModel:
-    """Its scenarios are yet to come from `block_data`."""
-    xi, nx = model.symbols()[1], model.nx
-    data: list[Sequence[Expression]] = [[SX.sym("cut", own.shape[1]) for own in cut[1:]] for cut in form.cuts]
-    builder = _Builder(model, form, xi, data)
-    variables, rows, members = builder.parts()
-    count = len(variables.lower)
-    every = casadi.vertcat(xi, *(own for cut in data for own in cut), SX.sym("start", count - nx))
-    x, y = (
-        Bounded(variables.column[own], *(end[own] for end in variables[1:]))
-        for own in (slice(nx), slice(nx, None))
-    )
-    given = OneScenario(
-        x, y, every, builder.objective, rows, members, np.pad(model.start, (0, count - model.n))
-    )
-    staging = staged(given, model.scenarios)[0]
-    return replace(staging, second=builder.with_bound_pairs(staging.second), own_starts=count - nx)
-
-
-def block_data(model: BilevelModel, form: Form, points: Floats) -> Table:
-    """Each scenario's ξ, then the data of the cuts, then its start."""
-    xi, probabilities = model.data
-    values = np.hstack([xi, *(own for cut in form.cuts for own in cut[1:]), points[:, model.nx :]])
-    return Table(np.ascontiguousarray(values.T), probabilities, getattr(model.scenarios, "names", ()))

@@ -1,22 +1,28 @@
 """The market's equilibrium conditions as a stochastic LCP (Shanbhag, 2005, section 5.3, corrected).
 
-Firm i earns Σⱼ pⱼ (sᵢⱼ − fᵢⱼ) − wᵢⱼ sᵢⱼ − cᵢ gᵢ − ½ dᵢ gᵢ² in the spot market, where pⱼ = aⱼ − mⱼ Σᵢ sᵢⱼ and
-gᵢ = Σⱼ sᵢⱼ. It takes the transmission charges w as given, so
+Firm i sells sᵢⱼ at node j, of which it has sold fᵢⱼ forward. In the spot market it earns
+Σⱼ pⱼ (sᵢⱼ − fᵢⱼ) − wᵢⱼ sᵢⱼ − cᵢ gᵢ − ½ dᵢ gᵢ², where pⱼ = aⱼ − mⱼ Σᵢ sᵢⱼ is the price and gᵢ = Σⱼ sᵢⱼ its
+generation. It takes the transmission charges w as given, so
 
     0 ≤ sᵢⱼ ⊥ mⱼ (sᵢⱼ − fᵢⱼ) − pⱼ + cᵢ + dᵢ gᵢ + wᵢⱼ + (the prices of its own limits) ≥ 0.
 
-z holds the sales, then a price for each limit: of capacities, of sales, and of lines in each direction.
+These are written as 0 ≤ z ⊥ Mz + Nf + q ≥ 0. z holds the sales, and then a price for each limit: of
+capacities, of sales, and of lines in each direction. The first stage is f = E[Wz + b], which says that each
+forward price equals the expected spot price. A "pair" is a firm and a node at which it can sell.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from scenarist.problems.core.arrays import Floats, Ints, Sparse
 from scenarist.problems.lcp.model import LcpModel, lcp_builder
-from scenarist.problems.markets.description import ABSENT, Description
+from scenarist.problems.markets.data import MarketData
+from scenarist.problems.markets.quantities import ABSENT
 
+# The values of `split` and of `pricing`, each with the sentence that it adds to a result's message.
 SPLITS = {
     "equal": "Each node's forward total is shared equally among the firms that can sell there.",
     "sales": "Each firm sells forward its own expected sales, plus an equal share of what is left.",
@@ -28,106 +34,163 @@ PRICINGS = {
 }
 
 
-class Conditions(NamedTuple):
+class MarketConditions(NamedTuple):
+    """A market's LCP, and the matrices that read its solution in the market's terms."""
+
     model: LcpModel
     z_names: tuple[str, ...]
     positions: Sparse  # turns f into each pair's forward position
     line_prices: Sparse  # turns z into each line's congestion price, in the line's direction
 
 
-def conditions(market: Description, split: str) -> Conditions:
-    node, pairs = market.pair_node, np.arange(len(market.pair_node))
-    sellers = np.bincount(node, minlength=len(market.nodes))[node]
-    # Under equal shares f is the total of each node that has a seller; otherwise it is the positions.
-    owner = np.unique(node, return_inverse=True)[1] if split == "equal" else pairs
-    shares = 1 / sellers if split == "equal" else np.ones(len(pairs))
-    spot = _Spot(market, 0 if split == "none" else int(owner.max()) + 1)
+def equilibrium_conditions(market: MarketData, split: str) -> MarketConditions:
+    """Return the conditions of the spot and forward markets together, under one of the SPLITS."""
+    node = market.pair_node
+    pairs = np.arange(len(node))
+    if split == "none":
+        return _ConditionsBuilder(market, 0).conditions(positions=sparse.csr_array((len(pairs), 0)))
 
-    positions = sparse.csr_array((len(pairs), 0))
-    if split != "none":
-        positions = sparse.csr_array((shares, (pairs, owner)))
-        spot.add("N", pairs, owner, market.slope[node], -shares)
-        spot.add_risk_neutrality(pairs, owner, sellers)
-        if split == "sales":
-            own, rival = np.nonzero(node[:, None] == node)
-            spot.builder.add("W", own, rival, (own == rival) - 1 / sellers[own])
-
-    limited, n = np.flatnonzero(market.line_capacity != ABSENT), len(spot.names)
-    index = np.tile(limited, 2), np.arange(n - 2 * len(limited), n)
-    line_prices = sparse.csr_array((np.repeat([1.0, -1.0], len(limited)), index), (len(market.lines), n))
-    return Conditions(spot.model(), spot.names, positions, line_prices)
-
-
-def conditions_given(market: Description, positions: Floats, moving: Ints) -> LcpModel:
-    """With the positions fixed, but for the `moving` pairs', which are f and lie at different nodes."""
-    node, places, held = market.pair_node, np.arange(len(moving)), positions.copy()
-    spot, held[moving] = _Spot(market, len(moving)), 0.0
-    spot.add("q", np.arange(len(node)), 0, market.slope[node], -held)
-    spot.add("N", moving, places, market.slope[node[moving]], -1.0)
-    spot.add_risk_neutrality(moving, places, np.ones(len(moving)))
-    spot.builder.add("b", places, 0, -np.bincount(node, held)[node[moving]])
-    return spot.model()
+    sellers = np.bincount(node, minlength=len(market.nodes))[node]  # at each pair's node
+    if split == "equal":  # f holds the total of each node that has a seller
+        f_index = np.unique(node, return_inverse=True)[1]
+        shares = 1 / sellers
+    else:  # f holds the positions themselves
+        f_index = pairs
+        shares = np.ones(len(pairs))
+    builder = _ConditionsBuilder(market, int(f_index.max()) + 1)
+    builder.add_random("N", pairs, f_index, market.slope[node], -shares)
+    builder.add_risk_neutrality(pairs, f_index, sellers)
+    if split == "sales":  # each position gains the firm's expected sales, less the mean of those at its node
+        seller, other = _matches(node, node)
+        builder.add_fixed("W", seller, other, (seller == other) - 1 / sellers[seller])
+    return builder.conditions(positions=sparse.csr_array((shares, (pairs, f_index))))
 
 
-class _Spot:
-    """The spot market's conditions, to which those of the forward market are added."""
+def conditions_at_positions(market: MarketData, positions: Floats, moving: Ints) -> LcpModel:
+    """Return the conditions with the forward positions fixed, except those of the `moving` pairs.
 
-    def __init__(self, market: Description, first: int) -> None:
-        node, firm, pairs = market.pair_node, market.pair_firm, np.arange(len(market.pair_node))
-        limits, rows, names = _limits(market)
-        self.names = (*(f"sales[{pair}]" for pair in market.pair_names()), *names)
-        self._market, self._first, self.builder = market, first, lcp_builder(len(self.names), first)
-        own, rival = np.nonzero(node[:, None] == node)
-        self.add("M", own, rival, market.slope[node[own]], 1.0 + (own == rival))
-        sale, sibling = np.nonzero(firm[:, None] == firm)
-        self.add("M", sale, sibling, market.quadratic_cost[firm[sale]])
-        self.builder.add("M", limits.col, len(pairs) + limits.row, limits.data)
-        self.builder.add("M", len(pairs) + limits.row, limits.col, -limits.data)
-        self.add("q", pairs, 0, market.cost[firm])
-        self.add("q", pairs, 0, market.intercept[node], -1.0)
-        self.add("q", len(pairs) + np.arange(len(rows)), 0, rows)
+    Those must lie at different nodes. They make up f, and bring the forward price to the expected spot price.
+    """
+    node = market.pair_node
+    f_index = np.arange(len(moving))
+    fixed = positions.copy()
+    fixed[moving] = 0.0
+    builder = _ConditionsBuilder(market, len(moving))
+    builder.add_random("q", np.arange(len(node)), 0, market.slope[node], -fixed)
+    builder.add_random("N", moving, f_index, market.slope[node[moving]], -1.0)
+    builder.add_risk_neutrality(moving, f_index, np.ones(len(moving)))
+    builder.add_fixed("b", f_index, 0, -np.bincount(node, fixed)[node[moving]])
+    return builder.model()
 
-    def add(self, field: str, i: Any, j: Any, quantities: Ints, factors: Any = 1.0) -> None:
-        i, j, factors = np.broadcast_arrays(i, j, factors)
+
+class _ConditionsBuilder:
+    """Collects the entries of M, N, q, W and b. It begins with those of the spot market alone."""
+
+    def __init__(self, market: MarketData, f_size: int) -> None:
+        limits = _limits(market)
+        self._market = market
+        self._f_size = f_size
+        self._z_names = (*(f"sales[{pair}]" for pair in market.pair_names()), *limits.price_names)
+        self._entries = lcp_builder(len(self._z_names), f_size)
+
+        node, firm = market.pair_node, market.pair_firm
+        pairs = np.arange(len(node))
+        # Marginal revenue falls with all the sales at a node, and twice as fast with the seller's own.
+        seller, other = _matches(node, node)
+        self.add_random("M", seller, other, market.slope[node[seller]], 1.0 + (seller == other))
+        # Marginal cost rises with all the sales of a firm.
+        seller, other = _matches(firm, firm)
+        self.add_random("M", seller, other, market.quadratic_cost[firm[seller]])
+        # A limit's price is charged on the sales that use it, and is complementary to its slack.
+        price_index = len(pairs) + limits.matrix.row
+        self.add_fixed("M", limits.matrix.col, price_index, limits.matrix.data)
+        self.add_fixed("M", price_index, limits.matrix.col, -limits.matrix.data)
+        self.add_random("q", pairs, 0, market.cost[firm])
+        self.add_random("q", pairs, 0, market.intercept[node], -1.0)
+        self.add_random("q", len(pairs) + np.arange(len(limits.quantities)), 0, limits.quantities)
+
+    def add_fixed(self, array: str, rows: ArrayLike, columns: ArrayLike, values: ArrayLike) -> None:
+        """Add numbers to entries of the array with this name."""
+        self._entries.add(array, rows, columns, values)
+
+    def add_random(
+        self, array: str, rows: ArrayLike, columns: ArrayLike, quantities: Ints, factors: ArrayLike = 1.0
+    ) -> None:
+        """Add to each entry one of the market's quantities, which may be random, times a factor."""
+        i, j, weights = np.broadcast_arrays(rows, columns, factors)
         terms = self._market.loading[quantities].tocoo()
-        coordinates = np.where(terms.col == self._market.scenarios.width, -1, terms.col)
-        self.builder.add(field, i[terms.row], j[terms.row], terms.data * factors[terms.row], coordinates)
+        is_constant = terms.col == self._market.scenarios.width
+        coordinates = np.where(is_constant, -1, terms.col)
+        self._entries.add(array, i[terms.row], j[terms.row], terms.data * weights[terms.row], coordinates)
 
-    def add_risk_neutrality(self, pairs: Ints, rows: Ints, sharers: Floats | Ints) -> None:
-        """Pairs share its node's total, (E[m Σs] + forward intercept − E[a]) / forward slope."""
+    def add_risk_neutrality(self, pairs: Ints, f_index: Ints, sharers: Floats | Ints) -> None:
+        """Add to each pair's entry of f its share of its node's forward total, among so many `sharers`.
+
+        The forward price is the expected spot price at the total
+        (E[m Σs] + forward intercept − E[a]) / forward slope.
+        """
         market = self._market
         node = market.pair_node[pairs]
-        part, (own, rival) = (
-            1 / (sharers * market.forward_slope[node]),
-            np.nonzero(node[:, None] == market.pair_node),
-        )
-        self.add("W", rows[own], rival, market.slope[node[own]], part[own])
-        self.add("b", rows, 0, market.intercept[node], -part)
-        self.builder.add("b", rows, 0, part * market.forward_intercept[node])
+        factors = 1 / (sharers * market.forward_slope[node])
+        sharer, seller = _matches(node, market.pair_node)
+        self.add_random("W", f_index[sharer], seller, market.slope[node[sharer]], factors[sharer])
+        self.add_random("b", f_index, 0, market.intercept[node], -factors)
+        self.add_fixed("b", f_index, 0, factors * market.forward_intercept[node])
 
     def model(self) -> LcpModel:
-        scenarios, free = self._market.scenarios, np.full(self._first, np.inf)
-        data, signed = self.builder.data(scenarios.width), np.zeros(len(self.names), bool)
-        return LcpModel(data, signed, np.eye(self._first), -free, free, scenarios)
+        """Return the LCP, in which all of z is nonnegative and f is free."""
+        scenarios = self._market.scenarios
+        return LcpModel(
+            data=self._entries.data(scenarios.width),
+            free=np.zeros(len(self._z_names), bool),
+            B=np.eye(self._f_size),
+            lower=np.full(self._f_size, -np.inf),
+            upper=np.full(self._f_size, np.inf),
+            scenarios=scenarios,
+        )
+
+    def conditions(self, positions: Sparse) -> MarketConditions:
+        """Return the LCP with the matrices that read its solution."""
+        # z ends with the prices of the limited lines in their own direction, and then in the opposite one.
+        n = len(self._z_names)
+        limited = np.flatnonzero(self._market.line_capacity != ABSENT)
+        places = np.tile(limited, 2), np.arange(n - 2 * len(limited), n)
+        signs = np.repeat([1.0, -1.0], len(limited))
+        line_prices = sparse.csr_array((signs, places), (len(self._market.lines), n))
+        return MarketConditions(self.model(), self._z_names, positions, line_prices)
 
 
-def _limits(market: Description) -> tuple[Sparse, Ints, list[str]]:
-    """limits @ sales ≤ the quantities in these rows, and the names of their prices."""
-    plants: Floats = 1.0 * (np.arange(len(market.firms))[:, None] == market.pair_firm)
+class _Limits(NamedTuple):
+    """The constraints matrix @ sales ≤ quantities, of capacities, of sales, and of lines each way."""
+
+    matrix: Sparse  # in coordinate form
+    quantities: Ints  # rows of the market's loading
+    price_names: list[str]
+
+
+def _limits(market: MarketData) -> _Limits:
+    """Return the limits that the market's description gives."""
     matrix = sparse.vstack(
         [
-            sparse.csr_array(plants),
+            sparse.csr_array(market.firm_incidence()),
             sparse.eye_array(len(market.pair_firm)),
             sparse.csr_array(market.flows),
             sparse.csr_array(-market.flows),
         ],
         format="csr",
     )
-    rows = np.concatenate([market.capacity, market.sales_limit, market.line_capacity, market.line_capacity])
+    quantities = np.concatenate(
+        [market.capacity, market.sales_limit, market.line_capacity, market.line_capacity]
+    )
     names = [f"capacity_price[{firm}]" for firm in market.firms]
     names += [f"limit_price[{pair}]" for pair in market.pair_names()]
-    names += [
-        f"line_price[{k}:{','.join(ends[::step])}]" for step in (1, -1) for k, ends in enumerate(market.lines)
-    ]
-    given = np.flatnonzero(rows != ABSENT)
-    return matrix[given].tocoo(), rows[given], [names[k] for k in given]
+    names += [f"line_price[{k}:{start},{end}]" for k, (start, end) in enumerate(market.lines)]
+    names += [f"line_price[{k}:{end},{start}]" for k, (start, end) in enumerate(market.lines)]
+    given = np.flatnonzero(quantities != ABSENT)
+    return _Limits(matrix[given].tocoo(), quantities[given], [names[k] for k in given])
+
+
+def _matches(left: Ints, right: Ints) -> tuple[Ints, Ints]:
+    """Return the arrays of all i and j for which left[i] equals right[j]."""
+    i, j = np.nonzero(left[:, None] == right)
+    return i, j

@@ -1,4 +1,4 @@
-"""Test markets."""
+"""Test markets of any size."""
 
 import itertools
 
@@ -6,7 +6,10 @@ from scenarist.problems.markets.market import Market
 
 
 def network_market(samples: int, nodes: int = 3, capacity: float = 1.0) -> Market:
-    """The complete network of Shanbhag (2005, section 5.4), with 20% noise in demand, 30% in capacity."""
+    """Return the market of Shanbhag (2005, section 5.4), with a firm at each node of a complete network.
+
+    Demand has 20% noise, and the capacities of firms and lines have 30%.
+    """
     demands = {j: {"intercept": {"normal": [40, 8]}, "slope": 10} for j in range(nodes)}
     firms = {
         i: {"node": i, "cost": 10 + i, "capacity": {"normal": [capacity, 0.3 * capacity]}}

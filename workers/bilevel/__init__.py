@@ -1,1 +1,1 @@
-"""Solving followers' problems at a given decision."""
+"""The solution of followers' problems at a given decision of the leader."""
