@@ -9,13 +9,16 @@ from scipy.optimize import linprog
 import scenarist as sc
 
 x, y = ca.SX.sym("x"), ca.SX.sym("y")
+xi = ca.SX.sym("xi")
 x2, y2, y3 = ca.SX.sym("x", 2), ca.SX.sym("y", 2), ca.SX.sym("y", 3)
 POLYGON = [10 - x - 2 * y, x + 2 * y - 38, -18 - x + 2 * y, x - 2 * y - 6, 2 * x - y - 21]
-_POSITIVE, _BOX = {"x_lower": 0, "y_lower": 0}, {"x_lower": -1, "x_upper": 1, "y_lower": -1, "y_upper": 1}
+_POSITIVE = {"x_lower": 0, "y_lower": 0}
+_BOX = {"x_lower": -1, "x_upper": 1, "y_lower": -1, "y_upper": 1}
 _GS1 = x, y, x**2 + (y - 10) ** 2, (x + 2 * y - 30) ** 2
 _BP = _BOX | {"x_lower": 0, "x_upper": 2}
 _HEI = _POSITIVE | {"x_upper": 6, "follower_maximize": True}
 
+# Each problem, under its name in those theses, with its global optimum.
 SMALL = {
     "BP1": (sc.Bilevel(x, y, (x + 1) * y, x - y, None, x + y - 2, **_BP), 0),
     "BP2": (sc.Bilevel(x, y, (x + 1) * y, x - y, x + y - 2, **_BP), 1),
@@ -66,28 +69,54 @@ LINEAR_FOLLOWERS = ["BP1", "BP2", "AW1", "BK1", "BK2", "YZZ1", "HJS1", "Hei 3.5a
 
 
 def random_linear(seed, nx=2, ny=3, m=4):
-    """And its optimum, the best over every set of rows that the follower's multipliers can rest on."""
+    """Return a random linear bilevel program and its optimum, which is ∞ if it is infeasible.
+
+    The optimum is found by enumeration: an LP for each dual feasible basis of the follower.
+    """
     rng = np.random.default_rng(seed)
-    cost, d = rng.integers(-9, 10, nx + ny), rng.integers(-9, 10, ny)
-    above, top = rng.integers(-5, 6, (1, nx + ny)), rng.integers(0, 12, 1)
+    leader_cost = rng.integers(-9, 10, nx + ny)
+    follower_cost = rng.integers(-9, 10, ny)
+    leader_rows, leader_rhs = rng.integers(-5, 6, (1, nx + ny)), rng.integers(0, 12, 1)
     rows, rhs = rng.integers(-5, 6, (m, nx + ny)), rng.integers(-2, 15, m)
-    v = ca.vertcat(u := ca.SX.sym("x", nx), w := ca.SX.sym("y", ny))
+    x, y = ca.SX.sym("x", nx), ca.SX.sym("y", ny)
+    v = ca.vertcat(x, y)
     problem = sc.Bilevel(
-        u, w, cost[None] @ v, d[None] @ w, above @ v - top, rows @ v - rhs, x_upper=9, y_upper=9, **_POSITIVE
+        x,
+        y,
+        leader=leader_cost[None] @ v,
+        follower=follower_cost[None] @ y,
+        leader_constraints=leader_rows @ v - leader_rhs,
+        follower_constraints=rows @ v - rhs,
+        x_upper=9,
+        y_upper=9,
+        **_POSITIVE,
     )
-    own = np.eye(nx + ny)[nx:]
-    rows, rhs, best = np.vstack([rows, -own, own]), np.concatenate([rhs, [0] * ny, [9] * ny]), np.inf
+
+    y_rows = np.eye(nx + ny)[nx:]  # the follower's bounds join its constraints
+    rows, rhs = np.vstack([rows, -y_rows, y_rows]), np.concatenate([rhs, [0] * ny, [9] * ny])
+    all_rows, all_rhs = np.vstack([rows, leader_rows]), np.append(rhs, leader_rhs)
+    best = np.inf
     for active in map(list, itertools.combinations(range(len(rows)), ny)):
         basis = rows[active, nx:].T
-        if abs(np.linalg.det(basis)) > 1e-6 and (np.linalg.solve(basis, -d) > -1e-9).all():
-            found = linprog(cost, np.vstack([rows, above]), [*rhs, *top], rows[active], rhs[active], (0, 9))
-            best = min(best, found.fun if found.success else np.inf)
+        if abs(np.linalg.det(basis)) > 1e-6 and (np.linalg.solve(basis, -follower_cost) > -1e-9).all():
+            solution = linprog(leader_cost, all_rows, all_rhs, rows[active], rhs[active], bounds=(0, 9))
+            if solution.success:
+                best = min(best, solution.fun)
     return problem, best
 
 
-xi = ca.SX.sym("xi")
-
-
 def entry_game(intercepts, probabilities=None):
-    margin, both = xi - x - y - 10, {"maximize": True, "follower_maximize": True, "x_lower": 0, "y_lower": 0}
-    return sc.Bilevel(x, y, x * margin, y * margin, None, None, xi, intercepts, probabilities, **both)
+    """Return Stackelberg's duopoly with a unit cost of 10, in which the intercept of demand is random."""
+    margin = xi - x - y - 10
+    return sc.Bilevel(
+        x,
+        y,
+        leader=x * margin,
+        follower=y * margin,
+        xi=xi,
+        scenarios=intercepts,
+        probabilities=probabilities,
+        maximize=True,
+        follower_maximize=True,
+        **_POSITIVE,
+    )

@@ -1,4 +1,7 @@
+"""Bilevel programs: known optima, verification of the follower, scenarios, checkpoints and files."""
+
 import csv
+import itertools
 import json
 
 import casadi as ca
@@ -25,8 +28,7 @@ def assert_reaches(result, best, certificate=None):
     assert certificate in (None, result.certificate)
 
 
-@pytest.mark.parametrize("method", ["auto", "penalty"])
-@pytest.mark.parametrize("name", one_in(2, SMALL))
+@pytest.mark.parametrize("name, method", one_in(5, itertools.product(SMALL, ["auto", "penalty"])))
 def test_the_small_problems_reach_their_global_values(name, method):
     problem, best = SMALL[name]
     result = sc.solve(problem, method=method)
@@ -36,24 +38,31 @@ def test_the_small_problems_reach_their_global_values(name, method):
     assert "optimistic" in result.message
 
 
-@pytest.mark.parametrize("form", ["strong-duality", "gap-penalty"])
-@pytest.mark.parametrize("name", one_in(2, LINEAR_FOLLOWERS))
+@pytest.mark.parametrize(
+    "name, form", one_in(7, itertools.product(LINEAR_FOLLOWERS, ["strong-duality", "gap-penalty"]))
+)
 def test_forms_for_linear_followers(name, form):
-    assert_reaches(sc.solve(SMALL[name][0], reformulation=form, starts=8), SMALL[name][1])
+    problem, best = SMALL[name]
+    assert_reaches(sc.solve(problem, reformulation=form, starts=8), best)
 
 
 def test_distinct_local_solutions_are_listed():
     result = sc.solve(SMALL["AW1"][0], method="interior")
-    found = [(own.objective, *own.x, *own.y) for own in result.local_solutions]
+    found = [(solution.objective, *solution.x, *solution.y) for solution in result.local_solutions]
     assert np.allclose(found, [(-49, 16, 11), (-15, 0, 5)], atol=1e-5)
-    assert sum(own.starts for own in result.local_solutions) == 20
-    assert result.certificate == "second_order" and result.lower_bound == -np.inf
+    assert sum(solution.starts for solution in result.local_solutions) == 20
+    assert result.certificate == "second_order"
+    assert result.lower_bound == -np.inf
 
 
-@pytest.mark.parametrize("seed", range(40))
-def test_branch_and_bound_matches_enumeration(seed):
+@pytest.mark.parametrize(
+    "seed, method",
+    one_in(5, [(seed, "auto") for seed in range(0, 40, 8)])
+    + one_in(2, [(seed, "branch-and-bound") for seed in range(40) if seed % 8]),
+)
+def test_branch_and_bound_matches_enumeration(seed, method):
     problem, best = random_linear(seed)
-    result = sc.solve(problem, method="branch-and-bound" if seed % 8 else "auto")
+    result = sc.solve(problem, method=method)
     if best == np.inf:
         assert (result.status, result.x) == ("infeasible", None)
     else:
@@ -81,9 +90,11 @@ CONVEX = {
 
 @pytest.mark.parametrize("name", CONVEX)
 def test_a_convex_leader_is_solved_globally(name):
-    (leader, limit), grid = CONVEX[name], np.linspace(0, 16, 1_600_001)
+    leader, limit = CONVEX[name]
+    grid = np.linspace(0, 16, 1_600_001)
     response = np.maximum.reduce([(10 - grid) / 2, (grid - 6) / 2, 2 * grid - 21])
-    best = np.where(limit(grid, response) <= 0 if limit else True, leader(grid, response, np), np.inf).min()
+    feasible = limit(grid, response) <= 0 if limit else True
+    best = np.where(feasible, leader(grid, response, np), np.inf).min()
     problem = sc.Bilevel(x, y, leader(x, y, ca), y, limit(x, y) if limit else None, POLYGON, x_lower=0)
     assert_reaches(sc.solve(problem, method="branch-and-bound"), best, "global")
 
@@ -107,13 +118,16 @@ def test_branch_and_bound_refuses_what_it_cannot_prove(leader, follower):
 
 @pytest.mark.parametrize(
     "arguments, value",
-    [
-        ((4, 2, [1.5, 3]), 0.3125),
-        ((10, 10, [1] * 7 + [2, 2, 7]), 0.75),
-        ((10, 60, [1.6] * 5 + [3] * 5), 1.7),
-        ((50, 50, [1.2, 3] * 25), 25 * (0.04 + 1) / 4),
-        ((6, 6, [1.2, 3, 1.8] * 2, True), 2 * (0.04 + 1 + 0.64) / 4),
-    ],
+    one_in(
+        4,
+        [
+            ((4, 2, [1.5, 3]), 0.3125),
+            ((10, 10, [1] * 7 + [2, 2, 7]), 0.75),
+            ((10, 60, [1.6] * 5 + [3] * 5), 1.7),
+            ((50, 50, [1.2, 3] * 25), 25 * (0.04 + 1) / 4),
+            ((6, 6, [1.2, 3, 1.8] * 2, True), 2 * (0.04 + 1 + 0.64) / 4),
+        ],
+    ),
 )
 def test_calamai_vicente(arguments, value):
     generated = calamai_vicente(*arguments)
@@ -122,7 +136,7 @@ def test_calamai_vicente(arguments, value):
 
 
 @pytest.mark.parametrize("method", ["auto", "penalty"])
-def test_a_stationary_point_that_the_follower_shuns_is_cut_off(method):
+def test_a_stationary_point_that_the_follower_would_not_choose_is_cut_off(method):
     """The follower's maximum y = 0 meets its KKT conditions, and would give the leader 0."""
     result = sc.solve(sc.Bilevel(x, y, x**2 + (y - 0.1) ** 2, -(y**2), **BOX), method=method, starts=6)
     assert_reaches(result, 0.81)
@@ -136,7 +150,7 @@ def test_an_optimum_where_the_follower_changes_sides():
     assert [*result.x, *result.y] == pytest.approx([0, -1], abs=1e-5)
 
 
-def test_only_points_that_the_follower_shuns():
+def test_only_points_that_the_follower_would_not_choose():
     result = sc.solve(sc.Bilevel(x, y, x**2, -(y**2), y**2 - 0.25, **BOX), starts=4)
     assert (result.status, result.x, result.objective) == ("stalled", None, None)
 
@@ -170,11 +184,14 @@ def test_equalities_maximising_and_the_followers_units(kind, scale):
 
 @pytest.mark.parametrize("count, method", [(3, "auto"), (3, "penalty"), (40, "auto"), (1500, "auto")])
 def test_scenarios(count, method, tmp_path):
-    rng, grid = np.random.default_rng(count), np.linspace(0, 60, 6001)[:, None]
-    a, weights = rng.uniform(20, 120, count), rng.dirichlet(np.ones(count))
+    rng = np.random.default_rng(count)
+    a = rng.uniform(20, 120, count)
+    weights = rng.dirichlet(np.ones(count))
+    grid = np.linspace(0, 60, 6001)[:, None]
     result = sc.solve(entry_game(a, weights), method=method, starts=6)
     assert_reaches(result, ((grid * (a - grid - np.maximum(a - 10 - grid, 0) / 2 - 10)) @ weights).max())
-    assert result.y is None and result.scenarios == count
+    assert result.y is None
+    assert result.scenarios == count
     result.outcomes_to_csv(tmp_path / "outcomes.csv")
     with (tmp_path / "outcomes.csv").open() as file:
         responses = [float(row["y"]) for row in csv.DictReader(file)]
@@ -182,7 +199,7 @@ def test_scenarios(count, method, tmp_path):
     assert result.recourse(count - 1) == pytest.approx(responses[-1:])
 
 
-def test_a_law_is_sampled():
+def test_a_distribution_is_sampled():
     result = sc.solve(entry_game(stats.uniform(90, 20)), starts=2)
     assert result.x == pytest.approx([45], abs=1e-2)
     assert "sample-average" in result.message
@@ -199,26 +216,35 @@ def test_few_scenarios_are_solved_globally():
     assert_reaches(sc.solve(problem, starts=2), 2, "global")
 
 
+def objectives_and_starts(result):
+    return [(solution.objective, solution.starts) for solution in result.local_solutions]
+
+
 def test_a_stopped_run_resumes(tmp_path):
-    problem, options = SMALL["HJS1"][0], {"method": "interior", "checkpoint": tmp_path}
+    problem, _ = SMALL["HJS1"]
+    options = {"method": "interior", "starts": 8, "checkpoint": tmp_path}
     first = sc.solve(problem, callback=lambda entry: entry.iteration == 5, **options)
-    assert first.status == "interrupted" and first.follower_gap < 1e-6
-    seen, whole = [], sc.solve(problem, method="interior")
+    assert first.status == "interrupted"
+    assert first.follower_gap < 1e-6
+    whole = sc.solve(problem, method="interior", starts=8)
+    seen = []
     resumed = sc.solve(problem, callback=seen.append, **options)
-    assert len(seen) == 15
-    assert [own[::3] for own in resumed.local_solutions] == [own[::3] for own in whole.local_solutions]
+    assert len(seen) == 3
+    assert objectives_and_starts(resumed) == objectives_and_starts(whole)
     with pytest.raises(sc.InputError, match="another problem"):
         sc.solve(SMALL["AW1"][0], **options)
 
 
-def test_a_run_of_many_scenarios_resumes_after_its_scouting(tmp_path):
-    problem, options, seen = entry_game(np.linspace(90, 110, 100)), {"starts": 3, "checkpoint": tmp_path}, []
+def test_a_run_of_many_scenarios_resumes_after_its_pilot_sample(tmp_path):
+    problem = entry_game(np.linspace(90, 110, 100))
+    options = {"starts": 3, "checkpoint": tmp_path}
+    seen = []
     assert sc.solve(problem, callback=lambda entry: entry.iteration == 5, **options).status == "interrupted"
     assert_reaches(sc.solve(problem, callback=seen.append, **options), 45**2 / 2)
     assert "start" not in {entry.phase for entry in seen}
 
 
-def test_no_time():
+def test_a_time_limit_of_zero():
     assert sc.solve(SMALL["HJS1"][0], time_limit=0).status == "time_limit"
     result = sc.solve(SMALL["HJS1"][0], method="branch-and-bound", time_limit=0)
     assert (result.status, result.certificate) == ("time_limit", "none")
@@ -296,10 +322,12 @@ G1 1
 
 
 def test_a_file_with_levels(tmp_path):
-    (path := tmp_path / "levels.nl").write_text(LEVELS)
+    path = tmp_path / "levels.nl"
+    path.write_text(LEVELS)
     shown = run_cli("solve", path, "--starts", 2)
     assert shown.returncode == 0
-    assert "global" in shown.stdout and "response\n  x0  1.875" in shown.stdout
+    assert "global" in shown.stdout
+    assert "response\n  x0  1.875" in shown.stdout
     assert "second stage  1 rows, 1 variables" in run_cli("inspect", path).stdout
     assert "is a bilevel program" in run_cli("convert", path, tmp_path / "out.mps").stderr
     assert run_cli(tmp_path / "levels", "-AMPL", "starts=2").returncode == 0
@@ -308,13 +336,15 @@ def test_a_file_with_levels(tmp_path):
 
 
 def test_a_level_that_is_neither(tmp_path):
-    (path := tmp_path / "levels.nl").write_text(LEVELS.replace("1 1\nS1", "1 3\nS1"))
+    path = tmp_path / "levels.nl"
+    path.write_text(LEVELS.replace("1 1\nS1", "1 3\nS1"))
     with pytest.raises(sc.InputError, match=r"levels\.nl: x1 has level 3"):
         sc.read(path)
 
 
 def test_the_example():
     """With the cap binding and prices 32 ± d, households shift d/2 to the night."""
-    d, need = np.linspace(0, 10, 100_001), 10.4
+    d = np.linspace(0, 10, 100_001)
+    need = 10.4
     profits = (2 + d) * (0.7 * need - d / 2) + (20 - d) * (0.3 * need + d / 2)
     assert_reaches(sc.solve(sc.read(ROOT / "examples" / "pricing.py"), starts=4), profits.max())

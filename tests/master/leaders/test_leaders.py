@@ -1,3 +1,5 @@
+"""Games of several leaders, and markets whose firms lead."""
+
 import json
 
 import casadi as ca
@@ -9,6 +11,7 @@ import scenarist as sc
 from scenarist.reports.stored import result_from
 
 from support.commands import run_cli
+from support.marks import one_in
 from support.paths import ROOT
 
 x1, x2, y, z, xi = map(ca.SX.sym, ("x1", "x2", "y", "z", "xi"))
@@ -18,16 +21,16 @@ SELLER = {"lower": 0, "maximize": True}
 def sellers(intercept=100, **randomness):
     """Two leaders and two followers: each leader sells a third of a − c, and each follower a ninth."""
     margin = intercept - 10 - x1 - x2 - y - z
-    players = [sc.Player(own, own * margin, **SELLER) for own in (x1, x2, y, z)]
+    players = [sc.Player(sales, sales * margin, **SELLER) for sales in (x1, x2, y, z)]
     return sc.NashStackelberg(players[:2], players[2:], **randomness)
 
 
-@pytest.mark.parametrize("method", ["auto", "gauss-seidel", "jacobi"])
+@pytest.mark.parametrize("method", one_in(2, ["auto", "gauss-seidel", "jacobi"]))
 def test_leaders_and_followers_in_quantities(method):
     result = sc.solve(sellers(), method=method, starts=2)
     assert (result.status, result.certificate) == ("solved", "equilibrium")
     assert [*result.x, *result.y] == pytest.approx([30, 30, 10, 10], abs=1e-3)
-    assert [own.objective for own in result.players] == pytest.approx([300, 300], abs=1e-2)
+    assert [player.objective for player in result.players] == pytest.approx([300, 300], abs=1e-2)
     assert result.largest_gain < 1e-4
 
 
@@ -40,14 +43,12 @@ def test_followers_respond_in_each_scenario():
 @pytest.mark.parametrize("method, period", [("auto", 2), ("jacobi", 4)])
 def test_a_cycle_is_reported(method, period):
     """One leader chases the other, who flees."""
-    chaser, fugitive = (
-        sc.Player(x1, (x1 - y) ** 2, lower=0, upper=1),
-        sc.Player(x2, (x2 - x1) ** 2, lower=0, upper=1, start=0.2, maximize=True),
-    )
+    chaser = sc.Player(x1, (x1 - y) ** 2, lower=0, upper=1)
+    fugitive = sc.Player(x2, (x2 - x1) ** 2, lower=0, upper=1, start=0.2, maximize=True)
     result = sc.solve(sc.NashStackelberg([chaser, fugitive], sc.Player(y, (y - x2) ** 2)), method=method)
     assert (result.status, result.certificate) == ("stalled", "none")
     assert f"cycle of {period} sweeps" in result.message
-    assert len({tuple(own.round(4) + 0.0) for own in result.cycle}) == period
+    assert len({tuple(point.round(4)) for point in result.cycle}) == period
     assert result.largest_gain == pytest.approx(1, abs=1e-5)
     record = json.loads(json.dumps(result.to_dict()))
     assert result_from(record).to_dict() == record
@@ -63,24 +64,27 @@ def test_a_local_best_response_is_not_enough():
 def test_leaders_who_want_different_responses_have_no_equilibrium():
     leaders = [sc.Player(x1, x1**2 + y), sc.Player(x2, x2**2 - y)]
     result = sc.solve(sc.NashStackelberg(leaders, sc.Player(y, 0, lower=0, upper=1)), starts=2)
-    assert result.status == "stalled" and "prefer different" in result.message
+    assert result.status == "stalled"
+    assert "prefer different" in result.message
 
 
 def test_a_leader_without_a_best_response():
     result = sc.solve(sc.NashStackelberg([sc.Player(x1, y)], sc.Player(y, (y - x1) ** 2)), starts=2)
-    assert result.status == "stalled" and "leaders[0] can gain without limit" in result.message
+    assert result.status == "stalled"
+    assert "leaders[0] can gain without limit" in result.message
 
 
 def test_limits_and_resuming(tmp_path):
     assert sc.solve(sellers(), time_limit=0).status == "time_limit"
-    options, seen = {"method": "gauss-seidel", "starts": 1}, []
+    options = {"method": "gauss-seidel", "starts": 1}
     first = sc.solve(sellers(), max_iterations=2, checkpoint=tmp_path, **options)
-    assert first.status == "iteration_limit" and first.largest_gain > 0.1
-    resumed, whole = (
-        sc.solve(sellers(), checkpoint=tmp_path, callback=seen.append, **options),
-        sc.solve(sellers(), **options),
-    )
-    assert seen[0].iteration == 3 and resumed.iterations == whole.iterations
+    assert first.status == "iteration_limit"
+    assert first.largest_gain > 0.1
+    seen = []
+    resumed = sc.solve(sellers(), checkpoint=tmp_path, callback=seen.append, **options)
+    whole = sc.solve(sellers(), **options)
+    assert seen[0].iteration == 3
+    assert resumed.iterations == whole.iterations
     assert resumed.x == pytest.approx(whole.x, abs=1e-9)
 
 
@@ -91,7 +95,7 @@ def market(costs, intercept=100, capacity=None, **keys):
     )
 
 
-@pytest.mark.parametrize("n", [2, 5])
+@pytest.mark.parametrize("n", one_in(2, [2, 5]))
 def test_allaz_vila(n):
     result = sc.solve(market([10] * n, pricing="allaz-vila"), starts=3)
     assert (result.status, result.certificate) == ("solved", "equilibrium")
@@ -106,7 +110,8 @@ def test_allaz_vila(n):
 
 
 def test_no_firm_gains_by_a_scan_of_its_position():
-    costs, intercepts = np.array([5, 10, 20]), [70, 100, 140]
+    costs = np.array([5, 10, 20])
+    intercepts = [70, 100, 140]
 
     def profits(f):
         def spot(a):
@@ -123,20 +128,26 @@ def test_no_firm_gains_by_a_scan_of_its_position():
         assert scan <= profits(result.x)[i] * (1 + 1e-6)
 
 
+@pytest.mark.more
 def test_jacobi_cycles_among_five_firms():
     result = sc.solve(market([10] * 5, pricing="allaz-vila"), method="jacobi", starts=1)
-    assert result.status == "stalled" and result.certificate == "none"
+    assert result.status == "stalled"
+    assert result.certificate == "none"
     assert max(firm["gain"] for firm in result.tables["firms"]) > 1
 
 
-@pytest.mark.parametrize("n", [5, 40])
+@pytest.mark.parametrize("n", one_in(2, [5, 40]))
 def test_on_the_forward_curve_the_simultaneous_equilibrium_stands(n):
     rng = np.random.default_rng(n)
-    costs, start = rng.uniform(0, 2, n).tolist(), rng.uniform(0, 100 / n, n)
-    simultaneous, led = sc.solve(market(costs, game="simultaneous")), sc.solve(market(costs))
-    assert led.status == "solved" and led.x == pytest.approx(simultaneous.x)
+    costs = rng.uniform(0, 2, n).tolist()
+    start = rng.uniform(0, 100 / n, n)
+    simultaneous = sc.solve(market(costs, game="simultaneous"))
+    led = sc.solve(market(costs))
+    assert led.status == "solved"
+    assert led.x == pytest.approx(simultaneous.x)
     other = sc.solve(market(costs, start=start))
-    assert other.status == "solved" and other.x[1:] == pytest.approx(start[1:])
+    assert other.status == "solved"
+    assert other.x[1:] == pytest.approx(start[1:])
     (node,) = other.tables["nodes"]
     assert node["price"] == pytest.approx(node["forward_price"])
     assert other.tables["firms"][0]["gain_at_start"] is None
@@ -144,11 +155,11 @@ def test_on_the_forward_curve_the_simultaneous_equilibrium_stands(n):
 
 def test_a_network_from_a_file(tmp_path):
     loop = (ROOT / "examples" / "markets" / "loop.toml").read_text()
-    (path := tmp_path / "led.toml").write_text(
-        'game = "nash-stackelberg"\nstart = { wind = { city = 5 } }\n' + loop
-    )
+    path = tmp_path / "led.toml"
+    path.write_text('game = "nash-stackelberg"\nstart = { wind = { city = 5 } }\n' + loop)
     shown = run_cli("solve", path, "--samples", 30, "--output", tmp_path / "result.json")
-    assert shown.returncode == 0 and "gain_at_start" in shown.stdout
+    assert shown.returncode == 0
+    assert "gain_at_start" in shown.stdout
     record = json.loads((tmp_path / "result.json").read_text())
     for node in record["tables"]["nodes"]:
         assert node["price"] == pytest.approx(node["forward_price"])

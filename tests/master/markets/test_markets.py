@@ -1,3 +1,5 @@
+"""Markets whose firms move at once: published and closed-form equilibria, a CVXPY oracle, and bad files."""
+
 import json
 import re
 import tomllib
@@ -29,8 +31,10 @@ def column(result, table, name):
 @pytest.mark.parametrize("method", ["newton", "splitting"])
 def test_the_six_node_study(setting, method):
     path = MARKETS / f"s{setting}.toml"
-    calm = sc.Market(**tomllib.loads(re.sub(r"\{ normal = \[([\d.]+), [\d.]+\] \}", r"\1", path.read_text())))
-    for market, error in ((calm, 1e-4), (sc.read(path), 0.03)):
+    deterministic = sc.Market(
+        **tomllib.loads(re.sub(r"\{ normal = \[([\d.]+), [\d.]+\] \}", r"\1", path.read_text()))
+    )
+    for market, error in ((deterministic, 1e-4), (sc.read(path), 0.03)):
         result = sc.solve(market, method)
         found = (
             column(result, "nodes", "price"),
@@ -44,85 +48,106 @@ def test_equal_firms_meet_the_closed_forms(n):
     # With g = (a − c + f) / (n + 1) and a − ng = forward intercept − nf.
     firms = {i: {"node": "only", "cost": 10} for i in range(n)}
     nodes = {"only": {"intercept": [90, 110], "slope": 1, "forward_intercept": 99}}
-    result, f = sc.solve(sc.Market(nodes, firms)), (90 - (n + 1) / n) / n
-    assert result.x == pytest.approx([f] * n) and column(result, "firms", "generation") == pytest.approx(
-        (90 + f) / (n + 1)
-    )
+    result = sc.solve(sc.Market(nodes, firms))
+    f = (90 - (n + 1) / n) / n
+    assert result.x == pytest.approx([f] * n)
+    assert column(result, "firms", "generation") == pytest.approx((90 + f) / (n + 1))
     cournot = sc.solve(sc.Market(nodes, firms, split="none"))
-    assert not cournot.x.any() and column(cournot, "nodes", "price") == pytest.approx(10 + 90 / (n + 1))
+    assert not cournot.x.any()
+    assert column(cournot, "nodes", "price") == pytest.approx(10 + 90 / (n + 1))
+
+
+# A market of four nodes, firms and lines, in four scenarios.
+PLANT_NODES = [0, 0, 1, 3]
+LINE_ENDS = [(0, 1), (1, 2), (2, 0), (3, 2)]
+REACTANCES = [0.1, 0.3, 0.2, 0.5]
+
+
+def unit_flows_and_sales_limits(network):
+    """Return the flows on the lines when firm i sells one unit at node j, and the most that it may sell."""
+    incidence = np.array([np.eye(4)[start] - np.eye(4)[end] for start, end in LINE_ENDS])
+    admittance = incidence / np.c_[REACTANCES]
+    flows = np.zeros((4, 4, 4))
+    limits = np.full((4, 4), 1e4)
+    limits[0] = 9
+    limits[1, 0] = 3
+    for i, j in np.ndindex(4, 4):
+        injection = np.eye(4)[PLANT_NODES[i]] - np.eye(4)[j]
+        if network == "dc":
+            flows[i, j] = admittance @ np.linalg.pinv(incidence.T @ admittance) @ injection
+        else:
+            flows[i, j] = np.trunc(incidence @ injection / 2)
+            if j != PLANT_NODES[i] and not flows[i, j].any():
+                limits[i, j] = 0
+    return flows, limits
+
+
+def by_firm_and_node(values, names, quantity):
+    named = dict(zip(names, values, strict=True))
+    return np.array([[named.get(f"{quantity}[{i},{j}]", 0) for j in range(4)] for i in range(4)])
 
 
 @pytest.mark.parametrize(
     "network, split", [("transport", "equal"), ("dc", "equal"), ("dc", "sales"), ("transport", "none")]
 )
 def test_no_firm_gains_by_cvxpy_and_the_market_clears(network, split):
-    rng, count, homes, ends = np.random.default_rng(3), 4, [0, 0, 1, 3], [(0, 1), (1, 2), (2, 0), (3, 2)]
-    a, m, c, d, G, t = (
-        rng.uniform(*span, (4, count)) for span in ((40, 90), (0.5, 2), (5, 25), (0, 0.4), (8, 60), (2, 14))
-    )
-    reactances, p = [0.1, 0.3, 0.2, 0.5], rng.dirichlet(np.ones(count))
+    rng = np.random.default_rng(3)
+    # Intercepts, slopes, costs, quadratic costs, and the capacities of firms and of lines.
+    ranges = (40, 90), (0.5, 2), (5, 25), (0, 0.4), (8, 60), (2, 14)
+    a, m, c, d, G, t = (rng.uniform(low, high, (4, 4)) for low, high in ranges)
+    probabilities = rng.dirichlet(np.ones(4))
     nodes = {
         j: {"intercept": a[j], "slope": m[j], "forward_intercept": 60, "forward_slope": 1.5} for j in range(4)
     }
-    firms = {i: {"node": homes[i], "cost": c[i], "quadratic_cost": d[i], "capacity": G[i]} for i in range(4)}
-    firms[0]["sales_limit"], firms[1]["sales_limits"] = 9, {0: 3}
+    firms = {
+        i: {"node": PLANT_NODES[i], "cost": c[i], "quadratic_cost": d[i], "capacity": G[i]} for i in range(4)
+    }
+    firms[0]["sales_limit"] = 9
+    firms[1]["sales_limits"] = {0: 3}
     lines = [
-        {"from": u, "to": v, "capacity": t[k], "reactance": reactances[k]} for k, (u, v) in enumerate(ends)
+        {"from": start, "to": end, "capacity": t[k], "reactance": REACTANCES[k]}
+        for k, (start, end) in enumerate(LINE_ENDS)
     ]
-    market = sc.Market(nodes, firms, lines, network=network, split=split, probabilities=p)
+    market = sc.Market(nodes, firms, lines, network=network, split=split, probabilities=probabilities)
     result = sc.solve(market)
 
-    # The flows of a unit sold by firm i at node j.
-    incidence, flows, limits = (
-        np.array([np.eye(4)[u] - np.eye(4)[v] for u, v in ends]),
-        np.zeros((4, 4, 4)),
-        np.full((4, 4), 1e4),
-    )
-    limits[0], limits[1, 0], admittance = 9, 3, incidence / np.c_[reactances]
-    for i, j in np.ndindex(4, 4):
-        injection = np.eye(4)[homes[i]] - np.eye(4)[j]
-        if network == "dc":
-            flows[i, j] = admittance @ np.linalg.pinv(incidence.T @ admittance) @ injection
-        else:
-            flows[i, j] = np.trunc(incidence @ injection / 2)
-            limits[i, j] *= flows[i, j].any() or j == homes[i]
-
-    def spread(values, names, what):
-        named = dict(zip(names, values, strict=True))
-        return np.array([[named.get(f"{what}[{i},{j}]", 0) for j in range(4)] for i in range(4)])
-
-    f, means = (
-        spread(result.x, result.x_names, "forward"),
-        dict.fromkeys(("sales", "price", "profit", "flow", "revenue"), 0),
-    )
-    for k in range(count):
+    flows, limits = unit_flows_and_sales_limits(network)
+    f = by_firm_and_node(result.x, result.x_names, "forward")
+    means = dict.fromkeys(("sales", "price", "profit", "flow", "revenue"), 0)
+    for k, probability in enumerate(probabilities):
         z = result.recourse(k)
-        s, (forth, back) = spread(z, market.z_names, "sales"), z[-8:].reshape(2, 4)
-        charges, flow, price = (
-            flows @ (forth - back),
-            np.einsum("ijl,ij->l", flows, s),
-            a[:, k] - m[:, k] * s.sum(axis=0),
-        )
-        assert (abs(flow) <= t[:, k] + 1e-8).all() and (forth - back) @ flow == pytest.approx(
-            abs(forth - back) @ t[:, k]
-        )
+        s = by_firm_and_node(z, market.z_names, "sales")
+        forth, back = z[-8:].reshape(2, 4)
+        line_prices = forth - back
+        charges = flows @ line_prices
+        flow = np.einsum("ijl,ij->l", flows, s)
+        price = a[:, k] - m[:, k] * s.sum(axis=0)
+        assert (abs(flow) <= t[:, k] + 1e-8).all()
+        assert line_prices @ flow == pytest.approx(abs(line_prices) @ t[:, k])
+        profits = np.zeros(4)
         for i in range(4):
-            own, left = cp.Variable(4, nonneg=True), price + m[:, k] * s[i]
-            revenue = left @ (own - f[i]) - m[:, k] @ cp.square(own) + (m[:, k] * f[i]) @ own
-            profit = revenue - charges[i] @ own - c[i, k] * cp.sum(own) - d[i, k] / 2 * cp.square(cp.sum(own))
-            constraints = [cp.sum(own) <= G[i, k], own <= limits[i]]
-            best, own.value = cp.Problem(cp.Maximize(profit), constraints).solve(solver="CLARABEL"), s[i]
-            assert profit.value == pytest.approx(best, abs=1e-5) and all(
-                own.value(1e-8) for own in constraints
+            sales = cp.Variable(4, nonneg=True)
+            generation = cp.sum(sales)
+            residual_intercept = price + m[:, k] * s[i]
+            revenue = (
+                residual_intercept @ (sales - f[i]) - m[:, k] @ cp.square(sales) + (m[:, k] * f[i]) @ sales
             )
-            means["profit"] += p[k] * (profit.value + price @ f[i]) * np.eye(4)[i]
-        for name, value in {
+            profit = revenue - charges[i] @ sales - c[i, k] * generation - d[i, k] / 2 * cp.square(generation)
+            constraints = [generation <= G[i, k], sales <= limits[i]]
+            best = cp.Problem(cp.Maximize(profit), constraints).solve(solver="CLARABEL")
+            sales.value = s[i]
+            assert profit.value == pytest.approx(best, abs=1e-5)
+            assert all(constraint.value(1e-8) for constraint in constraints)
+            profits[i] = profit.value + price @ f[i]
+        outcomes = {
             "sales": s,
             "price": price,
+            "profit": profits,
             "flow": flow,
-            "revenue": (forth - back) * flow,
-        }.items():
-            means[name] += p[k] * value
+            "revenue": line_prices * flow,
+        }
+        for name, value in outcomes.items():
+            means[name] += probability * value
 
     assert means["revenue"].max() > 1
     for table, name in (("nodes", "price"), ("firms", "profit"), ("lines", "flow"), ("lines", "revenue")):
@@ -130,8 +155,8 @@ def test_no_firm_gains_by_cvxpy_and_the_market_clears(network, split):
     assert column(result, "firms", "congestion_charges").sum() == pytest.approx(means["revenue"].sum())
     if split != "none":
         assert 60 - 1.5 * f.sum(axis=0) == pytest.approx(means["price"])
-        shared = np.ma.array(f - (split == "sales") * means["sales"], mask=limits == 0)
-        assert np.ma.ptp(shared, axis=0).max() < 1e-7
+        equal_shares = f - means["sales"] if split == "sales" else f
+        assert np.ma.ptp(np.ma.array(equal_shares, mask=limits == 0), axis=0).max() < 1e-7
 
 
 def test_a_normal_capacity_stops_at_zero():
@@ -141,15 +166,11 @@ def test_a_normal_capacity_stops_at_zero():
 
 
 def test_the_command_prints_tables_and_json():
-    done, record = (
-        run_cli("solve", MARKETS / "loop.toml", *flags) for flags in ((), ("--json", "--samples", 64))
-    )
-    assert (
-        done.returncode == 0
-        and "shared equally" in done.stdout
-        and re.search(r"north +city +14\d", done.stdout)
-    )
-    record = json.loads(record.stdout)
+    printed = run_cli("solve", MARKETS / "loop.toml")
+    assert printed.returncode == 0
+    assert "shared equally" in printed.stdout
+    assert re.search(r"north +city +14\d", printed.stdout)
+    record = json.loads(run_cli("solve", MARKETS / "loop.toml", "--json", "--samples", 64).stdout)
     assert (record["scenarios"], record["split"], record["objective"]) == (64, "equal", None)
     assert record["x"]["forward[wind,north]"] == record["tables"]["positions"][0]["forward"]
 
