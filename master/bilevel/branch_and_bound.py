@@ -124,6 +124,7 @@ class BranchAndBound(Algorithm):
         """Do nothing, since `max_iterations` limits only the local solves."""
 
     def _max_nodes(self, tree: Tree) -> float:
+        """Return the number of nodes that a tree may have, which is smaller if its programs are large."""
         if not self._limit_nodes:
             return math.inf
         return min(MAX_NODES, MAX_NONZEROS / (1 + tree.problem.program.matrix.nnz))

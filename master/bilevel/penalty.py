@@ -153,6 +153,7 @@ class PenaltyMethod(Algorithm):
         self.finished = True
 
     def _outcome_at(self, point: PenaltyPoint, stop: Stop, stationary: bool = False) -> Outcome:
+        """Return the method's outcome at a point. It estimates no multipliers, and so gives zeros."""
         violation = self._penalty.violation(point)
         verdict = Verdict(
             objective=point.objective / self._penalty.objective_scale,

@@ -127,6 +127,7 @@ class PenaltyFunction:
         return float(self._terms_at(point).max(initial=0.0))
 
     def _terms_at(self, point: PenaltyPoint) -> Floats:
+        """Return each constraint's violation and each pair's complementarity residual."""
         pieces = self.pieces(self.branch_at(point))
         return pieces.terms(pieces.values(point.quantities))
 

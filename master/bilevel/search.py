@@ -89,6 +89,7 @@ class _Search(Checkpointable):
         return result
 
     def _save(self) -> None:
+        """Make this the state from which the run would resume, in place of the multistart's."""
         self._progress.register(self)
         self._progress.snapshot()
 

@@ -98,6 +98,7 @@ class SingleLevelSolver:
     def _solve_deterministic(
         self, start: Floats, reformulation: Reformulation, progress: Progress, opening: Opening
     ) -> Outcome:
+        """Solve a problem of one scenario, by the penalty method or the interior-point method."""
         model, kinks = self._deterministic_form(reformulation)
         model = self._with_leader_bounds(model)
         if self.method == "penalty":
@@ -116,6 +117,7 @@ class SingleLevelSolver:
     def _solve_by_scenario(
         self, start: Floats, reformulation: Reformulation, progress: Progress, opening: Opening
     ) -> tuple[Outcome, Floats]:
+        """Solve a problem of several scenarios by decomposition, and gather their primal-dual points."""
         nx = self.model.nx
         form = self._stochastic_form(reformulation)
         model = replace(
@@ -153,6 +155,7 @@ class SingleLevelSolver:
         return form
 
     def _stochastic_form(self, reformulation: Reformulation) -> StochasticModel:
+        """Return the single-level problem as a two-stage MPCC."""
         if reformulation.cuts:
             return stochastic_form(self.model, reformulation)
         key = reformulation.name, reformulation.gap_weight

@@ -40,9 +40,8 @@ def user_result(
     if stop.status == "unbounded":
         value = -math.inf
     scale = progress.objective_scale
-    lower, upper = sorted(
-        without_negative_zero(scale * end) for end in (min(found.lower_bound, value), value)
-    )
+    bound = min(found.lower_bound, value)
+    lower, upper = sorted([without_negative_zero(scale * bound), without_negative_zero(scale * value)])
 
     scenarios = model.scenarios if model.n_xi else None
     remark = OPTIMISTIC
@@ -115,6 +114,7 @@ def _solution_fields(
 def _local_solution(
     optimum: LocalOptimum, solver: BilevelSolver, units: BilevelUnits, objective_scale: float
 ) -> LocalSolution:
+    """Return a local optimum in the user's units."""
     outcome, starts = optimum
     nx = solver.model.nx
     y = None

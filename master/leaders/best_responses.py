@@ -180,6 +180,7 @@ class BestResponses(Algorithm):
         return loss <= self._progress.tol and self._distance(after.x, before.x) <= SMALL_MOVE
 
     def _remember_sweep(self, start: Profile, end: Profile, gain: float) -> None:
+        """Add a sweep to those from which convergence, cycles and extrapolations are found."""
         self._sweeps.append((start.x, end.x))
         self._steps.append(self._distance(end.x, start.x))
         if self._best_sweep is None or gain < self._best_sweep[0]:
@@ -212,12 +213,14 @@ class BestResponses(Algorithm):
         return end
 
     def _has_diverged(self) -> bool:
+        """Return whether x has grown out of all proportion to its size in the first sweep."""
         units = self._game.x_units
         first_size = (np.abs(self._sweeps[0]) / units).max()
         _, x = self._sweeps[-1]
         return bool((np.abs(x) / units).max() > DIVERGENCE * (1 + first_size))
 
     def _is_idle(self) -> bool:
+        """Return whether the last few sweeps have all left x in place."""
         recent = self._steps[-IDLE_SWEEPS:]
         return len(recent) == IDLE_SWEEPS and max(recent) <= IDLE_STEP * self._progress.tol
 

@@ -113,6 +113,7 @@ class MarketData:
         return rows
 
     def _node_number(self, place: str, name: object) -> int:
+        """Return the number of the node with this name, or raise an error about `place`."""
         return self.nodes.index(entries.choice(place, name, self.nodes, "a defined node"))
 
 

@@ -103,6 +103,7 @@ def _described_distribution(place: str, description: Mapping[Any, Any]) -> Any:
 
 
 def _uniform(place: str, parameters: Floats) -> Any:
+    """Return the uniform distribution on [low, high], or the number if those are equal."""
     from scipy import stats
 
     if parameters.shape != (2,) or not -np.inf < parameters[0] <= parameters[1] < np.inf:
@@ -112,6 +113,7 @@ def _uniform(place: str, parameters: Floats) -> Any:
 
 
 def _normal(place: str, parameters: Floats) -> Any:
+    """Return the normal distribution with this mean and deviation, or the mean if it is certain."""
     from scipy import stats
 
     if not _is_mean_and_deviation(parameters):
