@@ -1,4 +1,4 @@
-"""Which format a path stands for. Letter case and a final .gz do not matter."""
+"""Tells a file's format from its path, and finds related files. Letter case and a final .gz do not matter."""
 
 import unicodedata
 from contextlib import suppress
@@ -6,40 +6,56 @@ from pathlib import Path
 from typing import Literal
 
 Format = Literal["smps", "nl", "toml", "script"]
-_FORMATS: dict[str, Format] = {".nl": "nl", ".toml": "toml", ".py": "script"}
+_FORMAT_OF_SUFFIX: dict[str, Format] = {".nl": "nl", ".toml": "toml", ".py": "script"}
 
 
 def format_of(path: Path) -> Format:
-    return "smps" if path.is_dir() else _FORMATS.get(suffix_of(path), "smps")
+    """Return the format of the problem at a path. A folder, or an unknown extension, is taken as SMPS."""
+    if path.is_dir():
+        return "smps"
+    return _FORMAT_OF_SUFFIX.get(suffix_of(path), "smps")
 
 
 def suffix_of(path: Path) -> str:
+    """Return a file's extension in lower case, ignoring a final .gz: ".nl" for Model.NL.gz."""
     return Path(path.name.lower().removesuffix(".gz")).suffix
 
 
 def stub_of(path: Path) -> Path:
-    return (path.with_suffix("") if path.suffix.lower() == ".gz" else path).with_suffix("")
+    """Return a path without its extension and any final .gz, which is what AMPL calls the stub."""
+    if path.suffix.lower() == ".gz":
+        path = path.with_suffix("")
+    return path.with_suffix("")
 
 
-def folded(name: str) -> str:
-    """Systems differ in whether case counts, and in how they compose accents."""
+def normalised_name(name: str) -> str:
+    """Return a name in lower case and with composed accents, since systems differ in both respects."""
     return unicodedata.normalize("NFC", name).lower()
 
 
+def comparable_file_name(path: Path) -> str:
+    """Return the form in which files' names are compared: normalised, and without a final .gz."""
+    return normalised_name(path.name).removesuffix(".gz")
+
+
 def find_file(path: Path) -> Path | None:
-    """This file, or the only one beside it whose name differs just in case, accents' form or a final .gz."""
+    """Return the file that a path means, or None.
+
+    That is the path itself, or else the only file in its folder whose name differs just in letter case, in
+    the form of its accents or by a final .gz.
+    """
     with suppress(OSError, ValueError):
         if path.is_file():
             return path
-        wanted = folded(path.name).removesuffix(".gz")
-        found = [own for own in path.parent.iterdir() if folded(own.name).removesuffix(".gz") == wanted]
-        if len(found) == 1 and found[0].is_file():
-            return found[0]
+        wanted = comparable_file_name(path)
+        matches = [file for file in path.parent.iterdir() if comparable_file_name(file) == wanted]
+        if len(matches) == 1 and matches[0].is_file():
+            return matches[0]
     return None
 
 
 def name_files(nl: Path) -> dict[str, Path]:
-    """The .col and .row files that go with a .nl file."""
+    """Return, by extension, the .col and .row files that hold the names for a .nl file, where they exist."""
     stub = stub_of(nl)
     found = {suffix: find_file(stub.with_name(stub.name + suffix)) for suffix in (".col", ".row")}
-    return {suffix: file for suffix, file in found.items() if file}
+    return {suffix: file for suffix, file in found.items() if file is not None}

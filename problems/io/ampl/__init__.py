@@ -1,1 +1,1 @@
-"""AMPL's .nl and .sol files (Gay, 2005)."""
+"""AMPL's files: a .nl file holds a problem, and a .sol file carries its solution back (Gay, 2005)."""

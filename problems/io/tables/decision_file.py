@@ -6,31 +6,41 @@ from typing import Any
 from scenarist.problems.core.errors import InputError, errors_at
 from scenarist.problems.io.documents import read_json, unique
 from scenarist.problems.io.formats import suffix_of
-from scenarist.problems.io.tables.cells import Notation
 from scenarist.problems.io.tables.csv_file import read_sheet
+from scenarist.problems.io.tables.number_format import NumberFormat
 
 
 def read_decision(path: Path) -> Any:
-    """The `x` of a saved result, a JSON object or list, or a CSV file of names and values."""
+    """Return the decision in a file, as values by name or as a list of values.
+
+    The file is a saved result, a JSON object or list, or a CSV file of names and values.
+    """
     if suffix_of(path) == ".csv":
         return _read_csv(path)
     content = read_json(path)
-    if isinstance(content, dict) and "format" in content and isinstance(content.get("x", 0), dict | None):
-        content = content["x"]
-    if content is None:
+    decision = content["x"] if _is_saved_result(content) else content
+    if decision is None:
         raise InputError(f"{path}: holds no decision")
-    return content
+    return decision
+
+
+def _is_saved_result(content: object) -> bool:
+    """Return whether JSON content is a result, rather than a decision with variables named format and x."""
+    if not (isinstance(content, dict) and "format" in content and "x" in content):
+        return False
+    return isinstance(content["x"], dict | None)
 
 
 def _read_csv(path: Path) -> dict[str, float]:
-    sheet = read_sheet(path, lambda header: header.casefold() in ("variable", "value"))
+    sheet = read_sheet(path, is_expected=lambda header: header.casefold() in ("variable", "value"))
     if len(sheet.headers) != 2:
         raise InputError(f"{path}: expected two columns, the variables' names and their values")
-    notation = Notation.of(sheet.columns[1:], sheet.usual_mark)
-    values = notation.numbers(
-        sheet.columns[1], lambda i: f"{path}: row {sheet.lines[i]}, column {sheet.headers[1]!r}"
+    name_cells, value_cells = sheet.columns
+    value_header = sheet.headers[1]
+    number_format = NumberFormat.infer([value_cells], sheet.default_decimal_mark)
+    values = number_format.parse_column(
+        value_cells, place_of=lambda i: f"{path}: row {sheet.row_numbers[i]}, column {value_header!r}"
     )
+    names = [cell.removeprefix("'") for cell in name_cells]  # which writing adds, to keep a name as text
     with errors_at(path):
-        return unique(
-            zip((name.removeprefix("'") for name in sheet.columns[0]), values.tolist(), strict=True)
-        )
+        return unique(zip(names, values.tolist(), strict=True))
