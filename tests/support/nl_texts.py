@@ -4,7 +4,10 @@ HEADER = "g3 1 1 0\n {n} {m} 1 0 0\n 0 0\n 0 0\n 0 0 0\n 0 0 0 1\n {discrete}\n 
 
 
 def nl(body, n=2, m=0, discrete="0 0 0 0 0"):
-    """Bars stand for line ends."""
+    """Return a .nl file with n variables, m constraints and one objective.
+
+    In `body`, a bar stands for a line end. `discrete` is the header's line that counts integer variables.
+    """
     return HEADER.format(n=n, m=m, discrete=discrete) + body.replace("|", "\n") + "\n"
 
 

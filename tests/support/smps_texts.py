@@ -39,12 +39,14 @@ ENDATA
 """
 
 
-OPTIMUM = 20 - 3 * 15
+OPTIMUM = 20 - 3 * 15  # it buys 20, and sells 15 on average
 
 
 def stoch(body):
+    """Return a stoch file with these sections."""
     return "STOCH         NEWS\n" + textwrap.dedent(body).strip("\n") + "\nENDATA\n"
 
 
 def core_with(sections):
+    """Return the newsvendor's core file with further sections at its end."""
     return CORE.replace("ENDATA", textwrap.dedent(sections).strip("\n") + "\nENDATA")

@@ -15,12 +15,14 @@ import scenarist as sc
 from support.commands import run_cli
 from support.nl_texts import MODEL, nl
 
-A, B = 0.3, 1.7
+A, B = 0.3, 1.7  # the values at which v0 and v1 are fixed
+# By operator code: the function of one operand, and the value at (A, B) for two.
 UNARY = {15: abs, 16: lambda a: -a, 37: math.tanh, 38: math.tan, 39: math.sqrt, 40: math.sinh, 41: math.sin}
 UNARY |= {42: math.log10, 43: math.log, 44: math.exp, 45: math.cosh, 46: math.cos, 47: math.atanh}
 UNARY |= {49: math.atan, 50: math.asinh, 51: math.asin, 53: math.acos, 77: lambda a: a * a}
 UNARY |= {79: lambda a: 1 / (1 + math.exp(-a))}
 BINARY = {0: A + B, 1: A - B, 2: A * B, 3: A / B, 5: A**B, 6: 0, 48: math.atan2(A, B), 76: A**B, 78: A**B}
+# Logical expressions, and whether each holds.
 CONDITIONS = {"o22|v0|v1": 1, "o23|v1|v0": 0, "o24|v0|v0": 1, "o28|v0|v1": 0, "o29|v1|v0": 1, "o30|v0|v0": 0}
 CONDITIONS |= {
     "o34|o22|v0|v1": 0,
@@ -70,7 +72,7 @@ def test_defined_variables_maximisation_start_and_names(write):
     + [(3, "0 -1 2", root, expected) for root, expected in ((-5, -1), (0.5, 0.5), (5, 2), (2, 2))],
 )
 def test_box_complementarity(write, kind, bounds, root, expected):
-    """x − root ⊥ x within its bounds, while the objective pulls elsewhere."""
+    """x − root ⊥ x within its bounds, while the objective is least elsewhere."""
     body = f"C0|o1|v0|n{root}|O0 0|o77|o1|v0|n1.25|r|5 {kind} 1|b|{bounds}"
     result = sc.solve(sc.read(write(nl(body, n=1, m=1))))
     assert (result.status, result.x.tolist()) == ("solved", [pytest.approx(expected)])
@@ -122,7 +124,8 @@ def test_files_as_people_save_them(write):
 
 
 def test_mutated_files_give_a_problem_or_an_input_error(write):
-    rng, refused = random.Random(0), 0
+    rng = random.Random(0)
+    refused = 0
     for _ in range(400):
         lines = MODEL.splitlines()
         at = rng.randrange(len(lines))
@@ -158,20 +161,30 @@ def test_the_command_line(write):
     assert path.read_text() == MODEL
 
 
-def test_pyomo_gets_values_and_duals(solver):
+def consumer_model():
+    """Return a Pyomo model that maximises 2 log v₀ + log v₁ within a budget."""
     model = pyo.ConcreteModel()
     model.v = pyo.Var(range(2), bounds=(0, None), initialize=1)
     model.utility = pyo.Expression(expr=2 * pyo.log(model.v[0]) + pyo.log(model.v[1]))
     model.goal = pyo.Objective(expr=model.utility, sense=pyo.maximize)
     model.budget = pyo.Constraint(expr=model.v[0] + 2 * model.v[1] <= 6)
     model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    return model
+
+
+def test_pyomo_gets_values_and_duals(solver):
+    model = consumer_model()
     assert solver.version() is not None
     assert pyo.check_optimal_termination(solver.solve(model, options={"tol": 1e-8, "method": "argaez"}))
     assert [model.v[0].value, model.v[1].value, model.dual[model.budget]] == pytest.approx([4, 1, 0.5])
 
+
+@pytest.mark.more
+def test_pyomo_is_told_of_a_limit_and_of_infeasibility(solver):
+    model = consumer_model()
     outcome = solver.solve(model, options={"max_iterations": 1}, load_solutions=False)
     assert outcome.solver.termination_condition == pyo.TerminationCondition.maxIterations
-    model.greed = pyo.Constraint(expr=model.v[0] >= 7)
+    model.unaffordable = pyo.Constraint(expr=model.v[0] >= 7)
     outcome = solver.solve(model, load_solutions=False)
     assert outcome.solver.termination_condition == pyo.TerminationCondition.infeasible
 

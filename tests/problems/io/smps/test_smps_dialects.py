@@ -31,6 +31,7 @@ ENDATA
 
 
 def optimum(path, **options):
+    """Solve a problem that is read with these options, and return its value for comparison."""
     result = sc.solve(sc.read(path, **options))
     assert result.status == "solved"
     return pytest.approx(result.objective, abs=1e-6)

@@ -16,6 +16,7 @@ INF = math.inf
 
 
 def objective(path, **options):
+    """Return the optimal value for comparison, after checking that two methods agree on it."""
     results = [sc.solve(sc.read(path), method=method, **options) for method in ("lshaped", "extensive")]
     assert [result.status for result in results] == ["solved", "solved"]
     assert results[0].objective == pytest.approx(results[1].objective, rel=2e-6)
@@ -23,6 +24,7 @@ def objective(path, **options):
 
 
 def scenarios(path, field):
+    """Return a second-stage field's values in each scenario, and the probabilities."""
     values, probabilities = realised(sc.read(path).numerical_model, field)
     return values.tolist(), pytest.approx(probabilities.tolist())
 
@@ -133,6 +135,7 @@ def test_conventions_that_readers_disagree_on_come_with_a_warning(smps):
 
 
 def marked(core):
+    """Return a core file with integer markers around the column X."""
     core = core.replace("    X         COST", "    M1  'MARKER'  'INTORG'\n    X         COST")
     return core.replace("    S         COST", "    M2  'MARKER'  'INTEND'\n    S         COST")
 
@@ -232,7 +235,7 @@ def test_anything_in_the_second_stage_and_any_cost_can_be_random(smps, entry, va
 
 
 @pytest.mark.parametrize(
-    ("law", "mean", "variance"),
+    ("section", "mean", "variance"),
     [
         ("NORMAL\n RHS DEMAND 50 TWO 9", 50, 9),
         ("UNIFORM\n RHS DEMAND 2 8", 5, 3),
@@ -242,13 +245,11 @@ def test_anything_in_the_second_stage_and_any_cost_can_be_random(smps, entry, va
         ("NORMAL\n RHS DEMAND 7 0", 7, 0),
     ],
 )
-def test_continuous_laws(smps, law, mean, variance):
-    model = sc.read(smps(stoch=stoch("INDEP " + law))).numerical_model.sampled(100_000, 0)
+def test_continuous_distributions(smps, section, mean, variance):
+    model = sc.read(smps(stoch=stoch("INDEP " + section))).numerical_model.sampled(100_000, 0)
     demand = realised(model, "h_upper")[0][:, 1]
-    assert (np.mean(demand), np.var(demand)) == (
-        pytest.approx(mean, rel=0.005),
-        pytest.approx(variance, rel=0.03),
-    )
+    assert np.mean(demand) == pytest.approx(mean, rel=0.005)
+    assert np.var(demand) == pytest.approx(variance, rel=0.03)
 
 
 @pytest.mark.parametrize(
@@ -318,7 +319,8 @@ def test_bad_files_are_refused_with_place_and_cause(smps, files, message):
 
 
 @pytest.mark.filterwarnings("ignore::scenarist.InputWarning")
-def test_damaged_files_give_a_problem_or_an_input_error(smps):
+@pytest.mark.parametrize("trials", [150, pytest.param(1500, marks=pytest.mark.more)])
+def test_damaged_files_give_a_problem_or_an_input_error(smps, trials):
     rng = np.random.default_rng(0)
     core = marked(core_with("RANGES\n R DEMAND 30\nBOUNDS\n UP B X 50\n MI B S\nQUADOBJ\n S S 1"))
     body = "INDEP NORMAL\n S COST -3 1\nBLOCKS DISCRETE ADD\n BL A TWO 1\n UP B S 3\n"
@@ -326,7 +328,7 @@ def test_damaged_files_give_a_problem_or_an_input_error(smps):
     files = [re.findall(r"\s+|\S+", text) for text in (core, TIME, stoch(body))]
     pieces = [piece for file in files for piece in file] + ["", "1e30", "-1e30", "0", "$"] * 9
     refused = 0
-    for _ in range(1500):
+    for _ in range(trials):
         damaged = [list(file) for file in files]
         for _ in range(rng.integers(1, 3)):
             file = damaged[rng.integers(3)]
@@ -336,4 +338,4 @@ def test_damaged_files_give_a_problem_or_an_input_error(smps):
         except sc.InputError as error:
             refused += 1
             assert "news." in str(error)
-    assert 500 < refused < 1500
+    assert trials / 3 < refused < trials

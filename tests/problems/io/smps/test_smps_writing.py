@@ -11,6 +11,7 @@ from scenarist.problems.io.smps.writer import smps_files
 from scenarist.problems.io.text import write_files
 from scenarist.problems.twostage.extensive import extensive_form
 
+from support.marks import one_in
 from support.oracle import KINDS, random_problem
 from support.paths import MICROGRID
 from support.smps_texts import CORE, core_with, stoch
@@ -18,12 +19,23 @@ from support.smps_texts import CORE, core_with, stoch
 MAXIMISED = (
     CORE.replace("ROWS", "OBJSENSE\n MAX\nROWS").replace("COST      1 ", "COST      -1").replace("-3", "3 ")
 )
-LAWS = "INDEP NORMAL ADD\n RHS DEMAND 5 4\nINDEP LOGNORM MULTIPLY\n S COST 0 0.01\n"
-LAWS += "INDEP UNIFORM\n X STOCK -1 -0.8\n"
-LAWS += "INDEP DISCRETE\n UP B S 12 0.5\n UP B S 1e30 0.5\n RHS COST 1 0.5\n RHS COST 4 0.5"
+DISTRIBUTIONS = """
+INDEP NORMAL ADD
+ RHS DEMAND 5 4
+INDEP LOGNORM MULTIPLY
+ S COST 0 0.01
+INDEP UNIFORM
+ X STOCK -1 -0.8
+INDEP DISCRETE
+ UP B S 12 0.5
+ UP B S 1e30 0.5
+ RHS COST 1 0.5
+ RHS COST 4 0.5
+"""
 
 
 def highs_optimum(path):
+    """Return the optimal value of an MPS file, as HiGHS reads and solves it."""
     highs = highspy.Highs()
     highs.setOptionValue("output_flag", False)
     assert highs.readModel(str(path)) == highspy.HighsStatus.kOk
@@ -33,7 +45,7 @@ def highs_optimum(path):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", one_in(3, range(5)))
 def test_smps_keeps_a_problem(tmp_path, kind, seed):
     problem = sc.TwoStageQP(**random_problem(seed, kind), constant=2.5)
     write_files(smps_files(problem.numerical_model, problem.model_names, False, tmp_path / "copy"))
@@ -42,14 +54,14 @@ def test_smps_keeps_a_problem(tmp_path, kind, seed):
     assert after.upper_bound == pytest.approx(before.upper_bound, rel=2e-6, abs=2e-6)
 
 
-@pytest.mark.parametrize("core", [CORE, MAXIMISED])
-def test_converted_laws_and_samples_are_those_that_solve_draws(smps, tmp_path, core):
-    source = smps(core, stoch=stoch(LAWS))
+@pytest.mark.parametrize("core", [CORE, MAXIMISED], ids=["minimised", "maximised"])
+def test_converted_distributions_and_samples_are_those_that_solve_draws(smps, tmp_path, core):
+    source = smps(core, stoch=stoch(DISTRIBUTIONS))
     expected = pytest.approx(sc.solve(sc.read(source), samples=40, seed=7).objective, rel=2e-6)
-    convert(source, tmp_path / "law", Options())
+    convert(source, tmp_path / "distribution", Options())
     convert(source, tmp_path / "sample.smps", Options(samples=40, seed=7))
     convert(source, tmp_path / "sample.mps", Options(samples=40, seed=7))
-    assert sc.solve(sc.read(tmp_path / "law"), samples=40, seed=7).objective == expected
+    assert sc.solve(sc.read(tmp_path / "distribution"), samples=40, seed=7).objective == expected
     assert sc.solve(sc.read(tmp_path / "sample.smps")).objective == expected
     assert highs_optimum(tmp_path / "sample.mps") == expected
     assert sc.solve(sc.read(source), samples=40, seed=8).objective != expected

@@ -19,6 +19,8 @@ LISTS = {"demand (MW)": [[10.0, 100], [20, 200], [40, 400]], "probability": WEIG
 
 
 class OnlyAStream:
+    """A table that offers nothing but the Arrow stream interface."""
+
     def __init__(self, columns):
         self.table = pa.table(columns)
 
@@ -66,7 +68,7 @@ SOURCES = {
 
 
 def median(scenarios, shape=(2,)):
-    """The best stock under an absolute loss. `scenarios` is a function of the parameter."""
+    """Return the best stock under an absolute loss. `scenarios` is a function of the parameter."""
     stock, demand = cp.Variable(shape), cp.Parameter(shape, name="demand")
     model = cp.Problem(cp.Minimize(cp.sum(cp.abs(stock - demand))))
     return pytest.approx(sc.solve(sc.from_cvxpy(model, [stock], scenarios(demand))).x.tolist(), abs=1e-6)

@@ -1,3 +1,5 @@
+"""Scenario tables in CSV as spreadsheets save them, and the CSV files that results are exported to."""
+
 import csv
 
 import cvxpy as cp
@@ -29,12 +31,13 @@ FORMS = {
 
 
 def saved(tmp_path, content):
+    """Save text or bytes as a CSV file, and return its path."""
     (tmp_path / "table.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
     return tmp_path / "table.csv"
 
 
 def revenue(scenarios, **options):
-    """The mean of price × (demand[0] + 2 demand[1]). `scenarios` may be a function of the parameters."""
+    """Return E[price × (demand[0] + 2 demand[1])]. `scenarios` may be a function of the parameters."""
     x, y = cp.Variable(nonneg=True), cp.Variable()
     demand, price = cp.Parameter(2, name="demand"), cp.Parameter(name="price")
     model = cp.Problem(cp.Maximize(price * y - x), [y <= demand[0] + 2 * demand[1]])
@@ -50,8 +53,10 @@ REVENUE = pytest.approx(0.25 * 3 * 2411 + 0.75 * 4.5 * 34)
 def test_csv_as_spreadsheets_save_it(tmp_path, form):
     path = saved(tmp_path, FORMS[form])
     table = sc.read_scenarios(path)
-    assert table["demand"].tolist() == [[10, 1200.5], [20, 7]] and table["price"].tolist() == [3, 4.5]
-    assert table.probabilities.tolist() == [0.25, 0.75] and table.labels == ("été", "hiver")
+    assert table["demand"].tolist() == [[10, 1200.5], [20, 7]]
+    assert table["price"].tolist() == [3, 4.5]
+    assert table.probabilities.tolist() == [0.25, 0.75]
+    assert table.labels == ("été", "hiver")
     assert revenue(path) == REVENUE
 
 
@@ -66,9 +71,11 @@ def test_frames_parquet_and_arrays_agree(tmp_path):
     frame = pd.read_csv(saved(tmp_path, CLEAN), index_col=0)
     frame.to_parquet(tmp_path / "table.parquet")
     for source in (frame, tmp_path / "table.parquet", sc.read_scenarios(frame)):
-        assert revenue(source) == REVENUE and sc.read_scenarios(source).labels == ("été", "hiver")
+        assert revenue(source) == REVENUE
+        assert sc.read_scenarios(source).labels == ("été", "hiver")
     assert revenue(lambda demand, price: dict.fromkeys((demand, price), tmp_path / "table.csv")) == REVENUE
-    unnamed, weights = pd.DataFrame(frame.to_numpy()[:, 1:3]), frame["probability"]
+    unnamed = pd.DataFrame(frame.to_numpy()[:, 1:3])
+    weights = frame["probability"]
     assert (
         revenue(lambda demand, price: {demand: unnamed, price: frame["price"]}, probabilities=weights)
         == REVENUE

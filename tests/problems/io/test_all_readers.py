@@ -22,6 +22,7 @@ from scenarist.problems.io.tables.writing import write_csv
 from scenarist.reports.stored import read_result
 from scenarist.workers.solvers.continuous import solve_continuous
 
+from support.marks import one_in
 from support.mutations import mutated
 from support.nl_texts import MODEL
 from support.paths import ROOT
@@ -30,8 +31,8 @@ EXAMPLES = ROOT / "examples"
 MARKET = (EXAMPLES / "markets" / "loop.toml").read_text().replace("coal", '"café"')
 SAMPLES = {
     "smps": {
-        f"model.{own}": (EXAMPLES / "microgrid" / f"microgrid.{own}").read_text()
-        for own in ("cor", "tim", "sto")
+        f"model.{extension}": (EXAMPLES / "microgrid" / f"microgrid.{extension}").read_text()
+        for extension in ("cor", "tim", "sto")
     },
     "nl": {"model.nl": MODEL.replace("1 4\n", "1 4.5\n"), "model.col": "café\ny\n"},
     "toml": {"model.toml": MARKET},
@@ -41,6 +42,7 @@ COMMENTS = {"smps": "* a remark", "nl": "# a remark", "toml": "# a remark", "csv
 
 
 def content(kind, path):
+    """Read a file, and return what it holds in a form that can be compared."""
     if kind == "csv":
         table = sc.read_scenarios(path)
         return table.labels, table.probabilities.tolist(), table["demand"].tolist()
@@ -49,13 +51,17 @@ def content(kind, path):
 
 
 def saved(folder, kind, change=lambda text, kind: text, encode=str.encode, rename=str):
+    """Save a sample's files in a new folder, altered by the three functions, and return the first."""
     folder.mkdir()
     for name, text in SAMPLES[kind].items():
-        (folder / rename(name)).write_bytes(encode(text if name.endswith(".col") else change(text, kind)))
+        if not name.endswith(".col"):
+            text = change(text, kind)
+        (folder / rename(name)).write_bytes(encode(text))
     return folder / rename(next(iter(SAMPLES[kind])))
 
 
 def other_case(text, kind):
+    """Return a file's text with its keywords in the other letter case."""
     if kind == "smps":
         return re.sub(r"(?m)^[A-Z]+|^ [NELG] |DISCRETE", lambda word: word[0].lower(), text)
     keywords = r"\b(network|dc|nodes|firms|lines|cost|capacity|normal|values|from|probability|demand)\b"
@@ -114,24 +120,21 @@ def test_loose_toml_values_are_respelled_but_names_and_text_are_not(tmp_path):
         assert read_toml(path) == tomllib.loads(path.read_text())
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", one_in(2, range(10)))
 def test_csv_keeps_a_table(seed, tmp_path):
     rng = np.random.default_rng(seed)
-    values, weights = (
-        rng.normal(size=(9, 3)) * 10.0 ** rng.integers(-12, 12, (9, 3)),
-        rng.dirichlet(np.ones(9)),
-    )
+    values = rng.normal(size=(9, 3)) * 10.0 ** rng.integers(-12, 12, (9, 3))
+    weights = rng.dirichlet(np.ones(9))
     labels = ["".join(rng.choice(list('aé=1,;"発'), 5)) for _ in weights]
-    rows = (
-        [label, *own] for label, own in zip(labels, np.column_stack([weights, values]).tolist(), strict=True)
-    )
+    numbers = np.column_stack([weights, values]).tolist()
+    rows = [[label, *row] for label, row in zip(labels, numbers, strict=True)]
     write_csv(tmp_path / "t.csv", ["scenario", "probability", "q[0]", "q[1]", "q[2]"], rows)
     table = sc.read_scenarios(tmp_path / "t.csv")
     assert (table.labels, table["q"].tolist()) == (tuple(labels), values.tolist())
     assert table.probabilities == pytest.approx(weights, rel=1e-14)
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", one_in(2, range(10)))
 def test_toml_keeps_a_market(seed, tmp_path):
     rng = np.random.default_rng(seed)
     nodes = {
@@ -140,15 +143,16 @@ def test_toml_keeps_a_market(seed, tmp_path):
     firms = {f"é{i}": {"node": f"n {rng.integers(3)}", "cost": rng.lognormal(0, 9)} for i in range(4)}
     lines = [{"from": "n 0", "to": f"n {j}", "capacity": rng.uniform(1, 9)} for j in (1, 2)]
     parts = {"nodes": nodes, "firms": firms, "lines": lines}
-    text = "\n".join(f"{key} = {own!r}".replace(":", " =") for key, own in parts.items())
+    text = "\n".join(f"{key} = {value!r}".replace(":", " =") for key, value in parts.items())
     (tmp_path / "m.toml").write_text(text, "utf-8")
     expected = sc.Market(**parts)
     assert content("toml", tmp_path / "m.toml") == (expected.x_names, fingerprint(expected.numerical_model))
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", one_in(2, range(10)))
 def test_nl_keeps_a_model_that_pyomo_writes(seed, tmp_path):
-    rng, model = random.Random(seed), pyo.ConcreteModel()
+    rng = random.Random(seed)
+    model = pyo.ConcreteModel()
     model.v = pyo.Var(range(4), initialize=lambda *_: rng.uniform(0.5, 2))
 
     def expression(depth):
@@ -161,17 +165,18 @@ def test_nl_keeps_a_model_that_pyomo_writes(seed, tmp_path):
     model.row = pyo.Constraint(expr=expression(3) <= 1)
     model.write(str(tmp_path / "m.nl"), io_options={"symbolic_solver_labels": True})
     problem = sc.read(tmp_path / "m.nl")
-    cost, row = problem.numerical_model.values(
-        [pyo.value(model.find_component(own)) for own in problem.x_names], []
-    )
+    point = [pyo.value(model.find_component(name)) for name in problem.x_names]
+    cost, row = problem.numerical_model.values(point, [])
     assert (float(cost), float(row)) == pytest.approx((pyo.value(model.cost), pyo.value(model.row.body)))
 
 
 def rendered(path):
+    """Read a saved result, and return it as text and as HTML."""
     result = read_result(path)
     return str(result), result._repr_html_()
 
 
+# The files to damage, by name, and the function that reads the first of them.
 DAMAGED = {
     "smps": (SAMPLES["smps"], sc.read),
     "nl": (SAMPLES["nl"], sc.read),
@@ -189,10 +194,12 @@ DAMAGED = {
 }
 
 
+@pytest.mark.parametrize("seeds", [range(40), pytest.param(range(40, 200), marks=pytest.mark.more)], ids=str)
 @pytest.mark.parametrize("kind", DAMAGED)
-def test_a_damaged_file_gives_a_problem_or_an_input_error(kind, tmp_path, count=200):
-    (files, read), refused = DAMAGED[kind], 0
-    for seed in range(count):
+def test_a_damaged_file_gives_a_problem_or_an_input_error(kind, seeds, tmp_path):
+    files, read = DAMAGED[kind]
+    refused = 0
+    for seed in seeds:
         rng = random.Random(seed)
         chosen = rng.choice(list(files))
         for name, text in files.items():
@@ -204,7 +211,7 @@ def test_a_damaged_file_gives_a_problem_or_an_input_error(kind, tmp_path, count=
             except sc.InputError as error:
                 refused += 1
                 assert str(tmp_path) in str(error), seed
-    assert 0 < refused < count
+    assert 0 < refused < len(seeds)
 
 
 @pytest.mark.parametrize(
@@ -230,8 +237,9 @@ def test_a_damaged_file_gives_a_problem_or_an_input_error(kind, tmp_path, count=
 )
 def test_input_past_a_limit_is_refused(name, text, message, tmp_path):
     (tmp_path / name).write_text(text, "utf-8")
+    read = sc.read_scenarios if name.endswith("csv") else sc.read
     with pytest.raises(sc.InputError, match=message):
-        (sc.read_scenarios if name.endswith("csv") else sc.read)(tmp_path / name)
+        read(tmp_path / name)
 
 
 def test_too_large_a_file_is_refused_whether_packed_or_not(tmp_path, monkeypatch):
@@ -248,5 +256,12 @@ def test_too_large_a_file_is_refused_whether_packed_or_not(tmp_path, monkeypatch
 def test_numbers_near_overflow_are_refused_or_left_unsolved():
     with pytest.raises(sc.InputError, match=r"nodes\.n\.slope: 1e\+308 is too large"):
         sc.Market({"n": {"intercept": 1, "slope": 1e308}}, {"f": {"node": "n", "cost": 0}})
-    refused = Program.linear(np.ones(1), sparse.csc_array([[1e300]]), *np.array([[1.0], [2], [0], [1]]))
-    assert solve_continuous(refused).outcome in ("failed", "optimal")
+    program = Program.linear(
+        cost=np.ones(1),
+        matrix=sparse.csc_array([[1e300]]),
+        row_lower=np.array([1.0]),
+        row_upper=np.array([2.0]),
+        lower=np.zeros(1),
+        upper=np.ones(1),
+    )
+    assert solve_continuous(program).outcome in ("failed", "optimal")
