@@ -46,9 +46,11 @@ class Relaxation(PairTreatment):
     """Replaces each pair by d_a d_b ≤ γ, with γ = μ (Shanbhag, 2005)."""
 
     def initial_parameters(self, mu: float, penalty: float) -> BarrierParameters:
+        """Return the first parameters, with γ = μ and no penalty."""
         return BarrierParameters(mu, relaxation=mu)
 
     def with_mu(self, parameters: BarrierParameters, mu: float) -> BarrierParameters:
+        """Return the parameters of a new μ, which γ follows."""
         return BarrierParameters(mu, relaxation=mu)
 
 
@@ -66,9 +68,11 @@ class Penalty(PairTreatment):
         self._recent_products: deque[float] = deque(maxlen=MEMORY)
 
     def initial_parameters(self, mu: float, penalty: float) -> BarrierParameters:
+        """Return the first parameters, with ρ as given."""
         return BarrierParameters(mu, penalty=penalty)
 
     def tightened(self, parameters: BarrierParameters, residuals: Residuals) -> BarrierParameters:
+        """Note the pairs' products, and return the parameters with a larger ρ if that is due."""
         recent = self._recent_products
         stagnant = (
             len(recent) == MEMORY

@@ -61,8 +61,7 @@ class Crossover(Phase):
 
         The blocks' search direction must be a Newton step with μ near zero. A wrong guess can end at another
         stationary point, so the objective must not exceed `max_objective`. With no strict interior the
-        barrier leaves `large_multipliers`; a second try then starts from zero, to find the least ones that
-        fit.
+        barrier leaves `large_multipliers`; a second try then starts from zero, to find the least that fit.
         """
         self._accuracy = accuracy
         self._max_objective = max_objective

@@ -18,8 +18,8 @@ from scenarist.workers.nonlinear.messages import BarrierParameters, MeritTerms, 
 from scenarist.workers.nonlinear.newton import drop_correction
 from scenarist.workers.nonlinear.trial_points import accept_step, try_steps
 
-VIOLATION_MARGIN = 1e-5  # γ_θ: the share by which a step must lower θ, or else ...
-VALUE_MARGIN = 1e-8  # γ_φ: ... the multiple of θ by which it must lower φ
+VIOLATION_MARGIN = 1e-5  # γ_θ: the share by which a step must lower θ, unless it lowers φ
+VALUE_MARGIN = 1e-8  # γ_φ: the multiple of θ by which it must then lower φ
 FILTER_ARMIJO = 1e-8  # η_φ
 VIOLATION_POWER, VALUE_POWER = 1.1, 2.3  # s_θ and s_φ, in the switching condition
 SMALL_VIOLATION, MAX_VIOLATION = 1e-4, 1e4  # θ_min and θ_max, relative to the first violation

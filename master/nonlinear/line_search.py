@@ -70,8 +70,7 @@ def backtrack(
     for trial in halving_trials(system, parameters, path, longest, MIN_STEP * longest):
         if acceptable(trial.alpha, trial.terms):
             system.apply(accept_step, trial.alpha)
-            # Where the bounds allow no step at all, the "accepted" length is zero.
-            return trial if trial.alpha else None
+            return trial if trial.alpha else None  # a step of length zero counts as a failure
     return None
 
 

@@ -111,9 +111,8 @@ class LocalSolver:
         paired = len(model.pairs.signs) > 0
         typical = self._typical_sizes(evaluator, start, progress)
         fitted = bool((typical != 1).any())
-        presets = recipes_for(
-            progress.options, paired, initialisation, fitted, smoothed=len(model.smoothing) > 0
-        )
+        smoothed = len(model.smoothing) > 0
+        presets = recipes_for(progress.options, paired, initialisation, fitted, smoothed)
         may_be_last = may_be_last and initialisation is None
 
         def run_attempt(preset: Preset, is_last: bool, rescaling: Rescaling | None) -> Outcome:

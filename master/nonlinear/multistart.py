@@ -30,8 +30,8 @@ from scenarist.workers.pool.elastic import ElasticPool
 
 HOPPING_ROUNDS = 5
 SAME_OPTIMUM = 100  # times the tolerance: objectives this near each other count as one optimum
-WHOLE_RANGE_CHANCE = 0.5  # that an independent start is drawn from the whole range between the bounds ...
-MAX_RANGE = 1e6  # ... of the variables for which that range is less than so many units
+WHOLE_RANGE_CHANCE = 0.5  # that an independent start is drawn from the whole range between the bounds
+MAX_RANGE = 1e6  # in a variable's units; a wider range between its bounds is not used
 MIN_HOPPING_SHARE = 0.1  # the least chance of each variable to move in a hop
 
 # These are drawn log-uniformly, between the two powers of ten.

@@ -30,9 +30,7 @@ STAGNATION_WINDOW, STAGNATION_FACTOR = 8, 1.01  # ‖c‖² stagnates if it vari
 NEGLIGIBLE_CHANGE = 1e-10  # a null step changes no variable by more than this, relative to its size
 NEGLIGIBLE_CURVATURE = 1e-10  # relative to the barrier function
 MIN_CURVILINEAR_DECREASE = 1e-3  # times ‖c‖² / δ, for a step along negative curvature
-INFEASIBLE_SHARE = (
-    1e-3  # a minimum that keeps more than this share of the first violation shows infeasibility
-)
+INFEASIBLE_SHARE = 1e-3  # of the first violation; a minimum above this shows local infeasibility
 LOCALLY_INFEASIBLE = "The problem is locally infeasible. A feasible point may exist elsewhere."
 
 # The damping falls after a full step, and rises after one that is at most SHORT_STEP of a full one.

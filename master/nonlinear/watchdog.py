@@ -1,6 +1,7 @@
 """The watchdog technique (Chamberlain and others, 1982), for when the line search keeps cutting steps short.
 
 It takes a few full Newton steps without a line search, and goes back if none of them reaches a better point.
+A point is better if it has less constraint violation, or no more and a lower barrier function φ_μ.
 """
 
 import math
@@ -16,9 +17,7 @@ from scenarist.workers.nonlinear.trial_points import accept_step
 REFERENCE_ITERATE = "watchdog"  # the name under which the blocks save the point to go back to
 MAX_STEPS = 5
 MAX_SHORTENING = 8  # a step may be divided by up to this, to reach a point that can be evaluated
-REDUCTION = (
-    0.9  # the share of the violation that a better point may keep, if its barrier function is no lower
-)
+REDUCTION = 0.9  # the share of the violation that a better point may keep, unless its φ_μ is lower
 
 
 class Watchdog(Phase):

@@ -7,6 +7,8 @@ from each of its finite bounds, the lower bounds first. The multipliers of c are
 
 A complementarity pair is two bounds a and b, its members, with d_a d_b = 0. The relaxation adds a row
 d_a d_b − γ ≤ 0 for each pair. The KKT matrix is in the order of v, then c.
+
+A scenario's v begins with copies of the first-stage variables that it depends on: the *linked* variables.
 """
 
 from functools import cached_property

@@ -1,7 +1,7 @@
 """The trial points of a line search, in the notation of `standard_form`.
 
 Each block takes the step length α, or its own longest step if that is shorter. So one scenario near a bound
-does not hold the others back.
+does not hold the others back. It then *catches up* by Newton steps of its own, with the first stage fixed.
 """
 
 import numpy as np

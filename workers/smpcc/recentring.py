@@ -14,9 +14,7 @@ from scenarist.workers.nonlinear.messages import TYPICAL_MULTIPLIER, BarrierPara
 from scenarist.workers.nonlinear.residuals import residuals_of
 
 CENTRED = 5.0  # times μ: the optimality error within which a block has solved its barrier problem
-LAG_FACTOR = (
-    3.0  # the target error is this times the median, and a block lags if it is this times further off
-)
+LAG_FACTOR = 3.0  # the target error is this times the median; a block lags at this times the target
 MAX_MULTIPLIER_GROWTH = 30.0  # multipliers diverge if the first-stage decision leaves no feasible recourse
 MAX_STEPS = 8  # within an iteration of the whole problem
 MAX_STEPS_AT_START = 20

@@ -65,13 +65,13 @@ def decomposed(treatment, concavity, count=7):
         u,
         v,
         p,
-        rng.uniform(-1, 1, (count, 2)),
-        weights,
-        objective,
-        rows,
-        [0, 1, 0, -1],
-        [9, 1, 0, 4],
-        (v[0], v[1] + u[0]),
+        scenarios=rng.uniform(-1, 1, (count, 2)),
+        probabilities=weights,
+        objective=objective,
+        constraints=rows,
+        lower=[0, 1, 0, -1],
+        upper=[9, 1, 0, 4],
+        complements=(v[0], v[1] + u[0]),
         x_lower=-3,
     )
     preset = RECIPES["interior"]._replace(complementarity=treatment)
@@ -79,9 +79,9 @@ def decomposed(treatment, concavity, count=7):
     parameters = PAIR_TREATMENTS[treatment]().initial_parameters(mu=0.1, penalty=1.0)
     first_stage = Blocks(scaled.first, NO_XI, np.ones(1))
     shard = BlockShard(scaled.second, problem.numerical_model.scenarios, np.array([0, 2, 5, count]), count)
-    second_stage = ScenarioLeaves(
-        ElasticPool(0, None, 1, np.inf), shard, Progress(Options(), 1.0, time.monotonic()), "all", True
-    )
+    pool = ElasticPool(0, None, 1, np.inf)
+    progress = Progress(Options(), 1.0, time.monotonic())
+    second_stage = ScenarioLeaves(pool, shard, progress, rule="all", separate_steps=True)
     start_at(first_stage, parameters, rng.normal(size=3), 0.5)
     system = BlockSystem(first_stage, second_stage)
     second_stage.start_at(parameters, np.append(system.linked_x, rng.normal(size=4)), 0.5)
