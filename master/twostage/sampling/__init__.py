@@ -1,1 +1,1 @@
-"""Methods that sample, the confidence intervals they report, and the evaluation of a decision."""
+"""The two-stage methods that sample, their confidence intervals, and the evaluation of a decision."""

@@ -1,248 +1,239 @@
-"""Fresh samples of a model's law, and what a decision costs in them."""
+"""Draws fresh samples from a model's distribution, and has the workers evaluate a decision in them."""
 
-import math
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from scenarist.master.checkpoints.state import Checkpointable, State, storable
 from scenarist.master.run.options import DEFAULT_SCHEME
 from scenarist.master.run.pooling import gather
 from scenarist.master.run.progress import Progress
-from scenarist.master.run.stopping import Stop
-from scenarist.master.twostage.lshaped.feasible_set import FeasibleSet
+from scenarist.master.twostage.sampling.rare_outcomes import RareOutcomes
+from scenarist.master.twostage.sampling.tally import Tally
 from scenarist.problems.core.arrays import Flags, Floats
 from scenarist.problems.core.errors import InputError, warn
 from scenarist.problems.twostage.model import Model
-from scenarist.problems.uncertainty.importance import Cells, Tilt
-from scenarist.problems.uncertainty.probes import Probes
 from scenarist.problems.uncertainty.scenarios import Sample, Scenarios
 from scenarist.workers.pool.elastic import ElasticPool
-from scenarist.workers.twostage.feasibility import FeasibilityCut
 from scenarist.workers.twostage.partition import Partition
 from scenarist.workers.twostage.sampling import tally as rows
+from scenarist.workers.twostage.sampling.dual_planes import DualPlanes
 from scenarist.workers.twostage.sampling.histogram import Grid, Histogram
-from scenarist.workers.twostage.sampling.planes import Planes
-from scenarist.workers.twostage.sampling.tally import TallyShard
+from scenarist.workers.twostage.sampling.tally import ChunkTally, TallyShard
 
 PIVOTS_PER_SOLVE = 8  # what setting up and checking a subproblem costs, in pivots
-SOLVED_TOGETHER, APPROXIMATED_TOGETHER = 128, 2048
-RARE, RARE_SHARE = 1e-3, 0.5  # "auto" tilts if cells this unlikely hold this share of the variance
-FEW_CELLS, MAX_CELLS = 2**12, 2**16  # up to which there are three base points, and probes unasked
-BASE_DISTANCE = 2.5  # of the outer base points from the centre, in standard deviations
-UNBOUNDED_OUTCOMES = "The second-stage cost has no limit in some outcomes of the law."
-
-
-class Breached(Exception):
-    """The decision at hand is infeasible in some outcome. The feasible set has been cut accordingly."""
+SOLVED_CHUNK_LENGTH = 128  # scenarios in a chunk, if they are solved ...
+CONTROL_CHUNK_LENGTH = 2048  # ... and if only the control variate is evaluated
 
 
 @storable("Price", "effort seconds")
-class Price(NamedTuple):
-    effort: float  # in pivots, which are the same on every machine
+class Effort(NamedTuple):
+    """An amount of computation, in two measures."""
+
+    pivots: float  # including PIVOTS_PER_SOLVE; unlike the time, this is the same on every machine
     seconds: float
 
 
-@dataclass(frozen=True)
-class Tally:
-    """A decision's cost in each group of scenarios that there was time for."""
-
-    values: Floats  # certified from above; unsolved scenarios are left out
-    sums: Floats
-    feasibility_cuts: list[FeasibilityCut]
-    failure: str | None
-    histogram: Histogram | None
-    complete: bool
-
-    def total(self, row: int) -> float:
-        return float(self.sums[row].sum())
-
-    @property
-    def error(self) -> float:
-        """By how much the values may be too high, on average."""
-        return self.total(rows.ERROR)
-
-    def check(self, x: Floats, feasible: FeasibleSet) -> None:
-        """Raises unless every scenario had an optimum. Infeasible ones cut the feasible set."""
-        if feasible.add(x, self.feasibility_cuts):
-            raise Breached
-        if self.total(rows.UNBOUNDED_WEIGHT):
-            raise Stop("unbounded", UNBOUNDED_OUTCOMES)
-        if self.failure:
-            raise Stop("stalled", f"No solver could solve {self.failure} of a sample.")
-
-
 class Draws(Checkpointable):
-    STORED = {
-        "drawn": "_drawn",
-        "effects": "_effects",
-        "level": "_level",
-        "neglected": "_neglected",
-        "warned": "_warned",
-        "solves": "solves",
-        "work": "work",
-    }
+    """Draws independent samples, evaluates decisions in them, and counts the work of all this.
+
+    `purpose` is part of every sample's random stream, so samples drawn for different purposes are
+    independent, even from one seed.
+    """
+
+    STORED = {"drawn": "_samples_drawn", "solves": "solves", "work": "work"}
 
     def __init__(self, model: Model, pool: ElasticPool, progress: Progress, purpose: int) -> None:
-        """Samples drawn for different purposes are independent, even from one seed."""
-        self.model, self.pool, self._progress = model, pool, progress
-        self.population, self._mean = model.scenarios.factors, model.scenarios.mean()
-        self._purpose, self._drawn, self._asked = purpose, 0, progress.options.sampling
-        self._tilt: Tilt | None = None
-        self._cells, self._effects, self._level = Cells.of(self.population), np.zeros(1), 0.0
-        self._neglected = 0.0  # the probability of far tails where the last probes found no optimal recourse
-        self._warned = False
-        self.solves = self.work = 0
+        self.model = model
+        self.pool = pool
+        self.population = model.scenarios.factors
+        self._mean = model.scenarios.mean()
+        self.rare_outcomes = RareOutcomes(self.population, progress.options.sampling)
+        self.solves = 0  # of scenario subproblems
+        self.work = 0  # their pivots
+        self._progress = progress
+        self._purpose = purpose
+        self._samples_drawn = 0
         pool.share([model.second, *self.population])
         for name in {factor.name for factor in self.population if factor.heavy_tailed}:
-            warn(f"a {name} law has no finite variance; unless the cost has, the interval cannot be trusted")
+            warn(
+                f"a {name} distribution has no finite variance; unless the cost has, the interval cannot be "
+                "trusted"
+            )
 
     def state(self) -> State:
-        return super().state() | {"tilted": self._tilt is not None}
+        """Return the counts and what is known of rare outcomes, which share one level of the checkpoint."""
+        return super().state() | self.rare_outcomes.state()
 
     def restore(self, state: State) -> None:
+        """Set the counts and what is known of rare outcomes."""
         super().restore(state)
-        self._tilt = Tilt(self._cells, self._effects) if state["tilted"] else None
+        self.rare_outcomes.restore(state)
+
+    # Samples
 
     @property
     def scheme(self) -> str:
-        return "importance" if self._tilt else self._design
+        """The name of the sampling scheme that is in use."""
+        return "importance" if self.rare_outcomes.tilt else self._untilted_scheme
 
     @property
-    def _design(self) -> str:
-        return DEFAULT_SCHEME if self._asked in ("auto", "importance") else self._asked
+    def _untilted_scheme(self) -> str:
+        requested = self._progress.options.sampling
+        return DEFAULT_SCHEME if requested in ("auto", "importance") else requested
 
-    @property
-    def tail_caveat(self) -> str:
-        return (
-            f"In far tails of the law, of probability about {self._neglected:.0e}, the decision has no "
-            "optimal recourse; the interval leaves those out."
-        ) * bool(self._neglected)
+    def covers_all_scenarios(self, size: float) -> bool:
+        """Return whether the distribution is finite, with no more scenarios than a sample of this size."""
+        count = self.model.scenarios.count
+        return count is not None and size >= count
 
-    def spent(self, since: Price | None = None) -> Price:
-        effort, seconds = since or (0, 0)
-        return Price(PIVOTS_PER_SOLVE * self.solves + self.work - effort, self._progress.seconds - seconds)
+    def fresh_sample(self, size: int, batches: int = 1) -> Sample:
+        """Return a sample that is independent of all earlier ones, and is made of independent batches."""
+        self._samples_drawn += 1
+        return Sample(
+            self.population,
+            size,
+            seed=self._progress.options.seed,
+            scheme=self._untilted_scheme,
+            stream=(self._purpose, self._samples_drawn),
+            batches=batches,
+            tilt=self.rare_outcomes.tilt,
+        )
 
-    def covers(self, size: float) -> bool:
-        """Whether all the scenarios are no more than these."""
-        return self.model.scenarios.count is not None and size >= self.model.scenarios.count
+    def with_scenarios(self, model: Model, scenarios: Scenarios, x: Floats) -> Model:
+        """Return a model with these scenarios in place of its distribution, for use near x.
 
-    def fresh(self, size: int, batches: int = 1) -> Sample:
-        self._drawn += 1
-        seed, stream = self._progress.options.seed, (self._purpose, self._drawn)
-        return Sample(self.population, size, seed, self._design, stream, batches, self._tilt)
-
-    def over(self, scenarios: Scenarios, x: Floats, model: Model | None = None) -> Model:
-        """The model over these scenarios, for use near x."""
-        model = replace(model or self.model, scenarios=scenarios, population=self.population)
+        The weights of a tilted sample do not sum to one, which would turn the level of the costs into noise.
+        So the typical recourse cost is then moved from the scenarios into the first stage's constant.
+        """
+        model = replace(model, scenarios=scenarios, population=self.population)
         if not (isinstance(scenarios, Sample) and scenarios.tilt):
             return model
-        offset = self._level - model.first.objective(x)
-        return replace(
-            model, first=replace(model.first, constant=model.first.constant + offset), offset=offset
-        )
+        offset = self.rare_outcomes.typical_objective - model.first.objective(x)
+        first = replace(model.first, constant=model.first.constant + offset)
+        return replace(model, first=first, offset=offset)
+
+    def sampled_model(self, x: Floats, size: int, batches: int = 1) -> Model:
+        """Return the model on a fresh sample, for use near x."""
+        return self.with_scenarios(self.model, self.fresh_sample(size, batches), x)
+
+    # Evaluation
 
     def tally(
         self,
         model: Model,
         x: Floats,
         groups: int,
+        *,
         grid: Grid | None = None,
         integer: Flags | None = None,
-        planes: Planes | None = None,
+        planes: DualPlanes | None = None,
     ) -> Tally:
-        """`model` comes from `over`. Each group must have 1 / `groups` of the weight."""
-        partition = Partition.coarse(model, groups, SOLVED_TOGETHER)
+        """Solve a model's scenarios at x, and return the objective in each of a number of equal groups.
+
+        Each group must have 1 / `groups` of the weight, and a tilted model must come from `with_scenarios`.
+        `grid` asks for a histogram of the recourse cost, `integer` marks second-stage variables that must be
+        whole, and `planes` is a control variate to sum as well.
+        """
+        partition = Partition.coarse(model, groups, SOLVED_CHUNK_LENGTH)
         self.pool.load(TallyShard(model, partition, self._mean, integer))
         self._progress.stop_at_deadline()
         replies = self.pool.call("tally", x, grid, planes, deadline=self._progress.deadline)
-        chunks, sums = [chunk for own, _ in replies for chunk in own], np.zeros((len(rows.ROWS), groups))
-        for chunk in chunks:
-            sums[:, chunk.first_group : chunk.first_group + chunk.sums.shape[1]] += chunk.sums
-        histogram = replies[0][1]
-        for _, other in replies[1:] if grid else []:
-            histogram.merge(other)
+        chunks = [chunk for shard_chunks, _ in replies for chunk in shard_chunks]
+        sums = _sums_by_group(chunks, groups)
         self.solves += int(sums[rows.SOLVES].sum())
         self.work += sum(chunk.work for chunk in chunks)
-        done = sums[rows.SOLVES] == np.diff(partition.groups)
+        finished = sums[rows.SOLVES] == np.diff(partition.groups)
+        failures = [chunk.failed for chunk in chunks if chunk.failed is not None]
         return Tally(
-            model.first.objective(x) + groups * sums[rows.COST, done],
-            sums[:, done],
-            [cut for chunk in chunks for cut in chunk.feasibility_cuts],
-            next((model.scenarios.label(chunk.failed) for chunk in chunks if chunk.failed is not None), None),
-            histogram,
-            bool(done.all()),
+            values=model.first.objective(x) + groups * sums[rows.COST, finished],
+            sums=sums[:, finished],
+            feasibility_cuts=[cut for chunk in chunks for cut in chunk.feasibility_cuts],
+            failure=model.scenarios.label(failures[0]) if failures else None,
+            histogram=_merged([histogram for _, histogram in replies]) if grid else None,
+            complete=bool(finished.all()),
         )
 
-    def planes(self, x: Floats, size: int) -> list[Planes]:
-        """The duals of a fresh sample."""
-        self.solves += size
-        return self._ask(self.over(self.fresh(size), x), 1, SOLVED_TOGETHER, "planes", x)
+    def tally_fresh_batches(
+        self, x: Floats, batch_size: int, batches: int, planes: DualPlanes | None = None
+    ) -> Tally:
+        """Return the objective at x in each batch of a fresh sample."""
+        return self.tally(self.sampled_model(x, batch_size * batches, batches), x, batches, planes=planes)
 
-    def approximate(self, model: Model, x: Floats, groups: int, planes: Planes) -> Floats:
-        """Each group's CONTROL sum, without solving."""
-        sums = np.zeros(groups)
-        for first, own in self._ask(model, groups, APPROXIMATED_TOGETHER, "approximate", x, planes):
-            sums[first : first + len(own)] += own
+    def dual_planes(self, x: Floats, size: int) -> list[DualPlanes]:
+        """Solve a fresh sample at x, and return the planes that its duals give, in parts."""
+        self.solves += size
+        self._load(self.sampled_model(x, size), 1, SOLVED_CHUNK_LENGTH)
+        return gather(self.pool, self._progress, "dual_planes", x)
+
+    def control_sums(self, x: Floats, batch_size: int, batches: int, planes: DualPlanes) -> Floats:
+        """Return the weighted sum of the control variate in each batch of a fresh sample, with no solves."""
+        self._load(self.sampled_model(x, batch_size * batches, batches), batches, CONTROL_CHUNK_LENGTH)
+        sums = np.zeros(batches)
+        for first_batch, chunk_sums in gather(self.pool, self._progress, "control_sums", x, planes):
+            sums[first_batch : first_batch + len(chunk_sums)] += chunk_sums
         return sums
 
-    def _ask(self, model: Model, groups: int, length: int, method: str, *arguments: Any) -> list[Any]:
-        self.pool.load(TallyShard(model, Partition.coarse(model, groups, length), self._mean))
-        return gather(self.pool, self._progress, method, *arguments)
+    def _load(self, model: Model, groups: int, chunk_length: int) -> None:
+        self.pool.load(TallyShard(model, Partition.coarse(model, groups, chunk_length), self._mean))
 
-    @property
-    def probes_are_cheap(self) -> bool:
-        return len(self._cells.axis) <= FEW_CELLS
+    def effort(self, since: Effort | None = None) -> Effort:
+        """Return the computation done so far, or since an earlier call returned `since`."""
+        since = since or Effort(0, 0)
+        pivots = PIVOTS_PER_SOLVE * self.solves + self.work
+        return Effort(pivots - since.pivots, self._progress.seconds - since.seconds)
+
+    # Probes
 
     def adapt(self, x: Floats) -> Tally | None:
         """Probe x for outcomes that are rare and costly, and tilt later samples towards them.
 
-        Returns the probes that have no optimal recourse, if there are such. Those in an unbounded tail
-        do not count: a normal demand is negative somewhere, and users do not mean that.
+        Return the tally of the probes that have no optimal recourse, if there are such. Those in an unbounded
+        tail do not count: a normal demand is negative somewhere, and users do not mean that.
         """
-        cells, count = self._cells, len(self._cells.axis)
-        if count == 0 or (count > MAX_CELLS and self._asked != "importance"):
+        rare_outcomes = self.rare_outcomes
+        if not rare_outcomes.should_probe:
             return None
-        distances = [0, -BASE_DISTANCE, BASE_DISTANCE] if self.probes_are_cheap and cells.axis[-1] else [0]
-        bases = special.ndtr(np.array(distances) / math.sqrt(len(cells.spans)))
-        index = np.tile(np.arange(count), len(bases))
-        probes = Probes(self.population, bases.repeat(count), cells.axis[index], cells.inside(index, 0.5))
+        cells = rare_outcomes.cells
+        probes, cell_of_probe = rare_outcomes.probes()
         with suppress(InputError):  # such as a D that is not convex in a far tail; a sample would say so
-            found = self.tally(replace(self.model, scenarios=probes), x, probes.count)
-            if not found.complete:
-                raise Stop("time_limit")
-            broken = (found.sums[rows.BREACHES] > 0) | (found.sums[rows.UNBOUNDED_WEIGHT] > 0)
-            costs = np.where(broken | (found.sums[rows.FAILURES] > 0), np.nan, found.sums[rows.COST])
-            self._learn(costs.reshape(len(bases), count), self.model.first.objective(x))
-            self._neglected = float(cells.probabilities[index] @ broken) / len(bases)
-            if len(real := np.flatnonzero(broken & cells.bounded[index])):
-                return self.tally(self.over(probes.only(real), x), x, 1)
+            tally = self.tally(replace(self.model, scenarios=probes), x, probes.count)
+            tally.require_complete()
+            no_optimum = (tally.sums[rows.BREACHES] > 0) | (tally.sums[rows.UNBOUNDED_WEIGHT] > 0)
+            unknown = no_optimum | (tally.sums[rows.FAILURES] > 0)
+            costs = np.where(unknown, np.nan, tally.sums[rows.COST]).reshape(-1, rare_outcomes.cell_count)
+            rare_outcomes.update(costs, self.model.first.objective(x))
+            base_count = len(costs)
+            neglected = float(cells.probabilities[cell_of_probe] @ no_optimum) / base_count
+            rare_outcomes.neglected_probability = neglected
+            faulty = np.flatnonzero(no_optimum & cells.bounded[cell_of_probe])
+            if len(faulty):
+                return self.tally(self.with_scenarios(self.model, probes.only(faulty), x), x, 1)
         return None
 
-    def _learn(self, costs: Floats, first_stage_cost: float) -> None:
-        """`costs` is bases × cells, NaN where unknown. An effect is the distance from the axis's median."""
-        cells, effects, medians = self._cells, np.zeros(costs.shape), []
-        for base, row in enumerate(costs):
-            for span in cells.spans:
-                known = span.start + np.flatnonzero(~np.isnan(row[span]))
-                if len(known):
-                    order = known[np.argsort(row[known], kind="stable")]
-                    mass = np.cumsum(cells.probabilities[order])
-                    median = row[order[mass.searchsorted(0.5 * mass[-1])]]
-                    effects[base, known] = np.abs(row[known] - median)
-                    medians += [median] * (base == 0)
-        if medians:
-            self._level = first_stage_cost + float(np.median(medians))
-        effects[effects < 1e-7 * (1 + abs(self._level))] = 0
-        # An outcome that this x hedges against must still be sampled, or the next x would drop the hedge.
-        self._effects = np.maximum(self._effects, effects.mean(axis=0))
-        variances = cells.probabilities * self._effects**2
-        rare = variances[cells.probabilities < RARE].sum() > RARE_SHARE * variances.sum()
-        if self._asked == "importance" or (self._asked == "auto" and (rare or self._tilt)):
-            self._tilt = Tilt(cells, self._effects) if self._effects.any() else None
-        elif rare and not self._warned:
-            self._warned = True
-            warn(f"rare outcomes dominate the cost's variance, and {self._asked} sampling may miss them")
+    @property
+    def tail_caveat(self) -> str:
+        """A sentence for the user if the last probes found no optimal recourse in far tails, or else ""."""
+        probability = self.rare_outcomes.neglected_probability
+        if not probability:
+            return ""
+        return (
+            f"In far tails of the distribution, of probability about {probability:.0e}, the decision has no "
+            "optimal recourse; the interval leaves those out."
+        )
+
+
+def _sums_by_group(chunks: list[ChunkTally], groups: int) -> Floats:
+    sums = np.zeros((rows.ROW_COUNT, groups))
+    for chunk in chunks:
+        sums[:, chunk.first_group : chunk.first_group + chunk.sums.shape[1]] += chunk.sums
+    return sums
+
+
+def _merged(histograms: list[Histogram]) -> Histogram:
+    first, *others = histograms
+    for other in others:
+        first.merge(other)
+    return first

@@ -1,4 +1,4 @@
-"""Prices decisions in all scenarios, or in one sample that they share."""
+"""Evaluates given decisions in all scenarios, or in one sample that they share (common random numbers)."""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,7 +7,8 @@ import numpy as np
 
 from scenarist.master.run.intervals import Estimate
 from scenarist.master.run.stopping import Stop
-from scenarist.master.twostage.sampling.draws import Draws, Tally
+from scenarist.master.twostage.sampling.draws import Draws
+from scenarist.master.twostage.sampling.tally import Tally
 from scenarist.problems.core.arrays import Flags, Floats
 from scenarist.problems.twostage.model import Model
 from scenarist.problems.twostage.risk import Risk
@@ -15,78 +16,96 @@ from scenarist.problems.uncertainty.scenarios import Scenarios
 from scenarist.workers.twostage.sampling import tally as rows
 from scenarist.workers.twostage.sampling.histogram import Grid, Histogram
 
-BATCHES, GRID_SAMPLE = 64, 128
+BATCHES = 64  # independent ones, in a sample
+GRID_SAMPLE_SIZE = 128  # of the pilot sample that places a histogram's bins
+MIN_GRID_SPREAD = 1e-6  # relative to the grid's centre
 
 
 @dataclass(frozen=True)
 class Policy:
-    """A risk-neutral model and a decision in it. `integer` marks second-stage variables."""
+    """A risk-neutral model, and a first-stage decision in it."""
 
     model: Model
     x: Floats
-    integer: Flags | None = None
+    integer: Flags | None = None  # marks the second-stage variables that must be whole
 
 
 class Pricing:
-    def __init__(self, draws: Draws, size: int | None) -> None:
-        """`size` is None to use every scenario."""
-        self._draws, self._size = draws, size
+    """Evaluates policies on the same scenarios, so that most of the noise cancels in their differences.
+
+    `size` is that of the sample, or None to use every scenario.
+    """
+
+    def __init__(self, simulator: Draws, size: int | None) -> None:
+        self._simulator = simulator
+        self._size = size
         self._batches = 1 if size is None else min(BATCHES, size)
-        # Thresholds come from the first sample, and are then priced in a second.
-        self._first, self._second = (
-            draws.model.scenarios if size is None else draws.fresh(size, self._batches) for _ in range(2)
-        )
+        self._scenarios = self._new_scenarios()
+        # CVaR's threshold is chosen on those scenarios, and so is evaluated on others.
+        self._cvar_scenarios = self._new_scenarios()
 
     def distribution(self, policy: Policy) -> Tally:
-        """The tally, with a histogram of the recourse cost."""
-        return self._tally(policy, self._first, self._grid(policy))
+        """Return a policy's tally, with a histogram of its recourse cost."""
+        return self._tally(policy, self._scenarios, self._grid(policy))
 
     def values(self, policy: Policy, risk: Risk | None, known: Tally | None = None) -> Floats:
-        """The objective in each batch. `known` is the policy's distribution, if that is at hand."""
+        """Return a policy's objective in each batch. `known` is its `distribution`, if that is at hand."""
         if risk is None:
-            return batch_values(known or self._tally(policy, self._first))
+            return _batch_values(known or self._tally(policy, self._scenarios))
         known = known or self.distribution(policy)
-        threshold = histogram_of(known).quantile(risk.level)
-        if known.total(rows.BREACHES) or not math.isfinite(threshold):
-            return batch_values(known)
-        model = policy.model.averse(risk)
-        x = np.append(policy.x, threshold / model.threshold_unit)
-        return batch_values(self._tally(replace(policy, model=model, x=x), self._second))
+        value_at_risk = histogram_of(known).quantile(risk.level)
+        if known.total(rows.BREACHES) or not math.isfinite(value_at_risk):
+            return _batch_values(known)
+        model = policy.model.averse(risk)  # whose last first-stage variable is CVaR's threshold
+        x = np.append(policy.x, value_at_risk / model.threshold_unit)
+        return _batch_values(self._tally(replace(policy, model=model, x=x), self._cvar_scenarios))
 
-    def estimate(self, values: Floats, miss: float) -> Estimate:
-        """`miss` is for both ends together."""
-        return (
-            Estimate.exact(float(values[0]))
-            if self._size is None
-            else Estimate.from_batches(values, miss / 2)
-        )
+    def estimate(self, values: Floats, alpha: float) -> Estimate:
+        """Return the mean of the batches' values, with a two-sided interval that fails with probability α."""
+        if self._size is None:
+            return Estimate.exact(float(values[0]))
+        return Estimate.from_batches(values, alpha / 2)
+
+    def _new_scenarios(self) -> Scenarios:
+        if self._size is None:
+            return self._simulator.model.scenarios
+        return self._simulator.fresh_sample(self._size, self._batches)
 
     def _grid(self, policy: Policy) -> Grid:
-        size = min(GRID_SAMPLE, self._size or GRID_SAMPLE, self._draws.model.scenarios.count or GRID_SAMPLE)
-        model = replace(policy.model, scenarios=replace(self._draws.fresh(size), tilt=None))
-        sums = self._draws.tally(model, policy.x, size, integer=policy.integer).sums
+        """Return bins around the median recourse cost of a small sample, scaled by its mean deviation."""
+        simulator = self._simulator
+        limits = (GRID_SAMPLE_SIZE, self._size, simulator.model.scenarios.count)
+        size = min(limit for limit in limits if limit)
+        untilted = replace(simulator.fresh_sample(size), tilt=None)
+        model = replace(policy.model, scenarios=untilted)
+        sums = simulator.tally(model, policy.x, groups=size, integer=policy.integer).sums
         costs = size * sums[rows.COST, sums[rows.BREACHES] == 0]
-        centre = float(np.median(costs)) if len(costs) else 0.0
-        spread = float(np.abs(costs - centre).mean()) if len(costs) else 0.0
-        return Grid(centre, max(spread, 1e-6 * (1 + abs(centre))))
+        if not len(costs):
+            return Grid(0.0, MIN_GRID_SPREAD)
+        centre = float(np.median(costs))
+        spread = float(np.abs(costs - centre).mean())
+        return Grid(centre, max(spread, MIN_GRID_SPREAD * (1 + abs(centre))))
 
     def _tally(self, policy: Policy, scenarios: Scenarios, grid: Grid | None = None) -> Tally:
-        model = replace(
-            self._draws.over(scenarios, policy.x, policy.model), population=()
-        )  # no cuts are wanted
-        tally = self._draws.tally(model, policy.x, self._batches, grid, policy.integer)
+        """Solve these scenarios under a policy, or raise `Stop` if a solver fails in one."""
+        model = self._simulator.with_scenarios(policy.model, scenarios, policy.x)
+        model = replace(model, population=())  # infeasible scenarios are to be counted, not cut off
+        tally = self._simulator.tally(model, policy.x, self._batches, grid=grid, integer=policy.integer)
         if tally.failure:
             raise Stop("stalled", f"No solver could solve {tally.failure}.")
         return tally
 
 
 def histogram_of(tally: Tally) -> Histogram:
+    """Return the histogram of a tally that is known to have one."""
     assert tally.histogram
     return tally.histogram
 
 
-def batch_values(tally: Tally) -> Floats:
-    """One infeasible scenario makes the expectation infinite; so, failing that, does one unbounded."""
+def _batch_values(tally: Tally) -> Floats:
+    """Return the objective in each batch: +∞ if a scenario is infeasible, or else −∞ if one is unbounded."""
     if tally.total(rows.BREACHES):
         return np.full(len(tally.values), np.inf)
-    return np.full(len(tally.values), -np.inf) if tally.total(rows.UNBOUNDED_WEIGHT) else tally.values
+    if tally.total(rows.UNBOUNDED_WEIGHT):
+        return np.full(len(tally.values), -np.inf)
+    return tally.values

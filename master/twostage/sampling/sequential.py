@@ -1,16 +1,17 @@
-"""Grows samples until a confidence interval for the optimum is narrow enough.
+"""The sequential sampling procedure, which grows samples until the optimum's confidence interval is narrow.
 
-A stage chooses a decision, estimates its cost, and bounds its regret, each from samples of its own. The
-next step is a larger stage or a finer estimate of the cost, whichever promises to finish with less work.
+An outer iteration chooses a candidate decision from a sample, estimates its expected cost, and bounds its
+optimality gap by replications (Mak, Morton and Wood, 1999), each from samples of its own. What follows is an
+outer iteration with a larger sample, or a finer estimate of the cost, whichever should finish with less work.
 """
 
 import math
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import replace
 
-from scenarist.master.checkpoints.state import Checkpointable, State, storable
+from scenarist.master.checkpoints.state import State
+from scenarist.master.run.driver import Algorithm, StepReport, drive, iterate
 from scenarist.master.run.intervals import AlphaSpending, Estimate
 from scenarist.master.run.progress import INNER_ACCURACY, Progress
 from scenarist.master.run.stopping import Stop
@@ -18,313 +19,332 @@ from scenarist.master.twostage.lshaped.feasible_set import FeasibleSet
 from scenarist.master.twostage.lshaped.solve import mean_start, open_pool_for
 from scenarist.master.twostage.lshaped.stabilisation import UnboundedRay
 from scenarist.master.twostage.lshaped.start import Start
-from scenarist.master.twostage.sampling.averages import Averages
-from scenarist.master.twostage.sampling.cost_looks import BATCHES, FINAL, HOPEFUL, INTERIM, CostLooks
+from scenarist.master.twostage.sampling.candidates import Candidate, Candidates
+from scenarist.master.twostage.sampling.cost_estimator import BATCHES, PILOT_SHARE, CostEstimator
 from scenarist.master.twostage.sampling.cut_sampling import CutSampling
-from scenarist.master.twostage.sampling.draws import Breached, Draws, Price
-from scenarist.master.twostage.sampling.evidence import Candidate, Evidence
+from scenarist.master.twostage.sampling.draws import Draws
+from scenarist.master.twostage.sampling.planning import (
+    OuterIteration,
+    PlannedEstimate,
+    SampleSizePlanner,
+    checked_sample_size,
+)
+from scenarist.master.twostage.sampling.saa import SaaSolver
+from scenarist.master.twostage.sampling.tally import InfeasibleCandidate
 from scenarist.problems.core.arrays import Floats
-from scenarist.problems.core.errors import warn
 from scenarist.problems.twostage.model import Model
 from scenarist.workers.twostage.partition import MAX_CHUNKS, scenario_cost
 
-SOLVING = 1  # the purpose of these samples
-FIRST_ROUND_COST, LARGEST_FIRST_SIZE = 2**19, 4096
-MIN_SIZE, MIN_IN_TAIL = 256, 32  # a stage's tests assume this size, and this many in CVaR's tail
-REPLICATIONS, REPLICATION_RATIO = 8, 4  # how many, and how much smaller than the sample that chose x
-FIRST_PILOT_RATIO = 8
-REGRET_SHARE = 0.2  # of the error rate; the two ends of the cost share the rest
-# The tries of a final look: what each adds, relative to the plan, and its share of the error rate.
-TRIES = ((0.5, HOPEFUL), (0.5, FINAL), (0.5, FINAL), (1.0, FINAL))
-POLISHING_ROUNDS = 8
-LARGEST_STEP, LARGEST_SAMPLE = 16, 2**34
-MAX_UNBOUNDED, MAX_BREACHES = 6, 100  # in a row
+SOLVING = 1  # the purpose of these samples, which keeps them apart from those that evaluate a decision
+
+FIRST_SAMPLE_COST = 2**19  # of solving the default first sample once, in units of `scenario_cost`
+MAX_FIRST_SIZE = 4096
+# A candidate's tests are sized as if the sample that chose it had at least so many scenarios, and at least so
+# many in the tail of a CVaR objective.
+MIN_TEST_SIZE = 256
+MIN_IN_TAIL = 32
+FIRST_PILOT_RATIO = 8  # by which the run's first estimate of a cost is larger than that size
+REPLICATIONS = 8
+REPLICATION_RATIO = 4  # by which a replication is smaller than the sample that chose the candidate
+GAP_ALPHA_SHARE = 0.2  # of the error probability goes to bounds on the gap, and the rest to estimates of cost
+
+# A larger SAA is solved to this share of the relative gap that its solution is expected to have, or better.
+EXPECTED_GAP_SHARE = 0.1
+MAX_SAA_TOL = 1e-2
+POLISHING_ITERATIONS = 8  # of the L-shaped method, after cut sampling
+MAX_UNBOUNDED_SAMPLES = 6  # in a row
+MAX_INFEASIBLE_CANDIDATES = 100  # in a row
 
 
 def solve_sampled(model: Model, progress: Progress, cut_sampling: bool) -> None:
-    """Runs until it raises Stop."""
+    """Run the procedure until it raises `Stop`. Its candidates come from cut sampling, or else from SAAs."""
     with closing(open_pool_for(model, progress, MAX_CHUNKS)) as pool:
-        Sequential(Draws(model, pool, progress, SOLVING), progress, cut_sampling).run()
+        simulator = Draws(model, pool, progress, SOLVING)
+        drive(SequentialSampling(simulator, progress, cut_sampling), progress)
 
 
-@dataclass(frozen=True)
-class _Stage:
-    candidate: Candidate
-    looks: CostLooks
-    price: Price
+class SequentialSampling(Algorithm):
+    """Alternates between new candidates and finer estimates of their cost, until the bounds are close enough.
 
-    @property
-    def cost(self) -> Estimate:
-        assert self.candidate.cost
-        return self.candidate.cost
+    The history has a row for each outer iteration, for each further estimate of a cost, and for each
+    iteration of cut sampling. A step that only plans makes no row.
+    """
 
-
-@storable("PlannedLook", "batch batches share extend hopeless")
-class PlannedLook(NamedTuple):
-    batch: int
-    batches: int
-    share: float  # of the error rate that is left
-    extend: bool
-    hopeless: float  # if more scenarios than this prove to be needed, the later tries are dropped
-
-
-def _checked_size(size: float) -> int:
-    if size > LARGEST_SAMPLE:
-        raise Stop("stalled", f"An interval this narrow needs more than {LARGEST_SAMPLE:.0e} scenarios.")
-    return int(size)
-
-
-class Sequential(Checkpointable):
     STORED = {
-        "draws": "_draws",
+        "draws": "_simulator",
         "feasible": "_feasible",
-        "evidence": "_evidence",
-        "cost_budget": "_cost_budget",
-        "regret_budget": "_regret_budget",
-        "stages": "_stages",
-        "recorded": "_recorded",
+        "evidence": "_candidates",
+        "cost_budget": "_cost_alpha",
+        "regret_budget": "_gap_alpha",
+        "stages": "_outer_iterations",
+        "recorded": "_reported_totals",
         "start": "_start",
         "size": "_size",
-        "tol": "_tol",
-        "unbounded": "_unbounded",
-        "breaches": "_breaches",
-        "began": "_began",
-        "search": "_search",
-        "weighed": "_weighed",
-        "tries": "_tries",
+        "tol": "_saa_tol",
+        "unbounded": "_unbounded_in_a_row",
+        "breaches": "_infeasible_in_a_row",
+        "began": "_effort_before_outer",
+        "search": "_cut_sampling",
+        "weighed": "_control_variate_considered",
+        "tries": "_planned_estimates",
     }
 
-    def __init__(self, draws: Draws, progress: Progress, cut_sampling: bool) -> None:
-        self._draws, self._progress, self._cut_sampling = draws, progress, cut_sampling
-        self._feasible = FeasibleSet(draws.model.first, None, progress)
-        self._averages = Averages(draws, self._feasible, progress)
-        self._evidence = Evidence(self._feasible, progress)
-        miss = 1 - progress.options.confidence
-        self._cost_budget = AlphaSpending((1 - REGRET_SHARE) * miss)
-        self._regret_budget = AlphaSpending(REGRET_SHARE * miss)
-        tail = 1 - draws.model.risk.level if draws.model.risk else 1
-        self._least = max(MIN_SIZE, 1 << math.ceil(math.log2(MIN_IN_TAIL / tail)))
-        self._stages, self._recorded = 0, (0, 0, 0)
-        self._unbounded = self._breaches = 0  # in a row
-        self._began = draws.spent()  # the present stage
-        self._search: CutSampling | None = None  # while it chooses that stage's decision
-        self._stage: _Stage | None = None  # once its regret is bounded
-        self._weighed = False  # whether a control variate has been considered for it
-        self._tries: list[PlannedLook] = []
+    def __init__(self, simulator: Draws, progress: Progress, uses_cut_sampling: bool) -> None:
+        self._simulator = simulator
+        self._progress = progress
+        self._uses_cut_sampling = uses_cut_sampling
+        self._feasible = FeasibleSet(simulator.model.first, None, progress)
+        self._saa = SaaSolver(simulator, self._feasible, progress)
+        self._planner = SampleSizePlanner(simulator, progress)
+        self._candidates = Candidates(self._feasible, progress)
+        alpha = 1 - progress.options.confidence
+        self._cost_alpha = AlphaSpending((1 - GAP_ALPHA_SHARE) * alpha)
+        self._gap_alpha = AlphaSpending(GAP_ALPHA_SHARE * alpha)
+        self._min_test_size = _min_test_size(simulator.model)
+        self._outer_iterations = 0
+        self._reported_totals = (0, 0, 0)  # the solves, pivots and feasibility cuts that the history shows
+        self._unbounded_in_a_row = 0
+        self._infeasible_in_a_row = 0
 
-    def run(self) -> None:
-        progress, draws = self._progress, self._draws
-        if saved := progress.register(self):
-            self.restore(saved)
-            progress.end_iteration(False)
-        else:
-            affordable = 2 ** round(math.log2(FIRST_ROUND_COST / scenario_cost(draws.model.second)))
-            self._size = progress.options.samples or max(
-                int(min(affordable, LARGEST_FIRST_SIZE)), self._least
-            )
-            self._start, self._tol = mean_start(draws.model, progress), INNER_ACCURACY * progress.tol
-        while True:
-            try:
-                self._advance()
-            except Breached:
-                self._abandon_stage()
-                self._breaches += 1
-                if self._breaches > MAX_BREACHES:
-                    raise Stop(
-                        "stalled", "Each decision tried was infeasible in some fresh scenario."
-                    ) from None
-            except UnboundedRay as ray:  # a small sample may lack the outcomes that bound the problem
-                self._abandon_stage()
-                self._unbounded, self._size = self._unbounded + 1, 2 * self._size
-                self._judge(ray, self._start, self._size, self._unbounded)
+        # The present outer iteration.
+        self._start = Start()
+        self._size = 0  # of the sample that chooses the candidate
+        self._saa_tol = INNER_ACCURACY * progress.tol
+        self._effort_before_outer = simulator.effort()
+        self._cut_sampling: CutSampling | None = None  # while that chooses the candidate
+        self._outer: OuterIteration | None = None  # once the candidate's gap is bounded
+        self._control_variate_considered = False
+        self._planned_estimates: list[PlannedEstimate] = []
 
-    def state(self) -> State:
-        return super().state() | {"stage": self._stage and vars(self._stage)}
+    def initialise(self) -> None:
+        """Choose the first sample size, and start from the solution for the mean scenario."""
+        model = self._simulator.model
+        affordable = 2 ** round(math.log2(FIRST_SAMPLE_COST / scenario_cost(model.second)))
+        default_size = max(int(min(affordable, MAX_FIRST_SIZE)), self._min_test_size)
+        self._size = self._progress.options.samples or default_size
+        self._start = mean_start(model, self._progress)
 
-    def restore(self, state: State) -> None:
-        if state["search"]:
-            self._search = CutSampling(self._draws, self._feasible, self._progress, state["size"])
-        super().restore(state)
-        if stage := state["stage"]:
-            candidate = self._evidence.own_copy(stage["candidate"])
-            self._stage = _Stage(candidate, self._looks_at(candidate), stage["price"])
-            self._stage.looks.restore(stage["looks"])
+    def step(self, report: StepReport) -> None:
+        """Make an outer iteration, estimate its candidate's cost again, or plan which of those comes next."""
+        outer = self._outer
+        try:
+            if outer is None:
+                self._make_outer_iteration(report)
+            elif self._planned_estimates:
+                self._refine_cost(outer, report)
+            else:
+                self._plan(outer)
+        except InfeasibleCandidate:
+            self._recover_from_infeasibility(report)
+        except UnboundedRay as ray:
+            self._recover_from_unboundedness(ray, report)
 
-    def _advance(self) -> None:
-        if (stage := self._stage) is None:
-            self._new_stage()
-        elif not self._weighed:
-            self._weigh_control(stage)
-        elif self._tries:
-            self._look(stage)
-        elif (step := self._plan(stage)) == 1:
-            self._tries = self._planned_looks(stage)
-        else:
-            self._grow(stage, step)
+    # Outer iterations
 
-    def _abandon_stage(self) -> None:
-        self._stage, self._search, self._tries = None, None, []
-
-    def _new_stage(self) -> None:
-        draws, start = self._draws, replace(self._start, x=self._feasible.admitted(self._start.x))
-        if self._search is None:
-            if self._stages and draws.covers(self._size):
-                self._solve_whole(self._start)
-            if not self._stages and draws.probes_are_cheap:
+    def _make_outer_iteration(self, report: StepReport) -> None:
+        """Choose a candidate, make a pilot estimate of its cost, and bound its optimality gap."""
+        simulator = self._simulator
+        start = replace(self._start, x=self._feasible.admitted(self._start.x))
+        if self._cut_sampling is None:  # otherwise the run has resumed in the middle of its search
+            if self._outer_iterations and simulator.covers_all_scenarios(self._size):
+                self._solve_all_scenarios(report)
+                return
+            if not self._outer_iterations and simulator.rare_outcomes.probes_are_cheap:
                 assert start.x is not None
                 self._probe(start.x)
-            self._began = draws.spent()
-        candidate = Candidate(self._decide(start, self._size, self._tol), self._size)
-        looks, size = self._looks_at(candidate), max(self._size, self._least)
-        with self._iteration(candidate):
+            self._effort_before_outer = simulator.effort()
+
+        candidate = Candidate(self._choose_decision(start), self._size)
+        estimator = self._estimator_for(candidate)
+        pilot_size = self._test_size if self._outer_iterations else FIRST_PILOT_RATIO * self._test_size
+        with self._testing(candidate, report):
             self._probe(candidate.x)
-            looks.look((1 if self._stages else FIRST_PILOT_RATIO) * size // BATCHES, BATCHES, INTERIM)
-            self._stages += 1
-            if not self._progress.gap_is_closed:  # which an earlier stage's lower end may bring about
-                self._bound_regret(candidate, size // REPLICATION_RATIO, self._tol)
-            self._stage = _Stage(candidate, looks, draws.spent(since=self._began))
-            self._search, self._weighed, self._unbounded, self._breaches = None, False, 0, 0
+            estimator.estimate(pilot_size // BATCHES, BATCHES, PILOT_SHARE)
+            self._outer_iterations += 1
+            if not self._progress.gap_is_closed:  # as it may be, with an earlier candidate's lower bound
+                self._bound_optimality_gap(candidate)
 
-    def _looks_at(self, candidate: Candidate) -> CostLooks:
-        return CostLooks(candidate, self._draws, self._feasible, self._evidence, self._cost_budget)
+        self._outer = OuterIteration(candidate, estimator, simulator.effort(since=self._effort_before_outer))
+        self._cut_sampling = None
+        self._control_variate_considered = False
+        self._unbounded_in_a_row = 0
+        self._infeasible_in_a_row = 0
 
-    def _weigh_control(self, stage: _Stage) -> None:
-        """So that the plan knows of it; but a small stage is unlikely to be the last."""
-        if rates := stage.looks.rates:
-            needed = stage.looks.needed(0.5 * self._progress.tolerance(stage.cost.mean))
-            possible = self._progress.seconds_left_or_stop() / rates.seconds
-            stage.looks.seek_control(min(needed, possible, 64 * max(self._size, self._least)))
-        self._weighed = True
+    @property
+    def _test_size(self) -> int:
+        """The sample size in proportion to which the candidate is tested."""
+        return max(self._size, self._min_test_size)
 
-    def _grow(self, stage: _Stage, step: int) -> None:
-        progress = self._progress
-        expected = stage.candidate.regret / step / progress.gap_scale(stage.cost.mean)
-        self._start = Start.near(stage.candidate.x, stage.cost.mean, self._size)
-        self._size, self._stage = _checked_size(self._size * step), None
-        self._tol = max(INNER_ACCURACY * progress.tol, min(0.1 * expected, 1e-2))
-        self._draws.pool.expect(step * stage.price.seconds)
-
-    def _decide(self, start: Start, size: int, tol: float) -> Floats:
-        if not self._cut_sampling:
-            return self._averages.decide(start, size, tol)
-        self._search = self._search or CutSampling(self._draws, self._feasible, self._progress, size)
-        x = self._search.decide(start, tol, self._end_iteration)
+    def _choose_decision(self, start: Start) -> Floats:
+        """Return the solution of an SAA, or the best point of cut sampling after polishing."""
+        if not self._uses_cut_sampling:
+            return self._saa.choose_decision(start, self._size, self._saa_tol)
+        if self._cut_sampling is None:
+            self._cut_sampling = self._new_cut_sampling(start, self._size, self._saa_tol)
+            self._cut_sampling.initialise()
+        iterate(self._cut_sampling, self._progress)
         # The t-test cannot tell apart decisions a few standard errors apart. One shared sample can.
-        return self._averages.decide(Start.near(x, start.value, size), size, tol, POLISHING_ROUNDS)
+        near_best = Start.near(self._cut_sampling.best_point, start.value, self._size)
+        return self._saa.choose_decision(near_best, self._size, self._saa_tol, POLISHING_ITERATIONS)
 
     def _probe(self, x: Floats) -> None:
-        if broken := self._draws.adapt(x):
-            broken.check(x, self._feasible)
+        """Probe x in extreme outcomes, and raise an exception if it has no optimal recourse in one."""
+        faulty_probes = self._simulator.adapt(x)
+        if faulty_probes:
+            faulty_probes.require_optimal_recourse(x, self._feasible)
 
-    def _bound_regret(self, candidate: Candidate, size: int, tol: float) -> None:
-        assert candidate.cost
-        miss = self._regret_budget.spend(1 / (self._stages + 2))
-        start = Start.near(candidate.x, candidate.cost.mean, size)
-        if found := self._averages.replicate(start, size, REPLICATIONS, tol):
-            costs, bounds = found
-            candidate.replicated_cost = Estimate.from_batches(costs, miss).upper
-            candidate.replicated_regret = Estimate.from_batches(costs - bounds, miss).upper
+    def _bound_optimality_gap(self, candidate: Candidate) -> None:
+        """Give a candidate confidence limits on its gap and its cost, from independent replications."""
+        alpha = self._gap_alpha.spend(1 / (self._outer_iterations + 2))  # a third, a quarter of the rest, …
+        size = self._test_size // REPLICATION_RATIO
+        start = Start.near(candidate.x, candidate.estimated_cost.mean, size)
+        replications = self._saa.replicate(start, size, REPLICATIONS, self._saa_tol)
+        if replications:
+            gaps = replications.costs - replications.lower_bounds
+            candidate.replicated_cost = Estimate.from_batches(replications.costs, alpha).upper
+            candidate.replicated_gap = Estimate.from_batches(gaps, alpha).upper
 
-    def _judge(self, ray: UnboundedRay, start: Start, size: int, streak: int) -> None:
-        """Stops the run, unless a larger sample may yet be bounded."""
-        if self._draws.covers(size):
-            self._solve_whole(start)
-        if self._averages.confirms(ray.direction, size):
+    def _solve_all_scenarios(self, report: StepReport) -> None:
+        """Solve a finite distribution exactly, as the last step of the run."""
+        exact = self._saa.solve_all_scenarios(self._start, self._progress.tol * INNER_ACCURACY)
+        count = len(self._simulator.model.scenarios)
+        best = exact.incumbent
+        if best.x is not None:
+            gap = max(best.value - exact.lower_bound, 0.0)
+            candidate = Candidate(best.x, count, cost=Estimate.exact(best.value), replicated_gap=gap)
+            self._candidates.replace_all(candidate)
+        self._report_work(report, count)
+        report.stop = Stop("stalled", "The bounds did not meet, although every scenario was solved.")
+
+    # Narrowing the interval
+
+    def _plan(self, outer: OuterIteration) -> None:
+        """Plan finer estimates of the candidate's cost, or else prepare a larger outer iteration."""
+        if not self._control_variate_considered:
+            self._planner.consider_control_variate(outer, self._test_size)
+            self._control_variate_considered = True
+        growth = self._planner.saa_growth(outer)
+        if growth == 1:
+            self._planned_estimates = self._planner.plan_estimates(outer)
+        else:
+            self._enlarge_sample(outer, growth)
+
+    def _refine_cost(self, outer: OuterIteration, report: StepReport) -> None:
+        """Make the next planned estimate, and drop the rest if they are needless or far too small."""
+        planned = self._planned_estimates.pop(0)
+        with self._testing(outer.candidate, report):
+            outer.estimator.estimate(planned.batch_size, planned.batches, planned.alpha_share, planned.extend)
+        is_exact = outer.estimator.rates is None
+        if is_exact or self._planner.scenarios_needed(outer) > planned.replan_above:
+            self._planned_estimates = []
+
+    def _enlarge_sample(self, outer: OuterIteration, growth: int) -> None:
+        """Prepare an outer iteration that starts from this one's candidate, with a larger sample."""
+        candidate = outer.candidate
+        cost = candidate.estimated_cost.mean
+        expected_gap = candidate.gap_bound / growth / self._progress.gap_scale(cost)
+        self._start = Start.near(candidate.x, cost, self._size)
+        self._size = checked_sample_size(self._size * growth)
+        useful_tol = min(EXPECTED_GAP_SHARE * expected_gap, MAX_SAA_TOL)
+        self._saa_tol = max(INNER_ACCURACY * self._progress.tol, useful_tol)
+        self._outer = None
+        self._simulator.pool.expect(growth * outer.effort.seconds)
+
+    # Infeasible candidates and unbounded samples
+
+    def _recover_from_infeasibility(self, report: StepReport) -> None:
+        """Begin the outer iteration again, now with the new feasibility cuts, unless that keeps failing."""
+        self._abandon_outer_iteration()
+        self._infeasible_in_a_row += 1
+        if self._infeasible_in_a_row > MAX_INFEASIBLE_CANDIDATES:
+            report.stop = Stop("stalled", "Each decision tried was infeasible in some fresh scenario.")
+
+    def _recover_from_unboundedness(self, ray: UnboundedRay, report: StepReport) -> None:
+        """Double the sample, as it may lack the outcomes that bound the problem, or else end the run."""
+        self._abandon_outer_iteration()
+        self._unbounded_in_a_row += 1
+        self._size *= 2
+        if self._simulator.covers_all_scenarios(self._size):
+            self._solve_all_scenarios(report)
+        elif self._saa.descends_in_fresh_samples(ray.direction, self._size):
             raise Stop("unbounded", f"{ray.message} So it does in each of many fresh samples.")
-        if streak == MAX_UNBOUNDED:
+        elif self._unbounded_in_a_row == MAX_UNBOUNDED_SAMPLES:
             raise Stop("stalled", "The samples are unbounded, each along its own ray. Bound the first stage.")
 
-    def _solve_whole(self, start: Start) -> None:
-        run = self._averages.whole(start, self._progress.tol * INNER_ACCURACY)
-        count = len(self._draws.model.scenarios)
-        if run.incumbent.x is not None:
-            regret = max(run.incumbent.value - run.lower_bound, 0.0)
-            self._evidence.settle(
-                Candidate(run.incumbent.x, count, Estimate.exact(run.incumbent.value), regret)
-            )
-        self._end_iteration(samples=count)
-        raise Stop("stalled", "The bounds did not meet, although every scenario was solved.")
+    def _abandon_outer_iteration(self) -> None:
+        self._outer = None
+        self._cut_sampling = None
+        self._planned_estimates = []
 
-    def _needed(self, stage: _Stage, step: int = 1) -> float:
-        """The scenarios of a final look, once the sample has grown by this factor; regret falls as 1/size."""
-        return stage.looks.needed(self._progress.tolerance(stage.cost.mean) - stage.candidate.regret / step)
-
-    def _plan(self, stage: _Stage) -> int:
-        """By what factor the next stage is to be larger; 1 to refine the cost instead."""
-        if (rates := stage.looks.rates) is None or rates.variance == 0:  # only the regret is left to reduce
-            return 4
-
-        def effort(step: int) -> float:
-            needed = self._needed(stage, step)
-            if needed < math.inf and self._draws.covers(needed):
-                needed = len(self._draws.model.scenarios)
-            return (step > 1) * step * stage.price.effort + needed * rates.effort
-
-        steps = [2**power for power in range(12)]
-        step = min(steps, key=effort) if effort(steps[-1]) < math.inf else LARGEST_STEP
-        if step > 8:  # a long leap is better planned from midway
-            step = min(step // 4, LARGEST_STEP)
-        # Under a time limit the aim is the narrowest interval that can still be had.
-        while step > 1 and step * stage.price.seconds > 0.6 * self._progress.seconds_left_or_stop():
-            step //= 2
-        return step
-
-    def _planned_looks(self, stage: _Stage) -> list[PlannedLook]:
-        looks, rates = stage.looks, stage.looks.rates
-        assert rates
-        looks.seek_control(min(self._needed(stage), self._progress.seconds_left_or_stop() / rates.seconds))
-        needed, possible = (
-            max(self._needed(stage), rates.size),
-            self._progress.seconds_left_or_stop() / rates.seconds,
-        )
-        if (
-            1e8 < needed < math.inf
-            and stage.cost.lower < 0 < stage.cost.upper
-            and not self._progress.options.abs_tol
-        ):
-            warn("the interval holds zero, so tol may ask for a very large sample; consider abs_tol")
-        final = min(needed, possible) <= LARGEST_STEP * rates.size
-        wanted = needed if final else min(needed / 4, LARGEST_STEP * rates.size)
-        size = _checked_size(max(min(wanted, possible), 2 * BATCHES))
-        self._draws.pool.expect(needed * rates.seconds)
-        tries = (
-            TRIES
-            if needed <= min(possible, LARGEST_STEP * rates.size)
-            else ((1.0, FINAL if final else INTERIM),)
-        )
-        batch = 1 << int(math.log2(tries[0][0] * size / BATCHES))
-        return [
-            PlannedLook(batch, math.ceil(added * size / batch), share, attempt > 0, 4 * size)
-            for attempt, (added, share) in enumerate(tries)
-        ]
-
-    def _look(self, stage: _Stage) -> None:
-        planned = self._tries.pop(0)
-        with self._iteration(stage.candidate):
-            stage.looks.look(planned.batch, planned.batches, planned.share, planned.extend)
-            if stage.looks.rates is None or self._needed(stage) > planned.hopeless:
-                self._tries = []
+    # The history
 
     @contextmanager
-    def _iteration(self, candidate: Candidate) -> Iterator[None]:
+    def _testing(self, candidate: Candidate, report: StepReport) -> Iterator[None]:
+        """Surround tests of a candidate, which make a row even if they refute it or are cut short."""
         try:
             yield
-        except Breached:
-            self._evidence.withdraw(candidate)
-            self._abandon_stage()
-            self._end_iteration(samples=candidate.samples)
+        except InfeasibleCandidate:
+            self._candidates.remove(candidate)
+            self._report_work(report, candidate.samples)
             raise
         except (Stop, KeyboardInterrupt):
-            self._record(samples=candidate.samples, resumable=False)
+            self._report_work(report, candidate.samples)
             raise
-        self._end_iteration(samples=candidate.samples)
+        self._report_work(report, candidate.samples)
 
-    def _end_iteration(self, **facts: Any) -> None:
-        self._progress.end_iteration(self._record(**facts))
+    def _report_work(self, report: StepReport, samples: int) -> None:
+        """Update the run's bounds, and add to a row the sample size and the work done since the last row."""
+        self._candidates.update_bounds()
+        solves_before, work_before, cuts_before = self._reported_totals
+        solves = self._simulator.solves
+        work = self._simulator.work
+        cuts = len(self._feasible.limits)
+        self._reported_totals = (solves, work, cuts)
+        report.add(
+            samples=samples,
+            solves=solves - solves_before,
+            work=work - work_before,
+            feasibility_cuts=cuts - cuts_before,
+        )
 
-    def _record(self, **facts: Any) -> bool:
-        self._evidence.publish()
-        before = self._recorded
-        self._recorded = self._draws.solves, self._draws.work, len(self._feasible.limits)
-        solves, work, cuts = (now - then for now, then in zip(self._recorded, before, strict=True))
-        return self._progress.record(solves=solves, work=work, feasibility_cuts=cuts, **facts)
+    # Checkpoints
+
+    def state(self) -> State:
+        """Return the stored attributes, and the present outer iteration if it has been made."""
+        outer = self._outer
+        if outer is None:
+            return super().state() | {"stage": None}
+        parts = {"candidate": outer.candidate, "looks": outer.estimator, "price": outer.effort}
+        return super().state() | {"stage": parts}
+
+    def restore(self, state: State) -> None:
+        """Restore everything, with the search and the outer iteration that the saved run had."""
+        if state["search"]:
+            self._cut_sampling = self._new_cut_sampling(state["start"], state["size"], state["tol"])
+        super().restore(state)
+        parts = state["stage"]
+        if parts:
+            candidate = self._candidates.latest_if_same(parts["candidate"])
+            estimator = self._estimator_for(candidate)
+            estimator.restore(parts["looks"])
+            self._outer = OuterIteration(candidate, estimator, parts["price"])
+
+    def _new_cut_sampling(self, start: Start, size: int, tol: float) -> CutSampling:
+        return CutSampling(
+            self._simulator,
+            self._feasible,
+            self._progress,
+            start=start,
+            size=size,
+            tol=tol,
+            report_work=self._report_work,
+        )
+
+    def _estimator_for(self, candidate: Candidate) -> CostEstimator:
+        return CostEstimator(candidate, self._simulator, self._feasible, self._candidates, self._cost_alpha)
+
+
+def _min_test_size(model: Model) -> int:
+    """Return the least sample size on which to base tests: a power of two that puts enough in CVaR's tail."""
+    tail_probability = 1 - model.risk.level if model.risk else 1
+    return max(MIN_TEST_SIZE, 1 << math.ceil(math.log2(MIN_IN_TAIL / tail_probability)))

@@ -1,1 +1,1 @@
-"""Shards that price a fixed decision over many scenarios."""
+"""The workers' part in evaluating one fixed decision over many scenarios."""

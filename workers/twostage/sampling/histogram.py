@@ -1,4 +1,4 @@
-"""Quantiles in bounded memory, by a histogram that merges to the same bits in any order."""
+"""Quantiles in bounded memory, from a histogram that merges to the same bits in any order."""
 
 from dataclasses import dataclass
 
@@ -6,65 +6,90 @@ import numpy as np
 
 from scenarist.problems.core.arrays import Floats, Ints
 
-STEPS, REACH = 1024, 16  # bins per unit of asinh((value − centre) / spread), and units on each side
-MAX_LISTED = 2**16
-WHOLE = 2.0**56  # weights are counted in integers, of which this many make one
+# A value's position on the grid is asinh((value − centre) / spread).
+BINS_PER_UNIT = 1024  # of position
+MAX_POSITION = 16  # on either side of the centre
+BIN_COUNT = 2 * BINS_PER_UNIT * MAX_POSITION + 3  # with the central bin, and one for each infinity
+
+MAX_LISTED = 2**16  # values, up to which each is also kept by itself
+WEIGHT_SCALE = 2.0**56  # weights are multiplied by this and rounded, so that their sums are exact
+LEVEL_ROUNDING = 1e-11  # a cumulative weight that is short of a level by this share counts as reaching it
 
 
 @dataclass(frozen=True)
 class Grid:
+    """The bins of a histogram. They are even near the centre, and widen geometrically far from it."""
+
     centre: float
     spread: float
 
     def bins(self, values: Floats) -> Ints:
-        """The two outermost bins are for infinite values."""
-        position = np.clip(np.arcsinh((values - self.centre) / self.spread), -REACH, REACH)
-        return np.asarray(
-            np.rint(STEPS * (position + REACH)) + 1 + np.sign(values) * np.isinf(values), np.int64
-        )
+        """Return the bin of each value. The two outermost bins are for infinite values."""
+        position = np.clip(np.arcsinh((values - self.centre) / self.spread), -MAX_POSITION, MAX_POSITION)
+        finite_bin = np.rint(BINS_PER_UNIT * (position + MAX_POSITION)) + 1
+        outwards = np.where(np.isinf(values), np.sign(values), 0)
+        return np.asarray(finite_bin + outwards, np.int64)
 
 
 class Histogram:
-    """Few values are listed, and give exact quantiles. Of many, each bin keeps its weight and extremes."""
+    """The weighted distribution of some values.
+
+    While they are few, all are listed, and the quantiles are exact. Once they are many, all that is kept is
+    each bin's weight and its least and greatest value.
+    """
 
     def __init__(self, grid: Grid) -> None:
-        size, self._grid = 2 * STEPS * REACH + 3, grid
-        self._weights = np.zeros(size, np.int64)
-        self._least, self._greatest = np.full(size, np.inf), np.full(size, -np.inf)
-        self._count, self._listed = 0, list[tuple[Floats, Ints]]()
+        self._grid = grid
+        self.weights = np.zeros(BIN_COUNT, np.int64)
+        self.least = np.full(BIN_COUNT, np.inf)
+        self.greatest = np.full(BIN_COUNT, -np.inf)
+        self.count = 0
+        self.listed: list[tuple[Floats, Ints]] = []  # arrays of values, each with their integer weights
 
     def add(self, values: Floats, weights: Floats) -> None:
-        values, whole = values[weights > 0], np.rint(weights[weights > 0] * WHOLE).astype(np.int64)
+        """Add the values that have a positive weight."""
+        possible = weights > 0
+        values = values[possible]
+        integer_weights = np.rint(weights[possible] * WEIGHT_SCALE).astype(np.int64)
         bins = self._grid.bins(values)
-        np.add.at(self._weights, bins, whole)
-        np.minimum.at(self._least, bins, values)
-        np.maximum.at(self._greatest, bins, values)
-        self._list(len(values), [(values, whole)])
+        np.add.at(self.weights, bins, integer_weights)
+        np.minimum.at(self.least, bins, values)
+        np.maximum.at(self.greatest, bins, values)
+        self._extend_list(len(values), [(values, integer_weights)])
 
     def merge(self, other: "Histogram") -> None:
-        self._weights += other._weights
-        self._least = np.minimum(self._least, other._least)
-        self._greatest = np.maximum(self._greatest, other._greatest)
-        self._list(other._count, other._listed)
-
-    def _list(self, count: int, runs: list[tuple[Floats, Ints]]) -> None:
-        self._count += count
-        self._listed = self._listed + runs if self._count <= MAX_LISTED else []
+        """Add all the values of another histogram on the same grid."""
+        self.weights += other.weights
+        self.least = np.minimum(self.least, other.least)
+        self.greatest = np.maximum(self.greatest, other.greatest)
+        self._extend_list(other.count, other.listed)
 
     def quantile(self, level: float, sign: float = 1.0) -> float:
-        """The least v for which sign × value ≤ v with at least this probability."""
-        used = self._least <= self._greatest
-        least, greatest, whole = self._least[used], self._greatest[used], self._weights[used]
-        if self._listed:
-            values, weights = map(np.concatenate, zip(*self._listed, strict=True))
-            order = np.lexsort((weights, values))
-            least, greatest, whole = values[order], values[order], weights[order]
+        """Return the least v for which sign × value ≤ v has at least the probability `level`.
+
+        Within a bin, the weight is taken to be spread evenly between the least and the greatest value.
+        """
+        least, greatest, weights = self._sorted_intervals()
         if sign < 0:
-            least, greatest, whole = -greatest[::-1], -least[::-1], whole[::-1]
-        cumulative, wanted = np.cumsum(whole), level * whole.sum()
-        i = int(cumulative.searchsorted(wanted * (1 - 1e-11)))
-        if least[i] == greatest[i] or whole[i] == 0:
+            least, greatest = -greatest[::-1], -least[::-1]
+            weights = weights[::-1]
+        cumulative = np.cumsum(weights)
+        wanted = level * weights.sum()
+        i = int(cumulative.searchsorted(wanted * (1 - LEVEL_ROUNDING)))
+        if least[i] == greatest[i] or weights[i] == 0:
             return float(least[i])
-        return float(
-            least[i] + (greatest[i] - least[i]) * np.clip(1 - (cumulative[i] - wanted) / whole[i], 0, 1)
-        )
+        share = np.clip(1 - (cumulative[i] - wanted) / weights[i], 0, 1)
+        return float(least[i] + (greatest[i] - least[i]) * share)
+
+    def _extend_list(self, count: int, listed: list[tuple[Floats, Ints]]) -> None:
+        self.count += count
+        self.listed = self.listed + listed if self.count <= MAX_LISTED else []
+
+    def _sorted_intervals(self) -> tuple[Floats, Floats, Ints]:
+        """Return the two ends and the weight of each listed value, or else of each bin that is not empty."""
+        if self.listed:
+            values, weights = map(np.concatenate, zip(*self.listed, strict=True))
+            order = np.lexsort((weights, values))
+            return values[order], values[order], weights[order]
+        used = self.least <= self.greatest
+        return self.least[used], self.greatest[used], self.weights[used]
