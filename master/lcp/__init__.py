@@ -1,1 +1,1 @@
-"""Stochastic linear complementarity problems."""
+"""The master's part in a stochastic linear complementarity problem (LCP): finding the first stage's f."""

@@ -12,12 +12,12 @@ def choose_method(problem: object, options: Options) -> str:
     return "newton" if options.subset == "all" else "splitting"
 
 
-# A method's `build` takes the rounds of scenario LCPs and the options, and gives the rule for the next point.
+# A method's `build` takes the scaled model and the options, and gives an `LcpMethod`.
 COMPLEMENTARITY = Family(
     noun="a complementarity problem",
     problem_type="scenarist.problems.lcp.problem:StochasticLCP",
     methods=(
-        Method("newton", _OPTIONS, lazy("scenarist.master.lcp.newton:Newton"), strict=True),
+        Method("newton", _OPTIONS, lazy("scenarist.master.lcp.newton:ProximalNewton"), strict=True),
         Method("splitting", _OPTIONS | {"subset"}, lazy("scenarist.master.lcp.splitting:Splitting")),
     ),
     choose_method=choose_method,

@@ -1,1 +1,1 @@
-"""Stochastic linear complementarity problems."""
+"""Stochastic linear complementarity problems (LCPs): the users' class, its numerical form and its scaling."""

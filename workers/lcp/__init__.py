@@ -1,1 +1,1 @@
-"""Stochastic linear complementarity problems."""
+"""The workers' part in a stochastic linear complementarity problem (LCP): solving the scenarios' LCPs."""

@@ -1,204 +1,251 @@
-"""A worker's share of the scenario LCPs. It answers a first-stage point with sums."""
+"""A worker's share of the scenario LCPs. It solves them at a first-stage point f, and replies with sums."""
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from scenarist.problems.core.arrays import Floats, even_edges
-from scenarist.problems.lcp.model import LcpModel, Units
+from scenarist.problems.core.arrays import Flags, Floats, even_edges
+from scenarist.problems.lcp.model import LcpModel, LcpUnits
 from scenarist.workers.core import subsets
 from scenarist.workers.core.cache_budget import reserve_cache
-from scenarist.workers.lcp.blocks import Blocks, Posed, State
+from scenarist.workers.lcp.batch_solver import BatchResult, BatchState, LcpBatch, LcpBatchSolver
+from scenarist.workers.lcp.messages import LcpRequest, ScenarioSums, WarmStarts
 
-NUMBERS_PER_CHUNK, LONGEST_CHUNK = 2**16, 1024
-RESPONSE_NUMBERS = 2**26  # over all workers, so that the pool does not affect the answer
+# A function of ξ and z. Both, and its result, have a column per scenario.
+Statistics = Callable[[Floats, Floats], Floats]
 
-
-@dataclass(frozen=True)
-class Order:
-    """Each scenario solves its LCP with M + δI and q − δ × centre."""
-
-    f: Floats
-    delta: float = 0.0
-    recentre: bool = False  # first move the centres to the last solutions
-    jacobian: bool = False
-    subset: str = "all"
-    share: float = 1.0
-    seed: tuple[int, ...] = ()
+SIZE_PER_CHUNK = 2**16  # the total of a rough measure of its scenarios' LCPs
+MAX_CHUNK_LENGTH = 1024
+# The numbers in all scenarios' dz/df, up to which those are stored. The limit is on all the workers together,
+# so that the pool does not affect the answer.
+MAX_SENSITIVITY_NUMBERS = 2**26
 
 
-@dataclass
-class Sums:
-    """Over some scenarios, weighted by probability."""
-
-    load: Floats  # Wz + b; an unbiased estimate if only a subset was solved
-    jacobian: Floats  # of the load, in f
-    variance: float = 0.0  # of that estimate, summed over its entries
-    movement: float = 0.0  # ‖z − centre‖²
-    residual: float = 0.0  # the largest natural residual of a solved scenario ...
-    user_residual: float = 0.0  # ... and the largest in the user's units
-    worst: int = 0  # where the first is
-    failed: int | None = None
-    solves: int = 0
-    work: int = 0
-
-    def plus(self, other: "Sums") -> "Sums":
-        added = ("load", "jacobian", "variance", "movement", "solves", "work")
-        return replace(
-            self if self.residual >= other.residual else other,
-            **{name: getattr(self, name) + getattr(other, name) for name in added},
-            user_residual=max(self.user_residual, other.user_residual),
-            failed=other.failed if self.failed is None else self.failed,
-        )
-
-
-class LcpMemory(NamedTuple):
-    """What scenarios carry from one round to the next, a row each."""
-
-    bases: Any
-    z: Floats
-    centres: Floats | None
+class _ChunkData(NamedTuple):
+    values: Floats  # the random entries of the data, with a column per scenario
+    probabilities: Floats
 
 
 @dataclass
 class _Chunk:
+    """The scenarios start … stop − 1, which are solved as one batch."""
+
     start: int
     stop: int
-    state: State | None = None
-    centres: Floats | None = None
-    data: tuple[Floats, Floats] | None = field(default=None, repr=False)
+    state: BatchState | None = None  # once they have been solved
+    centres: Floats | None = None  # of their proximal terms
+    cached_data: _ChunkData | None = field(default=None, repr=False)
+
+    @property
+    def size(self) -> int:
+        return self.stop - self.start
 
 
-def chunks_of(model: LcpModel) -> int:
-    """How many there are; each is solved in one call."""
-    size = len(model.free) * (1 + len(model.free) // 250) + len(model.data.positions) // 4
-    return -(-len(model.scenarios) // int(np.clip(NUMBERS_PER_CHUNK // size, 1, LONGEST_CHUNK)))
+class _Subset(NamedTuple):
+    """The scenarios of a chunk that one round solves."""
+
+    chosen: Flags
+    inclusion: Floats  # each scenario's probability of being chosen
+    stored_wz: Floats  # each scenario's Wz before the round
+
+
+def chunk_count(model: LcpModel) -> int:
+    """Return the number of chunks into which the scenarios are cut, which is higher for larger LCPs."""
+    n = len(model.free)
+    scenario_size = n * (1 + n // 250) + len(model.data.positions) // 4  # grows as n² for large n
+    length = int(np.clip(SIZE_PER_CHUNK // scenario_size, 1, MAX_CHUNK_LENGTH))
+    return -(-len(model.scenarios) // length)  # rounded up
 
 
 class LcpShard:
-    """Its replies are per group of chunks; there are few groups, and none is split between workers."""
+    """Some consecutive groups of chunks of scenarios, with their last solutions.
+
+    It gives one reply per group. There are few groups, and none is split between workers, so the master's
+    sums do not depend on the pool. `mean` and `scenario_count` are those of all the problem's scenarios.
+    """
 
     disposable: ClassVar[bool] = False
 
     def __init__(
-        self, model: LcpModel, units: Units, groups: list[list[_Chunk]], mean: Floats, count: int
+        self, model: LcpModel, units: LcpUnits, groups: list[list[_Chunk]], mean: Floats, scenario_count: int
     ) -> None:
-        """`mean` and `count` are those of all the scenarios."""
-        self._mean, self._count = mean, count
-        self._responds = count * len(model.free) * len(model.B) <= RESPONSE_NUMBERS
         scenarios = model.scenarios.restricted(groups[0][0].start, groups[-1][-1].stop)
-        self._model, self._units, self._groups = replace(model, scenarios=scenarios), units, groups
+        self._model = replace(model, scenarios=scenarios)
+        self._units = units
+        self._groups = groups
+        self._mean = mean
+        self._scenario_count = scenario_count
+        self._stores_sensitivities = (
+            scenario_count * len(model.free) * len(model.B) <= MAX_SENSITIVITY_NUMBERS
+        )
 
     @classmethod
-    def whole(cls, model: LcpModel, units: Units, groups: int) -> "LcpShard":
-        chunks = [
-            _Chunk(*span) for span in pairwise(even_edges(len(model.scenarios), chunks_of(model)).tolist())
-        ]
-        grouped = [chunks[slice(*span)] for span in pairwise(even_edges(len(chunks), groups).tolist())]
-        return cls(model, units, grouped, model.scenarios.mean(), len(model.scenarios))
+    def of_all_scenarios(cls, model: LcpModel, units: LcpUnits, max_groups: int) -> "LcpShard":
+        """Return the one shard that holds a whole problem, for the pool to split."""
+        count = len(model.scenarios)
+        chunks = [_Chunk(start, stop) for start, stop in _even_ranges(count, chunk_count(model))]
+        groups = [chunks[start:stop] for start, stop in _even_ranges(len(chunks), max_groups)]
+        return cls(model, units, groups, model.scenarios.mean(), count)
 
     def split(self, parts: int) -> list["LcpShard"]:
-        groups = [[replace(chunk, data=None) for chunk in group] for group in self._groups]
-        spans = pairwise(even_edges(len(groups), parts).tolist())
+        """Return at most this many shards of consecutive groups, without their cached data."""
+        groups = [[replace(chunk, cached_data=None) for chunk in group] for group in self._groups]
         return [
-            LcpShard(self._model, self._units, groups[slice(*span)], self._mean, self._count)
-            for span in spans
+            LcpShard(self._model, self._units, groups[start:stop], self._mean, self._scenario_count)
+            for start, stop in _even_ranges(len(groups), parts)
         ]
 
-    @cached_property
-    def _blocks(self) -> Blocks:
-        return Blocks(self._model.data, self._model.free, self._mean)
-
-    def evaluate(self, order: Order, seconds: float = math.inf) -> list[Sums] | None:
-        """None if time ran out."""
-        deadline, replies = time.monotonic() + seconds, list[Sums]()
+    def evaluate(self, request: LcpRequest, seconds: float = math.inf) -> list[ScenarioSums] | None:
+        """Carry out a round, and return each group's sums, or None if time runs out."""
+        deadline = time.monotonic() + seconds
+        replies = []
         for group in self._groups:
-            for i, chunk in enumerate(group):
-                sums = self._evaluate(chunk, order, deadline)
+            total = None
+            for chunk in group:
+                sums = self._evaluate_chunk(chunk, request, deadline)
                 if time.monotonic() > deadline:
                     return None
-                replies.append(replies.pop().plus(sums) if i else sums)
+                total = sums if total is None else total.plus(sums)
+            assert total
+            replies.append(total)
         return replies
 
-    def means(self, statistics: Callable[[Floats, Floats], Floats]) -> list[Floats]:
-        """Per group, the weighted sum of statistics(ξ, z), which has a column per scenario."""
+    def weighted_sums(self, statistics: Statistics) -> list[Floats]:
+        """Return each group's sum of probability × statistics(ξ, z), with z in the user's units."""
 
-        def of(chunk: _Chunk) -> Floats:
+        def chunk_sum(chunk: _Chunk) -> Floats:
             assert chunk.state
             xi, probabilities = self._model.scenarios.block(chunk.start, chunk.stop)
-            return np.asarray((statistics(xi, (chunk.state.z * self._units.z).T) * probabilities).sum(axis=1))
+            z = (chunk.state.z * self._units.z).T
+            return np.asarray((statistics(xi, z) * probabilities).sum(axis=1))
 
-        return [np.sum([of(chunk) for chunk in group], axis=0) for group in self._groups]
+        return [np.sum([chunk_sum(chunk) for chunk in group], axis=0) for group in self._groups]
 
     def solutions(self) -> list[Floats]:
-        return [chunk.state.z for group in self._groups for chunk in group if chunk.state]
+        """Return each chunk's last z, with a row per scenario."""
+        return [chunk.state.z for chunk in self._chunks() if chunk.state]
 
-    def memory(self) -> list[LcpMemory]:
-        """Per chunk. Any memory is a valid start, so it may be taken in the middle of a round."""
-        chunks = (chunk for group in self._groups for chunk in group)
-        return [LcpMemory(own.state.bases, own.state.z, own.centres) for own in chunks if own.state]
+    def warm_starts(self) -> list[WarmStarts]:
+        """Return each chunk's warm starts. Any are valid, so they may be taken in the middle of a round."""
+        return [
+            WarmStarts(chunk.state.bases, chunk.state.z, chunk.centres)
+            for chunk in self._chunks()
+            if chunk.state
+        ]
 
-    def remember(self, memory: LcpMemory) -> None:
-        """That of all the scenarios."""
-        for chunk in (chunk for group in self._groups for chunk in group):
-            own = slice(chunk.start, chunk.stop)
-            chunk.state = State(memory.bases[own].copy(), memory.z[own].copy())
-            chunk.centres = None if memory.centres is None else memory.centres[own]
+    def set_warm_starts(self, starts: WarmStarts) -> None:
+        """Take this shard's part of the warm starts of all the problem's scenarios."""
+        for chunk in self._chunks():
+            rows = slice(chunk.start, chunk.stop)
+            chunk.state = BatchState(starts.bases[rows].copy(), starts.z[rows].copy())
+            chunk.centres = None if starts.centres is None else starts.centres[rows]
 
-    def _evaluate(self, chunk: _Chunk, order: Order, deadline: float) -> Sums:
-        blocks, (values, probabilities), size = self._blocks, self._data(chunk), chunk.stop - chunk.start
-        state = chunk.state = chunk.state or State.cold(size, len(self._model.free))
-        if order.jacobian and self._responds and state.responses is None:
-            state.responses = np.zeros((size, len(order.f), len(self._model.free)))
-        if order.delta and (order.recentre or chunk.centres is None):
-            chunk.centres = state.z.copy()
-        centres = chunk.centres if order.delta and chunk.centres is not None else np.zeros_like(state.z)
-        chances, chosen, before = np.ones(size), np.ones(size, bool), None
-        if order.share < 1:
-            before = blocks.look(values, order.f, state)
-            residuals = np.linalg.norm(blocks.breaches(state.z, before.w), axis=1)
-            chances = subsets.inclusion_probabilities(order.subset, order.share, probabilities, residuals)
-            chosen = subsets.systematic_sample(chances, np.random.default_rng([*order.seed, chunk.start]))
-        weights = probabilities if order.jacobian else None
-        found = blocks.solve(Posed(values, order.f, order.delta, centres, weights), state, chosen, deadline)
+    @cached_property
+    def _solver(self) -> LcpBatchSolver:
+        return LcpBatchSolver(self._model.data, self._model.free, self._mean)
 
-        sums = Sums(
-            self._expected_b(values, probabilities), found.jacobian, solves=int(chosen.sum()), work=found.work
-        )
-        if found.failed is not None:
-            state.z[found.failed :] = centres[found.failed :]
-            return replace(sums, failed=chunk.start + found.failed, residual=math.inf, user_residual=math.inf)
-        if before is None:
-            sums.load += (found.wz * probabilities[:, None]).sum(axis=0)
-        else:  # the stored values of all, corrected by the changes in the sample
-            changes = ((found.wz - before.wz) * (probabilities / chances)[:, None])[chosen]
-            sums.load += (before.wz * probabilities[:, None]).sum(axis=0) + changes.sum(axis=0)
-            if (doubts := 1 - chances[chosen]).any():
-                centred = changes - (changes * doubts[:, None]).sum(axis=0) / doubts.sum()
-                sums.variance = float((doubts * (centred**2).sum(axis=1)).sum())
-        if order.delta:
-            sums.movement = float((probabilities * ((state.z - centres) ** 2).sum(axis=1)).sum())
-        breaches, units = blocks.breaches(state.z, found.w).max(axis=1) * chosen, self._units
-        sums.residual, sums.worst = float(breaches.max()), chunk.start + int(breaches.argmax())
-        sums.user_residual = float(
-            (blocks.breaches(state.z * units.z, found.w * units.w).max(axis=1) * chosen).max()
-        )
+    def _chunks(self) -> Iterator[_Chunk]:
+        for group in self._groups:
+            yield from group
+
+    def _evaluate_chunk(self, chunk: _Chunk, request: LcpRequest, deadline: float) -> ScenarioSums:
+        """Solve a chunk's scenarios, or a subset of them, and return their sums."""
+        values, probabilities = data = self._data_of(chunk)
+        state = self._state_of(chunk, request)
+        centres = _updated_centres(chunk, state, request)
+        subset = self._draw_subset(chunk, data, state, request) if request.subset_share < 1 else None
+        chosen = subset.chosen if subset else np.ones(chunk.size, bool)
+        weights = probabilities if request.wants_jacobian else None
+        batch = LcpBatch(values, request.f, request.delta, centres, jacobian_weights=weights)
+        result = self._solver.solve(batch, state, chosen, deadline)
+
+        sum_of_b = (self._model.data.field("b", values) * probabilities).sum(axis=1)
+        sums = ScenarioSums(sum_of_b, result.jacobian, solves=int(chosen.sum()), work=result.work)
+        if result.failed is not None:
+            state.z[result.failed :] = centres[result.failed :]
+            sums.failed_scenario = chunk.start + result.failed
+            sums.residual = sums.user_residual = math.inf
+            return sums
+        if subset:
+            estimate, sums.variance = _estimated_sum(result.wz, subset, probabilities)
+            sums.coupling += estimate
+        else:
+            sums.coupling += (result.wz * probabilities[:, None]).sum(axis=0)
+        if request.delta:
+            sums.squared_distance = float((probabilities * ((state.z - centres) ** 2).sum(axis=1)).sum())
+        residuals, user_residuals = self._residuals(state, result, chosen)
+        sums.residual = float(residuals.max())
+        sums.user_residual = float(user_residuals.max())
+        sums.worst_scenario = chunk.start + int(residuals.argmax())
         return sums
 
-    def _expected_b(self, values: Floats, probabilities: Floats) -> Floats:
-        return np.asarray((self._model.data.field("b", values) * probabilities).sum(axis=1))
-
-    def _data(self, chunk: _Chunk) -> tuple[Floats, Floats]:
-        if chunk.data is not None:
-            return chunk.data
+    def _data_of(self, chunk: _Chunk) -> _ChunkData:
+        """Return a chunk's data, which are cached if the worker's memory allows."""
+        if chunk.cached_data is not None:
+            return chunk.cached_data
         xi, probabilities = self._model.scenarios.block(chunk.start, chunk.stop)
-        data = self._blocks.realise(xi), probabilities
-        if reserve_cache(self, data[0].size + len(probabilities)):
-            chunk.data = data
+        data = _ChunkData(self._solver.realise(xi), probabilities)
+        if reserve_cache(self, data.values.size + len(probabilities)):
+            chunk.cached_data = data
         return data
+
+    def _state_of(self, chunk: _Chunk, request: LcpRequest) -> BatchState:
+        """Return a chunk's state, with room for dz/df if the request can use that and memory allows."""
+        n = len(self._model.free)
+        if chunk.state is None:
+            chunk.state = BatchState.cold(chunk.size, n)
+        if request.wants_jacobian and self._stores_sensitivities and chunk.state.sensitivities is None:
+            chunk.state.sensitivities = np.zeros((chunk.size, len(request.f), n))
+        return chunk.state
+
+    def _draw_subset(
+        self, chunk: _Chunk, data: _ChunkData, state: BatchState, request: LcpRequest
+    ) -> _Subset:
+        """Draw the scenarios to solve, by their probabilities and the residuals of their stored z."""
+        stored = self._solver.evaluate(data.values, request.f, state)
+        residuals = np.linalg.norm(self._solver.natural_residuals(state.z, stored.w), axis=1)
+        inclusion = subsets.inclusion_probabilities(
+            request.subset_rule, request.subset_share, data.probabilities, residuals
+        )
+        rng = np.random.default_rng([*request.subset_seed, chunk.start])
+        return _Subset(subsets.systematic_sample(inclusion, rng), inclusion, stored.wz)
+
+    def _residuals(self, state: BatchState, result: BatchResult, chosen: Flags) -> tuple[Floats, Floats]:
+        """Return each chosen scenario's largest natural residual, scaled and unscaled. Others get zero."""
+        scaled = self._solver.natural_residuals(state.z, result.w)
+        unscaled = self._solver.natural_residuals(state.z * self._units.z, result.w * self._units.w)
+        return scaled.max(axis=1) * chosen, unscaled.max(axis=1) * chosen
+
+
+def _even_ranges(count: int, parts: int) -> list[tuple[int, int]]:
+    return list(pairwise(even_edges(count, parts).tolist()))
+
+
+def _updated_centres(chunk: _Chunk, state: BatchState, request: LcpRequest) -> Floats:
+    """Move a chunk's proximal centres if the request says so, and return them, or zeros if δ is zero."""
+    if not request.delta:
+        return np.zeros_like(state.z)
+    if request.recentre or chunk.centres is None:
+        chunk.centres = state.z.copy()
+    return chunk.centres
+
+
+def _estimated_sum(wz: Floats, subset: _Subset, probabilities: Floats) -> tuple[Floats, float]:
+    """Return an unbiased estimate of the sum of probability × Wz, had all been solved, and its variance.
+
+    It is the sum over the stored solutions, plus each change in the subset over its probability of inclusion
+    (Horvitz and Thompson, 1952).
+    """
+    changes = ((wz - subset.stored_wz) * (probabilities / subset.inclusion)[:, None])[subset.chosen]
+    estimate = (subset.stored_wz * probabilities[:, None]).sum(axis=0) + changes.sum(axis=0)
+    exclusion = 1 - subset.inclusion[subset.chosen]  # scenarios that are certain to be chosen add no noise
+    if not exclusion.any():
+        return estimate, 0.0
+    centred = changes - (changes * exclusion[:, None]).sum(axis=0) / exclusion.sum()
+    return estimate, float((exclusion * (centred**2).sum(axis=1)).sum())
