@@ -1,1 +1,1 @@
-"""The search for the best bids."""
+"""The search for a firm's best bids in a uniform-price auction."""

@@ -7,13 +7,17 @@ from scenarist.problems.bidding.problem import Bidding
 
 
 def describe(problem: Bidding) -> dict[str, Any]:
-    """The bids are the first stage, and the dispatch is the second."""
-    model, units = problem.numerical_model, len(problem.x_names)
-    offers = units + model.loadings["rival_bids"].shape[0]
-    return {
+    """Return the problem's sizes and what is random. The two stages are the bids and the dispatch."""
+    model = problem.numerical_model
+    units = len(problem.x_names)
+    offers = units + model.rival_count
+    # A loading's last column holds the fixed values.
+    random_terms = {name: loading[:, :-1].nnz for name, loading in model.loadings.items()}
+    facts = {
         "name": repr(problem).strip("<>"),
         "sense": "maximize",
         "first_stage": {"rows": 0, "variables": units, "nonzeros": 0},
         "second_stage": {"rows": 1, "variables": offers, "nonzeros": offers},
-        "random": {name: count for name, own in model.loadings.items() if (count := own[:, :-1].nnz)},
-    } | scenario_facts(model.scenarios)
+        "random": {name: count for name, count in random_terms.items() if count},
+    }
+    return facts | scenario_facts(model.scenarios)

@@ -1,15 +1,17 @@
 """Solves a bidding problem: picks the scenarios, searches, and reports what the bids lead to."""
 
 import math
+from typing import Any
 
 import numpy as np
 
-from scenarist.master.bidding.outcomes import FRESH, cleared, fresh_sample
-from scenarist.master.bidding.sampled import search_by_sampling
+from scenarist.master.bidding.sampled import search_bids_by_sampling
+from scenarist.master.bidding.simulation import DEFAULT_SAMPLES, clear_auctions, fresh_sample
 from scenarist.master.run.family import Run
 from scenarist.master.run.listed_outcomes import ListedOutcomes
 from scenarist.master.run.objective_distribution import quantiles_of
 from scenarist.master.run.options import EXACT_TOL, QUANTILES, STATISTICAL_TOL
+from scenarist.master.run.progress import Progress
 from scenarist.master.run.result import Certificate, Result
 from scenarist.master.run.scenario_choice import chosen_scenarios
 from scenarist.master.run.stopping import STOPPING_EXCEPTIONS, Stop
@@ -17,66 +19,104 @@ from scenarist.problems.bidding.auction import Clearing
 from scenarist.problems.bidding.problem import Bidding
 from scenarist.problems.core.arrays import Floats
 from scenarist.problems.io.tables.writing import Tables
-from scenarist.problems.uncertainty.scenarios import is_enumerated
+from scenarist.problems.uncertainty.scenarios import Scenarios, is_enumerated
 
-OPTIMISTIC = " A tie with a rival's bid goes to the firm (optimistic); in practice, bid just below."
+OPTIMISTIC_TIES = " A tie with a rival's bid goes to the firm (optimistic); in practice, bid just below."
 
 
 def solve_bidding(problem: Bidding, run: Run) -> Result:
     """Find the best bids, and report the prices and profits that they lead to."""
     model = problem.numerical_model
-    law = not run.options.samples and not is_enumerated(model.scenarios)
-    run = run.with_default_tol(STATISTICAL_TOL if law else EXACT_TOL)
-    options = run.options
-    scenarios = fresh_sample(model, options, FRESH) if law else chosen_scenarios(model.scenarios, options)
+    is_statistical = not run.options.samples and not is_enumerated(model.scenarios)
+    run = run.with_default_tol(STATISTICAL_TOL if is_statistical else EXACT_TOL)
+    scenarios: Scenarios  # on which the result reports
+    if is_statistical:
+        scenarios = fresh_sample(model, run.options, DEFAULT_SAMPLES)
+    else:
+        scenarios = chosen_scenarios(model.scenarios, run.options)
     progress = run.progress(-1.0, "bidding", model, scenarios)
+
     stop = Stop("interrupted")
     try:
-        search_by_sampling(model, progress) if law else run.method.build(model.auctions(scenarios), progress)
+        if is_statistical:
+            search_bids_by_sampling(model, progress)
+        else:
+            run.method.build(model.auctions(scenarios), progress)
     except STOPPING_EXCEPTIONS as ending:
         stop = Stop.from_exception(ending)
-    best, outcomes, tables = progress.incumbent, None, Tables()
-    certificate: Certificate = "none"
-    if best.x is not None:
-        local: Certificate = "stationary" if stop.status == "solved" else "feasible"
-        certificate = "statistical" if law else "global" if progress.gap_is_closed else local
-        if best.findings and best.findings.samples > FRESH:  # `recourse(k)` takes any k below `scenarios`
-            scenarios = fresh_sample(model, options, best.findings.samples)
-        clearing, probabilities = cleared(model, scenarios, best.x)
-        headers = "objective", "price", *problem.x_names
-        outcomes = ListedOutcomes(scenarios, headers, np.column_stack(clearing), 2, clearing.profit)
-        tables = _tables(problem, best.x, clearing, probabilities)
+
+    best = progress.incumbent
+    if best.findings and best.findings.samples > DEFAULT_SAMPLES:
+        # `result.recourse(k)` must take any k below `result.scenarios`.
+        scenarios = fresh_sample(model, run.options, best.findings.samples)
+    outcome_fields = {} if best.x is None else _outcome_fields(problem, scenarios, best.x)
     return Result(
-        **progress.run_fields(stop, None if law else scenarios, OPTIMISTIC),
+        **progress.run_fields(stop, None if is_statistical else scenarios, OPTIMISTIC_TIES),
         **progress.bound_fields(),
-        certificate=certificate,
+        **outcome_fields,
+        certificate=_certificate(progress, stop, is_statistical),
         method="merit-order",
         x=best.x,
         x_names=problem.x_names,
-        outcomes=outcomes,
-        tables=tables,
     )
 
 
-def _tables(problem: Bidding, bids: Floats, clearing: Clearing, probabilities: Floats) -> Tables:
+def _certificate(progress: Progress, stop: Stop, is_statistical: bool) -> Certificate:
+    """Return what is known of the best bids."""
+    if progress.incumbent.x is None:
+        return "none"
+    if is_statistical:
+        return "statistical"
+    if progress.gap_is_closed:
+        return "global"
+    return "stationary" if stop.status == "solved" else "feasible"
+
+
+def _outcome_fields(problem: Bidding, scenarios: Scenarios, bids: Floats) -> dict[str, Any]:
+    """Return the fields of a result that say what some bids lead to: its outcomes and its tables."""
+    clearing, probabilities = clear_auctions(problem.numerical_model, scenarios, bids)
+    leading_names = ("objective", "price")
+    outcomes = ListedOutcomes(
+        scenarios,
+        names=(*leading_names, *problem.x_names),
+        values=np.column_stack([clearing.profit, clearing.price, clearing.output]),
+        first=len(leading_names),
+        objectives=clearing.profit,
+    )
+    tables: Tables = {
+        "units": _unit_rows(problem, bids, clearing, probabilities),
+        "distribution": [
+            _distribution_row("profit", clearing.profit, probabilities),
+            _distribution_row("price", clearing.price, probabilities),
+        ],
+    }
+    return {"outcomes": outcomes, "tables": tables}
+
+
+def _unit_rows(
+    problem: Bidding, bids: Floats, clearing: Clearing, probabilities: Floats
+) -> list[dict[str, Any]]:
+    """Return each unit's cost and bid, and its expected output and profit."""
     cost = problem.numerical_model.cost
-    profits = probabilities @ ((clearing.price[:, None] - cost) * clearing.output)
-    units = np.column_stack([cost, bids, probabilities @ clearing.output, profits]).tolist()
-    tables: Tables = {"units": [], "distribution": []}
-    for name, figures in zip(problem.x_names, units, strict=True):
-        tables["units"].append(
-            {"unit": name} | dict(zip(("cost", "bid", "output", "profit"), figures, strict=True))
-        )
-    for name, values in (("profit", clearing.profit), ("price", clearing.price)):
-        mean, levels = float(probabilities @ values), (0, *QUANTILES, 1)
-        deviation = math.sqrt(probabilities @ (values - mean) ** 2)
-        quantiles = zip(levels, quantiles_of(values, probabilities, levels), strict=True)
-        tables["distribution"].append(
-            {
-                "of": name,
-                "mean": mean,
-                "deviation": deviation,
-                **{f"{level:.0%}": own for level, own in quantiles},
-            }
-        )
-    return tables
+    output = probabilities @ clearing.output
+    profit = probabilities @ ((clearing.price[:, None] - cost) * clearing.output)
+    return [
+        {
+            "unit": name,
+            "cost": float(cost[unit]),
+            "bid": float(bids[unit]),
+            "output": float(output[unit]),
+            "profit": float(profit[unit]),
+        }
+        for unit, name in enumerate(problem.x_names)
+    ]
+
+
+def _distribution_row(name: str, values: Floats, probabilities: Floats) -> dict[str, Any]:
+    """Return the mean, the standard deviation, the extremes and the quantiles of a quantity."""
+    mean = float(probabilities @ values)
+    row = {"of": name, "mean": mean, "deviation": math.sqrt(probabilities @ (values - mean) ** 2)}
+    levels = (0, *QUANTILES, 1)
+    for level, quantile in zip(levels, quantiles_of(values, probabilities, levels), strict=True):
+        row[f"{level:.0%}"] = quantile
+    return row

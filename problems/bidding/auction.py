@@ -7,60 +7,79 @@ import numpy as np
 
 from scenarist.problems.core.arrays import Floats
 
-ROUNDING = 1e-11  # supply within this share of demand meets it exactly
+DEMAND_TOL = 1e-11  # supply within this share of demand meets it exactly
 
 
 class Clearing(NamedTuple):
-    profit: Floats
+    """The outcome of the auctions, with an entry or a row per scenario."""
+
+    profit: Floats  # the firm's
     price: Floats
-    output: Floats  # scenarios × own units
+    output: Floats  # a column for each of the firm's units
 
 
 @dataclass(frozen=True)
 class Auctions:
-    """Each array but `cost` has a row per scenario. Rivals are sorted by bid, and the last has no limit:
-    it stands for the price cap."""
+    """The data of some scenarios' auctions. Each array but `cost` has an entry or a row per scenario.
 
-    cost: Floats
-    capacity: Floats
+    The rivals are sorted by bid. The last of them has unlimited capacity, and stands for the price cap.
+    """
+
+    cost: Floats  # of each of the firm's units
+    capacity: Floats  # of each of the firm's units
     rival_bids: Floats
     rival_capacity: Floats
     demand: Floats
     probabilities: Floats
 
     def clear(self, bids: Floats) -> Clearing:
-        """Optimistic: at equal bids the firm's units go first, the cheapest of them first, and the price is
-        the bid of the first unit with capacity to spare."""
-        cheapest = np.argsort(self.cost, kind="stable")
-        offers = np.hstack([np.broadcast_to(bids[cheapest], self.capacity.shape), self.rival_bids])
-        order = np.argsort(offers, axis=1, kind="stable")
-        sizes = np.take_along_axis(np.hstack([self.capacity[:, cheapest], self.rival_capacity]), order, 1)
-        left, rows = self.unmet(sizes), np.arange(len(order))
-        marginal = (left + self.slack >= 0).sum(axis=1) - 1
-        price, accepted = offers[rows, order[rows, marginal]], np.empty_like(sizes)
-        np.put_along_axis(accepted, order, np.clip(left, 0, sizes), 1)
-        output = accepted[:, np.argsort(cheapest)]
-        return Clearing(((price[:, None] - self.cost) * output).sum(axis=1), price, output)
+        """Return each scenario's outcome if the firm makes these bids.
+
+        Ties are optimistic. At equal bids the firm's units go first, the cheapest of them first, and the
+        price is the bid of the first unit with capacity to spare.
+        """
+        by_cost = np.argsort(self.cost, kind="stable")
+        all_bids = np.hstack([np.broadcast_to(bids[by_cost], self.capacity.shape), self.rival_bids])
+        all_capacities = np.hstack([self.capacity[:, by_cost], self.rival_capacity])
+        merit_order = np.argsort(all_bids, axis=1, kind="stable")
+        capacities = np.take_along_axis(all_capacities, merit_order, axis=1)
+        residual = self.residual_demand(capacities)
+
+        marginal = (residual + self.demand_tolerance >= 0).sum(axis=1) - 1  # a place in the merit order
+        scenarios = np.arange(len(merit_order))
+        price = all_bids[scenarios, merit_order[scenarios, marginal]]
+
+        accepted = np.empty_like(capacities)
+        np.put_along_axis(accepted, merit_order, np.clip(residual, 0, capacities), axis=1)
+        output = accepted[:, np.argsort(by_cost)]  # the firm's units, back in their given order
+        profit = ((price[:, None] - self.cost) * output).sum(axis=1)
+        return Clearing(profit, price, output)
 
     def profit(self, bids: Floats) -> float:
+        """Return the firm's expected profit from these bids."""
         return float(self.probabilities @ self.clear(bids).profit)
 
-    def unmet(self, sizes: Floats) -> Floats:
-        """The demand that is left on reaching each of these offers."""
-        return self.demand[:, None] - np.cumsum(np.pad(sizes[:, :-1], ((0, 0), (1, 0))), axis=1)
+    def residual_demand(self, capacities: Floats) -> Floats:
+        """Return the demand that is left on reaching each of a sequence of offers with these capacities."""
+        supply_before = np.cumsum(np.pad(capacities[:, :-1], ((0, 0), (1, 0))), axis=1)
+        return self.demand[:, None] - supply_before
 
     @property
-    def slack(self) -> Floats:
-        return ROUNDING * self.demand[:, None]
+    def demand_tolerance(self) -> Floats:
+        """A column of the amounts by which supply may differ from each scenario's demand through rounding."""
+        return DEMAND_TOL * self.demand[:, None]
 
-    def profit_with_foresight(self) -> float:
-        """An upper bound: in each scenario, match the best rival's bid and serve what those before leave."""
-        left = self.unmet(self.rival_capacity)
-        profits = np.zeros_like(left)
+    def wait_and_see_profit(self) -> float:
+        """Return the expected profit if the firm knew the scenario before it bid, which is an upper bound.
+
+        It would then match whichever rival's bid pays best, and serve the demand that cheaper rivals leave.
+        """
+        residual = self.residual_demand(self.rival_capacity)
+        profits = np.zeros_like(residual)  # from matching each rival
         for unit in np.argsort(self.cost):
-            output = np.clip(left, 0, self.capacity[:, [unit]])
+            output = np.clip(residual, 0, self.capacity[:, [unit]])
             profits += np.maximum(self.rival_bids - self.cost[unit], 0) * output
-            left = left - output
+            residual = residual - output
         return float(self.probabilities @ profits.max(axis=1))
 
     def fingerprint_parts(self) -> object:
