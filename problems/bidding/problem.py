@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from scenarist.problems.bidding.model import BiddingModel
 from scenarist.problems.core.arrays import Floats, refuse_where
@@ -38,7 +39,7 @@ class Bidding:
         rival_capacity: RandomData,
         demand: RandomData,
         price_cap: float | None = None,
-        probabilities: FixedData | None = None,
+        probabilities: ArrayLike | None = None,
         *,
         unit_names: Sequence[str] | None = None,
     ) -> None:

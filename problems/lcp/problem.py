@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from scenarist.problems.core.arrays import Floats, as_flags, refuse_where, uncrossed
 from scenarist.problems.core.errors import InputError
@@ -37,7 +38,7 @@ class StochasticLCP:
         free: FlagsOrIndices | None = None,
         f_lower: FixedData | None = None,
         f_upper: FixedData | None = None,
-        probabilities: FixedData | None = None,
+        probabilities: ArrayLike | None = None,
         *,
         f_names: Sequence[str] | None = None,
         z_names: Sequence[str] | None = None,

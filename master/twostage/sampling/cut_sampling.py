@@ -136,9 +136,11 @@ class CutSampling(Algorithm):
         if self._converged or self._is_at_limit():
             self.finished = True
             return
+
         sample = self._evaluate_fresh_sample()
         self._iterations += 1
-        if self._feasible.add(self._x, sample.result.feasibility_cuts):
+        feasibility_cuts = self._feasible.add(self._x, sample.result.feasibility_cuts)
+        if feasibility_cuts:
             self._drop_outdated_trials()
             self._x = self._feasible.nearest(self._x, integral=self._has_integers)
             self._resampling = False

@@ -11,7 +11,7 @@ from scenarist.master.run.options import DEFAULT_SCHEME
 from scenarist.master.run.pooling import gather
 from scenarist.master.run.progress import Progress
 from scenarist.master.twostage.sampling.rare_outcomes import RareOutcomes
-from scenarist.master.twostage.sampling.tally import Tally
+from scenarist.master.twostage.sampling.tally import Tally as Tally
 from scenarist.problems.core.arrays import Flags, Floats
 from scenarist.problems.core.errors import InputError, warn
 from scenarist.problems.twostage.model import Model
@@ -215,7 +215,7 @@ class Draws(Checkpointable):
 
     @property
     def tail_caveat(self) -> str:
-        """A sentence for the user if the last probes found no optimal recourse in far tails, or else ""."""
+        """A sentence for the user if the last probes found no optimal recourse in far tails; else empty."""
         probability = self.rare_outcomes.neglected_probability
         if not probability:
             return ""
