@@ -1,1 +1,1 @@
-"""The pool: calls one method on every shard, wherever the shards live."""
+"""The pool, which calls a method on every shard of scenarios, in this process or on Ray's workers."""

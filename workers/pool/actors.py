@@ -1,4 +1,8 @@
-"""Messages to the Ray actors that host shards, on the Ray to which this process is connected."""
+"""Delivers a pool's messages to Ray actors, on the Ray to which this process is connected.
+
+Each remote call costs its sender a fixed time. So a large number N of workers is divided into about √N teams,
+and the master calls only each team's leader, which passes the messages on and collects the replies.
+"""
 
 import math
 from contextlib import suppress
@@ -6,102 +10,135 @@ from typing import Any, NamedTuple
 
 import ray
 
-from scenarist.workers.pool.crew import Crew, cause_of
-from scenarist.workers.pool.hangs import Call, Watch
-from scenarist.workers.pool.remote import News
+from scenarist.workers.pool.actor_group import ActorGroup, cause_of_loss
+from scenarist.workers.pool.hang_detection import HangDetector, PendingCall
+from scenarist.workers.pool.remote import ExchangeResult
 
-MAX_CALLED_DIRECTLY = 16
-SECONDS_BETWEEN_LOOKS = 0.5
+MAX_CALLED_DIRECTLY = 16  # workers; more are reached through team leaders
+SECONDS_BETWEEN_POLLS = 0.5  # for hung workers and new ones, while replies are awaited
 
 
 def team_size(workers: int) -> int:
-    """Each call costs its sender a fixed time, so many workers are reached through √N team leaders."""
+    """Return how many of these workers form a team, its leader included. One means that there are none."""
     return 1 if workers <= MAX_CALLED_DIRECTLY else math.ceil(math.sqrt(workers))
 
 
-class _Sent(NamedTuple):
-    reference: Any
-    serial: int
-    messages: dict[int, bytes]  # the host's own, and its team's
-    call: Call
+class _Delivery(NamedTuple):
+    """A remote call to one worker that has not yet returned."""
+
+    reference: Any  # Ray's reference to the result
+    exchange_number: int
+    messages: dict[int, bytes]  # for that worker and, if it is a leader, for its team
+    call: PendingCall
 
 
 class RayActors:
-    def __init__(self, workers: int | None, most: int, deadline: float) -> None:
-        self._watch = Watch()
-        self._crew = Crew(workers, most, deadline)
-        self._sent: dict[int, _Sent] = {}
-        self._teams: list[list[int]] = []
-        self._serial = 0
+    """A `Transport` whose workers are Ray actors."""
+
+    def __init__(self, workers: int | None, max_workers: int, deadline: float) -> None:
+        self._hang_detector = HangDetector()
+        self._crew = ActorGroup(workers, max_workers, deadline)
+        self._in_flight: dict[int, _Delivery] = {}  # by the worker that was called
+        self._teams: list[list[int]] = []  # each begins with its leader
+        self._exchange_number = 0
 
     @property
-    def hosts(self) -> list[int]:
+    def worker_ids(self) -> list[int]:
+        """The workers that are running now."""
         return list(self._crew.actors)
 
-    def exchange(self, messages: dict[int, bytes], together: bool) -> News:
-        news, present, self._serial = News({}, {}, []), self.hosts, self._serial + 1
-        news.lost.update(dict.fromkeys(messages.keys() - set(present), "died"))  # in an interrupted exchange
-        if not present:
+    def exchange(self, messages: dict[int, bytes], wait_for_all: bool) -> ExchangeResult:
+        """Deliver each worker's message and wait for replies, as `Transport.exchange` describes."""
+        self._exchange_number += 1
+        workers_before = self.worker_ids
+        already_lost = messages.keys() - set(workers_before)  # in an exchange that was interrupted
+        result = ExchangeResult(replies={}, lost=dict.fromkeys(already_lost, "died"), worker_ids=[])
+        if not workers_before:
             self._crew.wait_for_one()
-        if together:
-            self._sent = {}  # of an exchange that was interrupted
-        self._watch.sending(sum(map(len, messages.values())))
-        self._deliver(messages, together)
-        while self._sent and (together or not (news.answers or news.lost or self.hosts != present)):
-            self._collect(news, len(self._sent) if together else 1)
-            calls = {host: sent.call for host, sent in self._sent.items()}
-            for host, cause in self._watch.hung(calls, together and bool(news.answers)).items():
-                self._lose(host, cause, news)
+        if wait_for_all:
+            self._in_flight = {}  # forget the calls of an exchange that was interrupted
+        self._hang_detector.allow_for_transfer(sum(map(len, messages.values())))
+        self._deliver(messages, through_leaders=wait_for_all)
+        while self._in_flight:
+            if not wait_for_all and (result.replies or result.lost or self.worker_ids != workers_before):
+                break
+            self._collect_replies(result, len(self._in_flight) if wait_for_all else 1)
+            self._drop_hung_workers(result, peers_replied=wait_for_all and bool(result.replies))
             self._crew.replenish()
-        return news._replace(hosts=self.hosts)
+        return result._replace(worker_ids=self.worker_ids)
 
     def close(self) -> None:
         self._crew.close()
-        self._watch.close()
+        self._hang_detector.close()
 
-    def _deliver(self, messages: dict[int, bytes], together: bool) -> None:
+    def _deliver(self, messages: dict[int, bytes], through_leaders: bool) -> None:
+        """Send the messages. A team is reached through its leader only if the leader has a message too."""
         for team in self._current_teams():
-            own = {host: messages[host] for host in team if host in messages}
-            if together and team[0] in own:
-                self._send(team[0], self._serial, own)
+            leader = team[0]
+            team_messages = {worker: messages[worker] for worker in team if worker in messages}
+            if through_leaders and leader in team_messages:
+                self._send(leader, self._exchange_number, team_messages)
             else:
-                self._send_directly(self._serial, own)
+                self._send_directly(self._exchange_number, team_messages)
 
     def _current_teams(self) -> list[list[int]]:
-        hosts, actors = self.hosts, self._crew.actors
-        if hosts != [host for team in self._teams for host in team]:
-            size = team_size(len(hosts))
-            self._teams = [hosts[first : first + size] for first in range(0, len(hosts), size)]
-            for leader, *members in self._teams if size > 1 else ():
-                actors[leader].lead.remote({member: actors[member] for member in members})
+        """Return the teams, after forming them anew if workers have come or gone."""
+        workers = self.worker_ids
+        if workers == [worker for team in self._teams for worker in team]:
+            return self._teams
+        size = team_size(len(workers))
+        self._teams = [workers[first : first + size] for first in range(0, len(workers), size)]
+        if size > 1:
+            actors = self._crew.actors
+            for leader, *members in self._teams:
+                actors[leader].set_team.remote({member: actors[member] for member in members})
         return self._teams
 
-    def _send(self, host: int, serial: int, messages: dict[int, bytes]) -> None:
-        reference = self._crew.actors[host].handle.remote(serial, host, messages)
-        self._sent[host] = _Sent(reference, serial, messages, Call(self._crew.places[host]))
+    def _send(self, worker: int, exchange_number: int, messages: dict[int, bytes]) -> None:
+        """Start a call that gives one worker its message, and any that it is to pass on."""
+        reference = self._crew.actors[worker].handle.remote(exchange_number, worker, messages)
+        call = PendingCall(self._crew.locations[worker])
+        self._in_flight[worker] = _Delivery(reference, exchange_number, messages, call)
 
-    def _send_directly(self, serial: int, messages: dict[int, bytes]) -> None:
-        for host, message in messages.items():
-            self._send(host, serial, {host: message})
+    def _send_directly(self, exchange_number: int, messages: dict[int, bytes]) -> None:
+        """Send each message straight to its worker."""
+        for worker, message in messages.items():
+            self._send(worker, exchange_number, {worker: message})
 
-    def _collect(self, news: News, count: int) -> None:
-        hosts = {sent.reference: host for host, sent in self._sent.items()}
-        ready = ray.wait(list(hosts), num_returns=count, timeout=SECONDS_BETWEEN_LOOKS, fetch_local=False)[0]
-        results = [None] * len(ready)
+    def _collect_replies(self, result: ExchangeResult, count: int) -> None:
+        """Wait briefly for `count` calls to end, and add the replies and losses to `result`."""
+        worker_of = {delivery.reference: worker for worker, delivery in self._in_flight.items()}
+        ready, _ = ray.wait(
+            list(worker_of), num_returns=count, timeout=SECONDS_BETWEEN_POLLS, fetch_local=False
+        )
+        prefetched = [None] * len(ready)
         with suppress(ray.exceptions.RayError):  # all at once is quicker, but does not say which failed
-            results = ray.get(ready)
-        for reference, result in zip(ready, results, strict=True):
+            prefetched = ray.get(ready)
+        for reference, fetched in zip(ready, prefetched, strict=True):
             try:
-                answers = result or ray.get(reference)
+                replies = fetched or ray.get(reference)
             except ray.exceptions.RayError as error:
-                self._lose(hosts[reference], cause_of(error), news)
+                self._drop_worker(worker_of[reference], cause_of_loss(error), result)
                 continue
-            sent = self._sent.pop(hosts[reference])
-            self._watch.answered(sent.call)
-            news.answers.update(answers)
-            self._send_directly(sent.serial, {k: own for k, own in sent.messages.items() if k not in answers})
+            delivery = self._in_flight.pop(worker_of[reference])
+            self._hang_detector.record_reply(delivery.call)
+            result.replies.update(replies)
+            # A leader leaves out the members that are late or lost, so the master asks those itself.
+            unanswered = {
+                member: message for member, message in delivery.messages.items() if member not in replies
+            }
+            self._send_directly(delivery.exchange_number, unanswered)
 
-    def _lose(self, host: int, cause: str, news: News) -> None:
-        sent, news.lost[host] = self._sent.pop(host), cause
-        self._crew.dismiss(host)
-        self._send_directly(sent.serial, {k: own for k, own in sent.messages.items() if k != host})
+    def _drop_hung_workers(self, result: ExchangeResult, peers_replied: bool) -> None:
+        """Kill the workers that seem to have hung, and add them to the losses in `result`."""
+        calls = {worker: delivery.call for worker, delivery in self._in_flight.items()}
+        for worker, cause in self._hang_detector.hung_workers(calls, peers_replied).items():
+            self._drop_worker(worker, cause, result)
+
+    def _drop_worker(self, worker: int, cause: str, result: ExchangeResult) -> None:
+        """Record a worker's loss and kill it. If it led a team, send the members their messages directly."""
+        delivery = self._in_flight.pop(worker)
+        result.lost[worker] = cause
+        self._crew.kill(worker)
+        for_members = {member: message for member, message in delivery.messages.items() if member != worker}
+        self._send_directly(delivery.exchange_number, for_members)

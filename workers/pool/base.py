@@ -1,4 +1,8 @@
-"""The pool's interface, and the pool that keeps its shards in this process."""
+"""The interfaces of a pool and of a shard, and the pool that keeps its shards in this process.
+
+A shard is a plain object that holds some of the scenarios and their state. A pool decides where the shards
+live, and calls one method on all of them at a time. Deadlines are times on the clock `time.monotonic`.
+"""
 
 import math
 import time
@@ -6,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, Protocol
 
 TOKEN_ADVICE = "It is read from RAY_AUTH_TOKEN, the file that RAY_AUTH_TOKEN_PATH names, or ~/.ray/auth_token"
-Task = Callable[[float], Any]  # of the seconds left
+Task = Callable[[float], Any]  # an independent job, whose argument is the number of seconds left
 
 
 class PoolError(RuntimeError):
@@ -18,57 +22,69 @@ class ClusterError(PoolError):
 
 
 class Shard(Protocol):
+    """An object that holds some of the scenarios, and that a pool can split and send to workers."""
+
     # Whether its state is only a cache. If not, a lost shard is rebuilt by repeating its calls.
     disposable: ClassVar[bool]
 
     def split(self, parts: int) -> Sequence["Shard"]:
-        """At most `parts` shards that together answer as this one would. They take its state along."""
+        """Return at most `parts` shards that divide this one's state, and together answer as it would."""
 
 
 class Pool(Protocol):
+    """A place where shards live and tasks run."""
+
     def share(self, objects: Sequence[object]) -> None:
-        """These are shipped once, so that shards and tasks can refer to them without carrying them."""
+        """Send objects to each worker once, so that shards and tasks can refer to them without copies."""
 
     def load(self, whole: Shard) -> None:
-        """Replace the pool's shards by the parts of this one."""
+        """Replace the pool's shards by the parts of `whole`."""
 
     def call(
         self, method: str, *arguments: Any, deadline: float | None = None, rested: bool = True
     ) -> list[Any]:
-        """Each shard's reply, in shard order.
+        """Call the named method on every shard, and return the replies in shard order.
 
-        Given a deadline, the method takes the seconds left as its last argument. Shards may be split and
-        moved before the call if they are `rested`.
+        Given a deadline, the method takes the seconds left as its last argument. If `rested` is true, the
+        shards are between iterations, and so may be split and moved before the call.
         """
 
     def each(self, tasks: Sequence[Task], deadline: float) -> Iterator[tuple[int, Any]]:
-        """Each task's number and result, as they end. What goes wrong on a worker comes as a result."""
+        """Run the tasks, and yield the index and the result of each as it ends.
 
-    def close(self) -> None: ...
+        If a task fails on a worker, its result is the exception.
+        """
+
+    def close(self) -> None:
+        """Release the shards and the workers."""
 
 
 class LocalPool:
+    """A `Pool` that keeps one undivided shard in this process, and runs tasks one after another."""
+
     def __init__(self) -> None:
-        self._whole: Shard | None = None
+        self._shard: Shard | None = None
 
     def share(self, objects: Sequence[object]) -> None:
         pass
 
     def load(self, whole: Shard) -> None:
-        self._whole = whole
+        self._shard = whole
 
     def call(
         self, method: str, *arguments: Any, deadline: float | None = None, rested: bool = True
     ) -> list[Any]:
-        seconds = () if deadline is None else (seconds_until(deadline),)
-        return [getattr(self._whole, method)(*arguments, *seconds)]
+        if deadline is not None:
+            arguments = (*arguments, seconds_until(deadline))
+        return [getattr(self._shard, method)(*arguments)]
 
     def each(self, tasks: Sequence[Task], deadline: float = math.inf) -> Iterator[tuple[int, Any]]:
-        return ((number, task(seconds_until(deadline))) for number, task in enumerate(tasks))
+        return ((index, task(seconds_until(deadline))) for index, task in enumerate(tasks))
 
     def close(self) -> None:
-        self._whole = None
+        self._shard = None
 
 
 def seconds_until(deadline: float) -> float:
+    """Return the seconds that are left before a deadline, or zero if it has passed."""
     return max(deadline - time.monotonic(), 0.0)

@@ -1,4 +1,8 @@
-"""The child process behind a Relay: starts or joins Ray, and passes messages to its actors."""
+"""The child process behind a `Relay`. It starts or joins Ray, and passes messages to the actors.
+
+It first receives its settings. It sends None once Ray is up, and the workers' ids once they have started.
+From then on it answers each request with an `ExchangeResult`. An exception may take the place of any answer.
+"""
 
 import contextlib
 import math
@@ -19,40 +23,47 @@ from scenarist.workers.pool.base import TOKEN_ADVICE, ClusterError, PoolError
 
 
 def serve(connection: Connection) -> None:
-    workers, address, most, folder = connection.recv()
+    """Answer the master until it closes the connection. Then stop Ray, and end this process and Ray's."""
+    workers, address, max_workers, folder = connection.recv()
     requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    threading.Thread(target=_listen, args=(connection, requests), daemon=True).start()
+    threading.Thread(target=_receive_requests, args=(connection, requests), daemon=True).start()
     actors = None
     try:
-        _connect(address, min(workers or most, most), folder)
+        _connect(address, min(workers or max_workers, max_workers), folder)
         signal.signal(signal.SIGTERM, signal.SIG_IGN)  # the master may need the workers for a last checkpoint
         connection.send(None)
-        actors = RayActors(workers, most, math.inf)
-        connection.send(actors.hosts)
+        actors = RayActors(workers, max_workers, math.inf)
+        connection.send(actors.worker_ids)
         while True:
-            connection.send(actors.exchange(*requests.get()))
+            messages, wait_for_all = requests.get()
+            connection.send(actors.exchange(messages, wait_for_all))
     except Exception as error:
         with contextlib.suppress(OSError):
-            connection.send(_explained(error, address, actors is not None))
+            connection.send(_error_for_user(error, address, workers_started=actors is not None))
     finally:
         signal.signal(signal.SIGINT, signal.SIG_IGN)
         ray.shutdown()
         shutil.rmtree(folder, ignore_errors=True)
-        os.killpg(0, signal.SIGKILL)  # the relay gave this process a group of its own, which Ray's share
+        os.killpg(0, signal.SIGKILL)  # the relay gave this process a new group, which Ray's processes share
 
 
-def _explained(error: Exception, address: str | None, started: bool) -> Exception:
+def _error_for_user(error: Exception, address: str | None, workers_started: bool) -> Exception:
+    """Return an exception as one of Scenarist's errors, with a message that says which Ray failed."""
     if isinstance(error, PoolError | InputError):
         return error
-    where = f"Ray at {address}" if address else "Ray"
+    ray_name = f"Ray at {address}" if address else "Ray"
     if isinstance(error, ray.exceptions.AuthenticationError):
-        return ClusterError(f"{where} needs its own token. {TOKEN_ADVICE}")
-    return (
-        PoolError(f"{where} failed: {error}") if started else ClusterError(f"{where} cannot be used: {error}")
-    )
+        return ClusterError(f"{ray_name} needs its own token. {TOKEN_ADVICE}")
+    if workers_started:
+        return PoolError(f"{ray_name} failed: {error}")
+    return ClusterError(f"{ray_name} cannot be used: {error}")
 
 
 def _connect(address: str | None, cpus: int, folder: str) -> None:
+    """Join the cluster at `address`. With no address, start a private Ray with its files in `folder`.
+
+    The private Ray stays on loopback only in the environment that `_loopback_only` gives.
+    """
     if address:
         ray.init(address=address, log_to_driver=False)
     else:
@@ -62,14 +73,14 @@ def _connect(address: str | None, cpus: int, folder: str) -> None:
             include_dashboard=False,
             num_cpus=cpus,
             num_gpus=0,
-            resources={"TPU": 0},
+            resources={"TPU": 0},  # or Ray might ask a cloud metadata host about TPUs
             log_to_driver=False,
             _temp_dir=folder,
         )
 
 
-def _listen(connection: Connection, requests: "queue.SimpleQueue[Any]") -> None:
-    """When the master goes away, interrupt whatever the main thread is waiting for."""
+def _receive_requests(connection: Connection, requests: "queue.SimpleQueue[Any]") -> None:
+    """Queue the master's requests. When it goes away, interrupt whatever the main thread is waiting for."""
     with contextlib.suppress(EOFError, OSError):
         while True:
             requests.put(connection.recv())

@@ -1,4 +1,4 @@
-"""A pool that, left to choose, moves from this process to Ray if a run is long."""
+"""The pool that runs use. Unless the user chose the workers, it moves to Ray when a run proves long."""
 
 import os
 import time
@@ -10,44 +10,51 @@ from scenarist.workers.core.stopwatch import timed
 from scenarist.workers.pool.base import LocalPool, Pool, PoolError, Shard, Task, seconds_until
 from scenarist.workers.pool.opening import open_pool
 
-SECONDS_WORTH_RAY = 30.0  # a few times what Ray and its workers' imports take to start
+SECONDS_WORTH_RAY = 30.0  # of work to come; a few times what Ray and its workers' imports take to start
+# The tasks to come are expected to take at most this many times as long as those so far, since the first few
+# include imports.
+MAX_EXTRAPOLATION = 4
 
 
 class ElasticPool:
+    """A `Pool` that wraps the one from `open_pool`, and may exchange a local one for a private Ray."""
+
     def __init__(self, workers: int | None, address: str | None, most: int, deadline: float) -> None:
-        self._deadline, self._most = deadline, most
+        self._deadline = deadline
+        self._max_workers = most
         self._pool: Pool = open_pool(workers, address, most, deadline)
-        self._may_grow = workers is None and isinstance(self._pool, LocalPool) and _cores() > 1
-        self._whole: Shard | None = None
-        self._shared: Sequence[object] = ()
-        self.busy = 0.0  # seconds spent waiting for shards
+        self._may_move_to_ray = workers is None and isinstance(self._pool, LocalPool) and _core_count() > 1
+        self._shard: Shard | None = None
+        self._shared_objects: Sequence[object] = ()
+        self.busy = 0.0  # the seconds spent so far in waiting for shards, and for tasks in this process
 
     def share(self, objects: Sequence[object]) -> None:
-        self._shared = objects
+        self._shared_objects = objects
         self._pool.share(objects)
 
     @timed("scenarios")
     def load(self, whole: Shard) -> None:
-        self._whole = whole
+        self._shard = whole
         self._pool.load(whole)
 
     def expect(self, seconds: float) -> None:
-        """Told of this much more work, move to Ray if that will pay."""
-        if not self._may_grow or min(seconds, self._deadline - time.monotonic()) < SECONDS_WORTH_RAY:
+        """Move the shard to Ray, with its state, if this many more seconds of work would repay the move."""
+        if not self._may_move_to_ray or min(seconds, self._deadline - time.monotonic()) < SECONDS_WORTH_RAY:
             return
-        self._may_grow = False
+        self._may_move_to_ray = False
         try:
-            self._pool = open_pool(_cores(), None, self._most, self._deadline)
+            self._pool = open_pool(_core_count(), None, self._max_workers, self._deadline)
         except (PoolError, OSError) as error:
             warnings.warn(f"the run stays in this process, since Ray did not start: {error}", stacklevel=1)
             return
-        self.share(self._shared)
-        if self._whole:
-            self.load(self._whole)
+        self.share(self._shared_objects)
+        if self._shard:
+            self.load(self._shard)
 
     def call(
         self, method: str, *arguments: Any, deadline: float | None = None, rested: bool = True
     ) -> list[Any]:
+        """Call a method on every shard as `Pool.call` does, after moving to Ray if that is due."""
         if rested:
             self.expect(self.busy)  # a run that has taken this long is likely to take as long again
         started = time.monotonic()
@@ -57,25 +64,33 @@ class ElasticPool:
         return replies
 
     def each(self, tasks: Sequence[Task], deadline: float) -> Iterator[tuple[int, Any]]:
-        done, before = 0, self.busy
-        while self._may_grow and done < len(tasks):
+        """Run tasks as `Pool.each` does. They run in this process until the rest seem worth Ray's start."""
+        done = 0
+        busy_before = self.busy
+        while self._may_move_to_ray and done < len(tasks):
             with timed("local solves"):
-                started, result = time.monotonic(), tasks[done](seconds_until(deadline))
+                started = time.monotonic()
+                result = tasks[done](seconds_until(deadline))
             self.busy += time.monotonic() - started
             yield done, result
             done += 1
-            spent = self.busy - before  # the first few include imports, so they are not extrapolated far
-            self.expect(spent * min((len(tasks) - done) / done, 4))
-        results = self._pool.each(tasks[done:], deadline)
+            spent = self.busy - busy_before
+            self.expect(spent * min((len(tasks) - done) / done, MAX_EXTRAPOLATION))
+        remaining = self._pool.each(tasks[done:], deadline)
         while True:
             with timed("local solves"):  # not around the yield, or the caller's time would count
-                if (ended := next(results, None)) is None:
-                    return
-            yield done + ended[0], ended[1]
+                finished = next(remaining, None)
+            if finished is None:
+                return
+            index, result = finished
+            yield done + index, result
 
     def close(self) -> None:
         self._pool.close()
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def _core_count() -> int:
+    """Return the number of cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

@@ -1,4 +1,4 @@
-"""The worker's end of the pool: holds some shards and runs their methods."""
+"""The worker's end of a remote pool: the messages that it receives and sends, and the shards it holds."""
 
 import math
 import pickle
@@ -14,76 +14,93 @@ from scenarist.workers.pool.shipping import Packer, unpack
 
 
 class Request(NamedTuple):
+    """A call of a shard's method."""
+
     method: str
     arguments: tuple[Any, ...]
-    timed: bool  # whether the method also takes the seconds left
+    takes_seconds_left: bool  # as a further, last argument
 
     def packed(self) -> bytes:
+        """Return the request as a pickle."""
         return pickle.dumps(self, pickle.HIGHEST_PROTOCOL)
 
 
-FETCH = Request("split", (1,), False)
+# Split into one part, a shard returns a copy of itself with its present state.
+FETCH_SHARD = Request("split", (1,), takes_seconds_left=False)
 
 
 class Errand(NamedTuple):
-    """All that a host is to do in one trip. Shards go by number."""
+    """A message from the master, with all that one worker is to do in one round trip."""
 
-    shared: bytes | None  # unless the host has them
-    kept: list[int]  # all other shards are dropped
-    new: bytes | None  # each new shard, with the requests that bring it up to date
-    asked: list[int]
+    shared_objects: bytes | None  # None if the worker already has them
+    kept_ids: list[int]  # the worker drops all its other shards
+    new_shards: bytes | None  # for each, its id, the shard, and the requests that bring it up to date
+    called_ids: list[int]  # the shards that are to answer the request
     request: bytes
-    seconds: float
+    seconds_left: float
 
 
-class Answer(NamedTuple):
-    replies: list[Any]
-    seconds: list[float]
+class WorkerReply(NamedTuple):
+    """A worker's message to the master: a result from each shard that was called, or else an error."""
+
+    results: list[Any]
+    seconds: list[float]  # that each shard took
     error: Exception | None = None
 
 
 class ShardHost:
+    """Holds one worker's shards, and runs the master's requests on them."""
+
     def __init__(self) -> None:
-        self._shards: dict[int, object] = {}
-        self._shared: Sequence[object] = ()
+        self._shards: dict[int, object] = {}  # by id
+        self._shared_objects: Sequence[object] = ()
 
     def handle(self, message: bytes) -> bytes:
+        """Carry out a pickled `Errand`, and return the pickled `WorkerReply`."""
         try:
-            errand: Errand = pickle.loads(message)
-            deadline, request = time.monotonic() + errand.seconds, pickle.loads(errand.request)
-            self._prepare(errand)
-            answer = Answer([], [])
-            for number in errand.asked:
+            batch: Errand = pickle.loads(message)
+            deadline = time.monotonic() + batch.seconds_left
+            request = pickle.loads(batch.request)
+            self._update_shards(batch)
+            reply = WorkerReply(results=[], seconds=[])
+            for shard_id in batch.called_ids:
                 started = time.monotonic()
-                answer.replies.append(_run(self._shards[number], request, deadline))
-                answer.seconds.append(time.monotonic() - started)
-            if request.method == FETCH.method:
-                return Packer(self._shared).pack(answer)
-            return pickle.dumps(answer, pickle.HIGHEST_PROTOCOL)
+                reply.results.append(_run(self._shards[shard_id], request, deadline))
+                reply.seconds.append(time.monotonic() - started)
+            if request.method == FETCH_SHARD.method:  # shards may hold the user's code and shared objects
+                return Packer(self._shared_objects).pack(reply)
+            return pickle.dumps(reply, pickle.HIGHEST_PROTOCOL)
         except Exception as error:
-            return _failure(error)
+            return _error_reply(error)
 
-    def _prepare(self, errand: Errand) -> None:
-        self._shards = {number: self._shards[number] for number in errand.kept}
-        if errand.shared:
-            self._shared = unpack(errand.shared, ())
-        for number, shard, missed in unpack(errand.new, self._shared) if errand.new else ():
-            for request in missed:
+    def _update_shards(self, batch: Errand) -> None:
+        """Drop the shards that are no longer wanted, and bring the new ones up to date."""
+        self._shards = {shard_id: self._shards[shard_id] for shard_id in batch.kept_ids}
+        if batch.shared_objects:
+            self._shared_objects = unpack(batch.shared_objects, ())
+        if not batch.new_shards:
+            return
+        for shard_id, shard, replay_log in unpack(batch.new_shards, self._shared_objects):
+            for request in replay_log:
                 _run(shard, pickle.loads(request), math.inf)
-            self._shards[number] = shard
+            self._shards[shard_id] = shard
 
 
 def _run(shard: object, request: Request, deadline: float) -> Any:
-    seconds = (seconds_until(deadline),) if request.timed else ()
-    return getattr(shard, request.method)(*request.arguments, *seconds)
+    """Return what the requested method of the shard returns."""
+    arguments = request.arguments
+    if request.takes_seconds_left:
+        arguments = (*arguments, seconds_until(deadline))
+    return getattr(shard, request.method)(*arguments)
 
 
-def _failure(error: Exception) -> bytes:
+def _error_reply(error: Exception) -> bytes:
+    """Return a pickled reply that carries the exception being handled, with its traceback as a note."""
     trace = "On a worker:\n" + traceback.format_exc()
     error.add_note(trace)
     try:
-        message = bytes(cloudpickle.dumps(Answer([], [], error)))
+        message = bytes(cloudpickle.dumps(WorkerReply([], [], error)))
         pickle.loads(message)
     except Exception:  # not every exception survives pickling
-        return pickle.dumps(Answer([], [], PoolError(trace)))
+        return pickle.dumps(WorkerReply([], [], PoolError(trace)))
     return message

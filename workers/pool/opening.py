@@ -1,4 +1,4 @@
-"""Choosing where a run's shards live."""
+"""Chooses where a run's shards live: in this process, on the caller's Ray, or on a Ray behind a relay."""
 
 import sys
 from collections.abc import Iterator
@@ -9,49 +9,61 @@ from scenarist.workers.core.stopwatch import timed
 from scenarist.workers.pool.base import LocalPool, Pool
 from scenarist.workers.pool.remote import RemotePool
 
-_kept: ContextVar[list[RemotePool] | None] = ContextVar("kept", default=None)
+# None outside `one_pool`. Within it, a list that is empty or holds the pool that the runs share.
+_shared_pools: ContextVar[list[RemotePool] | None] = ContextVar("shared_pools", default=None)
 
 
 @contextmanager
 def one_pool() -> Iterator[None]:
-    """Runs within this context share the first remote pool that any of them opens."""
-    if _kept.get() is not None:
+    """Let all the runs within this context share the first remote pool that any of them opens."""
+    if _shared_pools.get() is not None:  # an outer context already does
         yield
         return
     pools: list[RemotePool] = []
-    token = _kept.set(pools)
+    token = _shared_pools.set(pools)
     try:
         yield
     finally:
-        _kept.reset(token)
+        _shared_pools.reset(token)
         for pool in pools:
-            pool.kept = False
+            pool.keep_open = False
             pool.close()
 
 
 def open_pool(workers: int | None, address: str | None, most: int, deadline: float) -> Pool:
-    """A pool of at most `most` workers. Raises TimeoutError if `deadline` passes while it starts."""
-    ray, kept = sys.modules.get("ray"), _kept.get()
-    running = ray is not None and ray.is_initialized()
-    if kept and workers != 0:
-        return kept[0]
-    if workers == 0 or (workers is None and address is None and not running):
+    """Return the pool that the options `workers` and `address` ask for, with no more than `most` workers.
+
+    Raises TimeoutError if the deadline passes while the pool starts.
+    """
+    if workers == 0:
         return LocalPool()
-    pool = _on_ray(workers, address, most, deadline, running)
-    if kept is not None:
-        pool.kept = True
-        kept.append(pool)
+    shared_pools = _shared_pools.get()
+    if shared_pools:
+        return shared_pools[0]
+    if workers is None and address is None and not _caller_runs_ray():
+        return LocalPool()
+    pool = _open_remote_pool(workers, address, most, deadline)
+    if shared_pools is not None:
+        pool.keep_open = True
+        shared_pools.append(pool)
     return pool
 
 
+def _caller_runs_ray() -> bool:
+    """Return whether this process is connected to Ray, without importing Ray to find out."""
+    ray = sys.modules.get("ray")
+    return ray is not None and bool(ray.is_initialized())
+
+
 @timed("starting and stopping Ray")
-def _on_ray(
-    workers: int | None, address: str | None, most: int, deadline: float, running: bool
+def _open_remote_pool(
+    workers: int | None, address: str | None, max_workers: int, deadline: float
 ) -> RemotePool:
-    if running and address is None:
+    """Return a pool on the caller's Ray if there is one and no address, and otherwise one behind a relay."""
+    if address is None and _caller_runs_ray():
         from scenarist.workers.pool.actors import RayActors
 
-        return RemotePool(RayActors(workers, most, deadline))
+        return RemotePool(RayActors(workers, max_workers, deadline))
     from scenarist.workers.pool.relay import Relay
 
-    return RemotePool(Relay(workers, address, most, deadline))
+    return RemotePool(Relay(workers, address, max_workers, deadline))

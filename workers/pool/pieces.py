@@ -1,4 +1,4 @@
-"""The pieces into which a pool cuts its work, and which host should have each."""
+"""Load balancing for a remote pool: the master's record of each shard, and which worker should hold it."""
 
 import math
 from collections import Counter
@@ -7,93 +7,145 @@ from dataclasses import dataclass, field, replace
 from itertools import count
 from typing import Any
 
-GRAIN = 8  # no piece is cut much smaller than a host's fair share divided by this
-UNEVEN_PACES, SECONDS_FOR_PACES = 1.5, 1.0
-MIN_GAIN = 0.03  # of a host's fair share, for a move to be made
-_numbers = count()
+SHARDS_PER_FAIR_SHARE = 8  # no shard is cut much smaller than a worker's fair share divided by this
+MIN_GAIN = 0.03  # a move must save this fraction of a worker's fair share of the time
+UNEVEN_PACES = 1.5  # workers count as alike unless the slowest takes this many times as long as the fastest
+SECONDS_TO_MEASURE_PACES = 1.0  # that some worker must have worked before the paces are estimated again
+_new_ids = count()
 
 
 @dataclass(eq=False)
-class Piece:
-    shard: Any  # the master's copy, which `missed` would bring up to date
-    weight: float  # its share of the scenarios
-    missed: list[bytes] = field(default_factory=list)
-    host: int | None = None
-    placed: bool = False  # whether that host has it yet
-    losses: int = 0  # of its host, since it last answered
-    seconds: float = 0.0  # of work, since the balance was last reviewed
-    number: int = field(default_factory=_numbers.__next__)
+class ShardRecord:
+    """What the master knows of one shard. Records are compared and hashed by identity."""
 
-    def split(self, parts: int) -> list["Piece"]:
+    shard: Any  # the master's copy, which may be out of date
+    weight: float  # its share of the scenarios
+    replay_log: list[bytes] = field(default_factory=list)  # the requests that would bring the copy up to date
+    worker: int | None = None  # to which it is assigned
+    delivered: bool = False  # whether that worker has it yet
+    losses: int = 0  # how often its worker was lost since it last replied
+    seconds: float = 0.0  # of work, since the balance was last reviewed
+    id: int = field(default_factory=_new_ids.__next__)
+
+    def split(self, parts: int) -> list["ShardRecord"]:
+        """Return the records of at most `parts` parts of the master's copy, which no worker has yet."""
         shards = self.shard.split(max(parts, 1))
         weight = self.weight / len(shards)
         return [
             replace(
-                self, shard=own, weight=weight, missed=[*self.missed], placed=False, number=next(_numbers)
+                self,
+                shard=shard,
+                weight=weight,
+                replay_log=[*self.replay_log],
+                delivered=False,
+                id=next(_new_ids),
             )
-            for own in shards
+            for shard in shards
         ]
 
 
-def totals(pieces: Iterable[Piece], hosts: Iterable[int], measure: str) -> dict[int, float]:
-    sums = dict.fromkeys(hosts, 0.0)
-    for piece in pieces:
-        if piece.host in sums:
-            sums[piece.host] += getattr(piece, measure)
-    return sums
+def seconds_by_worker(records: Iterable[ShardRecord], workers: Iterable[int]) -> dict[int, float]:
+    """Return the seconds of work that each of these workers' shards have taken."""
+    totals = dict.fromkeys(workers, 0.0)
+    for record in records:
+        if record.worker in totals:
+            totals[record.worker] += record.seconds
+    return totals
 
 
-def dealt(orphan: Piece, weights: dict[int, float], paces: dict[int, float]) -> list[Piece]:
-    """Its parts, each given to the host that would finish first. Updates the hosts' `weights`."""
-    if orphan.weight == 1:
-        parts = orphan.split(len(weights) * (GRAIN if paces else 1))
+def weights_by_worker(records: Iterable[ShardRecord], workers: Iterable[int]) -> dict[int, float]:
+    """Return the share of the scenarios that each of these workers holds."""
+    totals = dict.fromkeys(workers, 0.0)
+    for record in records:
+        if record.worker in totals:
+            totals[record.worker] += record.weight
+    return totals
+
+
+def split_and_assign(
+    unassigned: ShardRecord, weights: dict[int, float], paces: dict[int, float]
+) -> list[ShardRecord]:
+    """Split a shard that has no worker, and assign each part to the worker that would finish first.
+
+    `weights` holds each worker's share of the scenarios, and is updated. `paces` is empty if the workers are
+    equally fast. Returns the parts.
+    """
+    worker_count = len(weights)
+    if unassigned.weight != 1:  # its worker was lost
+        part_count = min(worker_count, math.ceil(SHARDS_PER_FAIR_SHARE * worker_count * unassigned.weight))
+    elif paces:
+        part_count = worker_count * SHARDS_PER_FAIR_SHARE
     else:
-        parts = orphan.split(min(len(weights), math.ceil(GRAIN * len(weights) * orphan.weight)))
-    idle = (host for host, weight in weights.items() if not (weight or paces))
+        part_count = worker_count
+    parts = unassigned.split(part_count)
+
+    # Among equally fast workers, those that hold nothing come first, and need no search.
+    idle_workers = (worker for worker, weight in weights.items() if not weight and not paces)
     for part in parts:
-        if (host := next(idle, None)) is None:
-            host = min(weights, key=lambda own: (weights[own] + part.weight) * paces.get(own, 1.0))
-        part.host = host
-        weights[host] += part.weight
+        worker = next(idle_workers, None)
+        if worker is None:
+            worker = min(weights, key=lambda other: (weights[other] + part.weight) * paces.get(other, 1.0))
+        part.worker = worker
+        weights[worker] += part.weight
     return parts
 
 
-def moves(pieces: list[Piece], seconds: dict[int, float]) -> dict[Piece, list[int]]:
-    """For each piece that should move, the hosts of its equal parts. `seconds` are the hosts' own.
+def moves(records: list[ShardRecord], worker_seconds: dict[int, float]) -> dict[ShardRecord, list[int]]:
+    """Plan moves that even out the workers' times, greedily and from the costliest shard down.
 
-    No host both gives and takes: a donor may be slow, and a part would then cost it far more than measured.
+    Returns, for each shard that should be split into equal parts, the worker of each part. No worker both
+    gives and receives: a donor may be slow, and a part would then cost it far more than was measured.
     """
-    fair, plan, seconds = sum(seconds.values()) / len(seconds), dict[Piece, list[int]](), dict(seconds)
-    takers = dict.fromkeys(host for host, own in seconds.items() if own <= (1 + MIN_GAIN) * fair)
-    for piece in sorted(pieces, key=lambda own: -own.seconds):
-        donor = piece.host
-        if donor is None or donor in takers or seconds[donor] <= (1 + MIN_GAIN) * fair:
+    seconds = dict(worker_seconds)  # as they would be after the moves so far
+    fair_share = sum(seconds.values()) / len(seconds)
+    tolerated = (1 + MIN_GAIN) * fair_share
+    receivers = dict.fromkeys(worker for worker in seconds if seconds[worker] <= tolerated)  # an ordered set
+    plan: dict[ShardRecord, list[int]] = {}
+    for record in sorted(records, key=lambda record: -record.seconds):
+        donor = record.worker
+        if donor is None or donor in receivers or seconds[donor] <= tolerated:
             continue
-        hosts = [donor] * len(piece.split(round(GRAIN * piece.seconds / fair)))
-        cost = piece.seconds / len(hosts)
-        for part in reversed(range(len(hosts))):
-            taker = min(takers, key=seconds.__getitem__)
-            if min(cost, seconds[donor] - seconds[taker] - cost) < MIN_GAIN * fair:
+        part_count = len(record.split(round(SHARDS_PER_FAIR_SHARE * record.seconds / fair_share)))
+        part_seconds = record.seconds / part_count
+        destinations = [donor] * part_count
+        for part in reversed(range(part_count)):
+            receiver = min(receivers, key=seconds.__getitem__)
+            gain = min(part_seconds, seconds[donor] - seconds[receiver] - part_seconds)
+            if gain < MIN_GAIN * fair_share:
                 break
-            hosts[part], plan[piece] = taker, hosts
-            seconds[donor], seconds[taker] = seconds[donor] - cost, seconds[taker] + cost
+            destinations[part] = receiver
+            plan[record] = destinations
+            seconds[donor] -= part_seconds
+            seconds[receiver] += part_seconds
     return plan
 
 
-class Paces:
-    """How slow each host has been. A sample is often used once, so it must be dealt well from the start."""
+class PaceEstimator:
+    """Estimates each worker's pace: the time that it took, over the time that its share should have taken.
+
+    A sample is often used only once, so it cannot be rebalanced, and must be divided well from the start.
+    """
 
     def __init__(self) -> None:
-        self.uneven: dict[int, float] = {}  # the time taken over the time expected; empty if all are alike
-        self._taken: Counter[int] = Counter()
-        self._expected: Counter[int] = Counter()
+        self.paces: dict[int, float] = {}  # by worker; empty if all are alike
+        self._seconds_taken: Counter[int] = Counter()
+        self._seconds_expected: Counter[int] = Counter()
 
-    def observe(self, pieces: list[Piece], hosts: list[int]) -> None:
-        seconds, weights = totals(pieces, hosts, "seconds"), totals(pieces, hosts, "weight")
-        whole = sum(seconds.values())
-        self._taken.update(seconds)
-        self._expected.update({host: weight * whole for host, weight in weights.items()})
-        if max(self._taken.values(), default=0) >= SECONDS_FOR_PACES:
-            paces = {host: taken / self._expected[host] for host, taken in self._taken.items() if taken}
-            self.uneven = paces if max(paces.values()) > UNEVEN_PACES * min(paces.values()) else {}
-            self._taken, self._expected = Counter(), Counter()
+    def observe(self, records: list[ShardRecord], workers: list[int]) -> None:
+        """Add the times of shards that are about to be dropped, and update the paces if enough is known."""
+        seconds = seconds_by_worker(records, workers)
+        weights = weights_by_worker(records, workers)
+        total_seconds = sum(seconds.values())
+        self._seconds_taken.update(seconds)
+        self._seconds_expected.update({worker: weight * total_seconds for worker, weight in weights.items()})
+        if max(self._seconds_taken.values(), default=0) < SECONDS_TO_MEASURE_PACES:
+            return
+        paces = {
+            worker: taken / self._seconds_expected[worker]
+            for worker, taken in self._seconds_taken.items()
+            if taken
+        }
+        is_uneven = max(paces.values()) > UNEVEN_PACES * min(paces.values())
+        self.paces = paces if is_uneven else {}
+        self._seconds_taken = Counter()
+        self._seconds_expected = Counter()

@@ -16,7 +16,7 @@ import socket
 import subprocess
 import sys
 import tempfile
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
@@ -24,67 +24,80 @@ from urllib.parse import urlsplit
 
 from scenarist.problems.core.errors import InputError
 from scenarist.workers.pool.base import ClusterError, PoolError, seconds_until
-from scenarist.workers.pool.remote import News
+from scenarist.workers.pool.remote import ExchangeResult
 
-SECONDS_TO_REACH, SECONDS_TO_JOIN, SECONDS_TO_LAUNCH, SECONDS_TO_STOP = 10.0, 45.0, 180.0, 20.0
+SECONDS_TO_REACH = 10.0  # for a cluster's port to accept a connection
+SECONDS_TO_JOIN = 45.0  # for the driver to join a cluster
+SECONDS_TO_LAUNCH = 180.0  # for the driver to start a private Ray
+SECONDS_TO_STOP = 20.0  # for the driver to stop Ray, before both are killed
 LONGEST_TEMPORARY_PATH = 24  # Ray puts sockets some 80 characters below it, and their paths end at 107
+QUOTED_LOG_LENGTH = 2000  # characters from the end of the driver's log, in an error message
 
 
 class Relay:
-    def __init__(self, workers: int | None, address: str | None, most: int, deadline: float) -> None:
-        self._name = f"Ray at {address}" if address else "Ray"
+    """A `Transport` that reaches its workers through a child process, which runs the module `driver`."""
+
+    def __init__(self, workers: int | None, address: str | None, max_workers: int, deadline: float) -> None:
+        """Join the cluster at `address`, or start a private Ray if that is None, and wait for the workers."""
+        self._ray_name = f"Ray at {address}" if address else "Ray"
         if address:
             _check_reachable(address)
-        short = len(tempfile.gettempdir()) <= LONGEST_TEMPORARY_PATH
-        self._folder = Path(tempfile.mkdtemp(prefix="scn", dir=None if short else "/tmp"))
-        environment = os.environ | {"PYTHONPATH": os.pathsep.join(os.path.abspath(path) for path in sys.path)}
-        environment["RAY_ENABLE_UV_RUN_RUNTIME_ENV"] = "0"
-        ours, theirs = socket.socketpair()
-        with theirs, (self._folder / "driver.log").open("wb") as log:
-            self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", "scenarist.workers.pool.driver", str(theirs.fileno())],
-                env=environment if address else _loopback_only(environment, self._folder),
-                pass_fds=[theirs.fileno()],
-                stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=log,
-                start_new_session=True,  # Ctrl-C is for the master, which then stops Ray in order
-            )
-        self._socket, self._connection = ours, Connection(os.dup(ours.fileno()))
-        self._courier = ThreadPoolExecutor(1)  # so that Ctrl-C cannot cut a message in two
-        patience = SECONDS_TO_JOIN if address else SECONDS_TO_LAUNCH
+        is_short_enough = len(tempfile.gettempdir()) <= LONGEST_TEMPORARY_PATH
+        self._folder = Path(tempfile.mkdtemp(prefix="scn", dir=None if is_short_enough else "/tmp"))
+        self._socket, driver_socket = socket.socketpair()
+        with driver_socket:
+            self._process = _start_driver(driver_socket, address, self._folder)
+        self._connection = Connection(os.dup(self._socket.fileno()))
+        self._io_thread = ThreadPoolExecutor(1)  # so that Ctrl-C cannot cut a message in two
         try:
-            joining = self._courier.submit(self._ask, (workers, address, most, str(self._folder)))
-            if not wait([joining], min(seconds_until(deadline), patience)).done and seconds_until(deadline):
-                raise ClusterError(f"{self._name} did not answer within {patience:.0f} s")
-            joining.result(0)
-            hiring = self._courier.submit(self._ask, None)  # the driver limits this wait
-            self.hosts: list[int] = hiring.result(None if deadline == math.inf else seconds_until(deadline))
+            settings = (workers, address, max_workers, str(self._folder))
+            self._wait_for_ray(settings, SECONDS_TO_JOIN if address else SECONDS_TO_LAUNCH, deadline)
+            self.worker_ids = self._wait_for_workers(deadline)
         except BaseException:
             self.close()
             raise
 
-    def exchange(self, messages: dict[int, bytes], together: bool) -> News:
-        return News(*self._courier.submit(self._ask, (messages, together)).result())
+    def exchange(self, messages: dict[int, bytes], wait_for_all: bool) -> ExchangeResult:
+        """Deliver each worker's message and wait for replies, as `Transport.exchange` describes."""
+        answer = self._io_thread.submit(self._ask_driver, (messages, wait_for_all))
+        return ExchangeResult(*answer.result())
 
-    def _ask(self, request: Any) -> Any:
+    def _wait_for_ray(self, settings: tuple[object, ...], timeout: float, deadline: float) -> None:
+        """Send the driver its settings, and wait until it has started or joined Ray."""
+        connected = self._io_thread.submit(self._ask_driver, settings)
+        done, _ = wait([connected], min(seconds_until(deadline), timeout))
+        if not done and seconds_until(deadline) > 0:
+            raise ClusterError(f"{self._ray_name} did not answer within {timeout:.0f} s")
+        connected.result(0)  # raises the driver's error, or TimeoutError if the deadline has passed
+
+    def _wait_for_workers(self, deadline: float) -> list[int]:
+        """Return the workers' ids once they have started. The driver gives up if that takes too long."""
+        started: Future[list[int]] = self._io_thread.submit(self._ask_driver, None)
+        return started.result(None if deadline == math.inf else seconds_until(deadline))
+
+    def _ask_driver(self, request: Any) -> Any:
+        """Send the request unless it is None, and return the driver's next answer, or raise its error."""
         try:
             if request is not None:
                 self._connection.send(request)
             answer = self._connection.recv()
         except (EOFError, OSError, pickle.UnpicklingError):
-            ending = (self._folder / "driver.log").read_text(errors="replace")[-2000:]
-            raise PoolError(f"{self._name} stopped unexpectedly. {ending}".strip()) from None
+            log = (self._folder / "driver.log").read_text(errors="replace")
+            message = f"{self._ray_name} stopped unexpectedly. {log[-QUOTED_LOG_LENGTH:]}"
+            raise PoolError(message.strip()) from None
         if isinstance(answer, Exception):
             raise answer
         return answer
 
     def close(self) -> None:
-        """The driver stops Ray when the connection closes, as it also does if this process is killed."""
+        """Close the connection, at which the driver stops Ray, and kill whatever is left after a wait.
+
+        The connection also closes if this process is killed, so Ray does not outlive it.
+        """
         try:
             with contextlib.suppress(OSError):
                 self._socket.shutdown(socket.SHUT_RDWR)
-            self._courier.shutdown()
+            self._io_thread.shutdown()
             with contextlib.suppress(subprocess.TimeoutExpired):
                 self._process.wait(SECONDS_TO_STOP)
         finally:
@@ -96,8 +109,24 @@ class Relay:
             shutil.rmtree(self._folder, ignore_errors=True)
 
 
+def _start_driver(driver_socket: socket.socket, address: str | None, folder: Path) -> subprocess.Popen[bytes]:
+    """Start the child process, with this process's import path, its end of the socket, and a log file."""
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(os.path.abspath(path) for path in sys.path)}
+    environment["RAY_ENABLE_UV_RUN_RUNTIME_ENV"] = "0"  # or, under `uv run`, Ray uploads the current folder
+    with (folder / "driver.log").open("wb") as log:
+        return subprocess.Popen(
+            [sys.executable, "-P", "-m", "scenarist.workers.pool.driver", str(driver_socket.fileno())],
+            env=environment if address else _loopback_only(environment, folder),
+            pass_fds=[driver_socket.fileno()],
+            stdin=subprocess.DEVNULL,
+            stdout=log,
+            stderr=log,
+            start_new_session=True,  # Ctrl-C is for the master, which then stops Ray in order
+        )
+
+
 def _check_reachable(address: str) -> None:
-    """Ray itself would retry for minutes."""
+    """Raise an error if an address is malformed or takes no connection. Ray would retry for minutes."""
     if address.startswith(("http://", "https://")):
         raise InputError(
             f"address: {address} takes jobs; use `scenarist job submit`, or the head's HOST:PORT"
@@ -113,7 +142,11 @@ def _check_reachable(address: str) -> None:
 
 
 def _loopback_only(environment: dict[str, str], home: Path) -> dict[str, str]:
-    """The environment of a private Ray that listens on loopback and contacts nothing outside."""
+    """Return the environment for a private Ray that listens on loopback and contacts nothing outside.
+
+    `home` becomes its home folder, and gets a file. These settings depend on Ray's internals, so they must be
+    checked again for each new version of Ray.
+    """
     (home / "ray_bootstrap_config.yaml").write_text("{}")  # without it, a head probes cloud metadata hosts
     dropped = ("RAY_", "GRPC_PROXY", "HTTP_PROXY", "HTTPS_PROXY", "ALL_PROXY")
     kept = {name: value for name, value in environment.items() if not name.upper().startswith(dropped)}

@@ -1,7 +1,7 @@
 """The pool whose shards live in other processes, any of which may be lost.
 
-The master keeps a copy of each shard. Unless the shard is disposable, it also keeps the calls made since, and
-refreshes the copy often enough that repeating them stays cheap.
+The master keeps a copy of each shard. Unless the shard is disposable, it also logs the requests made since,
+and rebuilds a lost shard by replaying them. It refreshes the copies often enough to keep that cheap.
 """
 
 import logging
@@ -14,207 +14,288 @@ from typing import Any, NamedTuple, Protocol
 
 from scenarist.workers.core.stopwatch import timed
 from scenarist.workers.pool.base import PoolError, Shard, Task, seconds_until
-from scenarist.workers.pool.host import FETCH, Answer, Errand, Request
-from scenarist.workers.pool.pieces import Paces, Piece, dealt, moves, totals
+from scenarist.workers.pool.host import FETCH_SHARD, Errand, Request, WorkerReply
+from scenarist.workers.pool.pieces import (
+    PaceEstimator,
+    ShardRecord,
+    moves,
+    seconds_by_worker,
+    split_and_assign,
+    weights_by_worker,
+)
 from scenarist.workers.pool.shipping import Packer, unpack
 
-MAX_LOSSES = 4  # of one piece, with no answer in between
-SECONDS_BETWEEN_COPIES, COPYING_SHARE = 30.0, 0.02
-UNEVEN, SECONDS_WORTH_MOVING = 0.15, 0.5  # time lost in waiting for the slowest host: its share, and its sum
-MOVES_REPAID = 3  # that sum must also exceed this many times what the last move took
-RUN_TASK = Request("__call__", (), True).packed()
+MAX_LOSSES = 4  # of workers that held the same shard, with no reply from it in between
+SECONDS_BETWEEN_COPIES = 30.0  # of work, at least
+MAX_COPYING_SHARE = 0.02  # of the time; copies are taken less often if they would cost more
+# Shards move once the time lost in waiting for the slowest worker exceeds all of these:
+MIN_WAITING_SHARE = 0.15  # of that worker's time
+MIN_WAITING_SECONDS = 0.5
+MIN_PAYBACK = 3  # times what the last move took
+RUN_TASK = Request("__call__", (), takes_seconds_left=True).packed()
 
 
-class News(NamedTuple):
-    answers: dict[int, bytes]
-    lost: dict[int, str]  # with the cause
-    hosts: list[int]  # those now at hand
+class ExchangeResult(NamedTuple):
+    """What came of sending messages to workers."""
+
+    replies: dict[int, bytes]  # by worker
+    lost: dict[int, str]  # the workers that were lost, each with the cause
+    worker_ids: list[int]  # the workers that are running now
 
 
 class Transport(Protocol):
+    """Carries messages to and from workers, each of which is a `ShardHost` with an integer id."""
+
     @property
-    def hosts(self) -> list[int]:
-        """Those at hand at the start."""
+    def worker_ids(self) -> list[int]:
+        """The workers that are running at the start."""
 
-    def exchange(self, messages: dict[int, bytes], together: bool) -> News:
-        """Delivers messages by host, and waits for all the answers or, unless `together`, for any one that is
-        due. With no hosts left, it waits for a new one."""
+    def exchange(self, messages: dict[int, bytes], wait_for_all: bool) -> ExchangeResult:
+        """Deliver each worker's message, and wait until all have replied or are lost.
 
-    def close(self) -> None: ...
+        Unless `wait_for_all`, return as soon as any worker replies, to this message or an earlier one, or is
+        lost or added. With no workers left, wait for a new one.
+        """
+
+    def close(self) -> None:
+        """Release the workers."""
 
 
 class RemotePool:
+    """A `Pool` that places shards on a transport's workers, rebuilds lost ones and balances the load."""
+
     def __init__(self, transport: Transport) -> None:
-        self._transport, self._hosts = transport, transport.hosts
-        self._packer, self._paces = Packer(), Paces()
-        self._shared: bytes | None = None
-        self._told: set[int] = set()  # the hosts that have the shared objects
-        self._pieces: list[Piece] = []
-        self._cold = False  # whether the last call's times include setting up
-        self._uncopied = self._copying = self._moving = 0.0  # seconds
-        self.kept = False  # for further runs
+        self._transport = transport
+        self._worker_ids = transport.worker_ids
+        self._packer = Packer()
+        self._pace_estimator = PaceEstimator()
+        self._shared_objects: bytes | None = None
+        self._workers_with_shared_objects: set[int] = set()
+        self._records: list[ShardRecord] = []  # in the order of the scenarios
+        self._times_include_setup = False  # whether a shard was new to its worker in the last call
+        self._seconds_since_copy = 0.0  # of calls that a replay would repeat
+        self._last_copy_seconds = 0.0
+        self._last_move_seconds = 0.0
+        self.keep_open = False  # for further runs; `close` then does nothing
 
     def share(self, objects: Sequence[object]) -> None:
-        self._packer.shared = ()
-        self._shared, self._told = self._pack(objects), set()
+        self._packer.shared = ()  # so that these objects are written in full
+        self._shared_objects = self._pack(objects)
+        self._workers_with_shared_objects = set()
         self._packer.shared = objects
 
     def load(self, whole: Shard) -> None:
-        self._paces.observe(self._pieces, self._hosts)
-        self._pieces, self._uncopied = [Piece(whole, 1.0)], 0.0
+        """Replace the pool's shards by `whole`, which the next call splits and sends to the workers."""
+        self._pace_estimator.observe(self._records, self._worker_ids)
+        self._records = [ShardRecord(whole, weight=1.0)]
+        self._seconds_since_copy = 0.0
 
     def call(
         self, method: str, *arguments: Any, deadline: float | None = None, rested: bool = True
     ) -> list[Any]:
-        if self._cold:
-            self._restart_clocks()
+        """Call a method on every shard as `Pool.call` does, after any copying or balancing that is due."""
+        if self._times_include_setup:
+            self._reset_times()
         if rested:
-            self._refresh_copies()
-            self._rebalance()
-        request, started = Request(method, arguments, deadline is not None).packed(), time.monotonic()
-        replies = self._ask((), request, deadline or math.inf)
-        if not self._pieces[0].shard.disposable:
-            self._uncopied += time.monotonic() - started
-            for piece in self._pieces:
-                piece.missed.append(request)
-        return [replies[piece] for piece in self._pieces]
+            self._refresh_copies_if_due()
+            self._rebalance_if_due()
+        request = Request(method, arguments, takes_seconds_left=deadline is not None).packed()
+        started = time.monotonic()
+        results = self._call_shards(request, deadline or math.inf)
+        if not self._records[0].shard.disposable:
+            self._seconds_since_copy += time.monotonic() - started
+            for record in self._records:
+                record.replay_log.append(request)
+        return [results[record] for record in self._records]
 
     def each(self, tasks: Sequence[Task], deadline: float) -> Iterator[tuple[int, Any]]:
-        numbers = {Piece(task, 0.0): number for number, task in enumerate(tasks)}
-        waiting, running, self._pieces = deque(numbers), dict[int, Piece](), []
+        """Run tasks as `Pool.each` does, one on each worker at a time. This drops the pool's shards.
+
+        A task travels as a shard whose method is `__call__`. If its worker is lost, it runs again.
+        """
+        self._records = []
+        index_of = {ShardRecord(task, weight=0.0): index for index, task in enumerate(tasks)}
+        waiting = deque(index_of)
+        running: dict[int, ShardRecord] = {}  # by worker
         while waiting or running:
-            errands, idle = {}, [host for host in self._hosts if host not in running]
-            while idle and waiting:
-                piece = waiting.popleft()
+            messages = {}
+            idle_workers = [worker for worker in self._worker_ids if worker not in running]
+            while idle_workers and waiting:
+                task = waiting.popleft()
+                worker = idle_workers[-1]
                 try:
-                    errands[idle[-1]] = self._errand(idle[-1], [piece], [piece], RUN_TASK, deadline)
-                    running[idle.pop()] = piece
-                except PoolError as error:
-                    yield numbers[piece], error
-            news = self._transport.exchange(errands, False)
-            self._hosts = news.hosts
-            for host in running.keys() & news.answers.keys():
-                answer = self._read(host, news.answers[host])
-                yield numbers[running.pop(host)], answer.error or answer.replies[0]
-            for host in running.keys() & news.lost.keys():
-                if failure := self._lose([piece := running.pop(host)], news.lost[host]):
-                    yield numbers[piece], failure
+                    messages[worker] = self._message_for(worker, [task], [task], RUN_TASK, deadline)
+                except PoolError as error:  # the task cannot be pickled
+                    yield index_of[task], error
                 else:
-                    waiting.appendleft(piece)
+                    running[idle_workers.pop()] = task
+            exchanged = self._transport.exchange(messages, wait_for_all=False)
+            self._worker_ids = exchanged.worker_ids
+            for worker in running.keys() & exchanged.replies.keys():
+                reply = self._read_reply(worker, exchanged.replies[worker])
+                yield index_of[running.pop(worker)], reply.error or reply.results[0]
+            for worker in running.keys() & exchanged.lost.keys():
+                task = running.pop(worker)
+                if failure := self._record_loss([task], exchanged.lost[worker]):
+                    yield index_of[task], failure
+                else:
+                    waiting.appendleft(task)
 
     @timed("starting and stopping Ray")
     def close(self) -> None:
-        if not self.kept:
+        if not self.keep_open:
             self._transport.close()
 
-    def _ask(self, skipped: Collection[Piece], request: bytes, deadline: float) -> dict[Piece, Any]:
-        """The replies of all other pieces, or of the parts into which lost ones were cut."""
-        replies: dict[Piece, Any] = {}
-        while due := {piece for piece in self._pieces if piece not in replies and piece not in skipped}:
-            self._adopt_orphans(due)
-            held, asked = defaultdict[Any, list[Piece]](list), defaultdict[int, list[Piece]](list)
-            for piece in self._pieces:
-                held[piece.host].append(piece)
-                if piece.host is not None and piece not in replies and piece not in skipped:
-                    asked[piece.host].append(piece)
-            errands = {host: self._errand(host, held[host], asked[host], request, deadline) for host in asked}
-            news = self._transport.exchange(errands, True)
-            self._hosts, failures = (
-                news.hosts,
-                [self._lose(held[host], why) for host, why in news.lost.items()],
-            )
-            for host in (host for host in asked if host in news.answers):
-                answer = self._read(host, news.answers[host])
-                if answer.error:  # it would only come again, so it is not retried
-                    raise answer.error
-                for piece, reply, seconds in zip(asked[host], answer.replies, answer.seconds, strict=True):
-                    replies[piece], self._cold = reply, self._cold or not piece.placed
-                    piece.placed, piece.losses, piece.seconds = True, 0, piece.seconds + seconds
-            for failure in filter(None, failures):
-                raise failure
-        return replies
+    def _call_shards(
+        self, request: bytes, deadline: float, skipped: Collection[ShardRecord] = ()
+    ) -> dict[ShardRecord, Any]:
+        """Return every shard's result of a request, but for the `skipped` ones.
 
-    def _adopt_orphans(self, due: Collection[Piece]) -> None:
-        if self._hosts and any(piece.host is None for piece in due):
-            weights, pieces = totals(self._pieces, self._hosts, "weight"), []
-            for piece in self._pieces:
-                orphaned = piece.host is None and piece in due
-                pieces += dealt(piece, weights, self._paces.uneven) if orphaned else [piece]
-            self._pieces = pieces
+        A shard whose worker is lost is split among the other workers, and its parts answer in its place.
+        """
+        results: dict[ShardRecord, Any] = {}
+        while True:
+            due = {record for record in self._records if record not in results and record not in skipped}
+            if not due:
+                return results
+            self._assign_workers(due)
+            held: defaultdict[int | None, list[ShardRecord]] = defaultdict(list)
+            called: defaultdict[int, list[ShardRecord]] = defaultdict(list)
+            for record in self._records:
+                held[record.worker].append(record)
+                if record.worker is not None and record not in results and record not in skipped:
+                    called[record.worker].append(record)
+            messages = {
+                worker: self._message_for(worker, held[worker], called[worker], request, deadline)
+                for worker in called
+            }
+            exchanged = self._transport.exchange(messages, wait_for_all=True)
+            self._worker_ids = exchanged.worker_ids
+            failures = [self._record_loss(held[worker], cause) for worker, cause in exchanged.lost.items()]
+            for worker, records in called.items():
+                if worker in exchanged.replies:
+                    reply = self._read_reply(worker, exchanged.replies[worker])
+                    results |= self._accept_reply(records, reply)
+            for failure in failures:
+                if failure:
+                    raise failure
 
-    def _errand(
-        self, host: int, held: list[Piece], asked: list[Piece], request: bytes, deadline: float
+    def _assign_workers(self, due: Collection[ShardRecord]) -> None:
+        """Split the `due` shards that have no worker among the workers that are running."""
+        if not self._worker_ids or all(record.worker is not None for record in due):
+            return
+        weights = weights_by_worker(self._records, self._worker_ids)
+        records = []
+        for record in self._records:
+            if record.worker is None and record in due:
+                records += split_and_assign(record, weights, self._pace_estimator.paces)
+            else:
+                records.append(record)
+        self._records = records
+
+    def _message_for(
+        self, worker: int, held: list[ShardRecord], called: list[ShardRecord], request: bytes, deadline: float
     ) -> bytes:
-        new = [(piece.number, piece.shard, piece.missed) for piece in asked if not piece.placed]
-        errand = Errand(
-            None if host in self._told else self._shared,
-            [piece.number for piece in held if piece.placed],
-            self._pack(new) if new else None,
-            [piece.number for piece in asked],
-            request,
-            seconds_until(deadline),
+        """Return the message that tells a worker to keep the `held` shards and to run the `called` ones."""
+        new_shards = [
+            (record.id, record.shard, record.replay_log) for record in called if not record.delivered
+        ]
+        batch = Errand(
+            shared_objects=None if worker in self._workers_with_shared_objects else self._shared_objects,
+            kept_ids=[record.id for record in held if record.delivered],
+            new_shards=self._pack(new_shards) if new_shards else None,
+            called_ids=[record.id for record in called],
+            request=request,
+            seconds_left=seconds_until(deadline),
         )
-        return pickle.dumps(errand, pickle.HIGHEST_PROTOCOL)
+        return pickle.dumps(batch, pickle.HIGHEST_PROTOCOL)
 
-    def _read(self, host: int, message: bytes) -> Answer:
-        answer: Answer = unpack(message, self._packer.shared)
-        if not answer.error:
-            self._told.add(host)
-        return answer
+    def _read_reply(self, worker: int, message: bytes) -> WorkerReply:
+        """Unpickle a worker's reply. Unless it is an error, it shows that the shared objects arrived."""
+        reply: WorkerReply = unpack(message, self._packer.shared)
+        if not reply.error:
+            self._workers_with_shared_objects.add(worker)
+        return reply
 
-    def _lose(self, pieces: list[Piece], cause: str) -> PoolError | None:
-        """The error, if one of these has now been lost too often."""
-        for piece in pieces:
-            piece.host, piece.placed, piece.losses = None, False, piece.losses + 1
-        if any(piece.losses >= MAX_LOSSES for piece in pieces):
+    def _accept_reply(self, records: list[ShardRecord], reply: WorkerReply) -> dict[ShardRecord, Any]:
+        """Update the records of the shards that replied, and return their results, or raise their error."""
+        if reply.error:  # it would only come again, so it is not retried
+            raise reply.error
+        for record, seconds in zip(records, reply.seconds, strict=True):
+            if not record.delivered:
+                self._times_include_setup = True
+            record.delivered = True
+            record.losses = 0
+            record.seconds += seconds
+        return dict(zip(records, reply.results, strict=True))
+
+    def _record_loss(self, records: list[ShardRecord], cause: str) -> PoolError | None:
+        """Leave a lost worker's shards unassigned. Return an error if one has now been lost too often."""
+        for record in records:
+            record.worker = None
+            record.delivered = False
+            record.losses += 1
+        if any(record.losses >= MAX_LOSSES for record in records):
             return PoolError(f"{MAX_LOSSES} workers in a row were lost on the same work; the last {cause}")
         logging.getLogger("scenarist").warning("A worker %s. Its work goes to others.", cause)
         return None
 
-    def _fetch(self, pieces: Collection[Piece]) -> None:
-        """Brings the master's copies up to date."""
-        skipped = {piece for piece in self._pieces if piece not in pieces}
-        for piece, (shard,) in self._ask(skipped, FETCH.packed(), math.inf).items():
-            piece.shard, piece.missed = shard, []
+    def _fetch_copies(self, records: Collection[ShardRecord]) -> None:
+        """Bring the master's copies of these shards up to date."""
+        skipped = {record for record in self._records if record not in records}
+        for record, (shard,) in self._call_shards(FETCH_SHARD.packed(), math.inf, skipped).items():
+            record.shard = shard
+            record.replay_log = []
 
-    def _refresh_copies(self) -> None:
-        if self._uncopied > max(SECONDS_BETWEEN_COPIES, self._copying / COPYING_SHARE):
+    def _refresh_copies_if_due(self) -> None:
+        """Fetch all the shards, if enough work has been done since the last time."""
+        interval = max(SECONDS_BETWEEN_COPIES, self._last_copy_seconds / MAX_COPYING_SHARE)
+        if self._seconds_since_copy > interval:
             started = time.monotonic()
-            self._fetch(set(self._pieces))
-            self._uncopied, self._copying = 0.0, time.monotonic() - started
+            self._fetch_copies(set(self._records))
+            self._seconds_since_copy = 0.0
+            self._last_copy_seconds = time.monotonic() - started
 
-    def _rebalance(self) -> None:
-        seconds, started = totals(self._pieces, self._hosts, "seconds"), time.monotonic()
-        longest, worthwhile = (
-            max(seconds.values(), default=0.0),
-            max(SECONDS_WORTH_MOVING, MOVES_REPAID * self._moving),
-        )
-        lost = longest - sum(seconds.values()) / max(len(seconds), 1)
-        uneven = lost > max(UNEVEN * longest, worthwhile)
-        if uneven and (plan := moves(self._pieces, seconds)):
-            self._fetch(plan)
-            self._pieces = [part for piece in self._pieces for part in self._moved(piece, plan.get(piece))]
-            self._moving = 2 * (time.monotonic() - started)  # the way back takes as long
-        if uneven or UNEVEN * longest > 2 * worthwhile:
-            self._restart_clocks()
+    def _rebalance_if_due(self) -> None:
+        """Move parts of shards away from the slowest workers, if waiting for those has cost enough."""
+        seconds = seconds_by_worker(self._records, self._worker_ids)
+        started = time.monotonic()
+        slowest = max(seconds.values(), default=0.0)
+        waiting = slowest - sum(seconds.values()) / max(len(seconds), 1)  # by the average worker
+        worth_a_move = max(MIN_WAITING_SECONDS, MIN_PAYBACK * self._last_move_seconds)
+        if waiting > max(MIN_WAITING_SHARE * slowest, worth_a_move):
+            if plan := moves(self._records, seconds):
+                self._move_shards(plan)
+                self._last_move_seconds = 2 * (time.monotonic() - started)  # sending them takes as long again
+            self._reset_times()
+        elif MIN_WAITING_SHARE * slowest > 2 * worth_a_move:  # long enough for an imbalance to have shown
+            self._reset_times()
 
-    def _moved(self, piece: Piece, hosts: list[int] | None) -> list[Piece]:
-        if hosts is None:
-            return [piece]
-        parts = piece.split(len(hosts))
-        for part, host in zip(parts, hosts, strict=True):
-            part.host = host if host in self._hosts else None
-        return parts
+    def _move_shards(self, plan: dict[ShardRecord, list[int]]) -> None:
+        """Fetch the plan's shards, split them, and assign the parts. The next call delivers those."""
+        self._fetch_copies(plan)
+        records = []
+        for record in self._records:
+            if record not in plan:
+                records.append(record)
+                continue
+            destinations = plan[record]
+            for part, worker in zip(record.split(len(destinations)), destinations, strict=True):
+                part.worker = worker if worker in self._worker_ids else None  # it may be lost in the fetch
+                records.append(part)
+        self._records = records
 
-    def _restart_clocks(self) -> None:
-        self._cold = False
-        for piece in self._pieces:
-            piece.seconds = 0.0
+    def _reset_times(self) -> None:
+        """Begin a new measurement of the time that each shard takes."""
+        self._times_include_setup = False
+        for record in self._records:
+            record.seconds = 0.0
 
     def _pack(self, item: object) -> bytes:
+        """Return an item pickled for workers, or raise an error if it holds something that cannot be."""
         try:
             return self._packer.pack(item)
         except (pickle.PicklingError, TypeError) as error:
             raise PoolError(
-                f"a law or sampler cannot be sent to workers: {error}; workers=0 sends nothing"
+                f"a distribution or sampler cannot be sent to workers: {error}; workers=0 sends nothing"
             ) from None

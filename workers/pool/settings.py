@@ -7,7 +7,9 @@ from scenarist.problems.core.errors import InputError
 
 
 def seconds_setting(name: str) -> float | None:
-    if not (text := os.environ.get(name)):
+    """Return the seconds that an environment variable gives, or None if it is unset or empty."""
+    text = os.environ.get(name)
+    if not text:
         return None
     try:
         seconds = float(text)
