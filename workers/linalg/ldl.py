@@ -1,101 +1,137 @@
-"""Symmetric indefinite factorisations of a batch of matrices, with their inertia and Schur complements."""
+"""Symmetric indefinite factorisations of a batch of matrices, with their inertia and Schur complements.
+
+The leading rows of each matrix may be kept out of the elimination. With the kept rows first, a matrix is
+[[C, B'], [B, K]]. Then K is factorised, and the Schur complement is C − B'K⁻¹B.
+"""
 
 import numpy as np
 
 from scenarist.problems.core.arrays import Floats, Ints
-from scenarist.workers.linalg import frontal
+from scenarist.workers.linalg import multifrontal
 from scenarist.workers.linalg.tree import Sizes, Tree
 
-THRESHOLDS = (1e-6, 1e-3, 0.1)  # a pivot's least size relative to its column; higher ones delay more
-LAX_THRESHOLD = 1e-13  # replaces the first of those if it delays so many pivots that a front becomes dear
-FILLED_IN, CHEAP_FRONT = 64, 200**2  # a dear front's entries: relative to the plan, and in all
+# A pivot's least size relative to its column, at each level. Higher ones are more stable, but delay more.
+PIVOT_THRESHOLDS = (1e-6, 1e-3, 0.1)
+LAX_PIVOT_THRESHOLD = 1e-13  # replaces the first of those if it causes excessive fill-in
+SPARE_FRONT_ROWS = 16  # for delayed pivots, beyond the largest front of the analysis
+# Fill-in is excessive if a front needs more entries than both of these:
+MAX_FRONT_GROWTH = 64  # times those allocated at first
+CHEAP_FRONT_ENTRIES = 200**2
 
 
 class Ldl:
-    """Each matrix is a row of values on the tree's entries. Storage grows when pivots are delayed."""
+    """The LDL' factors of `count` symmetric matrices of order `size`, which share one pattern.
+
+    `tree` and `sizes` come from `analyse`. The storage grows when pivots are delayed.
+    """
 
     def __init__(self, size: int, tree: Tree, sizes: Sizes, count: int) -> None:
-        self._tree, self.care, self._all = tree, 0, np.arange(count)
-        pivots, room = size - tree.kept, sizes.factor + size
+        self.care = 0  # the present level in PIVOT_THRESHOLDS
+        self._tree = tree
+        self._all_matrices = np.arange(count)
         self._values = np.empty((count, 0))
-        self._factors = frontal.Factors(
-            np.empty((count, size)),
-            np.empty((count, pivots), np.int32),
-            np.empty((count, pivots + 1), np.int32),
-            np.empty((count, room), np.int32),
-            np.empty((count, room)),
-            np.empty((count, pivots)),
-            np.empty((count, pivots)),
-            np.empty((count, tree.kept, tree.kept)),
-            np.zeros(count, np.int64),
-            np.zeros(count, np.int64),
+        pivots = size - tree.kept
+        l_capacity = sizes.factor_entries + size
+        self._factors = multifrontal.Factors(
+            scale=np.empty((count, size)),
+            pivot_order=np.empty((count, pivots), np.int32),
+            column_starts=np.empty((count, pivots + 1), np.int32),
+            l_rows=np.empty((count, l_capacity), np.int32),
+            l_values=np.empty((count, l_capacity)),
+            inverse_diagonal=np.empty((count, pivots)),
+            inverse_off_diagonal=np.empty((count, pivots)),
+            schur=np.empty((count, tree.kept, tree.kept)),
+            negative_pivots=np.zeros(count, np.int64),
+            zero_pivots=np.zeros(count, np.int64),
         )
-        front = min(size, sizes.front + 16) ** 2
-        self._affordable_front = max(FILLED_IN * front, CHEAP_FRONT)
-        self._work = frontal.Work(
-            np.empty(front),
-            np.empty(size, np.int64),
-            np.empty(size, np.int64),
-            np.empty(2 * front + 4 * size),
-            np.empty(4 * size, np.int64),
-            np.zeros((len(tree.children) + 2, 3), np.int64),
-            np.empty(size),
+        front_entries = min(size, sizes.largest_front + SPARE_FRONT_ROWS) ** 2
+        self._affordable_front_entries = max(MAX_FRONT_GROWTH * front_entries, CHEAP_FRONT_ENTRIES)
+        self._workspace = multifrontal.Workspace(
+            front=np.empty(front_entries),
+            front_rows=np.empty(size, np.int64),
+            position=np.empty(size, np.int64),
+            stack_values=np.empty(2 * front_entries + 4 * size),
+            stack_rows=np.empty(4 * size, np.int64),
+            stack_layout=np.zeros((len(tree.child_counts) + 2, 3), np.int64),
+            vector=np.empty(size),
         )
 
     @property
     def negatives(self) -> Ints:
-        """Among the pivots, as are `zeros`."""
-        return self._factors.negatives
+        """The number of negative eigenvalues of each matrix without its kept rows."""
+        return self._factors.negative_pivots
 
     @property
     def zeros(self) -> Ints:
-        return self._factors.zeros
+        """The number of zero pivots of each matrix without its kept rows."""
+        return self._factors.zero_pivots
 
     @property
     def schur(self) -> Floats:
-        """The Schur complements on the kept rows."""
+        """The Schur complement of each matrix on its kept rows."""
         return self._factors.schur
 
     @property
     def filled_in(self) -> bool:
-        """Whether so many pivots were delayed that a factorisation costs far more than was planned."""
-        return len(self._work.front) > self._affordable_front
+        """Whether so many pivots were delayed that a factorisation costs far more than the analysis found."""
+        return len(self._workspace.front) > self._affordable_front_entries
 
     def factorise(self, values: Floats, which: Ints | None = None) -> None:
-        self._values, which = values, self._all if which is None else which
-        while full := frontal.factorise(
-            self._tree, values, which, self._threshold(), self._factors, self._work
-        ):
-            self._grow(full)
+        """Factorise the matrices numbered `which`, or all of them.
 
-    def _threshold(self) -> float:
-        """A lax threshold is safe to try, since an inaccurate solve leads to more careful pivoting."""
-        if self.care == 0 and self.filled_in:
-            return LAX_THRESHOLD
-        return THRESHOLDS[self.care]
+        `values` has a row for each matrix, with its entries in the order given to `analyse`. The array is not
+        copied, and `solve` reads it again.
+        """
+        self._values = values
+        if which is None:
+            which = self._all_matrices
+        while True:
+            threshold = self._pivot_threshold()
+            status = multifrontal.factorise(
+                self._tree, values, which, threshold, self._factors, self._workspace
+            )
+            if status == multifrontal.DONE:
+                return
+            self._grow_storage(status)
 
     def solve(self, rhs: Floats, kept: Floats | float = 0.0) -> tuple[Floats, Floats, Floats]:
-        """The solutions with these kept entries, the residuals of the kept rows, and the relative errors."""
-        x, rhs, errors = np.zeros(rhs.shape), rhs.copy(), np.empty(len(rhs))
-        x[:, : self._tree.kept] = kept
-        frontal.solve(self._tree, self._values, self._factors, rhs, x, errors, self._work)
-        return x, rhs[:, : self._tree.kept], errors
+        """Solve each matrix's system for its row of `rhs`, with the kept entries of x fixed at `kept`.
+
+        Returns the solutions, the residuals of the kept rows, and the relative residual of the other rows.
+        """
+        kept_rows = self._tree.kept
+        x = np.zeros(rhs.shape)
+        x[:, :kept_rows] = kept
+        rhs = rhs.copy()  # the kernel writes the residuals over it
+        errors = np.empty(len(rhs))
+        multifrontal.solve(self._tree, self._values, self._factors, rhs, x, errors, self._workspace)
+        return x, rhs[:, :kept_rows], errors
 
     def pivot_more_carefully(self) -> bool:
-        """Applies to later factorisations. False if there is no more care to take."""
-        more = self.care + 1 < len(THRESHOLDS)
-        self.care += more
-        return more
+        """Raise the pivot threshold for later factorisations. Return False if it is already the highest."""
+        if self.care + 1 >= len(PIVOT_THRESHOLDS):
+            return False
+        self.care += 1
+        return True
 
-    def _grow(self, full: int) -> None:
-        factors, work = self._factors, self._work
-        if full == frontal.FACTOR_FULL:
-            more = ((0, 0), (0, factors.numbers.shape[1] // 2 + 1))
+    def _pivot_threshold(self) -> float:
+        """Return the threshold to use. A lax one is safe to try, since an inaccurate solve raises it."""
+        if self.care == 0 and self.filled_in:
+            return LAX_PIVOT_THRESHOLD
+        return PIVOT_THRESHOLDS[self.care]
+
+    def _grow_storage(self, status: int) -> None:
+        """Enlarge the arrays that the kernel's status names as full. Finished factors are preserved."""
+        factors, workspace = self._factors, self._workspace
+        if status == multifrontal.FACTOR_FULL:
+            padding = ((0, 0), (0, factors.l_values.shape[1] // 2 + 1))
             self._factors = factors._replace(
-                indices=np.pad(factors.indices, more), numbers=np.pad(factors.numbers, more)
+                l_rows=np.pad(factors.l_rows, padding), l_values=np.pad(factors.l_values, padding)
             )
-        elif full == frontal.FRONT_FULL:
-            self._work = work._replace(front=np.empty(4 * len(work.front)))
+        elif status == multifrontal.FRONT_FULL:
+            self._workspace = workspace._replace(front=np.empty(4 * len(workspace.front)))
         else:
-            members = np.empty(3 * len(work.stack_members), np.int64)
-            self._work = work._replace(stack=np.empty(3 * len(work.stack)), stack_members=members)
+            self._workspace = workspace._replace(
+                stack_values=np.empty(3 * len(workspace.stack_values)),
+                stack_rows=np.empty(3 * len(workspace.stack_rows), np.int64),
+            )

@@ -1,4 +1,4 @@
-"""Sums over sparse patterns, for a batch with a row per block."""
+"""Scatter-adds and sparse products for a batch, whose arrays have one row for each block of the batch."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from scenarist.workers.core.compiled import kernel
 
 @kernel
 def scatter(out: Floats, targets: Ints, values: Floats) -> None:
-    """out[:, targets] += values, where repeated targets add up."""
+    """Do out[:, targets] += values, such that repeated targets add up."""
     for block in range(len(out)):
         for entry in range(len(targets)):
             out[block, targets[entry]] += values[block, entry]
@@ -16,14 +16,18 @@ def scatter(out: Floats, targets: Ints, values: Floats) -> None:
 
 @kernel
 def add_product(out: Floats, targets: Ints, values: Floats, x: Floats, sources: Ints) -> None:
-    """out[:, targets] += values * x[:, sources], where repeated targets add up."""
+    """Add to each row of `out` the product of a sparse matrix with that row of x.
+
+    The matrices have their `values` in the rows `targets` and the columns `sources`. So this does
+    out[:, targets] += values * x[:, sources], such that repeated targets add up.
+    """
     for block in range(len(out)):
         for entry in range(len(targets)):
             out[block, targets[entry]] += values[block, entry] * x[block, sources[entry]]
 
 
 def marked(width: int, targets: Ints, flags: Flags) -> Flags:
-    """Which of `width` columns are the target of a flag that is set."""
+    """Return, for each row of flags, which of `width` columns are the target of some flag that is set."""
     counts = np.zeros((len(flags), width))
     scatter(counts, targets, flags.astype(float))
     return counts > 0

@@ -1,1 +1,1 @@
-"""Adapters for general LP, QP and integer solvers."""
+"""Adapters for general LP, QP and integer solvers, and independent checks of their answers."""

@@ -1,4 +1,8 @@
-"""Solves any convex LP or QP, taking no solver's word for the outcome."""
+"""Solves any convex LP or QP, trying one solver after another until an answer passes an independent check.
+
+No solver's status is trusted. Feasibility and the dual bound are recomputed from the program's data, and
+infeasibility and unboundedness are proved by auxiliary LPs.
+"""
 
 import math
 import time
@@ -18,124 +22,187 @@ from scenarist.workers.core.deadline import call_before
 from scenarist.workers.solvers.highs import HighsModel
 from scenarist.workers.solvers.interior import PiqpModel, solve_by_clarabel
 from scenarist.workers.solvers.interrupt import LONG_SOLVE_ENTRIES
-from scenarist.workers.solvers.solution import Solution, dual_bound
+from scenarist.workers.solvers.solution import Outcome, Solution, dual_bound
 
-MARGIN = 3 * tolerances.CUT_DEPTH  # rows of a barely infeasible program are widened by at most this much
-ALWAYS_QUICK = 1000  # variables and rows; a smaller program is solved quickly even if its factor is dense
+MAX_WIDENING = 3 * tolerances.CUT_DEPTH  # of the bounds on the rows of a barely infeasible program
+MAX_TRUSTED_SIZE = 1e15  # of x; a failed solve can give more, and then relative tolerances prove nothing
+MIN_DESCENT = 0.1 * tolerances.SOLVER  # along a ray that proves unboundedness, relative to the cost's terms
+QUICK_SOLVE_SIZE = 1000  # variables and rows; a smaller program is solved quickly even if its factor is dense
+SOLVERS_WITHOUT_HUGE_BOUNDS = 2  # so many are first tried on the program with its huge bounds dropped
+
+MAX_ACTIVE_SET_VARIABLES = 500  # for HiGHS's QP solver, which is dense in the null space
+ACTIVE_SET_ITERATIONS = 50  # allowed to that solver for each variable and row
+PRIMAL_SIMPLEX = 4  # a value of HiGHS's option simplex_strategy
+LOOSE_TOLERANCE = 1e-7  # for HiGHS's last attempt at an LP
 
 
 def solve_continuous(program: Program, deadline: float = math.inf) -> Solution:
-    """`optimal` comes with a feasible x and a proven bound, `infeasible` with a Farkas ray in z, and
-    `unbounded` with a direction of descent in x."""
-    best = Solution.empty("failed", program)
+    """Solve a convex program in continuous variables, and return an outcome with its proof.
+
+    `optimal` comes with a feasible x and a proven bound, `infeasible` with a Farkas ray in z, and `unbounded`
+    with a direction of descent in x.
+    """
     if (program.lower > program.upper).any() or (program.row_lower > program.row_upper).any():
-        return replace(best, outcome="infeasible")
-    work, posed, diagnosed = 0, [program], False
-    for version in posed:
-        for attempt in _attempts(version, deadline):
-            found = checked(program, attempt)
-            work += found.work
-            if found.value - found.bound < best.value - best.bound or found.value < best.value == math.inf:
-                best = found
-            if is_exact(found) and attempt.outcome == "optimal":
-                return replace(found, work=work)
-            if attempt.outcome == "time_limit" or time.monotonic() > deadline:
-                return replace(best, outcome="time_limit", work=work)
-            if diagnosed or (attempt.outcome == "optimal" and math.isfinite(found.value - found.bound)):
-                continue
-            diagnosed = True
-            breach, ray = least_breach(program, deadline)
-            if breach > tolerances.CUT_DEPTH:
-                return replace(best, outcome="infeasible", z=ray, work=work)
-            if breach >= 0 and (direction := descent_direction(program, deadline)) is not None:
-                return replace(best, outcome="unbounded", x=direction, work=work)
-            # The least widening first: a master's point must still pass the subproblems' own test.
-            posed += [
-                _widened(program, margin)
-                for margin in (min(MARGIN, breach + 2 * tolerances.SOLVER), MARGIN, 0.0)
-            ]
-            break
-    return replace(best, outcome="optimal" if math.isfinite(best.value - best.bound) else "failed", work=work)
+        return Solution.empty("infeasible", program)
+    attempts = _CheckedAttempts(program, deadline)
+    for attempt in _solver_attempts(program, deadline):
+        verified = attempts.add(attempt)
+        if final := attempts.final_answer(attempt, verified):
+            return final
+        if attempt.outcome != "optimal" or not math.isfinite(verified.duality_gap):
+            return _diagnose_and_retry(program, attempts, deadline)
+    return attempts.best_answer()
 
 
-def _widened(program: Program, margin: float) -> Program:
-    return replace(program, row_lower=program.row_lower - margin, row_upper=program.row_upper + margin)
+class _CheckedAttempts:
+    """Checks solvers' attempts at one program, and keeps the best of them and their total work."""
+
+    def __init__(self, program: Program, deadline: float) -> None:
+        self._program = program
+        self._deadline = deadline
+        self._best = Solution.empty("failed", program)
+        self._work = 0
+
+    def add(self, attempt: Solution) -> Solution:
+        """Record an attempt, and return it with the value and the bound that it proves."""
+        verified = checked(self._program, attempt)
+        self._work += verified.work
+        is_first_feasible = self._best.value == math.inf and verified.value < math.inf
+        if verified.duality_gap < self._best.duality_gap or is_first_feasible:
+            self._best = verified
+        return verified
+
+    def final_answer(self, attempt: Solution, verified: Solution) -> Solution | None:
+        """Return the answer if the last attempt is exact or time has run out, and otherwise None."""
+        if is_exact(verified) and attempt.outcome == "optimal":
+            return replace(verified, work=self._work)
+        if attempt.outcome == "time_limit" or time.monotonic() > self._deadline:
+            return self.best_with("time_limit")
+        return None
+
+    def best_answer(self) -> Solution:
+        """Return the best attempt once no solver is left. It counts as optimal if its gap is finite."""
+        return self.best_with("optimal" if math.isfinite(self._best.duality_gap) else "failed")
+
+    def best_with(self, outcome: Outcome) -> Solution:
+        """Return the best attempt, with this outcome and the work of all the attempts."""
+        return replace(self._best, outcome=outcome, work=self._work)
+
+
+def _diagnose_and_retry(program: Program, attempts: _CheckedAttempts, deadline: float) -> Solution:
+    """After a failed attempt, prove the program infeasible or unbounded, or else solve it with wider rows."""
+    violation, farkas_ray = least_breach(program, deadline)
+    if violation > tolerances.CUT_DEPTH:
+        return replace(attempts.best_with("infeasible"), z=farkas_ray)
+    if not math.isnan(violation):
+        direction = _unbounded_direction(program, deadline)
+        if direction is not None:
+            return replace(attempts.best_with("unbounded"), x=direction)
+    # The least widening comes first, since a master's point must still pass the subproblems' test.
+    least_widening = min(MAX_WIDENING, violation + 2 * tolerances.SOLVER)
+    for widening in (least_widening, MAX_WIDENING, 0.0):
+        widened = replace(
+            program, row_lower=program.row_lower - widening, row_upper=program.row_upper + widening
+        )
+        for attempt in _solver_attempts(widened, deadline):
+            verified = attempts.add(attempt)
+            if final := attempts.final_answer(attempt, verified):
+                return final
+    return attempts.best_answer()
 
 
 def checked(program: Program, attempt: Solution) -> Solution:
-    """The attempt with the value and the bound that its x and z prove."""
-    refused = attempt.x.shape != (program.n,)  # as HiGHS does a matrix with huge entries
-    if refused or not (np.isfinite(attempt.x).all() and np.isfinite(attempt.z).all()):
+    """Return a solver's attempt with the value and the bound that its x and z prove.
+
+    The value is infinite unless x is feasible within the tolerance. It includes what is left of the rows'
+    violations, priced at their multipliers.
+    """
+    was_refused = attempt.x.shape != (program.n,)  # as HiGHS refuses a matrix with huge entries
+    if was_refused or not (np.isfinite(attempt.x).all() and np.isfinite(attempt.z).all()):
         return Solution.empty("failed", program)
     x = np.clip(attempt.x, program.lower, program.upper)
     value = math.inf
     if program.violation(x) <= tolerances.PRIMAL:
         activity = program.matrix @ x
-        breach = np.abs(activity - np.clip(activity, program.row_lower, program.row_upper))
-        value = program.objective(x) + float(np.abs(attempt.z) @ breach)
-    # Iterates of a failed solve can be huge, and then the relative tolerances prove nothing.
-    if attempt.outcome in ("infeasible", "unbounded") or np.abs(x).max() > 1e15:
+        violations = np.abs(activity - np.clip(activity, program.row_lower, program.row_upper))
+        value = program.objective(x) + float(np.abs(attempt.z) @ violations)
+    if attempt.outcome in ("infeasible", "unbounded") or np.abs(x).max() > MAX_TRUSTED_SIZE:
         return replace(attempt, x=x, value=math.inf, bound=-math.inf)
     return replace(attempt, x=x, value=value, bound=dual_bound(program, attempt.x, attempt.z))
 
 
 def is_exact(solution: Solution) -> bool:
-    gap = solution.value - solution.bound
+    """Return whether a checked solution's relative duality gap is negligible."""
+    gap = solution.duality_gap
     return math.isfinite(gap) and gap <= tolerances.GAP * (1 + abs(solution.value))
 
 
 def opened(bounds: Floats, sign: float) -> Floats:
-    """Lower (sign −1) or upper (+1) bounds, with those that stand in for infinity made infinite."""
+    """Return lower (sign −1) or upper (+1) bounds, with the huge ones made infinite."""
     return np.where(sign * bounds > tolerances.HUGE_BOUND, sign * np.inf, bounds)
 
 
-def _without_far_bounds(program: Program) -> Program:
-    """Huge bounds wreck an interior-point start, and draw the simplex method far along flat directions."""
-    given = program.row_lower, program.row_upper, program.lower, program.upper
-    near = [opened(bounds, sign) for bounds, sign in zip(given, (-1, 1, -1, 1), strict=True)]
-    if all(map(np.array_equal, given, near)):
+def _without_huge_bounds(program: Program) -> Program:
+    """Return the program with its huge bounds made infinite, or the same object if it has none.
+
+    Huge bounds wreck an interior-point start, and draw the simplex method far along flat directions.
+    """
+    row_lower, row_upper = opened(program.row_lower, -1), opened(program.row_upper, 1)
+    lower, upper = opened(program.lower, -1), opened(program.upper, 1)
+    before = program.row_lower, program.row_upper, program.lower, program.upper
+    if all(map(np.array_equal, before, (row_lower, row_upper, lower, upper))):
         return program
-    row_lower, row_upper, lower, upper = near
     return replace(program, row_lower=row_lower, row_upper=row_upper, lower=lower, upper=upper)
 
 
-def _attempts(program: Program, deadline: float) -> Iterator[Solution]:
-    near = _without_far_bounds(program)
-    if near is not program:
-        yield from islice(_solvers(near, deadline), 2)
-    yield from _solvers(program, deadline)
+def _solver_attempts(program: Program, deadline: float) -> Iterator[Solution]:
+    """Yield unchecked answers, first without the huge bounds and then with them. Each is solved on demand."""
+    relaxed = _without_huge_bounds(program)
+    if relaxed is not program:
+        yield from islice(_each_solver(relaxed, deadline), SOLVERS_WITHOUT_HUGE_BOUNDS)
+    yield from _each_solver(program, deadline)
 
 
-def _solvers(program: Program, deadline: float) -> Iterator[Solution]:
-    def highs(**options: Any) -> Solution:
-        def solve(program: Program) -> Solution:
-            return HighsModel(program, **options).solve(deadline)
-
-        if program.matrix.nnz <= LONG_SOLVE_ENTRIES:
-            return solve(program)
-        return _before(deadline, solve, program)
-
+def _each_solver(program: Program, deadline: float) -> Iterator[Solution]:
+    """Yield the answer of each solver and setting that suits the program, in order of preference."""
     clarabel = partial(solve_by_clarabel, deadline=deadline)
     if program.quadratic:
         if program.matrix.nnz <= LONG_SOLVE_ENTRIES:  # PIQP cannot be interrupted
-            yield _before(deadline, PiqpModel().solve, program)
-        yield _before(deadline, clarabel, program)
-        if program.n <= 500:  # HiGHS's active-set method is dense in the null space
-            yield highs(qp_iteration_limit=50 * (program.n + program.m))
+            yield _solve_before(deadline, PiqpModel().solve, program)
+        yield _solve_before(deadline, clarabel, program)
+        if program.n <= MAX_ACTIVE_SET_VARIABLES:
+            iteration_limit = ACTIVE_SET_ITERATIONS * (program.n + program.m)
+            yield _solve_by_highs(program, deadline, qp_iteration_limit=iteration_limit)
     else:
-        yield highs()
-        yield highs(presolve="off", simplex_strategy=4)
-        yield highs(primal_feasibility_tolerance=1e-7, dual_feasibility_tolerance=1e-7)
-        yield _before(deadline, clarabel, program)
+        yield _solve_by_highs(program, deadline)
+        yield _solve_by_highs(program, deadline, presolve="off", simplex_strategy=PRIMAL_SIMPLEX)
+        yield _solve_by_highs(
+            program,
+            deadline,
+            primal_feasibility_tolerance=LOOSE_TOLERANCE,
+            dual_feasibility_tolerance=LOOSE_TOLERANCE,
+        )
+        yield _solve_before(deadline, clarabel, program)
 
 
-def _before(deadline: float, solve: Callable[[Program], Solution], program: Program) -> Solution:
-    """Hold a solver to the deadline.
+def _solve_by_highs(program: Program, deadline: float, **options: Any) -> Solution:
+    """Run HiGHS from a cold start with these options. Its time limit is trusted only on small programs."""
 
-    PIQP has no time limit. Clarabel looks at its own only after it has ordered and factorised the matrix, and
+    def solve(program: Program) -> Solution:
+        return HighsModel(program, **options).solve(deadline)
+
+    if program.matrix.nnz <= LONG_SOLVE_ENTRIES:
+        return solve(program)
+    return _solve_before(deadline, solve, program)
+
+
+def _solve_before(deadline: float, solve: Callable[[Program], Solution], program: Program) -> Solution:
+    """Run a solver, and end it at the deadline.
+
+    PIQP has no time limit. Clarabel tests its limit only after it has ordered and factorised the matrix, and
     HiGHS only now and then in its presolve; either can take minutes.
     """
-    if program.n + program.m < ALWAYS_QUICK:
+    if program.n + program.m < QUICK_SOLVE_SIZE:
         return solve(program)
     try:
         return call_before(deadline, partial(solve, program))
@@ -146,47 +213,55 @@ def _before(deadline: float, solve: Callable[[Program], Solution], program: Prog
 
 
 def least_breach(program: Program, deadline: float = math.inf) -> tuple[float, Floats]:
-    """The least t such that all rows hold to within t (NaN if unknown), and the ray that proves it."""
-    above, below = (
-        np.flatnonzero(np.isfinite(program.row_lower)),
-        np.flatnonzero(np.isfinite(program.row_upper)),
-    )
-    index, signs = np.concatenate([above, below]), np.repeat([1.0, -1.0], [len(above), len(below)])
+    """Return the least t such that all rows hold to within t, and the Farkas ray that proves it.
+
+    This solves the LP  min t  subject to  row_lower − t ≤ matrix x ≤ row_upper + t, t ≥ 0 and the bounds on
+    x. The t returned is NaN if no solver settles whether the program is feasible.
+    """
+    with_lower = np.flatnonzero(np.isfinite(program.row_lower))
+    with_upper = np.flatnonzero(np.isfinite(program.row_upper))
+    rows = np.concatenate([with_lower, with_upper])
+    signs = np.repeat([1.0, -1.0], [len(with_lower), len(with_upper)])  # the coefficients of t
+    columns = [sparse.csr_array(program.matrix)[rows], sparse.csr_array(signs[:, None])]
     elastic = Program.linear(
-        np.append(np.zeros(program.n), 1.0),
-        sparse.hstack(
-            [sparse.csr_array(program.matrix)[index], sparse.csr_array(signs[:, None])], format="csc"
-        ),
-        np.where(signs > 0, program.row_lower[index], -np.inf),
-        np.where(signs < 0, program.row_upper[index], np.inf),
-        np.append(program.lower, 0.0),
-        np.append(program.upper, np.inf),
+        cost=np.append(np.zeros(program.n), 1.0),
+        matrix=sparse.hstack(columns, format="csc"),
+        row_lower=np.where(signs > 0, program.row_lower[rows], -np.inf),
+        row_upper=np.where(signs < 0, program.row_upper[rows], np.inf),
+        lower=np.append(program.lower, 0.0),
+        upper=np.append(program.upper, np.inf),
     )
-    for attempt in _attempts(elastic, deadline):
-        found = checked(elastic, attempt)
-        if found.bound > tolerances.CUT_DEPTH or found.value <= MARGIN:
-            return max(found.bound, 0.0), np.bincount(index, found.z, program.m).astype(np.float64)
+    for attempt in _solver_attempts(elastic, deadline):
+        verified = checked(elastic, attempt)
+        if verified.bound > tolerances.CUT_DEPTH or verified.value <= MAX_WIDENING:
+            farkas_ray = np.bincount(rows, verified.z, program.m).astype(np.float64)
+            return max(verified.bound, 0.0), farkas_ray
     return math.nan, np.zeros(program.m)
 
 
-def descent_direction(program: Program, deadline: float = math.inf) -> Floats | None:
-    """A direction of largest entry 1 that stays feasible for ever and along which the objective falls."""
-    curved = sparse.csr_array(program.hessian)
-    curved = curved[np.flatnonzero(np.diff(curved.indptr))]
-    if curved.shape[0]:
-        curved = sparse.diags_array(1 / np.maximum(abs(curved).max(axis=1).toarray(), 1e-300)) @ curved
-    flat = np.zeros(curved.shape[0])
+def _unbounded_direction(program: Program, deadline: float) -> Floats | None:
+    """Return a recession direction d with Hd = 0 and cost'd < 0, or None if none is found.
+
+    The objective falls without limit along such a direction. Its largest entry has size 1.
+    """
+    hessian_rows = sparse.csr_array(program.hessian)
+    hessian_rows = hessian_rows[np.flatnonzero(np.diff(hessian_rows.indptr))]  # those that are not empty
+    if hessian_rows.shape[0]:
+        largest = np.maximum(abs(hessian_rows).max(axis=1).toarray(), 1e-300)
+        hessian_rows = sparse.diags_array(1 / largest) @ hessian_rows
+    zeros = np.zeros(hessian_rows.shape[0])
     cone = Program.linear(
-        program.cost,
-        sparse.vstack([program.matrix, curved], format="csc"),
-        np.concatenate([recession_bounds(program.row_lower), flat]),
-        np.concatenate([recession_bounds(program.row_upper), flat]),
-        np.maximum(recession_bounds(program.lower), -1.0),
-        np.minimum(recession_bounds(program.upper), 1.0),
+        cost=program.cost,
+        matrix=sparse.vstack([program.matrix, hessian_rows], format="csc"),
+        row_lower=np.concatenate([recession_bounds(program.row_lower), zeros]),
+        row_upper=np.concatenate([recession_bounds(program.row_upper), zeros]),
+        lower=np.maximum(recession_bounds(program.lower), -1.0),
+        upper=np.minimum(recession_bounds(program.upper), 1.0),
     )
-    for attempt in _attempts(cone, deadline):
-        found = checked(cone, attempt)
-        if is_exact(found):
-            falls = found.value < -0.1 * tolerances.SOLVER * (1 + np.abs(program.cost) @ np.abs(found.x))
-            return found.x / np.abs(found.x).max() if falls else None
+    for attempt in _solver_attempts(cone, deadline):
+        verified = checked(cone, attempt)
+        if is_exact(verified):
+            direction = verified.x
+            descends = verified.value < -MIN_DESCENT * (1 + np.abs(program.cost) @ np.abs(direction))
+            return direction / np.abs(direction).max() if descends else None
     return None

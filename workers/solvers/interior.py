@@ -1,22 +1,23 @@
-"""PIQP and Clarabel, the sparse interior-point solvers for quadratic programs."""
+"""Adapters for PIQP and Clarabel, the sparse interior-point solvers for quadratic programs."""
 
 import math
 import threading
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
 import clarabel
 import numpy as np
 import piqp
 from scipy import sparse
 
-from scenarist.problems.core.arrays import Flags
+from scenarist.problems.core.arrays import Flags, Floats
 from scenarist.problems.core.program import Program
 from scenarist.workers.core import tolerances
-from scenarist.workers.solvers.interrupt import LONG_SOLVE_ENTRIES, interruptibly
+from scenarist.workers.solvers.interrupt import LONG_SOLVE_ENTRIES, run_interruptibly
 from scenarist.workers.solvers.solution import Outcome, Solution
 
-ACCURACY = 0.1 * tolerances.SOLVER
+ACCURACY = 0.1 * tolerances.SOLVER  # that both solvers are asked for, in their residuals and duality gap
+MAX_PIQP_ITERATIONS = 100
 _CLARABEL_OUTCOMES: dict[str, Outcome] = {
     "Solved": "optimal",
     "AlmostSolved": "optimal",
@@ -31,76 +32,124 @@ _PIQP_OUTCOMES: dict[str, Outcome] = {
 }
 
 
+class _PiqpForm(NamedTuple):
+    """A program whose rows are divided as PIQP takes them. Rows with no finite bound are left out."""
+
+    program: Program
+    equalities: Flags
+    inequalities: Flags
+
+    @classmethod
+    def of(cls, program: Program) -> "_PiqpForm":
+        """Classify a program's rows."""
+        equalities = program.row_lower == program.row_upper
+        has_bound = np.isfinite(program.row_lower) | np.isfinite(program.row_upper)
+        return cls(program, equalities, ~equalities & has_bound)
+
+    def vectors(self) -> dict[str, Floats]:
+        """Return the costs and the bounds, under PIQP's names."""
+        program = self.program
+        return {
+            "c": program.cost,
+            "b": program.row_lower[self.equalities],
+            "x_l": program.lower,
+            "x_u": program.upper,
+            "h_l": program.row_lower[self.inequalities],
+            "h_u": program.row_upper[self.inequalities],
+        }
+
+    def matrices(self) -> dict[str, Any]:
+        """Return the Hessian and the two kinds of row, under PIQP's names."""
+        rows = sparse.csr_array(self.program.matrix)
+        return {
+            "P": sparse.csc_matrix(self.program.hessian),
+            "A": sparse.csc_matrix(rows[self.equalities]),
+            "G": sparse.csc_matrix(rows[self.inequalities]),
+        }
+
+    def has_matrices_of(self, other: "_PiqpForm") -> bool:
+        """Return whether the two share their matrix objects, and divide the rows alike."""
+        return (
+            np.array_equal(self.equalities, other.equalities)
+            and np.array_equal(self.inequalities, other.inequalities)
+            and self.program.matrix is other.program.matrix
+            and self.program.hessian is other.program.hessian
+        )
+
+
 class PiqpModel:
-    """Programs with the same matrices and kinds of row share one symbolic factorisation."""
+    """PIQP, which keeps its symbolic factorisation while programs have the same matrices and kinds of row."""
 
     def __init__(self) -> None:
         self._solver: Any = None
-        self._loaded: tuple[Program, Flags, Flags] | None = None
+        self._loaded: _PiqpForm | None = None
 
     def solve(self, program: Program, gap: float = 0.0) -> Solution:
-        """Stop at a primal and dual feasible point once the duality gap is within `gap`."""
-        equal = program.row_lower == program.row_upper
-        unequal = ~equal & (np.isfinite(program.row_lower) | np.isfinite(program.row_upper))
-        vectors = {
-            "c": program.cost,
-            "b": program.row_lower[equal],
-            "x_l": program.lower,
-            "x_u": program.upper,
-        }
-        vectors |= {"h_l": program.row_lower[unequal], "h_u": program.row_upper[unequal]}
-        if self._holds(program, equal, unequal):
-            self._solver.update(**vectors)
+        """Return PIQP's unchecked answer: a primal and dual feasible point, with a gap within `gap`."""
+        form = _PiqpForm.of(program)
+        if self._loaded is not None and form.has_matrices_of(self._loaded):
+            self._solver.update(**form.vectors())
         else:
-            self._solver, rows = piqp.SparseSolver(), sparse.csr_array(program.matrix)
-            settings = self._solver.settings
-            settings.eps_abs = settings.eps_rel = settings.eps_duality_gap_rel = ACCURACY
-            settings.max_iter = 100
-            P, A, G = (sparse.csc_matrix(matrix) for matrix in (program.hessian, rows[equal], rows[unequal]))
-            self._solver.setup(P=P, A=A, G=G, **vectors)
-            self._loaded = program, equal, unequal
+            self._load(form)
         self._solver.settings.eps_duality_gap_abs = max(gap, ACCURACY)
         outcome = _PIQP_OUTCOMES.get(self._solver.solve().name, "failed")
-        result, z = self._solver.result, np.zeros(program.m)
-        z[equal], z[unequal] = -result.y, result.z_l - result.z_u
-        return Solution(outcome, np.array(result.x), z, result.info.iter)
+        result = self._solver.result
+        z = np.zeros(program.m)
+        z[form.equalities] = -result.y
+        z[form.inequalities] = result.z_l - result.z_u
+        return Solution(outcome, np.array(result.x), z, work=result.info.iter)
 
-    def _holds(self, program: Program, equal: Flags, unequal: Flags) -> bool:
-        if self._loaded is None:
-            return False
-        loaded, was_equal, was_unequal = self._loaded
-        same_rows = np.array_equal(equal, was_equal) and np.array_equal(unequal, was_unequal)
-        return same_rows and loaded.matrix is program.matrix and loaded.hessian is program.hessian
+    def _load(self, form: _PiqpForm) -> None:
+        """Set up a new solver for this program."""
+        self._solver = piqp.SparseSolver()
+        settings = self._solver.settings
+        settings.eps_abs = settings.eps_rel = settings.eps_duality_gap_rel = ACCURACY
+        settings.max_iter = MAX_PIQP_ITERATIONS
+        self._solver.setup(**form.matrices(), **form.vectors())
+        self._loaded = form
 
 
 def solve_by_clarabel(program: Program, deadline: float = math.inf) -> Solution:
+    """Return Clarabel's unchecked answer.
+
+    Clarabel takes constraints as Ax + s = b, with s in a cone. So the variables' bounds become rows, the
+    equalities get the zero cone, and every other finite bound gets a row of A with s ≥ 0.
+    """
     rows = sparse.vstack([program.matrix, sparse.eye_array(program.n)], format="csr")
     lower = np.concatenate([program.row_lower, program.lower])
     upper = np.concatenate([program.row_upper, program.upper])
-    equal = np.flatnonzero(lower == upper)
-    above, below = (np.flatnonzero((lower != upper) & np.isfinite(side)) for side in (upper, lower))
-    index = np.concatenate([equal, above, below])
-    signs = np.repeat([1.0, -1.0], [len(equal) + len(above), len(below)])
-    settings = clarabel.DefaultSettings()
-    settings.verbose, settings.max_threads = False, 1
-    settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = ACCURACY
-    settings.time_limit = max(deadline - time.monotonic(), 0.0)
+    equalities = np.flatnonzero(lower == upper)
+    with_upper = np.flatnonzero((lower != upper) & np.isfinite(upper))
+    with_lower = np.flatnonzero((lower != upper) & np.isfinite(lower))
+    source_rows = np.concatenate([equalities, with_upper, with_lower])  # of the rows of A
+    signs = np.repeat([1.0, -1.0], [len(equalities) + len(with_upper), len(with_lower)])
+    settings = _clarabel_settings(deadline)
 
     def run(cancelled: threading.Event | None) -> Any:
-        solver = clarabel.DefaultSolver(
-            sparse.csc_matrix(sparse.triu(program.hessian)),
-            program.cost,
-            sparse.csc_matrix(sparse.diags_array(signs) @ rows[index]),
-            np.concatenate([upper[equal], upper[above], -lower[below]]),
-            [clarabel.ZeroConeT(len(equal)), clarabel.NonnegativeConeT(len(above) + len(below))],
-            settings,
-        )
+        P = sparse.csc_matrix(sparse.triu(program.hessian))
+        A = sparse.csc_matrix(sparse.diags_array(signs) @ rows[source_rows])
+        b = np.concatenate([upper[equalities], upper[with_upper], -lower[with_lower]])
+        cones = [
+            clarabel.ZeroConeT(len(equalities)),
+            clarabel.NonnegativeConeT(len(with_upper) + len(with_lower)),
+        ]
+        solver = clarabel.DefaultSolver(P, program.cost, A, b, cones, settings)
         if cancelled:
             solver.set_termination_callback(lambda _: cancelled.is_set())
         return solver.solve()
 
-    found = interruptibly(run) if rows.nnz > LONG_SOLVE_ENTRIES else run(None)
-    z = np.bincount(index, -signs * np.array(found.z), len(lower))[: program.m].astype(np.float64)
-    return Solution(
-        _CLARABEL_OUTCOMES.get(str(found.status), "failed"), np.array(found.x), z, found.iterations
-    )
+    result = run_interruptibly(run) if rows.nnz > LONG_SOLVE_ENTRIES else run(None)
+    multipliers = np.bincount(source_rows, -signs * np.array(result.z), len(lower))
+    outcome = _CLARABEL_OUTCOMES.get(str(result.status), "failed")
+    z = multipliers[: program.m].astype(np.float64)
+    return Solution(outcome, np.array(result.x), z, work=result.iterations)
+
+
+def _clarabel_settings(deadline: float) -> Any:
+    """Return the settings for a silent solve on one thread."""
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.max_threads = 1
+    settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = ACCURACY
+    settings.time_limit = max(deadline - time.monotonic(), 0.0)
+    return settings

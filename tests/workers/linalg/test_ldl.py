@@ -1,3 +1,5 @@
+"""The multifrontal LDL' factorisation, against dense linear algebra."""
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -6,8 +8,8 @@ from scenarist.workers.linalg.ldl import Ldl
 from scenarist.workers.linalg.tree import analyse
 
 
-def saddle(rng, n, m, density):
-    """An indefinite Hessian with many zeros on its diagonal, and a Jacobian of full rank."""
+def saddle_point_matrix(rng, n, m, density):
+    """Return a KKT matrix whose Hessian is indefinite with many zeros on its diagonal, and J of full rank."""
     H = sparse.random_array((n, n), density=density, rng=rng).toarray()
     H = H + H.T + np.diag(rng.normal(size=n) * (np.arange(n) >= m))
     J = sparse.random_array((m, n), density=density, rng=rng).toarray() + np.eye(m, n)
@@ -15,10 +17,10 @@ def saddle(rng, n, m, density):
 
 
 def factorised(matrices, kept=0, dense=False):
+    """Return the factors of a stack of dense symmetric matrices, taken as sparse ones."""
     size = matrices.shape[1]
-    rows, columns = (
-        own.copy() for own in np.nonzero(np.triu(matrices.any(axis=0) | np.eye(size, dtype=bool)))
-    )
+    pattern = np.triu(matrices.any(axis=0) | np.eye(size, dtype=bool))
+    rows, columns = map(np.ascontiguousarray, np.nonzero(pattern))
     ldl = Ldl(size, *analyse(size, rows, columns, kept, dense), len(matrices))
     ldl.factorise(np.ascontiguousarray(matrices[:, rows, columns]))
     return ldl
@@ -30,21 +32,22 @@ def factorised(matrices, kept=0, dense=False):
 def test_inertia_solutions_and_complements_match_dense_algebra(n, m, density, kept, dense):
     rng = np.random.default_rng(n)
     for _ in range(8):
-        inner = saddle(rng, n, m, density)
+        inner = saddle_point_matrix(rng, n, m, density)
         whole = np.pad(inner, (kept, 0))
         whole[:kept] = rng.normal(size=(kept, len(whole))) * (rng.random((kept, len(whole))) < 0.3)
         matrices = np.triu(whole * rng.uniform(0.5, 2, (3, *whole.shape)))
         matrices += np.triu(matrices, 1).transpose(0, 2, 1)
         ldl = factorised(matrices, kept, dense)
-        rhs, given = rng.normal(size=(3, len(whole))), rng.normal(size=kept)
-        x, left, _ = ldl.solve(rhs, given)
+        rhs = rng.normal(size=(3, len(whole)))
+        given = rng.normal(size=kept)
+        x, kept_residuals, _ = ldl.solve(rhs, given)
         for k, matrix in enumerate(matrices):
             K, B = matrix[kept:, kept:], matrix[kept:, :kept]
             assert (ldl.negatives[k], ldl.zeros[k]) == ((np.linalg.eigvalsh(K) < 0).sum(), 0)
             assert x[k, kept:] == pytest.approx(
                 np.linalg.solve(K, rhs[k, kept:] - B @ given), rel=1e-7, abs=1e-8
             )
-            assert left[k] == pytest.approx(rhs[k, :kept] - matrix[:kept] @ x[k], abs=1e-8)
+            assert kept_residuals[k] == pytest.approx(rhs[k, :kept] - matrix[:kept] @ x[k], abs=1e-8)
             schur = matrix[:kept, :kept] - B.T @ np.linalg.solve(K, B)
             assert ldl.schur[k] == pytest.approx(schur, rel=1e-6, abs=1e-6)
 
@@ -62,4 +65,5 @@ def test_barrier_terms_of_very_different_size_keep_their_inertia():
     matrix = np.block([[np.diag(10 ** rng.uniform(-10, 10, 100)), J.T], [J, np.zeros((40, 40))]])
     ldl = factorised(matrix[None])
     assert (ldl.negatives[0], ldl.zeros[0]) == (40, 0)
-    assert ldl.solve(rng.normal(size=(1, 140)))[2][0] < 1e-12
+    _, _, errors = ldl.solve(rng.normal(size=(1, 140)))
+    assert errors[0] < 1e-12
