@@ -1,4 +1,7 @@
-"""Checks users' CasADi expressions, and turns them into a model."""
+"""Checks the CasADi expressions and the bounds that users give, and builds a model from them.
+
+In these functions `name` is the name of the user's argument, for error messages.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -8,14 +11,13 @@ import numpy as np
 
 from scenarist.problems.core.arrays import Floats, refuse_where, uncrossed
 from scenarist.problems.core.errors import InputError
-from scenarist.problems.nonlinear.model import Expression, NonlinearModel, Pairs, values_function
+from scenarist.problems.nonlinear.model import Expression, Function, NonlinearModel, Pairs, values_function
+from scenarist.problems.nonlinear.shape import COMPARISONS
 from scenarist.problems.uncertainty.arguments import parse_vector
-
-_COMPARISONS = (casadi.OP_LE, casadi.OP_LT, casadi.OP_EQ, casadi.OP_NE)
 
 
 class Bounded(NamedTuple):
-    """A column of expressions with its bounds."""
+    """A column of variables or expressions, with their bounds."""
 
     column: Expression
     lower: Floats
@@ -23,11 +25,14 @@ class Bounded(NamedTuple):
 
 
 def symbols(name: str, given: Any, kind: type | None = None) -> Expression:
-    """A column of distinct symbols. Matrices are stacked column by column."""
-    parts = list(given) if isinstance(given, list | tuple) else [given]
+    """Return the given symbols as one column, or raise an error unless they are distinct symbols.
+
+    `kind` is the class that they must have, SX or MX. By default it is that of the first.
+    """
+    parts = _as_list(given)
     if not parts or not all(isinstance(part, casadi.SX | casadi.MX) for part in parts):
         raise InputError(f"{name}: expected CasADi symbols, such as casadi.SX.sym('{name}', 3)")
-    stacked = column(name, parts, kind or type(parts[0]))
+    stacked = _as_column(name, parts, kind or type(parts[0]))
     if not stacked.is_valid_input():
         raise InputError(f"{name}: expected symbols, not expressions of them")
     if stacked.numel() != sum(symbol.nnz() for symbol in casadi.symvar(stacked)):
@@ -35,73 +40,81 @@ def symbols(name: str, given: Any, kind: type | None = None) -> Expression:
     return stacked
 
 
-def column(name: str, given: Any, kind: Any) -> Expression:
-    parts = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
-    try:
-        return casadi.vertcat(kind(0, 1), *(casadi.vec(kind(part)) for part in parts))
-    except (NotImplementedError, TypeError, RuntimeError):
-        raise InputError(f"{name}: expected casadi.{kind.__name__} expressions, like the variables") from None
-
-
 def checked(name: str, given: Any, known: Expression, where: str = "among the variables") -> Expression:
-    """A column of expressions in the `known` symbols."""
-    found = column(name, given, type(known))
-    function = casadi.Function("check", [known], [found], {"allow_free": True})
+    """Return the given expressions as one column, or raise an error if they use a symbol not in `known`.
+
+    `where` describes the known symbols in that message. A comparison such as x ≤ 1 is also an error.
+    """
+    column = _as_column(name, given, type(known))
+    function = casadi.Function("check", [known], [column], {"allow_free": True})
     if function.has_free():
         raise InputError(f"{name}: depends on {function.get_free()[0]}, which is not {where}")
-    parts = casadi.vertsplit(found) if isinstance(found, casadi.SX) else found.primitives()
-    if any(part.nnz() and part.op() in _COMPARISONS for part in parts):
+    parts = casadi.vertsplit(column) if isinstance(column, casadi.SX) else column.primitives()
+    if any(part.nnz() and part.op() in COMPARISONS for part in parts):
         raise InputError(f"{name}: holds a comparison; give the expression alone, and its bounds apart")
-    return found
+    return column
+
+
+def scalar(name: str, given: Any, known: Expression, where: str = "among the variables") -> Expression:
+    """Return one expression in the `known` symbols, which is zero if none is given."""
+    column = checked(name, 0.0 if given is None else given, known, where)
+    if column.numel() != 1:
+        raise InputError(f"{name}: expected one expression, got {column.numel()}")
+    return column
+
+
+def parse_complements(given: Any, known: Expression, where: str = "among the variables") -> Expression:
+    """Return the argument `complements`, a pair (G, H), as one column with G above H."""
+    if given is None:
+        return type(known)(0, 1)
+    if not isinstance(given, list | tuple) or len(given) != 2:
+        raise InputError("complements: expected a pair (G, H), which means 0 ≤ G ⊥ H ≥ 0")
+    G = checked("complements[0]", given[0], known, where)
+    H = checked("complements[1]", given[1], known, where)
+    if G.numel() != H.numel():
+        raise InputError(f"complements: G has {G.numel()} entries, but H has {H.numel()}")
+    return casadi.vertcat(G, H)
+
+
+def parse_constraints(
+    given: Any, lower: Any, upper: Any, known: Expression, where: str = "among the variables"
+) -> Bounded:
+    """Return the argument `constraints` with its bounds, of which at least one side must be given."""
+    column = checked("constraints", given, known, where)
+    if column.numel() and lower is None and upper is None:
+        raise InputError("constraints: give lower, upper or both; upper=0 means that they are at most zero")
+    return bounded(column, lower, upper, prefix="")
 
 
 def vector(name: str, value: Any, length: int, default: float) -> Floats:
+    """Return `length` numbers from one number, an array or a CasADi matrix, or the default if it is None."""
     if isinstance(value, casadi.DM):
         value = float(value) if value.is_scalar() else value.full().ravel(order="F")
     return parse_vector(name, value, length, default)
 
 
 def bounded(expressions: Expression, lower: Any, upper: Any, prefix: str) -> Bounded:
-    """The bounds are the arguments named `lower` and `upper` after this prefix."""
-    least = vector(f"{prefix}lower", lower, expressions.numel(), -np.inf)
-    most = vector(f"{prefix}upper", upper, expressions.numel(), np.inf)
-    least = uncrossed(least, most)
-    refuse_where(f"{prefix}lower", least > most, f"is above {prefix}upper")
-    return Bounded(expressions, least, most)
+    """Return a column with its checked bounds. Their arguments are named `prefix` + "lower" or "upper"."""
+    lower_bounds = vector(f"{prefix}lower", lower, expressions.numel(), -np.inf)
+    upper_bounds = vector(f"{prefix}upper", upper, expressions.numel(), np.inf)
+    lower_bounds = uncrossed(lower_bounds, upper_bounds)
+    refuse_where(f"{prefix}lower", lower_bounds > upper_bounds, f"is above {prefix}upper")
+    return Bounded(expressions, lower_bounds, upper_bounds)
 
 
-def rows(expressions: Expression, lower: Any, upper: Any) -> Bounded:
-    if expressions.numel() and lower is None and upper is None:
-        raise InputError("constraints: give lower, upper or both; upper=0 means that they are at most zero")
-    return bounded(expressions, lower, upper, "")
-
-
-def scalar(name: str, given: Any, known: Expression, where: str = "among the variables") -> Expression:
-    found = checked(name, 0.0 if given is None else given, known, where)
-    if found.numel() != 1:
-        raise InputError(f"{name}: expected one expression, got {found.numel()}")
-    return found
-
-
-def complementary(given: Any, known: Expression, where: str = "among the variables") -> Expression:
-    """G above H."""
-    if given is None:
-        return type(known)(0, 1)
-    if not isinstance(given, list | tuple) or len(given) != 2:
-        raise InputError("complements: expected a pair (G, H), which means 0 ≤ G ⊥ H ≥ 0")
-    G, H = (checked(f"complements[{i}]", given[i], known, where) for i in range(2))
-    if G.numel() != H.numel():
-        raise InputError(f"complements: G has {G.numel()} entries, but H has {H.numel()}")
-    return casadi.vertcat(G, H)
+def symbols_in(stacked: Expression) -> list[Expression]:
+    """Return the symbols that make up a column: scalars for SX, and whole matrices for MX."""
+    return stacked.nonzeros() if isinstance(stacked, casadi.SX) else stacked.primitives()
 
 
 def names_from(stacked: Expression) -> Sequence[str] | None:
-    """The symbols' own names, if those are distinct."""
-    names = [
-        symbol.name() if symbol.numel() == 1 else f"{symbol.name()}_{i}"
-        for symbol in (stacked.nonzeros() if isinstance(stacked, casadi.SX) else stacked.primitives())
-        for i in range(symbol.numel())
-    ]
+    """Return a name for each entry of a column of symbols, or None if those names are not distinct."""
+    names = []
+    for symbol in symbols_in(stacked):
+        if symbol.numel() == 1:
+            names.append(symbol.name())
+        else:
+            names += [f"{symbol.name()}_{i}" for i in range(symbol.numel())]
     return names if len(set(names)) == len(names) else None
 
 
@@ -114,37 +127,68 @@ def build_model(
     start: Floats,
     linked: int = 0,
 ) -> NonlinearModel:
-    """A member of a pair that is a plain variable becomes a bound on it; any other becomes a further row."""
-    n, lower = len(start), variables.lower.copy()
+    """Return the model that minimises the objective subject to the constraints and 0 ≤ G ⊥ H ≥ 0.
+
+    `members` is G above H. A member that is a plain variable becomes a lower bound of zero on that variable,
+    unless its bounds do not allow that or it is among the `linked` ones of the first stage. Any other member
+    becomes a further row.
+    """
+    n = len(start)
+    constraint_count = len(constraints.lower)
+    variable_lower = variables.lower.copy()
     function = values_function(variables.column, xi, objective, casadi.vertcat(constraints.column, members))
-    plain = _plain_variables(function, len(constraints.lower))
-    quantities, kept = [], list(range(len(constraints.lower)))
-    for row, variable in enumerate(plain, len(kept)):
-        if variable >= linked and lower[variable] <= 0 < variables.upper[variable]:
-            lower[variable] = 0.0
-            quantities.append(variable)
+    member_quantities = []
+    kept_rows = list(range(constraint_count))
+    for row, variable in enumerate(_plain_variables(function, constraint_count), start=constraint_count):
+        if variable >= linked and variable_lower[variable] <= 0 < variables.upper[variable]:
+            variable_lower[variable] = 0.0
+            member_quantities.append(variable)
         else:
-            quantities.append(n + len(kept))
-            kept.append(row)
-    if len(kept) < function.nnz_out(1):
-        x, xi = function.sx_in()
-        f, g = function(x, xi)
-        function = values_function(x, xi, f, g[kept, :])
-    added, paired = len(kept) - len(constraints.lower), np.array(quantities, np.int64).reshape(2, -1).T
+            member_quantities.append(n + len(kept_rows))
+            kept_rows.append(row)
+    if len(kept_rows) < function.nnz_out(1):
+        function = _with_only_rows(function, kept_rows)
+
+    member_row_count = len(kept_rows) - constraint_count
+    pair_quantities = np.array(member_quantities, np.int64).reshape(2, -1).T.copy()
     return NonlinearModel(
-        function,
-        np.concatenate([lower, constraints.lower, np.zeros(added)]),
-        np.concatenate([variables.upper, constraints.upper, np.full(added, np.inf)]),
-        Pairs(paired.copy(), np.ones(paired.shape)),
-        start,
-        linked,
+        values=function,
+        lower=np.concatenate([variable_lower, constraints.lower, np.zeros(member_row_count)]),
+        upper=np.concatenate([variables.upper, constraints.upper, np.full(member_row_count, np.inf)]),
+        pairs=Pairs(pair_quantities, signs=np.ones(pair_quantities.shape)),
+        start=start,
+        linked=linked,
     )
 
 
-def _plain_variables(function: Any, first: int) -> list[int]:
-    """For each row from `first` on, the variable that it is, or −1."""
-    if first == function.nnz_out(1) or not function.is_a("SXFunction"):
-        return [-1] * (function.nnz_out(1) - first)
+def _as_list(given: Any) -> list[Any]:
+    """Return the items of a list or a tuple, or a list that holds anything else."""
+    return list(given) if isinstance(given, list | tuple) else [given]
+
+
+def _as_column(name: str, given: Any, symbol_type: Any) -> Expression:
+    """Stack expressions and numbers into one column of this CasADi class. Matrices go column by column."""
+    parts = [] if given is None else _as_list(given)
+    try:
+        return casadi.vertcat(symbol_type(0, 1), *(casadi.vec(symbol_type(part)) for part in parts))
+    except (NotImplementedError, TypeError, RuntimeError):
+        message = f"{name}: expected casadi.{symbol_type.__name__} expressions, like the variables"
+        raise InputError(message) from None
+
+
+def _plain_variables(function: Function, first_row: int) -> list[int]:
+    """Return, for each row of g from `first_row` on, the index of the variable that it is, or −1."""
+    row_count = function.nnz_out(1)
+    if first_row == row_count or not function.is_a("SXFunction"):
+        return [-1] * (row_count - first_row)
     x, xi = function.sx_in()
-    index = {symbol.element_hash(): i for i, symbol in enumerate(x.nonzeros())}
-    return [index.get(row.element_hash(), -1) for row in function(x, xi)[1].nonzeros()[first:]]
+    index_of = {symbol.element_hash(): i for i, symbol in enumerate(x.nonzeros())}
+    _, g = function(x, xi)
+    return [index_of.get(row.element_hash(), -1) for row in g.nonzeros()[first_row:]]
+
+
+def _with_only_rows(function: Function, rows: list[int]) -> Function:
+    """Return a model's scalar function (x, ξ) → (f, g) with only these rows of g."""
+    x, xi = function.sx_in()
+    f, g = function(x, xi)
+    return values_function(x, xi, f, g[rows, :])

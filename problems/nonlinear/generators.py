@@ -1,6 +1,9 @@
-"""Test problems. The chief one has complementarity pairs and a planted solution (Jiang and Ralph, 1999):
+"""Generators of nonlinear test problems.
 
-min ½[x; y]'P[x; y] + c'x + d'y  subject to  Gx ≤ a  and  0 ≤ y ⊥ Nx + My + q ≥ 0
+The chief one is a quadratic program with complementarity constraints (QPCC) that has a planted solution
+(Jiang and Ralph, 1999):
+
+    min ½[x; y]'P[x; y] + c'x + d'y  subject to  Gx ≤ a  and  0 ≤ y ⊥ w = Nx + My + q ≥ 0
 """
 
 from typing import NamedTuple
@@ -12,8 +15,8 @@ from scenarist.problems.core.arrays import Floats
 from scenarist.problems.nonlinear.problem import MPCC
 
 
-class Qpcc(NamedTuple):
-    """The planted (x, y) is a strict local minimiser. Others may be better."""
+class PlantedQpcc(NamedTuple):
+    """The data of a QPCC, and a strict local minimiser (x, y). Other local minimisers may be better."""
 
     P: Floats
     c: Floats
@@ -28,53 +31,81 @@ class Qpcc(NamedTuple):
 
     @property
     def objective(self) -> float:
+        """The objective at the planted solution."""
         z = np.append(self.x, self.y)
         return float(z @ self.P @ z / 2 + self.c @ self.x + self.d @ self.y)
 
     def problem(self) -> MPCC:
-        x, y = casadi.SX.sym("x", len(self.c)), casadi.SX.sym("y", len(self.d))
-        z, matrix = casadi.vertcat(x, y), casadi.DM
-        objective = casadi.bilin(matrix(self.P), z, z) / 2 + casadi.dot(matrix(np.append(self.c, self.d)), z)
-        w = matrix(np.hstack([self.N, self.M])) @ z + self.q
-        rows = matrix(self.G) @ x if len(self.a) else None
-        return MPCC(z, objective, rows, upper=self.a, complements=(y, w))
+        """Return the problem, whose variables are x and then y."""
+        x = casadi.SX.sym("x", len(self.c))
+        y = casadi.SX.sym("y", len(self.d))
+        z = casadi.vertcat(x, y)
+        linear_costs = casadi.DM(np.append(self.c, self.d))
+        objective = casadi.bilin(casadi.DM(self.P), z, z) / 2 + casadi.dot(linear_costs, z)
+        w = casadi.DM(np.hstack([self.N, self.M])) @ z + self.q
+        constraints = casadi.DM(self.G) @ x if len(self.a) else None
+        return MPCC(z, objective, constraints, upper=self.a, complements=(y, w))
 
 
-def definite(rng: np.random.Generator, size: int, condition: float) -> Floats:
-    """Symmetric, with eigenvalues from 1 down to 1 / condition."""
+def random_positive_definite(rng: np.random.Generator, size: int, condition: float) -> Floats:
+    """Return a random symmetric matrix whose eigenvalues fall geometrically from 1 to 1 / condition."""
     basis = np.linalg.qr(rng.normal(size=(size, size)))[0]
     return basis * np.geomspace(1, 1 / condition, size) @ basis.T
 
 
-def monotone(rng: np.random.Generator, size: int, condition: float) -> Floats:
-    skew = rng.normal(size=(size, size)) / np.sqrt(8 * size)
-    return definite(rng, size, condition) + skew - skew.T
+def random_monotone(rng: np.random.Generator, size: int, condition: float) -> Floats:
+    """Return the sum of a random positive definite matrix with this condition number and a skew one."""
+    noise = rng.normal(size=(size, size)) / np.sqrt(8 * size)
+    return random_positive_definite(rng, size, condition) + noise - noise.T
 
 
 def planted_qpcc(
     n: int, m: int, rows: int = 4, degenerate: int = 0, condition: float = 100.0, seed: int = 0
-) -> Qpcc:
-    """n leader variables, m pairs of which `degenerate` have both members at zero, and `rows` in G."""
+) -> PlantedQpcc:
+    """Return a random QPCC with n variables x, m pairs and `rows` rows in G.
+
+    The solution and its multipliers are drawn first, and then c, d, a and q are set to make it stationary.
+    The first `degenerate` pairs are biactive there, which means that both their members are zero.
+    """
     rng = np.random.default_rng(seed)
-    P, M = definite(rng, n + m, condition), monotone(rng, m, condition)
-    G, N, x = rng.normal(size=(rows, n)), rng.normal(size=(m, n)) / np.sqrt(n), rng.normal(size=n)
-    positive, biactive = rng.random(m) < 0.5, np.arange(m) < degenerate
-    y, w = (rng.uniform(0.1, 1, m) * own * ~biactive for own in (positive, ~positive))
-    # A member at zero has a multiplier of either sign, unless its partner is at zero too.
-    on_y, on_w = (
-        np.where(biactive, rng.uniform(0.1, 1, m), rng.uniform(-1, 1, m)) * (own == 0) for own in (y, w)
-    )
-    active = np.arange(rows) < min(rows, n) // 2
-    gradient = np.append(N.T @ on_w - G.T @ (rng.uniform(0.1, 1, rows) * active), M.T @ on_w + on_y)
+    P = random_positive_definite(rng, n + m, condition)
+    M = random_monotone(rng, m, condition)
+    G = rng.normal(size=(rows, n))
+    N = rng.normal(size=(m, n)) / np.sqrt(n)
+
+    x = rng.normal(size=n)
+    y_is_positive = rng.random(m) < 0.5
+    biactive = np.arange(m) < degenerate
+    y = rng.uniform(0.1, 1, m) * (y_is_positive & ~biactive)
+    w = rng.uniform(0.1, 1, m) * (~y_is_positive & ~biactive)
+
+    def multipliers_of(member: Floats) -> Floats:
+        """Draw a multiplier for each zero entry: positive in a biactive pair, else of either sign."""
+        positive = rng.uniform(0.1, 1, m)
+        either_sign = rng.uniform(-1, 1, m)
+        return np.where(biactive, positive, either_sign) * (member == 0)
+
+    y_multipliers = multipliers_of(y)
+    w_multipliers = multipliers_of(w)
+    active_rows = np.arange(rows) < min(rows, n) // 2
+    row_multipliers = rng.uniform(0.1, 1, rows) * active_rows
+    slacks = rng.uniform(0.1, 1, rows) * ~active_rows
+
+    gradient = np.append(N.T @ w_multipliers - G.T @ row_multipliers, M.T @ w_multipliers + y_multipliers)
     c, d = np.split(gradient - P @ np.append(x, y), [n])
-    return Qpcc(P, c, d, G, G @ x + rng.uniform(0.1, 1, rows) * ~active, N, M, w - N @ x - M @ y, x, y)
+    return PlantedQpcc(P=P, c=c, d=d, G=G, a=G @ x + slacks, N=N, M=M, q=w - N @ x - M @ y, x=x, y=y)
 
 
 def obstacle(side: int) -> MPCC:
-    """A loaded membrane on the unit square between two wavy obstacles, on side × side inner points."""
-    u, h = casadi.SX.sym("u", side, side), 1 / (side + 1)
-    framed = casadi.diagcat(casadi.SX(1, 1), u, casadi.SX(1, 1))
-    energy = (casadi.sumsqr(casadi.diff(framed, 1, 0)) + casadi.sumsqr(casadi.diff(framed, 1, 1))) / 2
-    grid = h * np.arange(1, side + 1)
+    """Return an obstacle problem: a loaded membrane on the unit square, between two wavy obstacles.
+
+    It is a sparse QP with only bounds, in the membrane's heights at side × side interior grid points.
+    """
+    heights = casadi.SX.sym("u", side, side)
+    spacing = 1 / (side + 1)
+    padded = casadi.diagcat(casadi.SX(1, 1), heights, casadi.SX(1, 1))  # with zeros on the boundary
+    energy = (casadi.sumsqr(casadi.diff(padded, 1, 0)) + casadi.sumsqr(casadi.diff(padded, 1, 1))) / 2
+    load = spacing * spacing * casadi.sum1(casadi.vec(heights))
+    grid = spacing * np.arange(1, side + 1)
     wave = np.outer(np.sin(9.2 * grid), np.sin(9.3 * grid)).ravel()
-    return MPCC(u, energy - h * h * casadi.sum1(casadi.vec(u)), x_lower=wave**3, x_upper=wave**2 + 0.02)
+    return MPCC(heights, energy - load, x_lower=wave**3, x_upper=wave**2 + 0.02)

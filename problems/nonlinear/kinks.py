@@ -11,10 +11,10 @@ import numpy as np
 from casadi import SX
 
 from scenarist.problems.core.arrays import Floats
-from scenarist.problems.nonlinear.graphs import Instruction, operations, replayed
+from scenarist.problems.nonlinear.graphs import Instruction, operations_in, rebuild
 from scenarist.problems.nonlinear.model import Expression, Function, NonlinearModel, Pairs, values_function
 
-_KINKS: dict[int, Callable[..., Expression]] = {
+_SMOOTH_FORMS: dict[int, Callable[..., Expression]] = {
     casadi.OP_FABS: lambda a, p, q: p + q,
     casadi.OP_FMAX: lambda a, p, q: a + q,
     casadi.OP_FMIN: lambda a, p, q: a - p,
@@ -22,54 +22,79 @@ _KINKS: dict[int, Callable[..., Expression]] = {
 
 
 class Kinks(NamedTuple):
-    smooth: NonlinearModel  # its new variables and rows come last
-    differences: Function  # (x, ξ) → each a − b
+    """A model whose kinks have been rewritten as pairs, and the map from the original's points to its."""
+
+    smooth: NonlinearModel  # each kink's p and q follow the old variables, and its row follows the old rows
+    differences: Function  # (x, ξ) → each kink's a − b
 
     def extended(self, x: Floats) -> Floats:
-        """With the p and q that belong to x."""
-        found = np.nan_to_num(self.differences(x, 0).full().ravel(), posinf=0.0, neginf=0.0)
-        return np.append(x, np.maximum(np.outer(found, [1, -1]), 0))
+        """Return a point of the original model, followed by the p and q that each kink has there."""
+        differences = np.nan_to_num(self.differences(x, 0).full().ravel(), posinf=0.0, neginf=0.0)
+        return np.append(x, np.maximum(np.outer(differences, [1, -1]), 0))
 
     def near(self, x: Floats, tol: float) -> bool:
+        """Return whether a point of the original model has |a − b| ≤ tol at some kink."""
         return bool((np.abs(self.differences(x, 0).full()) <= tol).any())
 
 
 def kinks_of(model: NonlinearModel) -> Kinks | None:
-    """None also for a model with an `if`, where a kink's operand may be undefined on the other branch."""
+    """Return the model with its kinks rewritten as pairs, or None if it has none or cannot be rewritten.
+
+    Only a scalar graph that calls no other can be. A model with an `if` cannot, since a kink's operand may be
+    undefined on the branch that is not taken.
+    """
     function = model.values
     if not function.is_a("SXFunction"):
         return None
-    codes = operations(function)
-    if not codes & _KINKS.keys() or codes & {casadi.OP_IF_ELSE_ZERO, casadi.OP_CALL}:
+    operations = operations_in(function)
+    if operations.isdisjoint(_SMOOTH_FORMS) or operations & {casadi.OP_IF_ELSE_ZERO, casadi.OP_CALL}:
         return None
-    (x, xi), nodes = function.sx_in(), function.instructions_sx().nonzeros()
-    parts: list[Expression] = []  # each kink's (p, q)
-    rows: list[Expression] = []
-    differences: list[Expression] = []  # each a − b, in the old variables
+    x, xi = function.sx_in()
+    original_nodes = function.instructions_sx().nonzeros()
+    pair_symbols: list[Expression] = []  # each kink's (p, q)
+    pair_rows: list[Expression] = []  # each a − b − p + q, which must be zero
+    differences: list[Expression] = []  # each a − b, in the old variables alone
 
-    def as_pair(step: Instruction) -> Expression | None:
-        if step.code not in _KINKS:
+    def replace_kink(instruction: Instruction) -> Expression | None:
+        if instruction.operation not in _SMOOTH_FORMS:
             return None
-        a, b = [*step.operands, 0][:2]
-        parts.append(SX.sym("kink", 2))
-        rows.append(a - b - parts[-1][0] + parts[-1][1])
-        node = nodes[step.number]
-        differences.append(node.dep(0) - (node.dep(1) if len(step.operands) == 2 else 0))
-        return _KINKS[step.code](a, *parts[-1].nonzeros())
+        node = original_nodes[instruction.position]
+        if instruction.operation == casadi.OP_FABS:
+            a, b = instruction.operands[0], 0
+            differences.append(node.dep(0))
+        else:
+            a, b = instruction.operands
+            differences.append(node.dep(0) - node.dep(1))
+        pair = SX.sym("kink", 2)
+        p, q = pair[0], pair[1]
+        pair_symbols.append(pair)
+        pair_rows.append(a - b - p + q)
+        return _SMOOTH_FORMS[instruction.operation](a, p, q)
 
-    objective, own_rows = replayed(function, x, xi, as_pair)
-    n, count = model.n, len(rows)
-    quantities = model.pairs.quantities + 2 * count * (model.pairs.quantities >= n)
-    smooth = NonlinearModel(
-        values_function(casadi.vertcat(x, *parts), xi, objective, casadi.vertcat(own_rows, *rows)),
-        np.concatenate([model.lower[:n], np.zeros(2 * count), model.lower[n:], np.zeros(count)]),
-        np.concatenate([model.upper[:n], np.full(2 * count, np.inf), model.upper[n:], np.zeros(count)]),
-        Pairs(
-            np.vstack([quantities, n + np.arange(2 * count).reshape(-1, 2)]),
-            np.vstack([model.pairs.signs, np.ones((count, 2))]),
-        ),
-        np.pad(model.start, (0, 2 * count)),
-        model.linked,
-        model.smoothing,
+    objective, rows = rebuild(function, x, xi, replace_kink)
+    values = values_function(
+        casadi.vertcat(x, *pair_symbols), xi, objective, casadi.vertcat(rows, *pair_rows)
     )
-    return Kinks(smooth, casadi.Function("differences", [x, xi], [casadi.vertcat(*differences)]))
+    return Kinks(
+        smooth=_with_further_pairs(model, values, len(pair_rows)),
+        differences=casadi.Function("differences", [x, xi], [casadi.vertcat(*differences)]),
+    )
+
+
+def _with_further_pairs(model: NonlinearModel, values: Function, count: int) -> NonlinearModel:
+    """Return the model of `values`, which has `count` further pairs of variables and as many equations."""
+    n = model.n
+    old_pairs = model.pairs.after_inserting(2 * count, at=n)
+    new_quantities = n + np.arange(2 * count).reshape(-1, 2)
+    return NonlinearModel(
+        values=values,
+        lower=np.concatenate([model.lower[:n], np.zeros(2 * count), model.lower[n:], np.zeros(count)]),
+        upper=np.concatenate([model.upper[:n], np.full(2 * count, np.inf), model.upper[n:], np.zeros(count)]),
+        pairs=Pairs(
+            quantities=np.vstack([old_pairs.quantities, new_quantities]),
+            signs=np.vstack([old_pairs.signs, np.ones((count, 2))]),
+        ),
+        start=np.pad(model.start, (0, 2 * count)),
+        linked=model.linked,
+        smoothing=model.smoothing,
+    )

@@ -1,68 +1,84 @@
-"""The deterministic nonlinear program or MPCC as users see it."""
+"""The public class for a deterministic nonlinear program, with or without complementarity constraints."""
+
+from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from scenarist.problems.core.errors import InputError
 from scenarist.problems.uncertainty.arguments import names_of
 
 if TYPE_CHECKING:
+    from scenarist.problems.nonlinear.input_types import Complements, Expressions, Symbols
     from scenarist.problems.nonlinear.kinks import Kinks
     from scenarist.problems.nonlinear.model import NonlinearModel
+    from scenarist.problems.uncertainty.input_types import FixedData
 
 
 class MPCC:
-    """min objective, with lower ≤ constraints ≤ upper, x_lower ≤ x ≤ x_upper and 0 ≤ G ⊥ H ≥ 0.
+    """A mathematical program with complementarity constraints, written in CasADi:
 
-    `x` holds CasADi symbols (SX or MX), and `complements` is (G, H). Each may be a list of its parts. With no
-    pairs this is a plain nonlinear program. Absent bounds are infinite, and the default start is zero.
+        min objective   subject to   lower ≤ constraints ≤ upper,   x_lower ≤ x ≤ x_upper,   0 ≤ G ⊥ H ≥ 0
+
+    `x` holds CasADi symbols (SX or MX), and `complements` is (G, H). Each may be a list of its parts. Without
+    `complements` this is a plain nonlinear program. Absent bounds are infinite, but constraints need `lower`
+    or `upper`. `start` is the starting point, zero by default, and `x_names` replaces the symbols' names.
     """
 
     def __init__(
         self,
-        x: Any,
-        objective: Any = None,
-        constraints: Any = None,
-        lower: Any = None,
-        upper: Any = None,
-        complements: Any = None,
-        x_lower: Any = None,
-        x_upper: Any = None,
-        start: Any = None,
+        x: Symbols,
+        objective: Expressions | None = None,
+        constraints: Expressions | None = None,
+        lower: FixedData | None = None,
+        upper: FixedData | None = None,
+        complements: Complements | None = None,
+        x_lower: FixedData | None = None,
+        x_upper: FixedData | None = None,
+        start: FixedData | None = None,
         *,
         maximize: bool = False,
         x_names: Sequence[str] | None = None,
     ) -> None:
-        from scenarist.problems.nonlinear import expressions as check
+        from scenarist.problems.nonlinear import expressions  # imports CasADi
 
-        x = check.symbols("x", x)
-        if x.numel() == 0:
+        variables = expressions.symbols("x", x)
+        n = variables.numel()
+        if n == 0:
             raise InputError("x: expected at least one variable")
-        rows = check.rows(check.checked("constraints", constraints, x), lower, upper)
-        model = check.build_model(
-            check.bounded(x, x_lower, x_upper, "x_"),
-            type(x).sym("xi", 0),
-            check.scalar("objective", objective, x) * (-1 if maximize else 1),
-            rows,
-            check.complementary(complements, x),
-            check.vector("start", start, x.numel(), 0.0),
+        rows = expressions.parse_constraints(constraints, lower, upper, variables)
+        sign = -1 if maximize else 1
+        model = expressions.build_model(
+            variables=expressions.bounded(variables, x_lower, x_upper, prefix="x_"),
+            xi=type(variables).sym("xi", 0),
+            objective=expressions.scalar("objective", objective, variables) * sign,
+            constraints=rows,
+            members=expressions.parse_complements(complements, variables),
+            start=expressions.vector("start", start, n, default=0.0),
         )
-        names = names_of("x", check.names_from(x) if x_names is None else x_names, x.numel())
-        self.set_model(
-            model, "problem", names, names_of("constraint ", None, len(rows.lower)), bool(maximize)
-        )
+        if x_names is None:
+            x_names = expressions.names_from(variables)
+        constraint_names = names_of("constraint ", None, len(rows.lower))
+        self.set_model(model, "problem", names_of("x", x_names, n), constraint_names, bool(maximize))
 
     def set_model(
-        self, model: "NonlinearModel", name: str, x_names: Sequence[str], rows: Sequence[str], maximize: bool
+        self, model: NonlinearModel, name: str, x_names: Sequence[str], rows: Sequence[str], maximize: bool
     ) -> None:
-        """The model may have further variables and rows after the named ones."""
-        self.numerical_model, self.problem_name, self.maximize = model, name, maximize
-        self.x_names, self.constraint_names = tuple(x_names), tuple(rows)
-        self.crossed_bounds: str | None = None  # names a file's crossed bounds, if it has any
+        """Set all the attributes from a numerical model. A file reader calls this in place of `__init__`.
+
+        `rows` names the constraints. The model may have further variables and rows after the named ones.
+        """
+        self.numerical_model = model
+        self.problem_name = name
+        self.maximize = maximize
+        self.x_names = tuple(x_names)
+        self.constraint_names = tuple(rows)
+        self.crossed_bounds: str | None = None  # a sentence that names a file's crossed bounds, if it has any
 
     @cached_property
-    def kinks(self) -> "Kinks | None":
+    def kinks(self) -> Kinks | None:
+        """The model with abs, min and max rewritten as pairs; None if it has none or cannot be rewritten."""
         from scenarist.problems.nonlinear.kinks import kinks_of
 
         return kinks_of(self.numerical_model)

@@ -1,4 +1,4 @@
-"""The numerical form of a stochastic MPCC, and how one scenario's model is cut into its two stages."""
+"""The numerical form of a stochastic MPCC, and how one scenario's model is divided into its two stages."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -8,27 +8,35 @@ import numpy as np
 
 from scenarist.problems.core.arrays import Flags, Floats, Ints
 from scenarist.problems.nonlinear.expressions import Bounded, build_model
+from scenarist.problems.nonlinear.graphs import contains_symbol, symbol_hashes
 from scenarist.problems.nonlinear.kinks import kinks_of
 from scenarist.problems.nonlinear.model import Expression, NonlinearModel, Pairs, values_function
 from scenarist.problems.nonlinear.norms import with_smoothed_norms
 from scenarist.problems.uncertainty.scenarios import Scenarios
 
+FINGERPRINT_SCENARIOS = 8  # drawn to evaluate the second stage; the number is part of the checkpoint format
+
 
 @dataclass(frozen=True)
 class StochasticModel:
-    """min E[second.f]. Both models begin with the `second.linked` variables of the first stage."""
+    """A two-stage problem: minimise the expected objective of `second`, subject to both models' constraints.
+
+    The variables of both models begin with the first-stage decision, whose length is `second.linked`.
+    """
 
     first: NonlinearModel  # with no objective
-    second: NonlinearModel
+    second: NonlinearModel  # of one scenario
     scenarios: Scenarios
-    own_starts: int = 0  # so many entries at the end of ξ are each scenario's start of y
+    own_starts: int = 0  # this many entries at the end of ξ hold that scenario's starting point for y
 
     @property
     def paired(self) -> bool:
-        return bool(len(self.first.pairs.signs) + len(self.second.pairs.signs))
+        """Whether either stage has complementarity pairs."""
+        return len(self.first.pairs.signs) > 0 or len(self.second.pairs.signs) > 0
 
     def fingerprint_parts(self) -> object:
-        xi = self.scenarios.drawn(8, 0).block(0, 8)[0]
+        """Return the parts by which a checkpoint recognises this model."""
+        xi, _ = self.scenarios.drawn(FINGERPRINT_SCENARIOS, 0).block(0, FINGERPRINT_SCENARIOS)
         return self.first, self.second.fingerprint_parts(xi), self.scenarios
 
     def with_smoothed_norms(self) -> "StochasticModel | None":
@@ -39,63 +47,97 @@ class StochasticModel:
         return replace(self, first=first or self.first, second=second or self.second)
 
     def at(self, x: Floats, scenarios: Scenarios) -> "StochasticModel":
-        """With the first stage fixed."""
-        x, none = x[: self.second.linked], casadi.SX(0, 1)
-        values = values_function(casadi.SX.sym("x", len(x)), none, casadi.SX(0), none)
-        return StochasticModel(NonlinearModel(values, x, x, Pairs.of([]), x), self.second, scenarios)
+        """Return the model for these scenarios, with the first stage fixed at x and its rows dropped."""
+        x = x[: self.second.linked]
+        empty = casadi.SX(0, 1)
+        values = values_function(casadi.SX.sym("x", len(x)), xi=empty, objective=casadi.SX(0), rows=empty)
+        fixed = NonlinearModel(values, lower=x, upper=x, pairs=Pairs.of([]), start=x)
+        return StochasticModel(fixed, self.second, scenarios)
 
 
 class OneScenario(NamedTuple):
-    x: Bounded
-    y: Bounded
-    xi: Expression
-    objective: Expression
+    """The symbolic problem of one scenario, before it is divided into stages."""
+
+    x: Bounded  # the first-stage variables
+    y: Bounded  # the second-stage variables
+    xi: Expression  # the symbols for the random data
+    objective: Expression  # to be minimised
     constraints: Bounded
-    members: Expression  # G above H
+    members: Expression  # of the pairs 0 ≤ G ⊥ H ≥ 0, as one column with G above H
     start: Floats  # of x, then y
 
 
 def staged(given: OneScenario, scenarios: Scenarios) -> tuple[StochasticModel, Ints]:
-    """Constraints and pairs in x alone go to the first stage. Also returns those constraints' numbers."""
-    x, y, xi, objective, constraints, members, start = given
-    n, later, none = x.column.numel(), casadi.vertcat(y.column, xi), type(xi).sym("xi", 0)
-    late_rows = _involve(constraints.column, later)
-    late_members = np.tile(_involve(members, later).reshape(2, -1).any(axis=0), 2)
+    """Divide a scenario's problem into two stages. The first gets the constraints and pairs in x alone.
+
+    Returns the model, and the indices of the constraints that went to the first stage.
+    """
+    x, y, constraints, members = given.x, given.y, given.constraints, given.members
+    n = x.column.numel()
+    second_stage_symbols = casadi.vertcat(y.column, given.xi)
+    second_stage_rows = _depends_on(constraints.column, second_stage_symbols)
+    second_stage_pairs = _depends_on(members, second_stage_symbols).reshape(2, -1).any(axis=0)
+    second_stage_members = np.tile(second_stage_pairs, 2)
+
+    symbol_type = type(given.xi)
     first = build_model(
-        x, none, type(xi)(0), _part(constraints, ~late_rows), _rows(members, ~late_members), start[:n]
+        variables=x,
+        xi=symbol_type.sym("xi", 0),
+        objective=symbol_type(0),
+        constraints=_select_bounded(constraints, ~second_stage_rows),
+        members=_select(members, ~second_stage_members),
+        start=given.start[:n],
     )
-    both = Bounded(
-        casadi.vertcat(x.column, y.column),
-        np.append(np.full(n, -np.inf), y.lower),
-        np.append(np.full(n, np.inf), y.upper),
+    x_and_y = Bounded(  # the bounds on x belong to the first stage
+        column=casadi.vertcat(x.column, y.column),
+        lower=np.append(np.full(n, -np.inf), y.lower),
+        upper=np.append(np.full(n, np.inf), y.upper),
     )
     second = build_model(
-        both, xi, objective, _part(constraints, late_rows), _rows(members, late_members), start, n
+        variables=x_and_y,
+        xi=given.xi,
+        objective=given.objective,
+        constraints=_select_bounded(constraints, second_stage_rows),
+        members=_select(members, second_stage_members),
+        start=given.start,
+        linked=n,
     )
-    return StochasticModel(_smooth(first), _smooth(second), scenarios), np.flatnonzero(~late_rows)
+    model = StochasticModel(_with_kinks_as_pairs(first), _with_kinks_as_pairs(second), scenarios)
+    return model, np.flatnonzero(~second_stage_rows)
 
 
-def _involve(column: Expression, symbols: Expression) -> Flags:
-    """By symbols, not by derivatives, which miss the condition of an `if`."""
+def _depends_on(column: Expression, symbols: Expression) -> Flags:
+    """Return which entries of a column involve any of the symbols.
+
+    A scalar graph is searched for the symbols, since derivatives do not show the condition of an `if`.
+    """
     if not symbols.numel():
         return np.zeros(column.numel(), bool)
     if isinstance(column, casadi.MX):
         function = casadi.Function("rows", [symbols], [column], {"allow_free": True})
         return np.diff(function.jac_sparsity(0, 0).T.colind()) > 0
-    later = {symbol.element_hash() for symbol in symbols.nonzeros()}
-    rows = casadi.densify(column).nonzeros()
-    return np.array([any(own.element_hash() in later for own in casadi.symvar(row)) for row in rows], bool)
+    hashes = symbol_hashes(symbols)
+    return np.array([contains_symbol(entry, hashes) for entry in casadi.densify(column).nonzeros()], bool)
 
 
-def _rows(column: Expression, chosen: Flags) -> Expression:
-    return column[np.flatnonzero(chosen).tolist(), :] if chosen.any() else type(column)(0, 1)
+def _select(column: Expression, chosen: Flags) -> Expression:
+    """Return the chosen entries of a column."""
+    if not chosen.any():
+        return type(column)(0, 1)
+    return column[np.flatnonzero(chosen).tolist(), :]
 
 
-def _part(rows: Bounded, chosen: Flags) -> Bounded:
-    return Bounded(_rows(rows.column, chosen), rows.lower[chosen], rows.upper[chosen])
+def _select_bounded(rows: Bounded, chosen: Flags) -> Bounded:
+    """Return the chosen entries of a column, with their bounds."""
+    return Bounded(_select(rows.column, chosen), rows.lower[chosen], rows.upper[chosen])
 
 
-def _smooth(model: NonlinearModel) -> NonlinearModel:
-    """Among many scenarios some are bound to be at a kink, so kinks always become pairs."""
+def _with_kinks_as_pairs(model: NonlinearModel) -> NonlinearModel:
+    """Return the model with abs, min and max rewritten as pairs, if it can be.
+
+    This is always done, since among many scenarios some are bound to end at a kink.
+    """
     kinks = kinks_of(model)
-    return replace(kinks.smooth, start=kinks.extended(model.start)) if kinks else model
+    if kinks is None:
+        return model
+    return replace(kinks.smooth, start=kinks.extended(model.start))

@@ -1,109 +1,161 @@
-"""Users' tables, laws and matrices as a scenario source, and their entries as expressions in its ξ."""
+"""Turns users' tables, distributions and matrices into a scenario source, and into expressions in its ξ.
 
+A source's ξ leaves out whatever does not vary. So it can be shorter than the user's symbols `xi`, each of
+which is an affine function of it.
+"""
+
+import math
 from typing import Any, NamedTuple
 
 import casadi
 import numpy as np
 from scipy import sparse
 
+from scenarist.problems.core.arrays import Floats
 from scenarist.problems.core.errors import InputError
 from scenarist.problems.io.tables.reading import is_table, read_table
-from scenarist.problems.nonlinear.expressions import names_from
-from scenarist.problems.nonlinear.model import Expression, Function
+from scenarist.problems.nonlinear.expressions import names_from, symbols_in
+from scenarist.problems.nonlinear.model import Expression, Function, call_inline
 from scenarist.problems.smpcc.model import OneScenario
 from scenarist.problems.uncertainty.arguments import holds_distribution, names_of, parse, shape_of
 from scenarist.problems.uncertainty.random_data import Terms, combine, loading_of
 from scenarist.problems.uncertainty.scenarios import Scenarios
 
 
-class Inputs(NamedTuple):
-    """The user's random symbols, for messages."""
+class RandomInputs(NamedTuple):
+    """The user's random symbols, by which a message can describe a scenario."""
 
     names: tuple[str, ...]
     entries: Function  # the source's ξ → their values
 
 
-def source_of(
-    given: OneScenario, scenarios: Any, probabilities: Any
-) -> tuple[OneScenario, Scenarios, Inputs | None]:
-    """The source's ξ can be shorter than xi, as it leaves out what does not vary."""
+def bind_scenarios(
+    model: OneScenario, scenarios: Any, probabilities: Any
+) -> tuple[OneScenario, Scenarios, RandomInputs | None]:
+    """Make a source of the user's scenarios, and rewrite the model in that source's ξ.
+
+    Returns the new model, the source, and the user's symbols as functions of ξ. If `scenarios` is already a
+    source, the model is taken to be in its ξ, and there are no such symbols.
+    """
     if isinstance(scenarios, Scenarios):
-        return given, scenarios, None
-    xi, entries, source = entries_and_source(given.xi, scenarios, probabilities, type(given.xi))
-    expressions = [given.objective, given.constraints.column, given.members]
-    function = casadi.Function("model", [given.x.column, given.y.column, given.xi], expressions)
-    objective, rows, members = function.call([given.x.column, given.y.column, entries], True, False)
-    constraints = given.constraints._replace(column=rows)
-    names = names_of("xi", names_from(given.xi), given.xi.numel())
-    inputs = Inputs(names, casadi.Function("entries", [xi], [entries]))
-    return (
-        given._replace(xi=xi, objective=objective, constraints=constraints, members=members),
-        source,
-        inputs,
+        return model, scenarios, None
+    xi, entries, source = entries_and_source(model.xi, scenarios, probabilities, type(model.xi))
+    x, y = model.x.column, model.y.column
+    outputs = [model.objective, model.constraints.column, model.members]
+    function = casadi.Function("model", [x, y, model.xi], outputs)
+    objective, rows, members = call_inline(function, [x, y, entries])
+    rewritten = model._replace(
+        xi=xi, objective=objective, constraints=model.constraints._replace(column=rows), members=members
     )
+    names = names_of("xi", names_from(model.xi), model.xi.numel())
+    return rewritten, source, RandomInputs(names, casadi.Function("entries", [xi], [entries]))
 
 
 def entries_and_source(
     given: Expression, scenarios: Any, probabilities: Any, kind: Any
 ) -> tuple[Expression, Expression, Scenarios]:
-    """The source's ξ as symbols of this kind, the user's symbols as expressions in those, and the source."""
-    size, labels = given.numel(), tuple[str, ...]()
+    """Make a source of the user's scenarios for the random symbols `given`.
+
+    Returns the source's ξ as new symbols of the CasADi class `kind`, the given symbols as expressions in
+    those, and the source.
+    """
     if scenarios is None:
-        raise InputError("scenarios: expected an array with a row per scenario, a table or a law")
+        raise InputError("scenarios: expected an array with a row per scenario, a table or a distribution")
+    size = given.numel()
+    labels: tuple[str, ...] = ()
     if is_table(scenarios):
-        scenarios, probabilities, labels = _from_table(given, scenarios, probabilities)
+        scenarios, probabilities, labels = _read_scenario_table(given, scenarios, probabilities)
     elif size == 1 and not holds_distribution(scenarios) and len(shape_of("scenarios", scenarios)) == 1:
-        scenarios = np.reshape(scenarios, (-1, 1))
+        scenarios = np.reshape(scenarios, (-1, 1))  # for one symbol, a flat list has a value per scenario
     terms, source = combine({"scenarios": parse("scenarios", scenarios, (size,))}, probabilities, {}, labels)
     xi = kind.sym("xi", source.width)
-    return xi, _entries(terms["scenarios"], size, xi), source
+    return xi, _affine_entries(terms["scenarios"], size, xi), source
 
 
-def _from_table(xi: Expression, source: Any, probabilities: Any) -> tuple[Any, Any, tuple[str, ...]]:
-    """Columns are matched by the symbols' names if they all can be, and otherwise taken in order."""
-    symbols = xi.nonzeros() if isinstance(xi, casadi.SX) else xi.primitives()
+def _read_scenario_table(
+    xi: Expression, source: Any, probabilities: Any
+) -> tuple[Floats, Any, tuple[str, ...]]:
+    """Return a table's values of `xi` with a row per scenario, and the scenarios' probabilities and labels.
+
+    Columns are matched to the symbols by name. If no symbol has a column of its name, they go in order.
+    """
+    symbols = symbols_in(xi)
     table = read_table(source, [symbol.name() for symbol in symbols], "scenarios")
-    if probabilities is not None and table.probabilities is not None:
+    if probabilities is None:
+        probabilities = table.probabilities
+    elif table.probabilities is not None:
         raise InputError("probabilities: the table of scenarios already has a column of them")
-    named = [table._quantity(own.name(), (own.numel(),) * (own.numel() > 1)) for own in symbols]
-    if all(own is not None for own in named):
-        values = np.column_stack([own for own in named if own is not None])
-    elif any(own is not None for own in named):
-        missing = next(symbol for symbol, own in zip(symbols, named, strict=True) if own is None)
-        values = table[missing.name()]  # which raises the error that lists the columns
+
+    matched, unmatched_names = [], []
+    for symbol in symbols:
+        shape = (symbol.numel(),) if symbol.numel() > 1 else ()
+        columns = table.find_quantity(symbol.name(), shape)
+        if columns is None:
+            unmatched_names.append(symbol.name())
+        else:
+            matched.append(columns)
+    if not unmatched_names:
+        values = np.column_stack(matched)
+    elif matched:
+        values = table[unmatched_names[0]]  # which raises the error that lists the columns
     else:
-        values = table._only_quantity("xi", (xi.numel(),))
-    return values, table.probabilities if probabilities is None else probabilities, table.labels or ()
+        values = table.sole_quantity("xi", (xi.numel(),))
+    return values, probabilities, table.labels or ()
 
 
-def _entries(terms: Terms, size: int, xi: Expression) -> Expression:
-    loading = sparse.csc_matrix(loading_of(terms, size, xi.numel()))
-    loading.eliminate_zeros()
-    return casadi.densify(casadi.mtimes(casadi.DM(loading), casadi.vertcat(xi, 1)))
+def _affine_entries(terms: Terms, size: int, xi: Expression) -> Expression:
+    """Return an argument's `size` entries as a column of affine expressions in ξ."""
+    coefficients = sparse.csc_matrix(loading_of(terms, size, xi.numel()))  # the last column is the constant
+    coefficients.eliminate_zeros()
+    return casadi.densify(casadi.mtimes(casadi.DM(coefficients), casadi.vertcat(xi, 1)))
 
 
 def quadratic_arguments(data: dict[str, Any], probabilities: Any) -> dict[str, Any]:
-    for name in ("N", "G"):
-        if (name == "N" or data[name] is not None) and len(shape_of(name, data[name])) < 2:
-            raise InputError(f"{name}: expected a matrix, got shape {shape_of(name, data[name])}")
-    (m, n), rows = shape_of("N", data["N"])[-2:], 0 if data["G"] is None else shape_of("G", data["G"])[-2]
-    shapes = {"M": (m, m), "N": (m, n), "q": (m,), "Pxx": (n, n), "Pxy": (n, m), "Pyy": (m, m)}
-    shapes |= {"c": (n,), "d": (m,), "G": (rows, n), "a": (rows,)}
-    terms, source = combine({name: parse(name, data[name], shapes[name]) for name in data}, probabilities, {})
-    x, y, xi = casadi.SX.sym("x", n), casadi.SX.sym("y", m), casadi.SX.sym("xi", source.width)
-    own = {
-        name: _entries(terms[name], int(np.prod(shape)), xi).reshape((*shape, 1)[1::-1]).T
-        for name, shape in shapes.items()
+    """Return the arguments of `StochasticMPCC` for the matrices and vectors of `StochasticMPCC.quadratic`."""
+    m, n = _matrix_shape("N", data["N"])
+    rows = 0 if data["G"] is None else _matrix_shape("G", data["G"])[0]
+    shapes = {
+        "M": (m, m),
+        "N": (m, n),
+        "q": (m,),
+        "Pxx": (n, n),
+        "Pxy": (n, m),
+        "Pyy": (m, m),
+        "c": (n,),
+        "d": (m,),
+        "G": (rows, n),
+        "a": (rows,),
     }
-    objective = casadi.dot(x, own["Pxx"] @ x / 2 + own["Pxy"] @ y + own["c"])
-    objective += casadi.dot(y, own["Pyy"] @ y / 2 + own["d"])
+    terms, source = combine({name: parse(name, data[name], shapes[name]) for name in data}, probabilities, {})
+    x = casadi.SX.sym("x", n)
+    y = casadi.SX.sym("y", m)
+    xi = casadi.SX.sym("xi", source.width)
+    symbolic = {name: _affine_matrix(terms[name], shape, xi) for name, shape in shapes.items()}
+    objective = casadi.dot(x, symbolic["Pxx"] @ x / 2 + symbolic["Pxy"] @ y + symbolic["c"])
+    objective += casadi.dot(y, symbolic["Pyy"] @ y / 2 + symbolic["d"])
     return {
         "x": x,
         "y": y,
         "xi": xi,
         "scenarios": source,
         "objective": objective,
-        "constraints": own["G"] @ x - own["a"] if rows else None,
+        "constraints": symbolic["G"] @ x - symbolic["a"] if rows else None,
         "upper": 0,
-        "complements": (y, own["N"] @ x + own["M"] @ y + own["q"]),
+        "complements": (y, symbolic["N"] @ x + symbolic["M"] @ y + symbolic["q"]),
     }
+
+
+def _matrix_shape(name: str, value: Any) -> tuple[int, ...]:
+    """Return the rows and columns of an argument that must be a matrix, after any axis of scenarios."""
+    shape = shape_of(name, value)
+    if len(shape) < 2:
+        raise InputError(f"{name}: expected a matrix, got shape {shape}")
+    return shape[-2:]
+
+
+def _affine_matrix(terms: Terms, shape: tuple[int, ...], xi: Expression) -> Expression:
+    """Return an argument as a CasADi matrix of affine expressions in ξ. A vector becomes a column."""
+    rows = shape[0]
+    columns = shape[1] if len(shape) == 2 else 1
+    entries = _affine_entries(terms, math.prod(shape), xi)
+    return entries.reshape((columns, rows)).T  # the entries go row by row, but CasADi fills columns first
