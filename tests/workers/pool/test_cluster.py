@@ -66,6 +66,31 @@ def test_the_cluster_is_on_loopback(cluster):
     assert all(ipaddress.ip_address(host.removeprefix("::ffff:")).is_loopback for host in hosts)
 
 
+CALLER_ON_A_CLUSTER = """
+import sys, ray, scenarist as sc
+ray.init(address=sys.argv[2], log_to_driver=False)
+problem = sc.read(sys.argv[1])
+local = sc.solve(problem, method="lshaped", workers=0)
+free_cpus = []
+watch = lambda entry: free_cpus.append(ray.available_resources().get("CPU", 0))
+assert sc.solve(problem, method="lshaped", callback=watch).objective == local.objective
+assert min(free_cpus) < 2, "the cluster was not used"
+try:
+    sc.solve(problem, workers=3, samples=10**5)
+except sc.PoolError as error:
+    print(error)
+print(ray.get(ray.remote(lambda: "still running").remote(), timeout=60))
+"""
+
+
+def test_the_callers_connection_to_ray_is_used_and_left_open(cluster):
+    """This comes before the tests that remove nodes, whose CPUs Ray goes on counting for a while."""
+    command = [sys.executable, "-P", "-c", CALLER_ON_A_CLUSTER, MICROGRID, cluster.address]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    assert "the Ray cluster has 2 CPUs" in done.stdout, done.stderr
+    assert "still running" in done.stdout, done.stderr
+
+
 @pytest.mark.parametrize("loop", one_in(4, ["lshaped", "sampled", "splitting", "interior"]))
 def test_a_killed_actor_and_a_removed_node_cost_time_only(cluster, caplog, loop):
     problem, options, is_right = case(loop)
@@ -121,30 +146,6 @@ def test_hung_workers_are_replaced_but_busy_ones_are_not(cluster, monkeypatch, c
         solve_and_check(hangs_so_far=1, callback=freeze_a_worker)
         sleep_flag.touch()
         solve_and_check(hangs_so_far=2)
-
-
-CALLER_ON_A_CLUSTER = """
-import sys, ray, scenarist as sc
-ray.init(address=sys.argv[2], log_to_driver=False)
-problem = sc.read(sys.argv[1])
-local = sc.solve(problem, method="lshaped", workers=0)
-free_cpus = []
-watch = lambda entry: free_cpus.append(ray.available_resources().get("CPU", 0))
-assert sc.solve(problem, method="lshaped", callback=watch).objective == local.objective
-assert min(free_cpus) < 2, "the cluster was not used"
-try:
-    sc.solve(problem, workers=3, samples=10**5)
-except sc.PoolError as error:
-    print(error)
-print(ray.get(ray.remote(lambda: "still running").remote(), timeout=60))
-"""
-
-
-def test_the_callers_connection_to_ray_is_used_and_left_open(cluster):
-    command = [sys.executable, "-P", "-c", CALLER_ON_A_CLUSTER, MICROGRID, cluster.address]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=300)
-    assert "the Ray cluster has 2 CPUs" in done.stdout, done.stderr
-    assert "still running" in done.stdout, done.stderr
 
 
 LOSING_A_TEAM = """

@@ -239,7 +239,8 @@ def restore_sigint():
     signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
-@pytest.mark.parametrize("sent", one_in(2, [signal.SIGINT, signal.SIGKILL]))
+@pytest.mark.more
+@pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGKILL])
 def test_no_ray_process_outlives_its_master(sent):
     command = [*COMMAND, "solve", *map(str, SLOW), "--workers", "2"]
     with subprocess.Popen(
