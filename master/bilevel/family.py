@@ -41,6 +41,7 @@ BILEVEL = Family(
     solver=lazy("scenarist.master.bilevel.solve:solve_bilevel"),
     describe=lazy("scenarist.master.bilevel.describe:describe"),
     evaluation_advice=NONLINEAR_ADVICE,
+    ampl_solution=lazy("scenarist.master.bilevel.ampl:ampl_solution"),
 )
 
 

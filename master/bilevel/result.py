@@ -1,8 +1,14 @@
 """What solving a bilevel program returns."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from scenarist.master.run.presentation import (
+    Presentation,
+    optima_text,
+    response_group,
+)
 from scenarist.master.run.result import Result, as_json
 from scenarist.problems.core.arrays import Floats
 
@@ -30,6 +36,19 @@ class BilevelResult(Result):
     follower_objective: float | None  # its expectation, if there are scenarios
     follower_gap: float | None  # the most that the follower was found to gain by another response
     local_solutions: tuple[LocalSolution, ...] = field(repr=False)  # the best first
+
+    def presentation(self) -> Presentation:
+        """Add the follower's response and objective, and the local optima that were found."""
+        facts = {}
+        if self.follower_objective is not None:
+            facts["follower"] = f"{self.follower_objective:.10g}; deviating gains {self.follower_gap:.2g}"
+            optima = [(local.objective, local.starts) for local in self.local_solutions if local.starts]
+            if optima:
+                facts["local optima"] = optima_text(optima)
+            if math.isfinite(self.gap):
+                facts["bounds"] = f"[{self.lower_bound:.10g}, {self.upper_bound:.10g}]"
+        response = response_group(self.y_names, self.y)
+        return Presentation(proves_infeasibility=False, solution_facts=facts, variables=response)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the result as JSON values, with each vector as a table by name."""

@@ -1,8 +1,11 @@
 """What solving a game returns."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any
 
+from scenarist.master.run.presentation import (
+    Presentation,
+)
 from scenarist.master.run.result import Result, as_json
 from scenarist.problems.core.arrays import Floats
 
@@ -34,12 +37,6 @@ class GameResult(Result):
 
     players: tuple[Player, ...] = ()
 
-    @staticmethod
-    def from_joint_result(result: Result, players: tuple[Player, ...]) -> "GameResult":
-        """Return the result of solving for all players at once, with each player's part added."""
-        common = {declared.name: getattr(result, declared.name) for declared in fields(Result)}
-        return GameResult(**common, players=players)
-
     @property
     def largest_gain(self) -> float | None:
         """The most that any player gains by deviating alone, or None unless every gain is known."""
@@ -47,6 +44,19 @@ class GameResult(Result):
         if len(gains) < len(self.players):
             return None
         return max(gains, default=None)
+
+    def presentation(self) -> Presentation:
+        """Call the objective the potential, and add each player's cost or profit and its gain from deviating."""
+        facts = {}
+        for i, player in enumerate(self.players):
+            if player.cost is None:
+                continue
+            minimises = player.cost == player.objective
+            text = f"cost {player.cost:.10g}" if minimises else f"profit {-player.cost:.10g}"
+            if player.gain is not None:
+                text += f"; deviating gains {player.gain:.2g}"
+            facts[f"player {i}"] = text
+        return Presentation(objective_label="potential", closing_facts=facts)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the result as JSON values, with each player's part."""

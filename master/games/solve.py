@@ -53,7 +53,7 @@ def solve_game(game: NashGame, run: Run) -> GameResult:
             run = run.with_default_tol(EXACT_TOL)
             joint_result = solve_jointly(game, run, tightened(run.options, JOINT_ACCURACY))
             joint_result = replace(joint_result, options=run.options)
-        result = GameResult.from_joint_result(joint_result, _split_by_player(game, joint_result.x))
+        result = GameResult(**joint_result.common_fields(), players=_split_by_player(game, joint_result.x))
         if _may_be_equilibrium(result):
             progress = Progress(run.options, 1.0, run.started, checkpointer=run.checkpointer)
             result = verify_equilibrium(game, result, statistical, progress)

@@ -1,9 +1,13 @@
 """What solving a game of several leaders returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from scenarist.master.games.result import GameResult
+from scenarist.master.run.presentation import (
+    Presentation,
+    response_group,
+)
 from scenarist.problems.core.arrays import Floats
 
 
@@ -19,6 +23,10 @@ class LeadersResult(GameResult):
     y: Floats | None
     y_names: tuple[str, ...] = field(repr=False)
     cycle: tuple[Floats, ...]  # x after each of the sweeps that repeat, if any do
+
+    def presentation(self) -> Presentation:
+        """Add the followers' response to what any game shows."""
+        return replace(super().presentation(), variables=response_group(self.y_names, self.y))
 
     def to_dict(self) -> dict[str, Any]:
         """Return the result as JSON values, with y as a table by name."""

@@ -1,6 +1,6 @@
 """The solve of a market whose firms move at once, which is a stochastic LCP."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 
 from scenarist.master.lcp.outcomes import LcpOutcomes
 from scenarist.master.lcp.solve import solve_lcp
@@ -30,7 +30,7 @@ def solve_market(market: Market, run: Run) -> MarketResult:
     outcomes = lcp_result.outcomes
     if isinstance(outcomes, LcpOutcomes):
         outcomes = replace(outcomes, objective=accounts.total_profit)
-    result = MarketResult(**{field.name: getattr(lcp_result, field.name) for field in fields(lcp_result)})
+    result = MarketResult(**lcp_result.common_fields())
     return replace(
         result,
         x=positions,

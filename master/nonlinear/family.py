@@ -27,5 +27,6 @@ NONLINEAR = Family(
     solver=lazy("scenarist.master.nonlinear.solve:solve_mpcc"),
     describe=lazy("scenarist.master.nonlinear.describe:describe"),
     evaluation_advice=NONLINEAR_ADVICE,
+    ampl_solution=lazy("scenarist.master.nonlinear.ampl:ampl_solution"),
     has_scenarios=False,
 )

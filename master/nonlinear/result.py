@@ -5,10 +5,19 @@ from typing import Any, Literal
 
 import numpy as np
 
+from scenarist.master.run.presentation import (
+    Presentation,
+    optima_text,
+)
 from scenarist.master.run.result import Result, as_json
 from scenarist.problems.core.arrays import Floats
 
 Stationarity = Literal["strong", "M", "C", "weak", "none"]
+_SECOND_ORDER_TEXTS = {
+    True: "necessary conditions hold",
+    False: "fails: there is negative curvature",
+    None: "not shown",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +38,17 @@ class NonlinearResult(Result):
     local_optima: tuple[tuple[float, int], ...] = ()
     # A row for the variables' lower bounds and one for their upper bounds, for a .sol file.
     bound_multipliers: Floats = field(default_factory=lambda: np.empty((2, 0)), repr=False, compare=False)
+
+    def presentation(self) -> Presentation:
+        """Add the constraint violation, the optimality conditions, and the optima of a multistart."""
+        facts = {
+            "violation": f"{self.violation:.1e}",
+            "stationarity": self.stationarity,
+            "second order": _SECOND_ORDER_TEXTS[self.second_order],
+        }
+        if (self.options.starts or 1) > 1 and self.local_optima:
+            facts["local optima"] = optima_text(self.local_optima)
+        return Presentation(proves_infeasibility=False, solution_facts=facts)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the result as plain data that can be written as JSON."""

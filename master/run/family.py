@@ -100,6 +100,7 @@ class Family:
     evaluate: Callable[..., "Evaluation"] | None = None  # takes a problem and an `EvaluationRequest`
     evaluation_advice: str = "cannot be evaluated; solve it instead"  # the error if there is no `evaluate`
     as_two_stage: Callable[[Any], Any] | None = None  # gives the TwoStageQP to write as SMPS or MPS, or None
+    ampl_solution: Callable[..., Any] | None = None  # gives the content of a .sol file
     has_scenarios: bool = True
     applies_to: Callable[[Any], bool] | None = None  # if two families share a problem type
 

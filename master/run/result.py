@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from os import PathLike
 from pathlib import Path
 from typing import Any, ClassVar, Literal, Protocol
@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Literal, Protocol
 from scenarist.master.checkpoints.state import storable
 from scenarist.master.run.objective_distribution import ObjectiveDistribution
 from scenarist.master.run.options import Options
+from scenarist.master.run.presentation import Presentation
 from scenarist.master.run.views import views
 from scenarist.problems.core.arrays import Floats
 from scenarist.problems.core.errors import InputError
@@ -158,9 +159,13 @@ class Result:
             object.__setattr__(self, "distribution_sought", True)
         return self
 
-    def has_market_tables(self) -> bool:
-        """Return whether the tables are a market's."""
-        return "nodes" in self.tables
+    def presentation(self) -> Presentation:
+        """Return what this class of result adds to the summary and figures that every result has."""
+        return Presentation()
+
+    def common_fields(self) -> dict[str, Any]:
+        """Return the fields that every result has, from which one of another class can be made."""
+        return {declared.name: getattr(self, declared.name) for declared in fields(Result)}
 
     def _checked_outcomes(self) -> Outcomes:
         """Return the outcomes, or raise an error that says why there are none."""

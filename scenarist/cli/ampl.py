@@ -4,17 +4,13 @@ import os
 import re
 import shlex
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from scenarist.master.bilevel.family import BILEVEL
+from scenarist.master.families import family_of
 from scenarist.master.run.family import SAMPLE_OPTIONS
 from scenarist.master.run.options import DECLARED
 from scenarist.problems.core.errors import InputError
-
-if TYPE_CHECKING:
-    from scenarist.master.run.result import Result
-    from scenarist.problems.io.ampl.segments import Segments
-    from scenarist.problems.io.ampl.solution import Solution
 
 # A .nl file holds an MPCC or a bilevel program, with no scenarios.
 _SOLVER_OPTIONS = BILEVEL.accepts - SAMPLE_OPTIONS
@@ -125,30 +121,15 @@ def solve_stub(stub: Path, keywords: dict[str, Any]) -> str:
     objno = options.pop("objno", None)
     outlev = options.pop("outlev", 0)
     options.pop("wantsol", None)
+    problem = problem_of(file, path, objno)
     with live.progress_display() as show:
-        result = api.solve(problem_of(file, path, objno), callback=show if outlev else None, **options)
+        result = api.solve(problem, callback=show if outlev else None, **options)
     message = f"{_banner()}: {result.status}. {result.message}"
     if result.objective is not None:
         message += f"\n{result.iterations} iterations, objective {result.objective:.15g}"
     objective = 0 if objno is None else objno - 1
-    lines = solution_lines(
-        message, file, _solution(result, file, path), objective, CODES[result.status]
-    )
+    ampl_solution = family_of(problem).ampl_solution
+    assert ampl_solution, "every family that a .nl file can hold has one"
+    lines = solution_lines(message, file, ampl_solution(result, file, path), objective, CODES[result.status])
     write_files({path.with_name(f"{stub_of(path).name}.sol"): lines})
     return message
-
-
-def _solution(result: "Result", file: "Segments", path: Path) -> "Solution":
-    """Return a result's values and multipliers, in the order of the .nl file's variables."""
-    import numpy as np
-
-    from scenarist.master.bilevel.result import BilevelResult
-    from scenarist.master.nonlinear.result import NonlinearResult
-    from scenarist.problems.io.ampl.levels import file_order
-    from scenarist.problems.io.ampl.solution import Solution
-
-    if isinstance(result, NonlinearResult) and result.x is not None:
-        return Solution(result.x, result.multipliers, *result.bound_multipliers)
-    if isinstance(result, BilevelResult) and result.x is not None and result.y is not None:
-        return Solution(np.append(result.x, result.y)[np.argsort(file_order(file, path))])
-    return Solution()

@@ -8,7 +8,6 @@ import math
 from scenarist.master.run.evaluation import Evaluation
 from scenarist.master.run.result import Result
 from scenarist.problems.core.arrays import without_negative_zero
-from scenarist.reports.by_kind import presentation_of
 from scenarist.reports.messages import printable
 
 DECIMALS = 9  # numbers in tables and figures are rounded to this many, so that rounding errors show as 0
@@ -35,7 +34,7 @@ def outcome_sentence(result: Result) -> str:
     if result.status == "unbounded":
         return "The problem is unbounded: its objective improves without limit."
     if result.status == "infeasible":
-        if presentation_of(result).proves_infeasibility:
+        if result.presentation().proves_infeasibility:
             return "The problem is infeasible."
         return "No feasible decision was found."
     opening = _STATUS_TEXTS[result.status]
@@ -56,7 +55,7 @@ def _decision_clause(result: Result) -> str:
             f"the decision's expected objective is about {result.objective:,.7g}, and {subject} lies between "
             f"{lower:,.7g} and {upper:,.7g} with {_percent(result.options.confidence)} confidence"
         )
-    label = presentation_of(result).objective_label
+    label = result.presentation().objective_label
     return f"the decision has {label} {result.objective:,.7g} and {_CERTIFICATE_TEXTS[result.certificate]}"
 
 
@@ -65,12 +64,12 @@ def variable_groups(result: Result) -> dict[str, dict[str, float]]:
     if result.x is None:
         return {}
     decision = dict(zip(result.x_names, result.x.tolist(), strict=True))
-    return {"decision": decision} | presentation_of(result).variables
+    return {"decision": decision} | result.presentation().variables
 
 
 def result_facts(result: Result) -> dict[str, str]:
     """Return the facts of a result's summary, in the order in which they are shown."""
-    presentation = presentation_of(result)
+    presentation = result.presentation()
     facts = {"status": f"{result.status}. {result.message}", "certificate": result.certificate}
     if result.objective is not None:
         remark = " (estimated)" if result.interval else ""

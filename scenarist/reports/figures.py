@@ -9,10 +9,10 @@ from matplotlib import get_backend
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from scenarist.master.run.presentation import BarChart, HeatMap
 from scenarist.master.run.result import Result
 from scenarist.problems.core.errors import InputError
 from scenarist.reports import panels, progress_panel
-from scenarist.reports.by_kind import BarChart, HeatMap, presentation_of
 
 PANEL_SIZE = (6.0, 3.6)  # inches
 PANELS_ACROSS = 2
@@ -68,7 +68,7 @@ _CHART_PLOTTERS: dict[type, Callable[[Any, Result, Axes], None]] = {
 def _candidate_panels(result: Result) -> dict[str, Panel]:
     """Return the common panels, and those of the result's class, by name."""
     candidates = dict(COMMON_PANELS)
-    for name, chart in presentation_of(result).charts.items():
+    for name, chart in result.presentation().charts.items():
         candidates[name] = Panel(chart.title, lambda _: True, partial(_CHART_PLOTTERS[type(chart)], chart))
     return candidates
 

@@ -9,9 +9,9 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from numpy.typing import ArrayLike
 
 from scenarist.master.run.objective_distribution import quantiles_of
+from scenarist.master.run.presentation import BarChart, HeatMap, Series
 from scenarist.master.run.result import Result
 from scenarist.problems.core.arrays import Floats, without_negative_zero
-from scenarist.reports.by_kind import BarChart, HeatMap, Series, presentation_of
 from scenarist.reports.facts import DECIMALS
 from scenarist.reports.messages import printable
 
@@ -103,7 +103,7 @@ def plot_distribution(result: Result, axes: Axes) -> None:
     mean = np.average(values, weights=probabilities)
     axes.axvline(mean, color=ORANGE, label=f"mean {_number_text(mean)}")
 
-    presentation = presentation_of(result)
+    presentation = result.presentation()
     label = presentation.distribution_label or presentation.objective_label
     if distribution.sampled:
         label += f", over a sample of {distribution.scenarios:,}"

@@ -13,7 +13,6 @@ from scenarist.master.run.objective_distribution import ObjectiveDistribution
 from scenarist.master.run.result import FORMAT, Result
 from scenarist.problems.core.errors import InputError, errors_at
 from scenarist.problems.io.documents import read_json
-from scenarist.reports.by_kind import presentation_of
 from scenarist.reports.decoding import decode
 
 # Early files do not name their kind. It is that of the first of these keys that they have.
@@ -80,7 +79,7 @@ def _check_distribution(distribution: ObjectiveDistribution) -> None:
 
 def _check_tables(result: Result) -> None:
     """Raise an error if a table lacks a column that one of the result's charts reads, or has no rows."""
-    for chart in presentation_of(result).charts.values():
+    for chart in result.presentation().charts.values():
         for table, column, column_type in chart.required_columns():
             place = f"tables.{table}.{column}"
             if not result.tables.get(table):
