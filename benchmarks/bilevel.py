@@ -133,7 +133,7 @@ def _random_search(problem: sc.Bidding, units: int) -> tuple[float, float]:
     auctions = model.auctions(model.scenarios)
     started = time.perf_counter()
     markups = rng.random((RANDOM_BIDS, units)) ** 2 * (model.price_cap - model.cost)
-    profit = max(map(auctions.profit, model.cost + markups))
+    profit = max(map(auctions.expected_profit, model.cost + markups))
     return profit, time.perf_counter() - started
 
 

@@ -95,7 +95,7 @@ def _spot_qp(problem: sc.Market, result: sc.Result) -> _SpotQP:
     model = problem.numerical_model
     data = model.data
     count = result.scenarios
-    xi, _ = model.scenarios.drawn(count, 0, "monte-carlo").block(0, count)
+    xi, _ = model.scenarios.sample(count, 0, "monte-carlo").block(0, count)
     q = data.field("q", data.realise(xi)).T
     M = data.matrix("M", data.base)
     N = data.matrix("N", data.base)

@@ -11,7 +11,7 @@ from benchmarks.measure import Solve
 from benchmarks.peers import TOLERANCE
 from scenarist.problems.core.arrays import Floats, Sparse
 from scenarist.problems.core.program import Program
-from scenarist.problems.twostage.model import Model
+from scenarist.problems.twostage.model import TwoStageModel
 
 Bound = float | None  # None if it is infinite
 
@@ -24,7 +24,7 @@ class _Scenario(NamedTuple):
     probability: float
 
 
-def warm_highs(model: Model) -> Solve:
+def warm_highs(model: TwoStageModel) -> Solve:
     """Prepare Scenarist's master, with every round solving every scenario by HiGHS from its last basis.
 
     This changes Scenarist's constants, so it needs a process of its own.
@@ -32,19 +32,19 @@ def warm_highs(model: Model) -> Solve:
     from scenarist.master.run.options import Options
     from scenarist.master.twostage.lshaped import solve as lshaped_solve
     from scenarist.master.twostage.solve import solve_inner
-    from scenarist.problems.twostage.problem import Names, TwoStageQP
+    from scenarist.problems.twostage.problem import TwoStageNames, TwoStageQP
     from scenarist.workers.twostage import engines
     from scenarist.workers.twostage.subproblems import compile_kernels
 
     engines.LARGEST_KERNEL_LP = -1  # every LP goes to HiGHS
-    lshaped_solve.SAMPLE_WORTHWHILE = math.inf  # no start from a smaller sample
+    lshaped_solve.MIN_COST_FOR_SAMPLE = math.inf  # no start from a smaller sample
     compile_kernels(model.second)
-    no_names = Names(problem="", x=(), y=(), first_rows=(), second_rows=())
+    no_names = TwoStageNames(problem="", x=(), y=(), first_rows=(), second_rows=())
     problem = TwoStageQP.from_model(model, no_names, maximize=False, hessians=("Q", "D"))
     return lambda: solve_inner(problem, Options(method="lshaped", workers=0, inexact=False)).upper_bound
 
 
-def scip_benders(model: Model) -> Solve:
+def scip_benders(model: TwoStageModel) -> Solve:
     """Prepare SCIP's default Benders decomposition."""
     from pyscipopt import ExprCons, quicksum
     from pyscipopt import Model as Scip
@@ -81,7 +81,7 @@ def scip_benders(model: Model) -> Solve:
     return solve
 
 
-def mpi_sppy(model: Model) -> Solve:
+def mpi_sppy(model: TwoStageModel) -> Solve:
     """Prepare mpi-sppy's L-shaped method, with HiGHS for the master and the subproblems."""
     import pyomo.environ as pyo
     from mpisppy.opt.lshaped import LShapedMethod
@@ -107,7 +107,7 @@ def mpi_sppy(model: Model) -> Solve:
     return solve
 
 
-def _pyomo_scenario(model: Model, k: int) -> Any:
+def _pyomo_scenario(model: TwoStageModel, k: int) -> Any:
     """Return both stages of scenario k as a Pyomo model, marked up for mpi-sppy."""
     import pyomo.environ as pyo
     from mpisppy.utils.sputils import attach_root_node
@@ -128,15 +128,15 @@ def _pyomo_scenario(model: Model, k: int) -> Any:
     block.first_cost = pyo.Expression(expr=_linear_cost(first, x))
     block.cost = pyo.Objective(expr=block.first_cost + _linear_cost(second, y))
     attach_root_node(block, block.first_cost, [block.x])
-    block._mpisppy_probability = float(probability)  # mpi-sppy reads it under this name
+    block._mpisppy_probability = float(probability)  # mpi-sppy reads it under this name  # noqa: SLF001 - mpi-sppy's convention
     return block
 
 
-def _scenario(model: Model, k: int) -> _Scenario:
+def _scenario(model: TwoStageModel, k: int) -> _Scenario:
     xi, probabilities = model.scenarios.block(k, k + 1)
     values = model.second.realise(xi)[:, 0]
     program = model.second.program(values, np.zeros(model.first.n))
-    T = model.second.matrix("T", model.second.data(values))
+    T = model.second.matrix("T", model.second.flat_vector(values))
     return _Scenario(program, sparse.hstack([T, program.matrix]), probabilities[0])
 
 

@@ -19,12 +19,12 @@ import scenarist as sc
 from benchmarks.measure import TwoStageCase, one_core, solve_checked
 from benchmarks.tables import duration, print_header, print_row
 from scenarist.master.checkpoints import checkpointer
-from scenarist.master.checkpoints.checkpointer import _Saver
+from scenarist.master.checkpoints.checkpointer import Saver
 from scenarist.problems.markets.generators import network_market
 from scenarist.problems.smpcc.generators import planted_sqpcc
-from scenarist.workers.pool import pieces, remote
-from scenarist.workers.pool.opening import one_pool
-from tests.support.fault_cases import LOOPS, case
+from scenarist.workers.pool import balancing, remote
+from scenarist.workers.pool.opening import shared_pool
+from tests.support.fault_cases import LOOPS, fault_case
 from tests.support.loopback_cluster import LoopbackCluster, kill
 
 KILLS = 50
@@ -108,7 +108,7 @@ def _run_trial(cluster: LoopbackCluster, seed: int, losses: _LostWorkerCounter) 
     rng = np.random.default_rng(seed)
     algorithm = LOOPS[seed % len(LOOPS)]
     target = TARGETS[seed // len(LOOPS) % len(TARGETS)]
-    problem, options, is_right = case(algorithm, seed)
+    problem, options, is_right = fault_case(algorithm, seed)
     undisturbed = sc.solve(problem, workers=0, **options)
     options |= {"address": cluster.address, "workers": WORKERS}
 
@@ -158,7 +158,7 @@ def _solve_until_killed(
     algorithm: str, seed: int, iteration: int, delay: float, options: dict[str, Any]
 ) -> None:
     checkpointer.SECONDS_BETWEEN_SAVES = 0.0  # these runs are over in seconds
-    problem, _, _ = case(algorithm, seed)
+    problem, _, _ = fault_case(algorithm, seed)
     callback = _DelayedKill(iteration, delay, lambda: os.kill(os.getpid(), signal.SIGKILL))
     sc.solve(problem, callback=callback, **options)
 
@@ -192,30 +192,30 @@ def checkpoints() -> None:
 def _timed_saves() -> Iterator[list[float]]:
     """Within this context, list the seconds of each save that writes a checkpoint."""
     seconds: list[float] = []
-    save = _Saver.save
+    save = Saver.save
 
-    def timed_save(saver: _Saver) -> None:
+    def timed_save(saver: Saver) -> None:
         will_write = saver.has_unsaved_snapshot
         started = time.perf_counter()
         save(saver)
         if will_write:
             seconds.append(time.perf_counter() - started)
 
-    with patch.object(_Saver, "save", timed_save):
+    with patch.object(Saver, "save", timed_save):
         yield seconds
 
 
 def rebalancing() -> None:
     """Print what moving scenarios gains if one of two workers is stopped for three quarters of the time."""
     problem = planted_sqpcc(40_000).problem()
-    with _loopback_cluster(2) as cluster, one_pool():
+    with _loopback_cluster(2) as cluster, shared_pool():
         options = {"address": cluster.address, "workers": 2}
         sc.solve(problem, max_iterations=2, **options)  # starts the actors
         with _throttled(cluster.actors()[0]):
-            with patch.object(remote, "moves", lambda *_: {}):
+            with patch.object(remote, "plan_moves", lambda *_: {}):
                 fixed = solve_checked(problem, **options)
             # Or the scenarios would be divided by the workers' speeds from the start.
-            with patch.object(pieces, "UNEVEN_PACES", np.inf):
+            with patch.object(balancing, "UNEVEN_PACES", np.inf):
                 rebalanced = solve_checked(problem, **options)
     print_header("Fixed halves", "Rebalanced", "Gain (at most 2.5×)", "Same bits")
     print_row(

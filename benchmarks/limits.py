@@ -12,7 +12,7 @@ from scipy import stats
 import scenarist as sc
 from benchmarks.measure import one_core
 from benchmarks.tables import duration, print_header, print_row
-from scenarist.master.nonlinear.recipe import RECIPES
+from scenarist.master.nonlinear.presets import PRESETS
 from scenarist.problems.bidding.generators import random_bidding
 from scenarist.problems.bilevel.generators import calamai_vicente
 from scenarist.problems.lcp.generators import planted_lcp
@@ -107,7 +107,7 @@ CASES = {
     "Market": LimitCase(
         lambda size: network_market(500 * size, size), 2, 10, _methods("newton", "splitting")
     ),
-    "Obstacle problem": LimitCase(obstacle, 4, 250, _methods("auto", *RECIPES)),
+    "Obstacle problem": LimitCase(obstacle, 4, 250, _methods("auto", *PRESETS)),
     "QPCC": LimitCase(lambda size: planted_qpcc(10, size).problem(), 4, 300, [{}, {"starts": 20}]),
     "Stochastic QPCC": LimitCase(
         lambda size: planted_sqpcc(size).problem(),

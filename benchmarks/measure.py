@@ -17,7 +17,7 @@ from typing import Any
 import scenarist as sc
 from benchmarks.tables import duration, more_than_if
 from scenarist.problems.twostage.generators import planted_qp
-from scenarist.problems.twostage.model import Model
+from scenarist.problems.twostage.model import TwoStageModel
 
 DATA = Path(os.environ.get("SCENARIST_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
 # The arguments of `planted_qp`, by the problem's name.
@@ -37,7 +37,7 @@ _LIBRARIES = ("highspy", "piqp", "clarabel", "numba", "ray", "casadi")
 
 # A peer builds its model, which is not timed, and returns a function that solves it and gives the objective.
 Solve = Callable[[], float]
-Peer = Callable[[Model], Solve]
+Peer = Callable[[TwoStageModel], Solve]
 
 
 class Unavailable(Exception):
@@ -60,7 +60,7 @@ class TwoStageCase:
             raise Unavailable(f"{self.name} is not in {DATA}; set SCENARIST_DATA")
         return sc.read(folder)
 
-    def model(self) -> Model:
+    def model(self) -> TwoStageModel:
         """Return the numerical model for a peer, with the same sample as `solve_checked` draws."""
         model = self.problem().numerical_model
         return model.sampled(self.samples, 0, "monte-carlo") if self.samples else model

@@ -12,7 +12,7 @@ import scenarist as sc
 from benchmarks.ipopt import solve_with_ipopt
 from benchmarks.measure import DATA, Unavailable, is_close, one_core, total_work
 from benchmarks.tables import duration, print_header, print_row
-from scenarist.master.nonlinear.recipe import RECIPES
+from scenarist.master.nonlinear.presets import PRESETS
 from scenarist.problems.nonlinear.generators import obstacle, planted_qpcc
 
 PUBLIC_SETS = ("macmpec", "nlp", "lcp")
@@ -131,7 +131,7 @@ def default() -> None:
 
 def presets() -> None:
     """Compare the default method and every preset with Ipopt on the public sets."""
-    _compare_with_ipopt(("auto", *RECIPES))
+    _compare_with_ipopt(("auto", *PRESETS))
 
 
 def starts() -> None:

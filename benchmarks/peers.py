@@ -9,12 +9,12 @@ from scipy import sparse
 
 from benchmarks.measure import Solve
 from scenarist.problems.twostage.extensive import extensive_form
-from scenarist.problems.twostage.model import Model
+from scenarist.problems.twostage.model import TwoStageModel
 
 TOLERANCE = 1e-6
 
 
-def piqp(model: Model) -> Solve:
+def piqp(model: TwoStageModel) -> Solve:
     """Prepare PIQP's sparse interior-point solver."""
     import piqp
 
@@ -43,7 +43,7 @@ def piqp(model: Model) -> Solve:
     return solve
 
 
-def clarabel(model: Model) -> Solve:
+def clarabel(model: TwoStageModel) -> Solve:
     """Prepare Clarabel, with each finite bound on a row or a variable as a row of Ax ≤ b."""
     import clarabel
 
@@ -70,7 +70,7 @@ def clarabel(model: Model) -> Solve:
     return solve
 
 
-def osqp(model: Model) -> Solve:
+def osqp(model: TwoStageModel) -> Solve:
     """Prepare OSQP, with the variables' bounds as further rows."""
     import osqp
 
@@ -90,17 +90,17 @@ def osqp(model: Model) -> Solve:
     return solve
 
 
-def highs_simplex(model: Model) -> Solve:
+def highs_simplex(model: TwoStageModel) -> Solve:
     """Prepare HiGHS's simplex method."""
     return _highs(model, solver="simplex")
 
 
-def highs_interior_point(model: Model) -> Solve:
+def highs_interior_point(model: TwoStageModel) -> Solve:
     """Prepare HiGHS's interior-point method, without crossover."""
     return _highs(model, solver="ipm", run_crossover="off", ipm_optimality_tolerance=TOLERANCE)
 
 
-def _highs(model: Model, **options: object) -> Solve:
+def _highs(model: TwoStageModel, **options: object) -> Solve:
     from scenarist.workers.solvers.highs import HighsModel
 
     defaults = {"primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-7, "threads": 1}

@@ -22,7 +22,7 @@ from benchmarks.measure import TwoStageCase, one_core, solve_checked, total_solv
 from benchmarks.tables import print_header, print_row
 from scenarist.master.twostage.lshaped.oracle import RecourseOracle
 from scenarist.problems.core.arrays import Floats
-from scenarist.workers.pool.relay import _loopback_only
+from scenarist.workers.pool.relay import loopback_only_environment
 from scenarist.workers.twostage.partition import chunk_count
 from scenarist.workers.twostage.shard import RecourseShard
 
@@ -53,7 +53,7 @@ def _measure_solver() -> _SolverCosts:
     problem = MEASURED.problem()
     warm_kernels(problem)
     evaluate = RecourseShard.evaluate
-    sum_replies = RecourseOracle._sum
+    sum_replies = RecourseOracle.sum_replies
     shard_seconds = 0.0
     last_round: tuple[Any, ...] = ()
 
@@ -95,7 +95,7 @@ def _measure_ray() -> _RayCosts:
     """Measure Ray's costs in a new process, whose environment keeps Ray to the loopback interface."""
     code = "from benchmarks.scaling_model import print_ray_costs; print_ray_costs()"
     with tempfile.TemporaryDirectory(prefix="scn", dir="/tmp") as home:
-        environment = _loopback_only(dict(os.environ), Path(home))
+        environment = loopback_only_environment(dict(os.environ), Path(home))
         command = [sys.executable, "-c", code]
         output = subprocess.run(command, env=environment, capture_output=True, text=True, check=True).stdout
     *_, trip_seconds, call_seconds = output.split()
@@ -107,16 +107,16 @@ def print_ray_costs() -> None:
     import ray
 
     from scenarist.workers.pool.actors import RayActors
-    from scenarist.workers.pool.driver import _connect
-    from scenarist.workers.pool.host import Errand, Request
+    from scenarist.workers.pool.driver import connect
+    from scenarist.workers.pool.host import Request, RequestBatch
 
-    _connect(None, 1, os.environ["HOME"])
+    connect(None, 1, os.environ["HOME"])
     try:
         actors = RayActors(1, 1, math.inf)
         request = Request("none", (bytes(1000),), False).packed()  # is put to no shard, so it takes no time
-        messages = {0: pickle.dumps(Errand(None, [], None, [], request, 1.0))}
+        messages = {0: pickle.dumps(RequestBatch(None, [], None, [], request, 1.0))}
         trip_seconds = min(timeit.repeat(lambda: actors.exchange(messages, True), number=100, repeat=5)) / 100
-        actor = actors._crew.actors[0]
+        actor = actors.actor_group.actors[0]
         started = time.process_time()
         ray.get([actor.handle.remote(1000 + serial, 0, messages) for serial in range(TIMED_CALLS)])
         call_seconds = (time.process_time() - started) / TIMED_CALLS

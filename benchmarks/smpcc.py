@@ -112,7 +112,7 @@ def _objective_by_pivoting(planted: PlantedSqpcc, x: Floats) -> float:
 def _objective_with_x_fixed(problem: sc.StochasticMPCC, x: Floats) -> float | None:
     """Return the objective that Scenarist finds when the first stage is fixed at x."""
     model = problem.numerical_model
-    problem.numerical_model = replace(model, first=model.at(x, model.scenarios).first)
+    problem.numerical_model = replace(model, first=model.with_first_stage_fixed(x, model.scenarios).first)
     try:
         return _solve(problem).objective
     finally:

@@ -11,12 +11,12 @@ if TYPE_CHECKING:
     from scenarist.master.run.evaluation import Evaluation
     from scenarist.master.run.result import Iteration, Result
     from scenarist.problems.bidding.problem import Bidding
-    from scenarist.problems.bilevel.game import NashStackelberg
     from scenarist.problems.bilevel.players import Player
     from scenarist.problems.bilevel.problem import Bilevel
     from scenarist.problems.core.errors import InputError, InputWarning
     from scenarist.problems.games.game import NashGame
     from scenarist.problems.lcp.problem import StochasticLCP
+    from scenarist.problems.leaders.problem import NashStackelberg
     from scenarist.problems.markets.market import Market
     from scenarist.problems.nonlinear.problem import MPCC
     from scenarist.problems.smpcc.problem import StochasticMPCC
@@ -67,7 +67,7 @@ _MODULES = {
     "MPCC": "problems.nonlinear.problem",
     "Market": "problems.markets.market",
     "NashGame": "problems.games.game",
-    "NashStackelberg": "problems.bilevel.game",
+    "NashStackelberg": "problems.leaders.problem",
     "Player": "problems.bilevel.players",
     "PoolError": "workers.pool.base",
     "Result": "master.run.result",

@@ -18,8 +18,8 @@ from scenarist.problems.core.arrays import as_floats, refuse_where
 from scenarist.problems.core.errors import InputError, warn
 from scenarist.problems.io.formats import format_of
 from scenarist.problems.io.script import run_script
-from scenarist.problems.io.smps.assemble import read_smps
 from scenarist.problems.io.smps.locate import locate
+from scenarist.problems.io.smps.reader import read_smps
 from scenarist.problems.io.tables.reading import read_table
 from scenarist.problems.io.tables.table import ScenarioTable
 from scenarist.problems.markets.market import read_market

@@ -53,7 +53,7 @@ class BidSearch(Algorithm):
     def initialise(self) -> None:
         """Begin with every unit bidding its cost, and with the wait-and-see bound."""
         auctions = self._auctions
-        self._progress.update_incumbent(auctions.cost.copy(), -auctions.profit(auctions.cost))
+        self._progress.update_incumbent(auctions.cost.copy(), -auctions.expected_profit(auctions.cost))
         self._progress.update_lower_bound(-auctions.wait_and_see_profit())
 
     def step(self, report: StepReport) -> None:
@@ -79,7 +79,7 @@ class BidSearch(Algorithm):
 
         Their profit comes from clearing the auctions, so the dynamic program is trusted only for the bound.
         """
-        profit = self._auctions.profit(bids)
+        profit = self._auctions.expected_profit(bids)
         best_profit = -self._progress.incumbent.value
         if profit > best_profit + MIN_IMPROVEMENT * abs(profit):
             self._progress.update_incumbent(bids, -profit)
@@ -118,12 +118,12 @@ def _without_idle_markups(auctions: Auctions, bids: Floats, deadline: float) -> 
     """Return the bids with each lowered to its unit's cost, unless that earns less or time has run out."""
     if time.monotonic() > deadline:
         return bids
-    profit = auctions.profit(bids)
+    profit = auctions.expected_profit(bids)
     for unit in np.flatnonzero(bids > auctions.cost):
         if time.monotonic() > deadline:
             break
         trial = bids.copy()
         trial[unit] = auctions.cost[unit]
-        if auctions.profit(trial) >= profit:
+        if auctions.expected_profit(trial) >= profit:
             bids = trial
     return bids

@@ -15,7 +15,7 @@ import numpy as np
 from scenarist.master.bilevel.complementarity_qp import ComplementarityQP, Sides, as_complementarity_qp
 from scenarist.problems.core.arrays import Floats, Ints
 from scenarist.problems.nonlinear.model import NonlinearModel, values_function
-from scenarist.problems.nonlinear.shape import nonlinear_rows
+from scenarist.problems.nonlinear.smoothness import nonlinear_rows
 from scenarist.workers.solvers.solution import Outcome, Solution
 
 if TYPE_CHECKING:
@@ -70,11 +70,13 @@ def as_complementarity_conic(model: NonlinearModel) -> ComplementarityConic | No
         return None
     if np.isin(nonlinear_quantities, model.pairs.quantities).any():
         return None
-    from scenarist.problems.nonlinear.convexity import Translation
+    from scenarist.problems.nonlinear.convexity import CvxpyTranslator
 
-    translation = Translation(w, model.lower[: model.n])
-    convex_objective = translation.convex(objective)
-    convex_rows = [translation.convex(rows[i] - model.upper[model.n + i]) for i in nonlinear.tolist()]
+    translation = CvxpyTranslator(w, model.lower[: model.n])
+    convex_objective = translation.translate_if_convex(objective)
+    convex_rows = [
+        translation.translate_if_convex(rows[i] - model.upper[model.n + i]) for i in nonlinear.tolist()
+    ]
 
     linear_rows = casadi.SX(rows)
     for i in nonlinear.tolist():

@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import connected_components
 from scenarist.problems.core.arrays import Floats, Ints
 from scenarist.problems.core.program import Program
 from scenarist.problems.nonlinear.model import NO_XI, NonlinearModel
-from scenarist.problems.nonlinear.shape import is_affine, is_smooth
+from scenarist.problems.nonlinear.smoothness import is_affine, is_smooth
 from scenarist.workers.bilevel.functions import SEMIDEFINITE_TOLERANCE
 from scenarist.workers.nonlinear.evaluator import Evaluator
 from scenarist.workers.solvers.continuous import solve_continuous
@@ -123,8 +123,8 @@ def as_complementarity_qp(model: NonlinearModel) -> ComplementarityQP | None:
     evaluator = Evaluator(model)
     origin = np.zeros((1, n))
     constant, row_constants = evaluator.values(origin, NO_XI)
-    cost, jacobian = evaluator.first(origin, NO_XI)
-    upper_nonzeros = evaluator.second(origin, NO_XI, 1.0, 0.0)[0][0]
+    cost, jacobian = evaluator.first_derivatives(origin, NO_XI)
+    upper_nonzeros = evaluator.second_derivatives(origin, NO_XI, 1.0, 0.0)[0][0]
     upper_triangle = sparse.csc_array((upper_nonzeros, model.derivatives.hessian), (n, n))
     hessian = sparse.csc_array(upper_triangle + sparse.triu(upper_triangle, 1).T)
     hessian.eliminate_zeros()

@@ -3,7 +3,7 @@
 from typing import Literal, NamedTuple
 
 from scenarist.master.nonlinear.family import INTERIOR_POINT_OPTIONS, NONLINEAR_ADVICE
-from scenarist.master.nonlinear.recipe import RECIPES
+from scenarist.master.nonlinear.presets import PRESETS
 from scenarist.master.run.family import SAMPLE_OPTIONS, Family, Method, lazy
 from scenarist.master.run.options import PARTS, Options
 
@@ -30,7 +30,7 @@ BILEVEL = Family(
     result_type="scenarist.master.bilevel.result:BilevelResult",
     methods=(
         _method("auto", _LOCAL_OPTIONS, Strategy("auto", "if small")),
-        *(_method(name, _LOCAL_OPTIONS, Strategy(name, "never")) for name in RECIPES),
+        *(_method(name, _LOCAL_OPTIONS, Strategy(name, "never")) for name in PRESETS),
         _method("penalty", _PENALTY_OPTIONS, Strategy("penalty", "never", any_reformulation=False)),
         _method(
             "branch-and-bound",

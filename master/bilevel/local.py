@@ -14,9 +14,9 @@ from scenarist.master.bilevel.family import strategy_of
 from scenarist.master.bilevel.scaling import with_scaled_followers
 from scenarist.master.bilevel.single_level_solver import SingleLevelSolver
 from scenarist.master.bilevel.verification import Verification, Verifier
-from scenarist.master.nonlinear.attempt import Outcome, unexamined
-from scenarist.master.nonlinear.recipe import NEARBY, PAIRED, Opening
-from scenarist.master.nonlinear.verdict import Verdict
+from scenarist.master.nonlinear.assessment import Assessment
+from scenarist.master.nonlinear.attempt import Outcome, unassessed_outcome
+from scenarist.master.nonlinear.presets import FAR_FROM_BOUNDS, WARM_START, Initialisation
 from scenarist.master.run.options import Options
 from scenarist.master.run.progress import Progress
 from scenarist.master.run.stopping import CUT_SHORT, STOPPING_EXCEPTIONS, Stop
@@ -45,7 +45,7 @@ class BilevelSolver:
 
     def __init__(self, model: BilevelModel, sense: float, options: Options) -> None:
         self.model, follower_units = with_scaled_followers(model)
-        self.sense = sense
+        self.objective_unit = sense
         self.verifier = Verifier(self.model, follower_units)
         self.single_level = SingleLevelSolver(
             self.model, self.verifier, sense, strategy_of(options).local_method
@@ -53,7 +53,7 @@ class BilevelSolver:
         self._reformulation = Reformulation(options.reformulation or "kkt")
 
     @property
-    def typical(self) -> Floats:
+    def typical_sizes(self) -> Floats:
         """The typical size of the variables. One serves them all, since the model is scaled."""
         return np.ones(1)
 
@@ -70,52 +70,56 @@ class BilevelSolver:
         other.single_level = replace(self.single_level, model=other.model)
         return other
 
-    def solve(self, start: Floats, progress: Progress, opening: Opening | None = None) -> Outcome:
+    def solve(
+        self, start: Floats, progress: Progress, initialisation: Initialisation | None = None
+    ) -> Outcome:
         """Solve from x and y, usually after moving y to a best response.
 
-        A start with no `opening` is the user's own, and gets a second try if the first fails.
+        A start with no `initialisation` is the user's own, and gets a second try if the first fails.
         """
         points = np.clip(self.model.as_points(start), self.model.lower, self.model.upper)
         # Some starts keep their y, since of two best responses the search would always find the same.
-        keeps_y = opening is not None and zlib.crc32(start.tobytes()) % KEEP_Y_EVERY == 0
+        keeps_y = initialisation is not None and zlib.crc32(start.tobytes()) % KEEP_Y_EVERY == 0
         try:
             if not keeps_y:
                 points = self.verifier.with_best_responses(points, progress)
-            outcome = self.solve_from_points(points, progress, opening or NEARBY)
-            if opening is not None or outcome.stop.status in ("solved", "unbounded", *CUT_SHORT):
+            outcome = self.solve_from_points(points, progress, initialisation or WARM_START)
+            if initialisation is not None or outcome.stop.status in ("solved", "unbounded", *CUT_SHORT):
                 return outcome
-            retry = self.solve_from_points(points, progress, PAIRED)
+            retry = self.solve_from_points(points, progress, FAR_FROM_BOUNDS)
         except STOPPING_EXCEPTIONS as ending:
-            return unexamined(Stop.from_exception(ending), self.model.as_flat(points))
+            return unassessed_outcome(Stop.from_exception(ending), self.model.as_flat(points))
         return retry if retry.stop.status in CUT_SHORT else min(outcome, retry, key=Outcome.rank)
 
-    def solve_from_points(self, points: Floats, progress: Progress, opening: Opening) -> Outcome:
+    def solve_from_points(
+        self, points: Floats, progress: Progress, initialisation: Initialisation
+    ) -> Outcome:
         """Solve from these points as they are, and go on from any better point near the solution.
 
         Where a follower's multipliers are not unique, the single-level form has local optima that the bilevel
         program lacks (Case, 1997). Small moves of x find the way out of those.
         """
-        outcome = self._solve_with_cuts(points, progress, opening)
+        outcome = self._solve_with_cuts(points, progress, initialisation)
         for _ in range(MAX_ESCAPES):
             if outcome.stop.status != "solved":
                 break
             better = self.verifier.better_point_nearby(self.model.as_points(outcome.x), self.model, progress)
             if better is None:
                 break
-            escaped = self._solve_with_cuts(better, progress, NEARBY)
+            escaped = self._solve_with_cuts(better, progress, WARM_START)
             if escaped.stop.status in CUT_SHORT:
                 return outcome._replace(stop=escaped.stop)
             better_value = self.verifier.leader_objective(better)
-            if escaped.stop.status != "solved" or escaped.verdict.objective >= better_value:
+            if escaped.stop.status != "solved" or escaped.assessment.objective >= better_value:
                 escaped = self.outcome_at(better, Stop("stalled", ONLY_FEASIBLE), progress)
-            if escaped.verdict.feasible:
+            if escaped.assessment.feasible:
                 outcome = escaped
         return outcome
 
     def outcome_at(self, points: Floats, stop: Stop, progress: Progress) -> Outcome:
         """Verify a point, and return it as an outcome that makes no claim of stationarity."""
         verification = self.verifier.verify(points, progress)
-        verdict = Verdict(
+        verdict = Assessment(
             objective=verification.objective,
             violation=verification.violation,
             feasible=_is_feasible(verification, points, progress.tol),
@@ -125,19 +129,21 @@ class BilevelSolver:
         follower_gap = np.array([verification.follower_gap])
         return Outcome(stop, verdict, self.model.as_flat(points), follower_gap, final=False)
 
-    def _solve_with_cuts(self, points: Floats, progress: Progress, opening: Opening) -> Outcome:
+    def _solve_with_cuts(self, points: Floats, progress: Progress, initialisation: Initialisation) -> Outcome:
         """Solve the single-level form, and add value-function cuts until no follower would deviate."""
         reformulation = self._reformulation
         candidates = [points]  # the start, and then each point cut off with the better responses in it
         for _ in range(MAX_CUT_ROUNDS):
-            outcome, points = self.single_level.solve(points, reformulation, progress, opening)
+            outcome, points = self.single_level.solve(points, reformulation, progress, initialisation)
             # After a cut, that solve went on from the point cut off. The better responses may be worth more.
             if reformulation.cuts and self._is_worth_restarting(outcome, candidates[-1], progress.tol):
-                outcome, points = self.single_level.solve(candidates[-1], reformulation, progress, opening)
+                outcome, points = self.single_level.solve(
+                    candidates[-1], reformulation, progress, initialisation
+                )
             stop = outcome.stop
             if stop.status == "unbounded" and self.verifier.followers_are_convex(points):
                 return outcome._replace(x=self.model.as_flat(points))
-            if not outcome.verdict.feasible or stop.status == "unbounded":
+            if not outcome.assessment.feasible or stop.status == "unbounded":
                 break
 
             verification = self.verifier.verify(points, progress, make_cuts=True)
@@ -150,7 +156,7 @@ class BilevelSolver:
             if not verification.cuts:
                 break
             reformulation = reformulation._replace(cuts=reformulation.cuts + verification.cuts)
-            opening = NEARBY
+            initialisation = WARM_START
         return self._best_candidate(candidates, _cause_of_failure(stop, reformulation), progress)
 
     def _is_worth_restarting(self, outcome: Outcome, candidate: Floats, tol: float) -> bool:
@@ -158,13 +164,13 @@ class BilevelSolver:
         if outcome.stop.status in CUT_SHORT:
             return False
         good_enough = self.verifier.leader_objective(candidate) + tol
-        return not (outcome.stop.status == "solved" and outcome.verdict.objective <= good_enough)
+        return not (outcome.stop.status == "solved" and outcome.assessment.objective <= good_enough)
 
     def _verified_outcome(self, outcome: Outcome, points: Floats, verification: Verification) -> Outcome:
         """Return the outcome of the single-level form as one of the bilevel program."""
         return outcome._replace(
             stop=Stop("solved", VERIFIED) if outcome.stop.status == "solved" else outcome.stop,
-            verdict=outcome.verdict._replace(objective=verification.objective),
+            assessment=outcome.assessment._replace(objective=verification.objective),
             x=self.model.as_flat(points),
             multipliers=np.array([verification.follower_gap]),
         )
@@ -173,7 +179,7 @@ class BilevelSolver:
         """Return the best point that a failed solve met, which is of use if the followers would choose it."""
         outcome = self.outcome_at(min(candidates, key=self.verifier.leader_objective), failure, progress)
         at_limit = failure.status in (*CUT_SHORT, "iteration_limit")
-        if outcome.verdict.feasible and not at_limit and failure.message != UNVERIFIED_RAY:
+        if outcome.assessment.feasible and not at_limit and failure.message != UNVERIFIED_RAY:
             return outcome._replace(stop=Stop("stalled", ONLY_FEASIBLE))
         return outcome
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from scenarist.master.bilevel.penalty_function import PenaltyFunction, PenaltyPoint
 from scenarist.master.bilevel.penalty_steps import PenaltyDescent
+from scenarist.master.nonlinear.assessment import Assessment
 from scenarist.master.nonlinear.attempt import Outcome
-from scenarist.master.nonlinear.verdict import Verdict
 from scenarist.master.run.driver import Algorithm, StepReport, iterate
 from scenarist.master.run.progress import Progress
 from scenarist.master.run.stopping import Stop
@@ -48,7 +48,7 @@ def solve_by_penalty(
         if point is not None:
             return PenaltyMethod(penalty, point, progress, objective_unit).run()
     stop = Stop("stalled", "The functions are not finite at the start.")
-    verdict = Verdict(math.nan, violation=math.inf, feasible=False, residual=math.inf, stationarity="none")
+    verdict = Assessment(math.nan, violation=math.inf, feasible=False, residual=math.inf, stationarity="none")
     return Outcome(stop, verdict, w, np.zeros(model.m), final=False)
 
 
@@ -155,7 +155,7 @@ class PenaltyMethod(Algorithm):
     def _outcome_at(self, point: PenaltyPoint, stop: Stop, stationary: bool = False) -> Outcome:
         """Return the method's outcome at a point. It estimates no multipliers, and so gives zeros."""
         violation = self._penalty.violation(point)
-        verdict = Verdict(
+        verdict = Assessment(
             objective=point.objective / self._penalty.objective_scale,
             violation=violation,
             feasible=violation <= self._progress.tol,

@@ -18,7 +18,7 @@ from scenarist.problems.core.arrays import Flags, Floats, Ints
 from scenarist.problems.core.program import Program
 from scenarist.problems.nonlinear.model import NO_XI, NonlinearModel
 from scenarist.workers.nonlinear.evaluator import Evaluator
-from scenarist.workers.nonlinear.scaling import slopes
+from scenarist.workers.nonlinear.scaling import gradient_norms
 from scenarist.workers.solvers.highs import HighsModel
 
 ACTIVE_TOLERANCE = 1e-9  # a piece this near to its term's value, or a variable to its bound, is active
@@ -100,13 +100,13 @@ class PenaltyFunction:
         )
         self.weight = weight  # μ
         # F is the model's objective times this.
-        self.objective_scale = slopes(self._evaluator, start, NO_XI).scales().objective
+        self.objective_scale = gradient_norms(self._evaluator, start, NO_XI).scales().objective
 
     def evaluate(self, w: Floats) -> PenaltyPoint | None:
         """Return the functions and their derivatives at w, or None if one is not finite."""
         model = self.model
         objective, rows = self._evaluator.values(w[None], NO_XI)
-        gradient, nonzeros = self._evaluator.first(w[None], NO_XI)
+        gradient, nonzeros = self._evaluator.first_derivatives(w[None], NO_XI)
         jacobian = np.eye(model.n + model.m, model.n)
         jacobian[model.n :][model.derivatives.jacobian] = nonzeros[0]
         point = PenaltyPoint(
@@ -232,7 +232,9 @@ class PenaltyFunction:
         model = self.model
         quantity_weights = np.bincount(pieces.quantity, pieces.sign * piece_weights, model.n + model.m)
         row_weights = quantity_weights[model.n :].astype(float)
-        nonzeros = self._evaluator.second(point.w[None], NO_XI, self.objective_scale, row_weights)[0][0]
+        nonzeros = self._evaluator.second_derivatives(
+            point.w[None], NO_XI, self.objective_scale, row_weights
+        )[0][0]
         upper_triangle = np.zeros((model.n, model.n))
         upper_triangle[model.derivatives.hessian] = np.nan_to_num(nonzeros, posinf=0, neginf=0)
         return upper_triangle + np.triu(upper_triangle, 1).T

@@ -15,7 +15,7 @@ from scenarist.problems.bilevel.model import BilevelModel, Level
 from scenarist.problems.core.arrays import Floats, Ints
 from scenarist.problems.core.units import power_of_two
 from scenarist.problems.nonlinear.model import Expression, NonlinearModel, Pairs, values_function
-from scenarist.workers.nonlinear.evaluator import Batched, Evaluator
+from scenarist.workers.nonlinear.evaluator import BatchedFunction, Evaluator
 from scenarist.workers.nonlinear.units import fitted_units, working_units
 
 PROBE_POINTS = 8  # at which slopes are measured
@@ -123,7 +123,7 @@ class _SlopeProbe:
         """
         jacobian = casadi.jacobian(functions, self._v[columns.tolist()])
         entry_rows, entry_columns = np.array(jacobian.sparsity().get_triplet(), np.int64)
-        evaluate = Batched(casadi.Function("slopes", [self._v, self._xi], [jacobian]))
+        evaluate = BatchedFunction(casadi.Function("slopes", [self._v, self._xi], [jacobian]))
         (entries,) = evaluate(self._points, self._scenarios)
         steepest = np.zeros((functions.numel(), PROBE_POINTS))
         with np.errstate(invalid="ignore"):

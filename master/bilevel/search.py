@@ -9,7 +9,7 @@ from scenarist.master.bilevel.branch_and_bound import BranchAndBound, KktProblem
 from scenarist.master.bilevel.family import strategy_of
 from scenarist.master.bilevel.local import BilevelSolver
 from scenarist.master.checkpoints.state import Checkpointable, decoded, storable
-from scenarist.master.nonlinear.attempt import Outcome, unexamined
+from scenarist.master.nonlinear.attempt import Outcome, unassessed_outcome
 from scenarist.master.nonlinear.multistart import Multistart
 from scenarist.master.run.options import Options
 from scenarist.master.run.progress import Progress
@@ -107,7 +107,9 @@ class _Search(Checkpointable):
         if outcomes:
             best = _best_of(outcomes)
         else:  # this stands only if branch and bound ends with no point and no other reason
-            best = unexamined(Stop("stalled", "Rounding keeps the bounds from meeting."), solver.model.start)
+            best = unassessed_outcome(
+                Stop("stalled", "Rounding keeps the bounds from meeting."), solver.model.start
+            )
         result = SearchResult(best, _distinct_optima(outcomes, progress.tol))
         if interruption or kkt_problem is None:
             return result.with_stop(interruption)
@@ -153,19 +155,19 @@ def _pilot_multistart(solver: BilevelSolver, progress: Progress) -> _LocalSolves
     model, options = solver.model, progress.options
     if options.starts == 1:
         return _LocalSolves([])
-    sampled = model.with_scenarios(model.scenarios.drawn(PILOT_SAMPLES, options.seed, "sobol"))
-    return _multistart(BilevelSolver(sampled, solver.sense, options), progress)
+    sampled = model.with_scenarios(model.scenarios.sample(PILOT_SAMPLES, options.seed, "sobol"))
+    return _multistart(BilevelSolver(sampled, solver.objective_unit, options), progress)
 
 
 def _best_of(outcomes: list[Outcome]) -> Outcome:
     """Return the best local optimum, unless a point that is only feasible is clearly better."""
     best = min(outcomes, key=Outcome.rank)
-    feasible = [outcome for outcome in outcomes if outcome.verdict.feasible]
+    feasible = [outcome for outcome in outcomes if outcome.assessment.feasible]
     if not feasible:  # the problem is called locally infeasible only if no start says otherwise
         return next((outcome for outcome in outcomes if outcome.stop.status != "infeasible"), best)
-    lowest = min(feasible, key=lambda outcome: outcome.verdict.objective)
-    margin = CLEARLY_BETTER * max(1.0, abs(best.verdict.objective))
-    return lowest if lowest.verdict.objective < best.verdict.objective - margin else best
+    lowest = min(feasible, key=lambda outcome: outcome.assessment.objective)
+    margin = CLEARLY_BETTER * max(1.0, abs(best.assessment.objective))
+    return lowest if lowest.assessment.objective < best.assessment.objective - margin else best
 
 
 def _distinct_optima(outcomes: list[Outcome], tol: float) -> list[LocalOptimum]:
@@ -173,10 +175,10 @@ def _distinct_optima(outcomes: list[Outcome], tol: float) -> list[LocalOptimum]:
     optima: list[LocalOptimum] = []
     solved = [outcome for outcome in outcomes if outcome.stop.status == "solved"]
     for outcome in sorted(solved, key=Outcome.rank):
-        value = outcome.verdict.objective
+        value = outcome.assessment.objective
         for index, (optimum, starts) in enumerate(optima):
             near = np.allclose(outcome.x, optimum.x, rtol=SAME_POINT, atol=SAME_POINT)
-            if near and value - optimum.verdict.objective <= _same_value_margin(value, tol):
+            if near and value - optimum.assessment.objective <= _same_value_margin(value, tol):
                 optima[index] = optimum, starts + 1
                 break
         else:
@@ -210,7 +212,7 @@ def _after_branch_and_bound(
 ) -> SearchResult:
     """Run branch and bound from the best local solution, and return what the two have found together."""
     best = local.best
-    is_known = best.verdict.feasible and best.stop.status != "unbounded"
+    is_known = best.assessment.feasible and best.stop.status != "unbounded"
     limit_nodes = strategy_of(progress.options).branching == "if small"
     stop, bound, solution = BranchAndBound(problem, best.x if is_known else None, limit_nodes, progress).run()
 
@@ -218,13 +220,13 @@ def _after_branch_and_bound(
         return local  # its point is then feasible only within the tolerances
     if stop and stop.status in ("infeasible", "unbounded"):
         return SearchResult(
-            best._replace(stop=stop, verdict=best.verdict._replace(feasible=False)), [], bound
+            best._replace(stop=stop, assessment=best.assessment._replace(feasible=False)), [], bound
         )
     if solution is None:
         return local.with_stop(stop)._replace(lower_bound=bound)
     unproven = Stop("stalled", "The point is the best that a search of the pairs found.")
     outcome = solver.outcome_at(solver.model.as_points(solution), stop or unproven, progress)
-    if not outcome.verdict.feasible:
+    if not outcome.assessment.feasible:
         return local._replace(lower_bound=bound)
     if stop is None and limit_nodes:
         outcome = _better_of(outcome, solver.solve(solution, progress), progress.tol)
@@ -233,7 +235,7 @@ def _after_branch_and_bound(
     return SearchResult(
         best=outcome,
         local_optima=_with_new_optimum(local.local_optima, outcome, progress.tol),
-        lower_bound=min(bound, outcome.verdict.objective),
+        lower_bound=min(bound, outcome.assessment.objective),
         is_global=stop is not None and stop.status == "solved",
     )
 
@@ -243,16 +245,16 @@ def _better_of(incumbent: Outcome, local_solve: Outcome, tol: float) -> Outcome:
 
     Unless the local solve ended at a worse value, being a local optimum counts for more than the objective.
     """
-    value = incumbent.verdict.objective
-    if local_solve.verdict.objective > value + tol * max(1, abs(value)):
+    value = incumbent.assessment.objective
+    if local_solve.assessment.objective > value + tol * max(1, abs(value)):
         return incumbent
     return min(incumbent, local_solve, key=Outcome.rank)
 
 
 def _with_new_optimum(optima: list[LocalOptimum], outcome: Outcome, tol: float) -> list[LocalOptimum]:
     """Return the local optima, led by this outcome if it is one and is better than any that a start found."""
-    value = outcome.verdict.objective
-    least = optima[0][0].verdict.objective if optima else math.inf
+    value = outcome.assessment.objective
+    least = optima[0][0].assessment.objective if optima else math.inf
     if outcome.stop.status == "solved" and value < least - _same_value_margin(value, tol):
         return [(outcome, 0), *optima]
     return optima

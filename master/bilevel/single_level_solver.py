@@ -13,10 +13,10 @@ from scenarist.master.bilevel.penalty import solve_by_penalty
 from scenarist.master.bilevel.verification import Verifier
 from scenarist.master.nonlinear.attempt import Outcome
 from scenarist.master.nonlinear.local import LocalSolver
-from scenarist.master.nonlinear.recipe import NEARBY, Opening
+from scenarist.master.nonlinear.presets import WARM_START, Initialisation
 from scenarist.master.run.progress import Progress
 from scenarist.master.run.stopping import CUT_SHORT
-from scenarist.master.smpcc.leaves import ScenarioLeaves
+from scenarist.master.smpcc.scenario_blocks import ScenarioBlocks
 from scenarist.master.smpcc.solver import ScenarioSolver
 from scenarist.problems.bilevel.model import BilevelModel
 from scenarist.problems.bilevel.single_level import (
@@ -57,56 +57,58 @@ class SingleLevelSolver:
     _stochastic: dict[_CacheKey, StochasticModel] = field(default_factory=dict)
 
     def solve(
-        self, points: Floats, reformulation: Reformulation, progress: Progress, opening: Opening
+        self, points: Floats, reformulation: Reformulation, progress: Progress, initialisation: Initialisation
     ) -> tuple[Outcome, Floats]:
         """Solve a reformulation from these points, and return the outcome with the points that it reached."""
         start = self.verifier.with_multipliers(points)
         if reformulation.name == "gap-penalty":
-            outcome, primal_dual = self._solve_until_gap_closes(start, reformulation, progress, opening)
+            outcome, primal_dual = self._solve_until_gap_closes(
+                start, reformulation, progress, initialisation
+            )
         else:
-            outcome, primal_dual = self._solve_once(start, reformulation, progress, opening)
+            outcome, primal_dual = self._solve_once(start, reformulation, progress, initialisation)
         return outcome, primal_dual[:, : self.model.n]
 
     def _solve_until_gap_closes(
-        self, start: Floats, reformulation: Reformulation, progress: Progress, opening: Opening
+        self, start: Floats, reformulation: Reformulation, progress: Progress, initialisation: Initialisation
     ) -> tuple[Outcome, Floats]:
         """Raise the weight of the followers' duality gap in the objective, until the gap is negligible."""
         for weight in GAP_WEIGHTS:
             weighted = reformulation._replace(gap_weight=weight)
-            outcome, primal_dual = self._solve_once(start, weighted, progress, opening)
+            outcome, primal_dual = self._solve_once(start, weighted, progress, initialisation)
             if outcome.stop.status in (*CUT_SHORT, "infeasible"):
                 break
-            if outcome.verdict.feasible and outcome.stop.status != "unbounded":
+            if outcome.assessment.feasible and outcome.stop.status != "unbounded":
                 leader_objective = self.verifier.leader_objective(primal_dual[:, : self.model.n])
-                weighted_gap = outcome.verdict.objective - leader_objective
+                weighted_gap = outcome.assessment.objective - leader_objective
                 if weighted_gap <= GAP_TOLERANCE_SHARE * weight * progress.tol:
                     break
-                start, opening = primal_dual, NEARBY
+                start, initialisation = primal_dual, WARM_START
         return outcome, primal_dual
 
     def _solve_once(
-        self, start: Floats, reformulation: Reformulation, progress: Progress, opening: Opening
+        self, start: Floats, reformulation: Reformulation, progress: Progress, initialisation: Initialisation
     ) -> tuple[Outcome, Floats]:
         """Make one local solve, as a phase of the run, and return its outcome and its primal-dual points."""
         method = "auto" if self.method == "penalty" else self.method
         phase = progress.for_phase(replace(progress.options, method=method), self.objective_unit)
         if len(start) > 1:
-            return self._solve_by_scenario(start, reformulation, phase, opening)
-        outcome = self._solve_deterministic(start[0], reformulation, phase, opening)
+            return self._solve_by_scenario(start, reformulation, phase, initialisation)
+        outcome = self._solve_deterministic(start[0], reformulation, phase, initialisation)
         return outcome, outcome.x[None]
 
     def _solve_deterministic(
-        self, start: Floats, reformulation: Reformulation, progress: Progress, opening: Opening
+        self, start: Floats, reformulation: Reformulation, progress: Progress, initialisation: Initialisation
     ) -> Outcome:
         """Solve a problem of one scenario, by the penalty method or the interior-point method."""
         model, kinks = self._deterministic_form(reformulation)
         model = self._with_leader_bounds(model)
         if self.method == "penalty":
-            weight = max(opening.penalty, MIN_FIRST_PENALTY) * PENALTY_WEIGHT_FACTOR
+            weight = max(initialisation.penalty, MIN_FIRST_PENALTY) * PENALTY_WEIGHT_FACTOR
             return solve_by_penalty(model, start, weight, progress, self.objective_unit)
         if kinks:
             kinks = kinks._replace(smooth=self._with_leader_bounds(kinks.smooth))
-        outcome = LocalSolver(model, kinks, self.objective_unit).solve(start, progress, opening)
+        outcome = LocalSolver(model, kinks, self.objective_unit).solve(start, progress, initialisation)
         may_fall_back = self.method == "auto" and not kinks and model.n <= MAX_FALLBACK_VARIABLES
         if outcome.stop.status == "stalled" and may_fall_back:
             # Multipliers that are not unique trouble the interior-point method, but not the penalty's LPs.
@@ -115,7 +117,7 @@ class SingleLevelSolver:
         return outcome
 
     def _solve_by_scenario(
-        self, start: Floats, reformulation: Reformulation, progress: Progress, opening: Opening
+        self, start: Floats, reformulation: Reformulation, progress: Progress, initialisation: Initialisation
     ) -> tuple[Outcome, Floats]:
         """Solve a problem of several scenarios by decomposition, and gather their primal-dual points."""
         nx = self.model.nx
@@ -130,15 +132,15 @@ class SingleLevelSolver:
 
         feasible_ends: list[tuple[Outcome, Floats]] = []
 
-        def fetch_if_feasible(outcome: Outcome, leaves: ScenarioLeaves) -> None:
+        def fetch_if_feasible(outcome: Outcome, leaves: ScenarioBlocks) -> None:
             """Fetch the scenarios' solutions at the end of an attempt, while the workers still hold them."""
-            if outcome.verdict.feasible:
+            if outcome.assessment.feasible:
                 feasible_ends.append((outcome, np.vstack(leaves.replies(Chunk.solutions, ()))))
 
         solver = ScenarioSolver(model, self.objective_unit)
-        outcome = solver.solve(first_stage_start, progress, opening, fetch_if_feasible)
+        outcome = solver.solve(first_stage_start, progress, initialisation, fetch_if_feasible)
         if not feasible_ends:
-            return outcome._replace(verdict=outcome.verdict._replace(feasible=False)), start
+            return outcome._replace(assessment=outcome.assessment._replace(feasible=False)), start
         _, solutions = min(feasible_ends, key=lambda end: end[0].rank())
         second_stage = solutions[:, 1 : 1 + start.shape[1] - nx]  # the first column is the objective
         return outcome, np.hstack([np.tile(outcome.x[:nx], (len(start), 1)), second_stage])

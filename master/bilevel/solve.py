@@ -9,8 +9,8 @@ from scenarist.master.bilevel.result import BilevelResult
 from scenarist.master.bilevel.scaling import in_fitted_units, typical_sizes, user_units
 from scenarist.master.bilevel.search import SearchResult, search
 from scenarist.master.bilevel.unscaling import user_result
-from scenarist.master.nonlinear.attempt import unexamined
-from scenarist.master.nonlinear.recipe import recipes_for
+from scenarist.master.nonlinear.attempt import unassessed_outcome
+from scenarist.master.nonlinear.presets import presets_for
 from scenarist.master.run.family import Run
 from scenarist.master.run.options import EXACT_TOL, Options
 from scenarist.master.run.scenario_choice import chosen_scenarios, sampled_if_needed
@@ -18,7 +18,7 @@ from scenarist.master.run.stopping import Stop
 from scenarist.problems.bilevel.model import BilevelModel
 from scenarist.problems.bilevel.problem import Bilevel
 from scenarist.problems.core.errors import InputError
-from scenarist.workers.pool.opening import one_pool
+from scenarist.workers.pool.opening import shared_pool
 
 DEFAULT_SAMPLES = 1024  # that stand in for a distribution with too many outcomes to list
 
@@ -44,9 +44,9 @@ def solve_bilevel(problem: Bilevel, run: Run) -> BilevelResult:
     _check_reformulation_suits_followers(solver, options)
 
     if problem.crossed_bounds:
-        infeasible = unexamined(Stop("infeasible", problem.crossed_bounds), model.start)
+        infeasible = unassessed_outcome(Stop("infeasible", problem.crossed_bounds), model.start)
         return user_result(problem, SearchResult(infeasible, [], math.inf), solver, units, progress)
-    with one_pool():
+    with shared_pool():
         found = search(solver, progress)
         if solver.model.n != model.n:  # the result is by scenario, which the extensive form is not
             solver = BilevelSolver(model, progress.objective_scale, options)
@@ -67,7 +67,7 @@ def with_chosen_scenarios(model: BilevelModel, options: Options) -> tuple[Bileve
 
 def _check_step_suits_scenarios(model: BilevelModel, options: Options) -> None:
     """Raise an error if there are scenarios, and the interior-point method cannot split its step by them."""
-    step = recipes_for(options, True)[0].step
+    step = presets_for(options, True)[0].step
     if len(model.scenarios) > 1 and step.startswith("cg-"):
         raise InputError(f"step: {step} gives no Schur complements; for scenarios use sparse or dense")
 

@@ -10,8 +10,8 @@ from scenarist.master.bilevel.local import BilevelSolver, follower_gap_of
 from scenarist.master.bilevel.result import BilevelResult, LocalSolution
 from scenarist.master.bilevel.scaling import BilevelUnits
 from scenarist.master.bilevel.search import LocalOptimum, SearchResult
-from scenarist.master.nonlinear.infeasibility import misses
-from scenarist.master.nonlinear.loop import OVERFLOWING, UNBOUNDED
+from scenarist.master.nonlinear.infeasibility import violations_sentence
+from scenarist.master.nonlinear.loop import NEAR_OVERFLOW, UNBOUNDED_MESSAGE
 from scenarist.master.run.listed_outcomes import ListedOutcomes
 from scenarist.master.run.progress import Progress
 from scenarist.master.run.result import Certificate
@@ -19,8 +19,8 @@ from scenarist.master.run.stopping import Stop
 from scenarist.problems.bilevel.problem import Bilevel
 from scenarist.problems.core.arrays import Floats, without_negative_zero
 from scenarist.problems.uncertainty.scenarios import Scenarios
-from scenarist.workers.nonlinear.breaches import MAX_BREACHES
-from scenarist.workers.nonlinear.evaluator import Batched
+from scenarist.workers.nonlinear.evaluator import BatchedFunction
+from scenarist.workers.nonlinear.violations import MAX_LISTED_VIOLATIONS
 
 OPTIMISTIC = " Among equally good responses, the follower takes the one best for the leader (optimistic)."
 
@@ -32,9 +32,9 @@ def user_result(
 ) -> BilevelResult:
     """Return the result of a search on the solver's model, which is the problem scaled by these units."""
     model = solver.model
-    stop, verdict = found.best.stop, found.best.verdict
-    if verdict.feasible and verdict.objective * units.objective < -OVERFLOWING:
-        stop = Stop("unbounded", UNBOUNDED)
+    stop, verdict = found.best.stop, found.best.assessment
+    if verdict.feasible and verdict.objective * units.objective < -NEAR_OVERFLOW:
+        stop = Stop("unbounded", UNBOUNDED_MESSAGE)
     has_solution = verdict.feasible and stop.status != "unbounded"
     value = verdict.objective if has_solution else math.inf
     if stop.status == "unbounded":
@@ -47,7 +47,7 @@ def user_result(
     remark = OPTIMISTIC
     if stop.status == "infeasible" and not problem.crossed_bounds:
         points = without_negative_zero(model.as_points(found.best.x) * units.variables)
-        remark = misses(_worst_violations(problem, scenarios, points, progress.tol)) + remark
+        remark = violations_sentence(_worst_violations(problem, scenarios, points, progress.tol)) + remark
     solution_fields = _solution_fields(problem, found, solver, units, scale) if has_solution else _NO_SOLUTION
     return BilevelResult(
         **progress.run_fields(stop, scenarios, remark),
@@ -66,12 +66,12 @@ def user_result(
 
 def _certificate(found: SearchResult, has_solution: bool) -> Certificate:
     """Return the strongest claim that can be made of the best point."""
-    verdict = found.best.verdict
+    verdict = found.best.assessment
     if found.is_global:
         return "global"
     if not has_solution:
         return "none"
-    if verdict.stationarity == "none" or verdict.descends:
+    if verdict.stationarity == "none" or verdict.may_descend:
         return "feasible"
     return "second_order" if verdict.second_order else "stationary"
 
@@ -96,7 +96,7 @@ def _solution_fields(
     table = without_negative_zero(np.column_stack([leader_values, follower_values, responses]))
     headers = ("objective", "follower_objective", *problem.y_names)
     _, probabilities = model.scenario_data()
-    value = best.verdict.objective
+    value = best.assessment.objective
     optimality_gap = max(value - found.lower_bound, 0.0)
     return {
         "x": x,
@@ -104,7 +104,7 @@ def _solution_fields(
         "objective": without_negative_zero(objective_scale * value),
         "gap": optimality_gap / max(abs(value), 1.0),
         "optimality_gap": optimality_gap * units.objective,
-        "residual": best.verdict.violation,
+        "residual": best.assessment.violation,
         "follower_objective": without_negative_zero(float(probabilities @ follower_values)),
         "follower_gap": follower_gap_of(best),
         "outcomes": ListedOutcomes(model.scenarios, headers, table, first=2, objectives=table[:, 0]),
@@ -121,7 +121,7 @@ def _local_solution(
     if len(solver.model.scenarios) == 1:
         y = without_negative_zero(outcome.x[nx:] * units.variables[nx:])
     return LocalSolution(
-        objective=without_negative_zero(objective_scale * outcome.verdict.objective),
+        objective=without_negative_zero(objective_scale * outcome.assessment.objective),
         x=without_negative_zero(outcome.x[:nx] * units.variables[:nx]),
         y=y,
         starts=starts,
@@ -136,11 +136,11 @@ def _worst_violations(problem: Bilevel, scenarios: Scenarios | None, points: Flo
     xi, _ = model.scenario_data()
     by_level = []
     for level in (model.leader, *model.followers):
-        _, g, h = Batched(level.function)(points, xi)
+        _, g, h = BatchedFunction(level.function)(points, xi)
         by_level += [g, np.abs(h)]
     violations = np.nan_to_num(np.hstack(by_level))
     worst = violations.max(axis=0)
-    count = min(MAX_BREACHES, int((worst > tol).sum()))
+    count = min(MAX_LISTED_VIOLATIONS, int((worst > tol).sum()))
     phrases = []
     for row in np.argsort(-worst, kind="stable")[:count]:
         place = "" if scenarios is None else f" in {scenarios.label(int(violations[:, row].argmax()))}"

@@ -19,7 +19,7 @@ from scenarist.problems.core.arrays import Floats
 from scenarist.workers.bilevel.follower import Follower
 from scenarist.workers.bilevel.functions import Linearisation
 from scenarist.workers.core.deadline import GRACE_SECONDS
-from scenarist.workers.nonlinear.evaluator import Batched
+from scenarist.workers.nonlinear.evaluator import BatchedFunction
 
 # A follower that may not be convex is verified by so many local solves in all, but no fewer in each scenario
 # than the second number. Fewer serve to find a start.
@@ -59,8 +59,8 @@ class Verifier:
         self._model = model
         self._follower_units = follower_units
         self._xi, self._probabilities = model.scenario_data()
-        self._leader = Batched(model.leader.function)
-        self._complementarity = Batched(model.complementarity) if model.complementarity else None
+        self._leader = BatchedFunction(model.leader.function)
+        self._complementarity = BatchedFunction(model.complementarity) if model.complementarity else None
 
     def followers_are_convex(self, points: Floats) -> bool:
         """Return whether every follower's problem is an LP or a convex QP at these points."""
@@ -188,7 +188,7 @@ class Verifier:
         replies = {}
         with closing(pool_for_run(progress, len(tasks), lambda: None)) as pool:
             pool.share([follower])
-            for number, reply in pool.each(tasks, progress.deadline):
+            for number, reply in pool.run_tasks(tasks, progress.deadline):
                 if isinstance(reply, Exception):
                     raise reply
                 replies[number] = reply

@@ -26,7 +26,7 @@ SECONDS_BETWEEN_SAVES = 2.0
 SAVING_SHARE = 0.05  # of a run's time; slow saves are made less often
 
 
-class _Saver:
+class Saver:
     """Holds the whole tree of a checkpoint, and writes it to its folder."""
 
     def __init__(self, folder: Folder, options: Mapping[str, Any], defaults: Mapping[str, Any]) -> None:
@@ -87,7 +87,7 @@ class _Saver:
 class Checkpointer:
     """One run's node in the checkpoint. One that is made without arguments saves nothing."""
 
-    def __init__(self, saver: _Saver | None = None, node: State | None = None) -> None:
+    def __init__(self, saver: Saver | None = None, node: State | None = None) -> None:
         self._saver = saver
         self._node = {} if node is None else node
         self._inner_runs = 0  # started since the last snapshot
@@ -195,7 +195,7 @@ def checkpointer_for(
         yield Checkpointer()
         return
     with closing(Folder(Path(path).absolute())) as folder, sigterm_interrupts():
-        saver = _Saver(folder, options, defaults)
+        saver = Saver(folder, options, defaults)
         try:
             yield Checkpointer(saver, saver.tree)
         finally:

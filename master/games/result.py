@@ -11,7 +11,7 @@ from scenarist.problems.core.arrays import Floats
 
 
 @dataclass(frozen=True)
-class Player:
+class PlayerResult:
     """One player's part of a game's result. Its numbers are None if the run ended before they were found."""
 
     x: Floats
@@ -35,7 +35,7 @@ class GameResult(Result):
 
     KIND = "game"
 
-    players: tuple[Player, ...] = ()
+    players: tuple[PlayerResult, ...] = ()
 
     @property
     def largest_gain(self) -> float | None:
@@ -46,7 +46,7 @@ class GameResult(Result):
         return max(gains, default=None)
 
     def presentation(self) -> Presentation:
-        """Call the objective the potential, and add each player's cost or profit and its gain from deviating."""
+        """Call the objective the potential, and add each player's objective and gain from deviating."""
         facts = {}
         for i, player in enumerate(self.players):
             if player.cost is None:

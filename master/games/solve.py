@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from scenarist.master.games.result import GameResult, Player
+from scenarist.master.games.result import GameResult, PlayerResult
 from scenarist.master.games.verification import MIN_COST_SHARE, tightened, verify_equilibrium
 from scenarist.master.lcp.family import COMPLEMENTARITY
 from scenarist.master.run.family import Run
@@ -21,7 +21,7 @@ from scenarist.problems.core.errors import InputError
 from scenarist.problems.games.conditions import optimality_conditions
 from scenarist.problems.games.game import NashGame
 from scenarist.problems.twostage.scaling import scale
-from scenarist.workers.pool.opening import one_pool
+from scenarist.workers.pool.opening import shared_pool
 
 # The potential's gap bounds every player's gain, so it must meet the tolerance of the smallest player.
 JOINT_ACCURACY = MIN_COST_SHARE / 2  # relative to the tolerance of the run
@@ -46,7 +46,7 @@ def solve_game(game: NashGame, run: Run) -> GameResult:
     solve_jointly = _minimise_potential if by_potential else _solve_kkt_conditions
     joint = game.joint_problem
     run.checkpointer.claim("game", joint.problem.numerical_model, joint.jacobian)
-    with one_pool():
+    with shared_pool():
         if statistical:
             joint_result = solve_jointly(game, run, run.options)
         else:
@@ -99,14 +99,15 @@ def _solve_kkt_conditions(game: NashGame, run: Run, options: Options) -> Result:
     return replace(result, x=x[problem.user_x_columns], x_names=problem.x_names, outcomes=outcomes)
 
 
-def _split_by_player(game: NashGame, x: Floats | None) -> tuple[Player, ...]:
+def _split_by_player(game: NashGame, x: Floats | None) -> tuple[PlayerResult, ...]:
     """Return each player's part of the stacked decision, or no players if there is no decision."""
     if x is None:
         return ()
     ends = np.cumsum([len(player.x_names) for player in game.players])
     decisions = np.split(x, ends[:-1])
     return tuple(
-        Player(decision, player.x_names) for decision, player in zip(decisions, game.players, strict=True)
+        PlayerResult(decision, player.x_names)
+        for decision, player in zip(decisions, game.players, strict=True)
     )
 
 

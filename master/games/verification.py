@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from scenarist.master.games.result import GameResult, Player
+from scenarist.master.games.result import GameResult, PlayerResult
 from scenarist.master.run.options import EXACT_TOL, Options
 from scenarist.master.run.progress import Progress
 from scenarist.master.run.scenario_choice import chosen_scenarios, sample_caveat
@@ -90,7 +90,9 @@ def _allowed_gain(problem: TwoStageQP, cost_size: float, options: Options, progr
     return unit * Progress(options, unit, progress.started).tolerance(cost_size / unit)
 
 
-def _with_cost_and_gain(player: Player, problem: TwoStageQP, options: Options, progress: Progress) -> Player:
+def _with_cost_and_gain(
+    player: PlayerResult, problem: TwoStageQP, options: Options, progress: Progress
+) -> PlayerResult:
     """Return the player with its cost, and with its gain from the optimum of its best-response problem.
 
     The gain is a proven bound if the scenarios can be enumerated, and otherwise an estimate. Raises `Stop`

@@ -13,7 +13,7 @@ def describe(problem: StochasticLCP | Market) -> dict[str, Any]:
     """Return the problem's name and sense, the sizes of its stages, and what is random in it."""
     model = problem.numerical_model
     data = model.data
-    magnitudes = np.abs(np.append(data.typical(model.scenarios), model.B))
+    magnitudes = np.abs(np.append(data.typical_magnitudes(model.scenarios), model.B))
     scenario_nonzeros = sum(len(data.patterns[field].rows) for field in "MNW")
     facts = {
         "name": "problem",

@@ -135,7 +135,9 @@ class LcpDecomposition(Algorithm):
         self._pool.load(shard)
 
     def _fetch_warm_starts(self) -> WarmStarts:
-        chunks = [chunk for reply in self._pool.call("warm_starts", rested=False) for chunk in reply]
+        chunks = [
+            chunk for reply in self._pool.call("warm_starts", between_iterations=False) for chunk in reply
+        ]
         has_centres = all(chunk.centres is not None for chunk in chunks)
         return WarmStarts(
             bases=np.concatenate([chunk.bases for chunk in chunks]),

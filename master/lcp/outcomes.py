@@ -40,7 +40,7 @@ class LcpOutcomes:
 
     def rows(self) -> Iterator[list[str | float]]:
         """Yield each scenario's label, probability and z."""
-        return self.model.scenarios.rows(self.solutions, ROWS_AT_ONCE)
+        return self.model.scenarios.export_rows(self.solutions, ROWS_AT_ONCE)
 
     def distribution(self) -> ObjectiveDistribution | None:
         """Return the distribution of the objective, if there is an objective."""

@@ -12,7 +12,7 @@ from scenarist.master.bilevel.scaling import in_fitted_units, typical_sizes
 from scenarist.master.bilevel.search import search
 from scenarist.master.leaders.game import BestResponse, Profile
 from scenarist.master.nonlinear.attempt import Outcome
-from scenarist.master.nonlinear.recipe import NEARBY
+from scenarist.master.nonlinear.presets import WARM_START
 from scenarist.master.run.options import Options
 from scenarist.master.run.progress import Progress
 from scenarist.master.run.stopping import CUT_SHORT, Stop
@@ -59,7 +59,7 @@ class BilevelGame:
         outcome = solver.solve(np.append(x, y), _inner_progress(progress))
         _raise_if_cut_short(outcome)
         profile = self._profile_at(outcome.x, progress)
-        return profile if outcome.verdict.feasible else profile._replace(costs=profile.costs + math.inf)
+        return profile if outcome.assessment.feasible else profile._replace(costs=profile.costs + math.inf)
 
     def best_response(
         self, leader: int, profile: Profile, multistart: bool, progress: Progress
@@ -67,7 +67,7 @@ class BilevelGame:
         """Solve a leader's problem from the profile, and from many starts if asked or if that fails."""
         points = self.scaled_points(profile)
         solver = self._solver_with_others_fixed(leader, points[0, : self._model.nx])
-        local = solver.solve_from_points(points, _inner_progress(progress), NEARBY)
+        local = solver.solve_from_points(points, _inner_progress(progress), WARM_START)
         _raise_if_cut_short(local)
         outcomes = [local]
         if multistart or local.stop.status != "solved":
@@ -76,7 +76,7 @@ class BilevelGame:
 
         if any(outcome.stop.status == "unbounded" for outcome in outcomes):
             return BestResponse(None, "can gain without limit")
-        feasible = [outcome for outcome in outcomes if outcome.verdict.feasible]
+        feasible = [outcome for outcome in outcomes if outcome.assessment.feasible]
         if not feasible:
             return BestResponse(None, "has no feasible decision that could be found")
         best = _best_of(feasible, progress.tol)
@@ -137,9 +137,9 @@ def _inner_progress(progress: Progress) -> Progress:
 
 def _best_of(feasible: list[Outcome], tol: float) -> Outcome:
     """Return the first outcome within half the tolerance of the best, and a local optimum if there is one."""
-    least = min(outcome.verdict.objective for outcome in feasible)
+    least = min(outcome.assessment.objective for outcome in feasible)
     good_enough = least + tol * max(1, abs(least)) / 2
-    good = [outcome for outcome in feasible if outcome.verdict.objective <= good_enough]
+    good = [outcome for outcome in feasible if outcome.assessment.objective <= good_enough]
     return next((outcome for outcome in good if outcome.stop.status == "solved"), good[0])
 
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from scenarist.master.bilevel.describe import stage_facts
-from scenarist.problems.bilevel.game import NashStackelberg
+from scenarist.problems.leaders.problem import NashStackelberg
 
 
 def describe(game: NashStackelberg) -> dict[str, Any]:

@@ -19,7 +19,7 @@ class SweepRule(NamedTuple):
 # A method's `build` gives its `SweepRule`.
 LEADERS = Family(
     noun="a Nash-Stackelberg game",
-    problem_type="scenarist.problems.bilevel.game:NashStackelberg",
+    problem_type="scenarist.problems.leaders.problem:NashStackelberg",
     result_type="scenarist.master.leaders.result:LeadersResult",
     methods=(
         Method("auto", _OPTIONS, lambda: SweepRule("gauss-seidel", simultaneous=False, accelerated=True)),

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from scenarist.master.bilevel.solve import with_chosen_scenarios
-from scenarist.master.games.result import Player
+from scenarist.master.games.result import PlayerResult
 from scenarist.master.leaders.best_responses import BestResponses
 from scenarist.master.leaders.bilevel_game import BilevelGame
 from scenarist.master.leaders.result import LeadersResult
@@ -12,10 +12,10 @@ from scenarist.master.run.family import Run
 from scenarist.master.run.listed_outcomes import ListedOutcomes
 from scenarist.master.run.progress import Progress
 from scenarist.master.run.stopping import Stop
-from scenarist.problems.bilevel.game import NashStackelberg
 from scenarist.problems.core.arrays import Floats, without_negative_zero
+from scenarist.problems.leaders.problem import NashStackelberg
 from scenarist.problems.uncertainty.scenarios import Scenarios
-from scenarist.workers.pool.opening import one_pool
+from scenarist.workers.pool.opening import shared_pool
 
 
 def solve_leaders(problem: NashStackelberg, run: Run) -> LeadersResult:
@@ -27,7 +27,7 @@ def solve_leaders(problem: NashStackelberg, run: Run) -> LeadersResult:
     game = BilevelGame(models, problem.leader_columns, [f"leaders[{i}]" for i in range(len(models))])
     start = first_model.start[: first_model.nx]
     method = BestResponses(game, run.method.build(), lambda: start, progress)
-    with one_pool():
+    with shared_pool():
         stop = method.run()
 
     fields = result_fields(method, stop, progress, scenarios, problem.x_names, problem.y_names)
@@ -73,14 +73,16 @@ def finite_entry(values: Floats | None, leader: int) -> float | None:
     return without_negative_zero(float(values[leader]))
 
 
-def _leader_result(problem: NashStackelberg, leader: int, method: BestResponses, start: Floats) -> Player:
+def _leader_result(
+    problem: NashStackelberg, leader: int, method: BestResponses, start: Floats
+) -> PlayerResult:
     """Return one leader's decision, objective and gain. A run that was stopped at once has only the start."""
     columns = problem.leader_columns[leader]
     x_names = tuple(problem.x_names[j] for j in columns)
     if method.profile is None:
-        return Player(start[columns], x_names)
+        return PlayerResult(start[columns], x_names)
     cost = finite_entry(method.profile.costs, leader)
-    return Player(
+    return PlayerResult(
         without_negative_zero(method.profile.x[columns]),
         x_names,
         cost=cost,

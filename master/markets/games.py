@@ -12,7 +12,7 @@ from scenarist.master.leaders.bilevel_game import BilevelGame
 from scenarist.master.leaders.game import BestResponse, Profile
 from scenarist.master.markets.spot_market import SpotMarket
 from scenarist.master.nonlinear.attempt import Outcome
-from scenarist.master.nonlinear.recipe import NEARBY
+from scenarist.master.nonlinear.presets import WARM_START
 from scenarist.master.run.progress import Progress
 from scenarist.master.run.stopping import Stop
 from scenarist.problems.core.arrays import Floats
@@ -95,7 +95,7 @@ class AllazVilaGame(BilevelGame):
         for candidate in candidates[: math.ceil(starts / STARTS_PER_SOLVE)]:
             points = self.scaled_points(candidate)
             outcomes.append(
-                solver.solve_from_points(points, Progress(inner.options, 1.0, inner.started), NEARBY)
+                solver.solve_from_points(points, Progress(inner.options, 1.0, inner.started), WARM_START)
             )
             outcomes.append(solver.outcome_at(points, Stop("stalled"), inner))
         return outcomes

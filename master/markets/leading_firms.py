@@ -17,7 +17,7 @@ from scenarist.problems.core.arrays import Floats
 from scenarist.problems.io.tables.writing import Tables
 from scenarist.problems.markets.conditions import PRICINGS
 from scenarist.problems.markets.market import Market
-from scenarist.workers.pool.opening import one_pool
+from scenarist.workers.pool.opening import shared_pool
 
 
 def solve_leading_firms(market: Market, run: Run) -> MarketResult:
@@ -38,7 +38,7 @@ def solve_leading_firms(market: Market, run: Run) -> MarketResult:
 
     game = ForwardCurveGame(spot) if market.pricing == "curve" else AllazVilaGame(spot)
     method = BestResponses(game, run.method.build(), start, progress)
-    with one_pool():
+    with shared_pool():
         stop = method.run()
 
     fields = result_fields(method, stop, progress, scenarios, market.x_names, market.z_names)

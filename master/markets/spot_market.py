@@ -16,7 +16,7 @@ from scenarist.problems.lcp.model import LcpModel
 from scenarist.problems.markets.accounts import Accounts
 from scenarist.problems.markets.conditions import conditions_at_positions
 from scenarist.problems.markets.market import Market
-from scenarist.problems.uncertainty.scenarios import Table
+from scenarist.problems.uncertainty.scenarios import ListedScenarios
 
 # Each LCP is solved to a share of the run's tolerance, kept within a range.
 LCP_TOLERANCE_SHARE = 1e-3
@@ -26,7 +26,7 @@ LCP_TOLERANCE_RANGE = (1e-10, 1e-8)
 class SpotMarket:
     """Solves a market's complementarity problems over one fixed set of scenarios."""
 
-    def __init__(self, market: Market, scenarios: Table) -> None:
+    def __init__(self, market: Market, scenarios: ListedScenarios) -> None:
         self.data = market.market_data
         self.scenarios = scenarios
         self.accounts = Accounts.of(self.data, market.equilibrium_conditions.line_prices)

@@ -10,22 +10,22 @@ from typing import NamedTuple
 import numpy as np
 
 from scenarist.master.checkpoints.state import Checkpointable, State, storable
+from scenarist.master.nonlinear.assessment import Assessment, assess_first_order
 from scenarist.master.nonlinear.complementarity import PAIR_TREATMENTS, PairTreatment
 from scenarist.master.nonlinear.loop import InteriorPoint
 from scenarist.master.nonlinear.monitor import BEST_ITERATE, AttemptFailed, IterationMonitor
-from scenarist.master.nonlinear.recipe import Preset
+from scenarist.master.nonlinear.presets import Preset
 from scenarist.master.nonlinear.rescaling import Rescaling, rescaling_at
 from scenarist.master.nonlinear.system import BlockSystem
 from scenarist.master.nonlinear.termination import ActiveSetUnclear
-from scenarist.master.nonlinear.verdict import Verdict, assess_first_order
 from scenarist.master.run.progress import Progress
 from scenarist.master.run.stopping import Stop
 from scenarist.problems.core.arrays import Flags, Floats
 from scenarist.workers.nonlinear.active_set import enter_branch
 from scenarist.workers.nonlinear.blocks import return_to_iterate, save_iterate
-from scenarist.workers.nonlinear.breaches import Violation
 from scenarist.workers.nonlinear.conditions import last_check
 from scenarist.workers.nonlinear.messages import BarrierParameters
+from scenarist.workers.nonlinear.violations import Violation
 
 STATIONARY_ITERATE = "stationary"  # the name under which the blocks save the point whose branches are tried
 BRANCH_MU = 1e-6  # the first μ on a branch
@@ -41,7 +41,7 @@ class Outcome(NamedTuple):
     """How a local solve ended, and at what point."""
 
     stop: Stop
-    verdict: Verdict
+    assessment: Assessment
     x: Floats  # the first stage's variables, in the user's units
     multipliers: Floats  # of the first stage's rows
     final: bool  # whether it is pointless to try another preset
@@ -51,7 +51,7 @@ class Outcome(NamedTuple):
 
     def rank(self) -> tuple[int, float]:
         """Return a key that sorts solutions first, then feasible points by objective, then by violation."""
-        assessment = self.verdict
+        assessment = self.assessment
         if not assessment.feasible:
             return 2, (math.inf if math.isnan(assessment.violation) else assessment.violation)
         if self.stop.status in ("solved", "unbounded"):
@@ -59,9 +59,9 @@ class Outcome(NamedTuple):
         return 1, assessment.objective
 
 
-def unexamined(stop: Stop, x: Floats, rows: int = 0) -> Outcome:
+def unassessed_outcome(stop: Stop, x: Floats, rows: int = 0) -> Outcome:
     """Return a final outcome at a point of which nothing is known, for a model with so many rows."""
-    unknown = Verdict(
+    unknown = Assessment(
         objective=math.nan, violation=math.inf, feasible=False, residual=math.inf, stationarity="none"
     )
     return Outcome(stop, unknown, x.copy(), multipliers=np.zeros(rows), final=True)
@@ -69,7 +69,7 @@ def unexamined(stop: Stop, x: Floats, rows: int = 0) -> Outcome:
 
 def undefined_start(start: Floats, rows: int, prefix: str = "") -> Outcome:
     """Return the outcome of an attempt that finds no point to begin at. `prefix` can name a scenario."""
-    return unexamined(Stop("stalled", prefix + UNDEFINED), start, rows)._replace(final=False)
+    return unassessed_outcome(Stop("stalled", prefix + UNDEFINED), start, rows)._replace(final=False)
 
 
 class Attempt(Checkpointable):
@@ -99,7 +99,7 @@ class Attempt(Checkpointable):
             initialisation.mu, initialisation.penalty
         )
         self._on_nearest_branch = False  # whether the pairs had to be settled by fixing their nearer members
-        self._stationary_point: Verdict | None = None  # from which other branches are being tried
+        self._stationary_point: Assessment | None = None  # from which other branches are being tried
         self._branches_followed = 0
         self._loop: InteriorPoint | None = None  # the one that is running
         self._saved_loop: State | None = None  # the state with which the next loop resumes
@@ -128,7 +128,7 @@ class Attempt(Checkpointable):
         conclusion = _conclusion_at(assessment)
         return self._outcome(conclusion, assessment, final=conclusion.status == "solved")
 
-    def _find_stationary_point(self) -> Verdict:
+    def _find_stationary_point(self) -> Assessment:
         if not self._saved_loop:
             self._system.estimate_multipliers(self.initial_parameters)
         if not self._on_nearest_branch:
@@ -138,13 +138,13 @@ class Attempt(Checkpointable):
                 self._on_nearest_branch = True
         return self._solve_branch(None)
 
-    def _run_loop(self, pair_treatment: PairTreatment, parameters: BarrierParameters) -> Verdict:
+    def _run_loop(self, pair_treatment: PairTreatment, parameters: BarrierParameters) -> Assessment:
         saved = self._saved_loop
         self._saved_loop = None
         self._loop = InteriorPoint(self._system, self._monitor, self._preset, pair_treatment, parameters)
         return self._loop.run(saved)
 
-    def _solve_branch(self, active: Flags | None) -> Verdict:
+    def _solve_branch(self, active: Flags | None) -> Assessment:
         """Solve the branch on which these bounds are active, or by default the nearest one."""
         if not self._saved_loop:
             self._system.apply(enter_branch, BRANCH_MU, active)
@@ -158,21 +158,21 @@ class Attempt(Checkpointable):
                 ) from None
             raise
 
-    def _follow_branches(self, assessment: Verdict) -> Verdict:
+    def _follow_branches(self, assessment: Assessment) -> Assessment:
         """Follow a deterministic problem's branches while one descends, and assess the last point."""
         system = self._system
-        while assessment.descends and not system.second_stage and self._branches_followed < MAX_BRANCHES:
+        while assessment.may_descend and not system.second_stage and self._branches_followed < MAX_BRANCHES:
             branch = None  # a resumed loop is on its branch already
             if not self._saved_loop:
                 from scenarist.workers.nonlinear.branches import search_branches
 
                 search = search_branches(system.first_stage, self._tol)
                 if search.strongly_stationary:
-                    return assessment._replace(stationarity="strong", descends=False)
+                    return assessment._replace(stationarity="strong", may_descend=False)
                 branch = search.descending_branch
                 if branch is None:
                     return (
-                        assessment._replace(stationarity="M", descends=False)
+                        assessment._replace(stationarity="M", may_descend=False)
                         if search.decided
                         else assessment
                     )
@@ -190,7 +190,7 @@ class Attempt(Checkpointable):
             self._branches_followed += 1
         return assessment
 
-    def _better_point_on(self, branch: Flags | None, objective: float) -> Verdict | None:
+    def _better_point_on(self, branch: Flags | None, objective: float) -> Assessment | None:
         """Solve a branch, and return its solution's assessment if that has a lower objective."""
         try:
             found = self._solve_branch(branch)
@@ -212,16 +212,16 @@ class Attempt(Checkpointable):
 
     def _unassessed_outcome(self, stop: Stop, final: bool) -> Outcome:
         rows = self._system.first_stage.form.model.m
-        return unexamined(stop, self._system.x, rows)._replace(final=final)
+        return unassessed_outcome(stop, self._system.x, rows)._replace(final=final)
 
-    def _outcome(self, stop: Stop, assessment: Verdict, final: bool) -> Outcome:
+    def _outcome(self, stop: Stop, assessment: Assessment, final: bool) -> Outcome:
         """Return the outcome at the iterate, which must be the point that was last assessed."""
         system = self._system
         conditions = last_check(system.first_stage)
         may_go_on = assessment.feasible and not final
         return Outcome(
             stop=stop,
-            verdict=assessment,
+            assessment=assessment,
             x=system.x,
             multipliers=conditions.y[0],
             final=final,
@@ -231,10 +231,10 @@ class Attempt(Checkpointable):
         )
 
 
-def _conclusion_at(stationary_point: Verdict) -> Stop:
+def _conclusion_at(stationary_point: Assessment) -> Stop:
     """Return the status and the message that a stationary point earns."""
     if stationary_point.second_order is False:
         return Stop("stalled", "The point is stationary but no minimiser: it has negative curvature.")
-    if stationary_point.descends:
+    if stationary_point.may_descend:
         return Stop("stalled", "The point is stationary, but a branch of its pairs may still descend.")
     return Stop("solved", "The point meets the conditions of a local optimum.")

@@ -10,7 +10,7 @@ import numpy as np
 
 from scenarist.master.checkpoints.state import Checkpointable, State
 from scenarist.master.nonlinear.attempt import Attempt, Outcome
-from scenarist.master.nonlinear.recipe import Preset
+from scenarist.master.nonlinear.presets import Preset
 from scenarist.master.nonlinear.rescaling import Rescaling
 from scenarist.master.run.progress import Progress
 
@@ -98,6 +98,6 @@ def best_outcome(outcomes: list[Outcome]) -> Outcome:
     if last.final and best.stop.status != "solved":
         return best._replace(stop=last.stop, final=True)
     infeasible = [outcome for outcome in outcomes if outcome.stop.status == "infeasible"]
-    if infeasible and not best.verdict.feasible:
+    if infeasible and not best.assessment.feasible:
         return min(infeasible, key=Outcome.rank)
     return best

@@ -6,9 +6,9 @@ It guesses the active set, and runs Newton's method on it with no barrier.
 import math
 
 from scenarist.master.checkpoints.state import storable
+from scenarist.master.nonlinear.assessment import Assessment, assess_first_order
 from scenarist.master.nonlinear.monitor import IterationMonitor, Phase
 from scenarist.master.nonlinear.system import BlockSystem
-from scenarist.master.nonlinear.verdict import Verdict, assess_first_order
 from scenarist.master.run.driver import StepReport
 from scenarist.workers.nonlinear import active_set, newton
 from scenarist.workers.nonlinear.active_set import ActiveSetResiduals
@@ -49,14 +49,14 @@ class Crossover(Phase):
         self._accuracy = 0.0
         self._max_objective = math.inf
         self._large_multipliers = False
-        self._solution: Verdict | None = None
+        self._solution: Assessment | None = None
 
     @property
     def under_way(self) -> bool:
         """Whether a crossover has begun and not finished, as it may have in a restored state."""
         return self._residuals is not None
 
-    def run(self, accuracy: float, max_objective: float, large_multipliers: bool) -> Verdict | None:
+    def run(self, accuracy: float, max_objective: float, large_multipliers: bool) -> Assessment | None:
         """Move to a point whose KKT residual is within `accuracy` and assess it, or stay and return None.
 
         The blocks' search direction must be a Newton step with μ near zero. A wrong guess can end at another
@@ -135,7 +135,7 @@ class Crossover(Phase):
         else:
             self._finish(None)
 
-    def _finish(self, solution: Verdict | None) -> None:
+    def _finish(self, solution: Assessment | None) -> None:
         self._solution = solution
         self._residuals = None
         self.finished = True

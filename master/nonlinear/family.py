@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from scenarist.master.nonlinear.recipe import RECIPES
+from scenarist.master.nonlinear.presets import PRESETS
 from scenarist.master.run.family import BASIC_OPTIONS, POOL_OPTIONS, Family, Method, lazy
 from scenarist.master.run.options import PARTS
 
@@ -15,7 +15,7 @@ def interior_point_methods(accepts: frozenset[str]) -> tuple[Method, ...]:
 
     A method's `build` gives its first preset.
     """
-    presets = {"auto": RECIPES["interior"]} | RECIPES
+    presets = {"auto": PRESETS["interior"]} | PRESETS
     return tuple(Method(name, accepts, partial(presets.get, name)) for name in presets)
 
 

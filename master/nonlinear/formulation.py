@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from scenarist.master.nonlinear.recipe import Preset
+from scenarist.master.nonlinear.presets import Preset
 from scenarist.master.run.progress import Progress
 from scenarist.master.run.stopping import Stop
 from scenarist.problems.core.errors import InputError
@@ -29,7 +29,7 @@ def differentiate_in_time(model: NonlinearModel, progress: Progress) -> None:
     if model.seconds_to_differentiate() < max(BRIEF_SECONDS, BRIEF_SHARE * seconds_left):
         return
     try:
-        model.adopt(call_before(progress.deadline, lambda: model.derivatives))
+        model.set_derivatives(call_before(progress.deadline, lambda: model.derivatives))
         progress.stop_at_deadline()
     except (TimeoutError, Stop):
         raise Stop("time_limit", "The time limit was reached while the derivatives were built.") from None

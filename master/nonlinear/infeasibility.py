@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from scenarist.workers.nonlinear.breaches import Violation
+from scenarist.workers.nonlinear.violations import Violation
 
 
 def describe_violation(violation: Violation, constraint_names: Sequence[str]) -> str:
@@ -14,6 +14,6 @@ def describe_violation(violation: Violation, constraint_names: Sequence[str]) ->
     return f"{name} by {violation.amount:.3g}"
 
 
-def misses(missed: Sequence[str]) -> str:
+def violations_sentence(descriptions: Sequence[str]) -> str:
     """Return the sentence that lists these descriptions of violations, or nothing if there are none."""
-    return f" The last point misses {'; '.join(missed)}." if missed else ""
+    return f" The last point violates {'; '.join(descriptions)}." if descriptions else ""

@@ -13,7 +13,7 @@ from scenarist.master.nonlinear.attempts import (
     best_outcome,
 )
 from scenarist.master.nonlinear.formulation import deterministic_block
-from scenarist.master.nonlinear.recipe import Opening, Preset, has_fallbacks, recipes_for
+from scenarist.master.nonlinear.presets import Initialisation, Preset, has_fallbacks, presets_for
 from scenarist.master.nonlinear.rescaling import Rescaling
 from scenarist.master.nonlinear.system import BlockSystem
 from scenarist.master.run.progress import Progress
@@ -24,7 +24,7 @@ from scenarist.problems.nonlinear.model import NO_XI, NonlinearModel
 from scenarist.problems.nonlinear.norms import with_smoothed_norms
 from scenarist.workers.nonlinear.evaluator import Evaluator
 from scenarist.workers.nonlinear.initial_point import start_at
-from scenarist.workers.nonlinear.scaling import perturbed, slopes
+from scenarist.workers.nonlinear.scaling import gradient_norms, perturbed
 from scenarist.workers.nonlinear.units import fitted_units, working_units
 
 ON_KINK = "The point could not be shown to be stationary, because of abs, min or max."
@@ -39,12 +39,12 @@ class LocalSolver:
 
     def __init__(self, model: NonlinearModel, kinks: Kinks | None, sense: float) -> None:
         self.model = model
-        self.sense = sense
+        self.objective_unit = sense
         self._kinks = kinks
         self._evaluator = Evaluator(model)
 
     @cached_property
-    def typical(self) -> Floats:
+    def typical_sizes(self) -> Floats:
         """The size of each variable, as far as the model's data tell."""
         return fitted_units(self._evaluator, self.model.start, NO_XI)
 
@@ -54,28 +54,30 @@ class LocalSolver:
         model = with_smoothed_norms(self._kinks.smooth if self._kinks else self.model)
         return None if model is None else Evaluator(model)
 
-    def solve(self, start: Floats, progress: Progress, opening: Opening | None = None) -> Outcome:
+    def solve(
+        self, start: Floats, progress: Progress, initialisation: Initialisation | None = None
+    ) -> Outcome:
         """Return the best outcome from a start. With a given initialisation, only one preset is tried.
 
         The model is first solved as it is written, since kinks as pairs and smoothed norms are harder. Those
         come next, and the fallbacks on the model as written come last.
         """
         kinks = self._kinks
-        try_presets = partial(self._try_presets, progress, AttemptSequence(progress), opening)
+        try_presets = partial(self._try_presets, progress, AttemptSequence(progress), initialisation)
         as_written = try_presets(self._evaluator, start, FIRST_PRESET, may_be_last=kinks is None)
         outcomes = [self._without_claims_on_kink(as_written, progress.tol)]
 
         if kinks and not outcomes[-1].final:
-            extended = kinks.extended(as_written.x if as_written.final else start)
+            extended = kinks.lift_point(as_written.x if as_written.final else start)
             outcomes.append(try_presets(Evaluator(kinks.smooth), extended, ALL_PRESETS))
 
         if not outcomes[-1].final and not progress.checkpointer.in_user_units and self._smoothed:
-            extended = kinks.extended(start) if kinks else start
+            extended = kinks.lift_point(start) if kinks else start
             extended = np.pad(extended, (0, self._smoothed.model.n - len(extended)))
             outcomes.append(try_presets(self._smoothed, extended, ALL_PRESETS))
 
         settled = outcomes[-1].final or as_written.final
-        if not settled and opening is None and has_fallbacks(progress.options):
+        if not settled and initialisation is None and has_fallbacks(progress.options):
             fallback = try_presets(self._evaluator, start, ALL_PRESETS if kinks else FALLBACK_PRESETS)
             outcomes.append(self._without_claims_on_kink(fallback, progress.tol))
         return best_outcome([outcome._replace(x=outcome.x[: self.model.n]) for outcome in outcomes])
@@ -84,11 +86,13 @@ class LocalSolver:
         """Return the outcome, without its claims if it is on a kink, where derivatives prove nothing."""
         if (
             self._kinks is None
-            or outcome.verdict.stationarity == "none"
-            or not self._kinks.near(outcome.x, tol)
+            or outcome.assessment.stationarity == "none"
+            or not self._kinks.is_near_kink(outcome.x, tol)
         ):
             return outcome
-        outcome = outcome._replace(verdict=outcome.verdict._replace(stationarity="none", second_order=None))
+        outcome = outcome._replace(
+            assessment=outcome.assessment._replace(stationarity="none", second_order=None)
+        )
         if outcome.stop.status == "solved":
             return outcome._replace(stop=Stop("stalled", ON_KINK), final=False)
         return outcome
@@ -97,7 +101,7 @@ class LocalSolver:
         self,
         progress: Progress,
         attempts: AttemptSequence,
-        initialisation: Opening | None,
+        initialisation: Initialisation | None,
         evaluator: Evaluator,
         start: Floats,
         which: slice,
@@ -112,13 +116,13 @@ class LocalSolver:
         typical = self._typical_sizes(evaluator, start, progress)
         fitted = bool((typical != 1).any())
         smoothed = len(model.smoothing) > 0
-        presets = recipes_for(progress.options, paired, initialisation, fitted, smoothed)
+        presets = presets_for(progress.options, paired, initialisation, fitted, smoothed)
         may_be_last = may_be_last and initialisation is None
 
         def run_attempt(preset: Preset, is_last: bool, rescaling: Rescaling | None) -> Outcome:
             system, x = _scaled_system(evaluator, start, typical, preset, rescaling)
             block = system.first_stage
-            progress.objective_scale = self.sense / block.form.scales.objective
+            progress.objective_scale = self.objective_unit / block.form.scales.objective
             attempt = Attempt(system, progress, preset, paired, is_last=is_last and may_be_last)
             if not attempts.resuming:
                 x = perturbed(x, preset.initialisation.perturbation)
@@ -134,7 +138,7 @@ class LocalSolver:
         if progress.checkpointer.in_user_units:
             return np.ones(len(start))
         if evaluator is self._evaluator:
-            return self.typical
+            return self.typical_sizes
         return fitted_units(evaluator, start, NO_XI)
 
 
@@ -149,7 +153,7 @@ def _scaled_system(
         units = rescaling.units
         x = rescaling.x / units
     evaluator = evaluator.in_units(units, typical)
-    scales = slopes(evaluator, x, NO_XI).scales()
+    scales = gradient_norms(evaluator, x, NO_XI).scales()
     if rescaling is not None:
         scales = scales._replace(objective=1 / rescaling.objective_unit)
     return BlockSystem(deterministic_block(evaluator, scales, preset)), x

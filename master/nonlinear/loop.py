@@ -10,15 +10,15 @@ from typing import NoReturn
 import numpy as np
 
 from scenarist.master.checkpoints.state import State
+from scenarist.master.nonlinear.assessment import Assessment
 from scenarist.master.nonlinear.barrier import BARRIER_RULES, is_centred, superlinear
 from scenarist.master.nonlinear.complementarity import PairTreatment, with_penalty_ahead
 from scenarist.master.nonlinear.globalisation import Globalisation
 from scenarist.master.nonlinear.merit import curvilinear_search
 from scenarist.master.nonlinear.monitor import AttemptFailed, IterationMonitor, Phase
-from scenarist.master.nonlinear.recipe import Preset
+from scenarist.master.nonlinear.presets import Preset
 from scenarist.master.nonlinear.system import BlockSystem
 from scenarist.master.nonlinear.termination import Termination
-from scenarist.master.nonlinear.verdict import Verdict
 from scenarist.master.run.driver import StepReport
 from scenarist.master.run.stopping import Stop
 from scenarist.workers.nonlinear.blocks import return_to_iterate, save_iterate
@@ -37,9 +37,9 @@ MAX_SEPARATE_STEPS = 15
 # The iterates diverge if a scaled variable has passed both of these, or the objective is about to overflow.
 DIVERGED = 1e15
 BEYOND_BOUNDS = 1e3  # times the largest finite bound
-OVERFLOWING = 1e305  # an objective in the user's units, close to the largest number
+NEAR_OVERFLOW = 1e305  # an objective in the user's units, close to the largest number
 UNBOUNDED_OBJECTIVE = -math.sqrt(DIVERGED)  # diverging feasible iterates below this show unboundedness
-UNBOUNDED = "The objective improves without limit, as far as the iterates could follow it."
+UNBOUNDED_MESSAGE = "The objective improves without limit, as far as the iterates could follow it."
 
 # At these scaled sizes the attempt ends, so that it can go on in other units.
 MAX_SCALED_OBJECTIVE = 1e90
@@ -80,9 +80,9 @@ class InteriorPoint(Phase):
         self._residuals: Residuals | None = None  # at the last iterate; None if that is yet to be measured
         self._inner_iterations = 0  # on the present barrier problem
         self._first_stage_decrement = 0.0  # of the last Newton step
-        self._solution: Verdict | None = None
+        self._solution: Assessment | None = None
 
-    def run(self, saved: State | None = None) -> Verdict:
+    def run(self, saved: State | None = None) -> Assessment:
         """Iterate to a stationary point, from the blocks' iterate or a saved state, and assess it.
 
         If none is reached, raise `AttemptFailed`, `ActiveSetUnclear` or `Stop`.
@@ -217,7 +217,7 @@ class InteriorPoint(Phase):
         system = self._system
         blocks = system.first_stage
         far_out = residuals.max_variable > max(DIVERGED, BEYOND_BOUNDS * residuals.max_bound)
-        if far_out or residuals.objective / blocks.form.scales.objective < -OVERFLOWING:
+        if far_out or residuals.objective / blocks.form.scales.objective < -NEAR_OVERFLOW:
             self._stop_after_divergence(residuals)
         if residuals.objective < -MAX_SCALED_OBJECTIVE:
             raise AttemptFailed(Stop("stalled", "The objective has outgrown its scale."))
@@ -225,7 +225,7 @@ class InteriorPoint(Phase):
         # Variables that outgrow their units lose their curvature, and then their pivots are delayed.
         at_best = residuals.objective == self._monitor.best_objective
         one_factorisation = blocks.iterative_solver is None and not system.second_stage
-        if at_best and one_factorisation and blocks.direct_solver.ldl.filled_in:
+        if at_best and one_factorisation and blocks.direct_solver.ldl.has_excessive_fill:
             largest = np.abs(system.x / blocks.form.evaluator.units).max()
             if largest > MAX_SCALED_VARIABLE:
                 raise AttemptFailed(Stop("stalled", "The variables have outgrown their units."))
@@ -239,7 +239,7 @@ class InteriorPoint(Phase):
                 self._restore_feasibility_from_start()
             scale = min(self._system.first_stage.form.scales.objective, 1.0)
             if residuals.objective / scale < UNBOUNDED_OBJECTIVE:
-                raise Stop("unbounded", UNBOUNDED)
+                raise Stop("unbounded", UNBOUNDED_MESSAGE)
         raise AttemptFailed(Stop("stalled", "The iterates grow without limit."))
 
     def _restore_feasibility_from_start(self) -> None:

@@ -17,7 +17,7 @@ import numpy as np
 from scenarist.master.checkpoints.state import State
 from scenarist.master.nonlinear.attempt import Outcome
 from scenarist.master.nonlinear.attempts import best_outcome
-from scenarist.master.nonlinear.recipe import Opening
+from scenarist.master.nonlinear.presets import Initialisation
 from scenarist.master.run.driver import Algorithm, StepReport, drive
 from scenarist.master.run.options import Options
 from scenarist.master.run.pooling import pool_for_run
@@ -47,13 +47,15 @@ class Solver(Protocol):
     """A local solver that can be run from any start."""
 
     model: NonlinearModel  # of the variables that a start sets
-    sense: float  # −1 if the user maximises, and otherwise 1
+    objective_unit: float  # −1 if the user maximises, and otherwise 1
 
     @property
-    def typical(self) -> Floats:
+    def typical_sizes(self) -> Floats:
         """The size of each of those variables."""
 
-    def solve(self, start: Floats, progress: Progress, initialisation: Opening | None = None, /) -> Outcome:
+    def solve(
+        self, start: Floats, progress: Progress, initialisation: Initialisation | None = None, /
+    ) -> Outcome:
         """Return the outcome from one start. The user's own start comes with no initialisation."""
 
 
@@ -115,8 +117,8 @@ class Multistart(Algorithm):
         self.outcomes.append(outcome)
         report.add(
             phase="start",
-            objective=without_negative_zero(self._solver.sense * outcome.verdict.objective),
-            residual=outcome.verdict.residual,
+            objective=without_negative_zero(self._solver.objective_unit * outcome.assessment.objective),
+            residual=outcome.assessment.residual,
             solves=solve.iterations,
             work=solve.cg_iterations,
         )
@@ -140,7 +142,7 @@ class Multistart(Algorithm):
             pool.share([self._solver])
             for first, end in pairwise([0, *round_ends]):
                 done = len(self.outcomes)
-                pool.expect(pool.busy / max(done, 1) * (count - done))
+                pool.expect_work(pool.busy_seconds / max(done, 1) * (count - done))
                 yield from self._solves_of_round(pool, range(done, end), self._best_feasible_x(first))
 
     def _best_feasible_x(self, starts: int) -> Floats | None:
@@ -148,7 +150,7 @@ class Multistart(Algorithm):
         if not starts:
             return None
         best = _best_of_starts(self.outcomes[:starts])
-        return best.x if best.verdict.feasible else None
+        return best.x if best.assessment.feasible else None
 
     def _solves_of_round(
         self, pool: ElasticPool, numbers: range, best: Floats | None
@@ -158,7 +160,7 @@ class Multistart(Algorithm):
         tasks = [partial(solve_from_start, self._solver, options, number, best) for number in numbers]
         waiting: dict[int, LocalSolve] = {}  # by their numbers
         next_number = numbers.start
-        for index, solve in pool.each(tasks, self._progress.deadline):
+        for index, solve in pool.run_tasks(tasks, self._progress.deadline):
             if isinstance(solve, Exception):
                 raise solve
             waiting[numbers[index]] = solve
@@ -180,7 +182,7 @@ def solve_from_start(
     initialisation = None
     if number:
         rng = np.random.default_rng([options.seed, number])
-        units = working_units(solver.typical)
+        units = working_units(solver.typical_sizes)
         start = _independent_start(solver.model, units, rng) if best is None else _hop(best, units, rng)
         initialisation = _random_initialisation(rng)
     progress = Progress(replace(options, time_limit=seconds, workers=0, address=None), 1.0, time.monotonic())
@@ -206,10 +208,10 @@ def _hop(best: Floats, units: Floats, rng: np.random.Generator) -> Floats:
     return best + deviations * rng.normal(size=len(best))
 
 
-def _random_initialisation(rng: np.random.Generator) -> Opening:
+def _random_initialisation(rng: np.random.Generator) -> Initialisation:
     """Draw the first μ and ρ. A large μ would forget the start, and ρ steers the pairs as much as it does."""
     mu = _log_uniform(rng, MU_POWERS)
-    return Opening(bound_push=mu**0.5, mu=mu, penalty=_log_uniform(rng, PENALTY_POWERS))
+    return Initialisation(bound_push=mu**0.5, mu=mu, penalty=_log_uniform(rng, PENALTY_POWERS))
 
 
 def _log_uniform(rng: np.random.Generator, powers: tuple[float, float]) -> float:
@@ -223,7 +225,7 @@ def _best_of_starts(outcomes: list[Outcome]) -> Outcome:
 
 def distinct_optima(outcomes: list[Outcome], tol: float, sense: float) -> LocalOptima:
     """Return the distinct objectives of the solved outcomes, in the user's sense and the best first."""
-    solutions = [outcome.verdict for outcome in outcomes if outcome.stop.status == "solved"]
+    solutions = [outcome.assessment for outcome in outcomes if outcome.stop.status == "solved"]
     min_scale = min(1.0, max((solution.objective_size for solution in solutions), default=1.0))
     values: list[float] = []
     counts: list[int] = []

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from scenarist.master.checkpoints.state import storable
-from scenarist.master.nonlinear.recipe import NEARBY, Opening
+from scenarist.master.nonlinear.assessment import Assessment
+from scenarist.master.nonlinear.presets import WARM_START, Initialisation
 from scenarist.master.nonlinear.system import BlockSystem
-from scenarist.master.nonlinear.verdict import Verdict
 from scenarist.problems.core.arrays import Floats
 from scenarist.problems.core.units import power_of_two
 from scenarist.workers.nonlinear.conditions import mean_point_and_sizes
@@ -38,13 +38,13 @@ class Rescaling(NamedTuple):
     gap: float  # the duality gap to start with, relative to the objective
 
     @property
-    def initialisation(self) -> Opening:
+    def initialisation(self) -> Initialisation:
         """An initialisation with μ so low that the whole barrier moves the objective by only `gap`."""
         mu = self.gap / (len(self.units) + len(self.second_units))
-        return Opening(bound_push=self.gap, mu=mu, penalty=NEARBY.penalty)
+        return Initialisation(bound_push=self.gap, mu=mu, penalty=WARM_START.penalty)
 
 
-def rescaling_at(system: BlockSystem, assessment: Verdict, tol: float) -> Rescaling | None:
+def rescaling_at(system: BlockSystem, assessment: Assessment, tol: float) -> Rescaling | None:
     """Return a restart from the point that was last assessed, or None if nothing is to be gained by one."""
     form = system.first_stage.form
     _, sizes = mean_point_and_sizes(system.first_stage)

@@ -2,13 +2,13 @@
 
 import math
 
-from scenarist.master.nonlinear.attempt import Outcome, unexamined
+from scenarist.master.nonlinear.assessment import Assessment
+from scenarist.master.nonlinear.attempt import Outcome, unassessed_outcome
 from scenarist.master.nonlinear.formulation import differentiate_in_time
-from scenarist.master.nonlinear.infeasibility import describe_violation, misses
+from scenarist.master.nonlinear.infeasibility import describe_violation, violations_sentence
 from scenarist.master.nonlinear.local import LocalSolver
 from scenarist.master.nonlinear.multistart import LocalOptima, Multistart, Solver, distinct_optima
 from scenarist.master.nonlinear.result import NonlinearResult
-from scenarist.master.nonlinear.verdict import Verdict
 from scenarist.master.run.family import Run
 from scenarist.master.run.options import EXACT_TOL
 from scenarist.master.run.progress import Progress
@@ -30,9 +30,9 @@ def solve_mpcc(problem: MPCC, run: Run) -> NonlinearResult:
             raise Stop("infeasible", problem.crossed_bounds)
         differentiate_in_time(model, progress)
     except Stop as stop:
-        return result_of(problem, unexamined(stop, model.start, model.m), progress)
+        return result_of(problem, unassessed_outcome(stop, model.start, model.m), progress)
     best, local_optima = solve_from_starts(LocalSolver(model, problem.kinks, sense), progress)
-    violated = misses(
+    violated = violations_sentence(
         [describe_violation(violation, problem.constraint_names) for violation in best.violations]
     )
     return result_of(problem, best, progress, local_optima, violated)
@@ -48,7 +48,7 @@ def solve_from_starts(solver: Solver, progress: Progress) -> tuple[Outcome, Loca
         multistart = Multistart(solver, progress, starts)
         best = multistart.run()
         outcomes = multistart.outcomes
-    return best, distinct_optima(outcomes, progress.tol, solver.sense)
+    return best, distinct_optima(outcomes, progress.tol, solver.objective_unit)
 
 
 def result_of(
@@ -61,7 +61,7 @@ def result_of(
 ) -> NonlinearResult:
     """Return an outcome in the user's terms. If it is infeasible, `violated` is added to its message."""
     stop = outcome.stop
-    assessment = outcome.verdict
+    assessment = outcome.assessment
     sense = -1.0 if problem.maximize else 1.0
     variables = len(problem.x_names)  # the model may have more, for its kinks and norms
     objective = without_negative_zero(sense * _upper_bound(outcome))
@@ -90,13 +90,13 @@ def _upper_bound(outcome: Outcome) -> float:
     """Return the bound that an outcome gives on the optimum of the minimisation."""
     if outcome.stop.status == "unbounded":
         return -math.inf
-    return outcome.verdict.objective if outcome.verdict.feasible else math.inf
+    return outcome.assessment.objective if outcome.assessment.feasible else math.inf
 
 
-def _certificate(assessment: Verdict) -> Certificate:
+def _certificate(assessment: Assessment) -> Certificate:
     """Return the strongest claim that the checks of a point support."""
     if assessment.stationarity == "none":
         return "feasible" if assessment.feasible else "none"
-    if assessment.second_order and not assessment.descends:
+    if assessment.second_order and not assessment.may_descend:
         return "second_order"
     return "stationary"

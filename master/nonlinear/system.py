@@ -13,7 +13,6 @@ from scenarist.workers.core.stopwatch import timed
 from scenarist.workers.nonlinear import curvature, initial_point, newton
 from scenarist.workers.nonlinear.block_state import BlockState, restore_state, state_of
 from scenarist.workers.nonlinear.blocks import Blocks
-from scenarist.workers.nonlinear.breaches import Violation, largest_violations, violations_of
 from scenarist.workers.nonlinear.curvature import CurvatureSummary
 from scenarist.workers.nonlinear.iterate import Iterate, Point
 from scenarist.workers.nonlinear.messages import (
@@ -25,6 +24,7 @@ from scenarist.workers.nonlinear.messages import (
     merged,
 )
 from scenarist.workers.nonlinear.residuals import residuals_of
+from scenarist.workers.nonlinear.violations import Violation, largest_violations, violations_of
 
 Reply = TypeVar("Reply")
 NEARLY_FULL_STEP = 0.9  # if the scenarios can take this step length on average, a full step is tried

@@ -1,17 +1,17 @@
 """When the interior-point method tries its crossover, and at which points it may stop."""
 
 from scenarist.master.checkpoints.state import Checkpointable
+from scenarist.master.nonlinear.assessment import (
+    Assessment,
+    assess_first_order,
+    with_branch_test,
+    with_second_order_test,
+)
 from scenarist.master.nonlinear.barrier import CENTRED
 from scenarist.master.nonlinear.complementarity import MAX_PENALTY, violates_pairs
 from scenarist.master.nonlinear.crossover import INTERIOR_ITERATE, Crossover
 from scenarist.master.nonlinear.monitor import AttemptFailed, IterationMonitor
 from scenarist.master.nonlinear.system import BlockSystem
-from scenarist.master.nonlinear.verdict import (
-    Verdict,
-    assess_first_order,
-    with_branch_test,
-    with_second_order_test,
-)
 from scenarist.master.run.stopping import Stop
 from scenarist.workers.nonlinear.blocks import return_to_iterate
 from scenarist.workers.nonlinear.messages import BarrierParameters, Residuals, SearchPath
@@ -66,7 +66,7 @@ class Termination(Checkpointable):
 
     def try_to_finish(
         self, parameters: BarrierParameters, residuals: Residuals, stalled: bool
-    ) -> Verdict | None:
+    ) -> Assessment | None:
         """Return the assessment of a stationary point that was reached from the iterate, or None to go on.
 
         If the method has `stalled`, it cannot go on, and so `AttemptFailed` is raised in place of None.
@@ -113,7 +113,7 @@ class Termination(Checkpointable):
 
     def _stationary_point(
         self, parameters: BarrierParameters, residuals: Residuals, last_chance: bool
-    ) -> Verdict | None:
+    ) -> Assessment | None:
         """Run the crossover, and return the assessment of its point, or None if the barrier should go on.
 
         On the `last_chance` the barrier can do no better. If the crossover fails then, the interior point
@@ -127,7 +127,7 @@ class Termination(Checkpointable):
         )
         if found and system.second_stage:
             found = with_branch_test(system, found, self._tol, self._progress.seconds_left_or_stop())
-            if found.descends and not last_chance:
+            if found.may_descend and not last_chance:
                 system.apply(return_to_iterate, INTERIOR_ITERATE)
                 return None
         if found or not last_chance:

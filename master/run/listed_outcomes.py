@@ -33,7 +33,7 @@ class ListedOutcomes:
 
     def rows(self) -> Iterator[list[str | float]]:
         """Yield each scenario's label, probability and values."""
-        return self.scenarios.rows(lambda start, stop: self.values[start:stop], ROWS_AT_ONCE)
+        return self.scenarios.export_rows(lambda start, stop: self.values[start:stop], ROWS_AT_ONCE)
 
     def distribution(self) -> ObjectiveDistribution | None:
         """Return the distribution of the objective, if there is an objective and more than one scenario."""

@@ -46,7 +46,7 @@ def distribution_over(
     """Return the distribution of `objectives` over all the scenarios, or over a sample if there are many."""
     sampled = len(scenarios) > MAX_VALUES
     if sampled:
-        scenarios = scenarios.drawn(MAX_VALUES, SEED, "latin-hypercube")
+        scenarios = scenarios.sample(MAX_VALUES, SEED, "latin-hypercube")
     _, probabilities = scenarios.block(0, len(scenarios))
     return ObjectiveDistribution.from_values(objectives(scenarios), probabilities, sampled)
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from scenarist.master.run.options import DEFAULT_SCHEME, Options
 from scenarist.problems.core.errors import InputError
-from scenarist.problems.uncertainty.scenarios import Scenarios, Table, is_enumerated
+from scenarist.problems.uncertainty.scenarios import ListedScenarios, Scenarios, is_enumerated
 
 MAX_ENUMERATED = 10**9
 
@@ -40,9 +40,9 @@ def chosen_scenarios(scenarios: Scenarios, options: Options) -> Scenarios:
     if options.samples:
         if options.sampling == "importance":
             raise InputError("sampling: importance sampling needs the method sampled or cut-sampling")
-        return scenarios.drawn(options.samples, options.seed, scheme_of(options))
+        return scenarios.sample(options.samples, options.seed, scheme_of(options))
     count = scenarios.count
-    if count is None or (count > MAX_ENUMERATED and not isinstance(scenarios, Table)):
+    if count is None or (count > MAX_ENUMERATED and not isinstance(scenarios, ListedScenarios)):
         size = "infinitely many" if count is None else f"about 10^{math.log10(count):.1f}"
         raise InputError(
             f"the problem has {size} scenarios, too many to list; give --samples N (in Python, samples=N)"

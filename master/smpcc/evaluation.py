@@ -14,12 +14,12 @@ from scenarist.master.run.objective_distribution import ObjectiveDistribution, d
 from scenarist.master.run.options import Options
 from scenarist.master.run.progress import Progress
 from scenarist.master.run.stopping import Stop
-from scenarist.master.smpcc.leaves import ScenarioLeaves
+from scenarist.master.smpcc.scenario_blocks import ScenarioBlocks
 from scenarist.master.smpcc.solver import ScenarioSolver
 from scenarist.problems.core.arrays import Floats, even_edges, without_negative_zero
 from scenarist.problems.core.errors import InputError
 from scenarist.problems.smpcc.model import StochasticModel
-from scenarist.problems.uncertainty.scenarios import Sample, Scenarios, Table
+from scenarist.problems.uncertainty.scenarios import ListedScenarios, Sample, Scenarios
 from scenarist.workers.smpcc.shard import Chunk
 
 BATCHES = 32  # independent parts of the evaluation sample, whose means give the interval
@@ -48,7 +48,11 @@ def out_of_sample_cost(
     options = replace(progress.options, time_limit=None if seconds_left == math.inf else seconds_left)
     edges = even_edges(len(sample), BATCHES)
     outcome, sums = _solve_recourse(
-        model.at(x, sample), options, Chunk.batch_costs, (edges,), progress.checkpointer.inner()
+        model.with_first_stage_fixed(x, sample),
+        options,
+        Chunk.batch_costs,
+        (edges,),
+        progress.checkpointer.inner(),
     )
     if outcome.stop.status != "solved":
         return outcome.stop
@@ -82,7 +86,9 @@ class RecourseOutcomes:
     def rows(self) -> Iterator[list[str | float]]:
         """Yield a row for each scenario."""
         scenarios = self.model.scenarios
-        return scenarios.rows(lambda start, stop: self._solutions(scenarios, start, stop), ROWS_AT_ONCE)
+        return scenarios.export_rows(
+            lambda start, stop: self._solutions(scenarios, start, stop), ROWS_AT_ONCE
+        )
 
     def distribution(self) -> ObjectiveDistribution:
         """Return the distribution of the objective over the scenarios."""
@@ -95,7 +101,7 @@ class RecourseOutcomes:
         """Solve a range of scenarios, and return a row for each: its objective, and then its variables."""
         count = stop - start
         xi, _ = scenarios.block(start, stop)
-        model = self.model.at(self.x, Table(xi, np.full(count, 1 / count)))
+        model = self.model.with_first_stage_fixed(self.x, ListedScenarios(xi, np.full(count, 1 / count)))
         options = replace(self.options, workers=0, address=None, time_limit=None)
         outcome, by_chunk = _solve_recourse(model, options, Chunk.solutions, ())
         if outcome.stop.status == "interrupted":
@@ -123,7 +129,7 @@ def _solve_recourse(
     """
     replies: list[Floats] = []
 
-    def collect(outcome: Outcome, scenarios: ScenarioLeaves) -> None:
+    def collect(outcome: Outcome, scenarios: ScenarioBlocks) -> None:
         if outcome.stop.status == "solved":
             replies.extend(scenarios.replies(query, arguments))
 

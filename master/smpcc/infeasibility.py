@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-from scenarist.master.nonlinear.infeasibility import describe_violation, misses
+from scenarist.master.nonlinear.infeasibility import describe_violation, violations_sentence
 from scenarist.problems.core.errors import listed
 from scenarist.problems.smpcc.problem import StochasticMPCC
 from scenarist.problems.uncertainty.scenarios import Sample, Scenarios
-from scenarist.workers.nonlinear.breaches import Violation
+from scenarist.workers.nonlinear.violations import Violation
 
 ADVICE_ON_TAILS = (
     " Every outcome that is drawn must be feasible, however unlikely. If a tail is at fault, truncate the "
@@ -25,7 +25,7 @@ def explain_violations(problem: StochasticMPCC, violations: Sequence[Violation],
             descriptions.append(
                 f"{constraint} in {_describe_scenario(problem, scenarios, violation.scenario)}"
             )
-    explanation = misses(descriptions)
+    explanation = violations_sentence(descriptions)
     if isinstance(scenarios, Sample) and any(violation.scenario is not None for violation in violations):
         explanation += ADVICE_ON_TAILS
     return explanation

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from scenarist.master.nonlinear.recipe import recipes_for
+from scenarist.master.nonlinear.presets import presets_for
 from scenarist.master.nonlinear.result import NonlinearResult
 from scenarist.master.nonlinear.solve import result_of, solve_from_starts
 from scenarist.master.run.family import Run
@@ -19,14 +19,14 @@ from scenarist.problems.core.arrays import without_negative_zero
 from scenarist.problems.core.errors import InputError
 from scenarist.problems.smpcc.problem import StochasticMPCC
 from scenarist.problems.uncertainty.scenarios import Sample
-from scenarist.workers.pool.opening import one_pool
+from scenarist.workers.pool.opening import shared_pool
 
 DEFAULT_SAMPLES = 4096  # for a distribution with too many outcomes to enumerate
 
 
 def solve_smpcc(problem: StochasticMPCC, run: Run) -> NonlinearResult:
     """Find a local optimum over the scenarios. If they are a sample, estimate its cost on fresh ones."""
-    preset = recipes_for(run.options, paired=True)[0]
+    preset = presets_for(run.options, paired=True)[0]
     if preset.inexact:
         raise InputError(f"step: {preset.step} gives no Schur complements; for scenarios use sparse or dense")
     given = problem.numerical_model
@@ -39,7 +39,7 @@ def solve_smpcc(problem: StochasticMPCC, run: Run) -> NonlinearResult:
         sense, "stochastic MPCC", given, scenarios if options.samples else None
     )
 
-    with one_pool():
+    with shared_pool():
         best, local_optima = solve_from_starts(ScenarioSolver(model, sense), progress)
         violated = explain_violations(problem, best.violations, scenarios)
         result = result_of(problem, best, progress, local_optima, violated, scenarios)

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from scenarist.master.nonlinear.attempt import Attempt, Outcome, undefined_start, unexamined
+from scenarist.master.nonlinear.attempt import Attempt, Outcome, unassessed_outcome, undefined_start
 from scenarist.master.nonlinear.attempts import (
     ALL_PRESETS,
     FALLBACK_PRESETS,
@@ -14,13 +14,13 @@ from scenarist.master.nonlinear.attempts import (
     AttemptSequence,
     best_outcome,
 )
-from scenarist.master.nonlinear.recipe import Opening, Preset, has_fallbacks, recipes_for
+from scenarist.master.nonlinear.presets import Initialisation, Preset, has_fallbacks, presets_for
 from scenarist.master.nonlinear.rescaling import Rescaling
 from scenarist.master.nonlinear.system import BlockSystem
 from scenarist.master.run.pooling import pool_for_run
 from scenarist.master.run.progress import Progress
 from scenarist.master.run.stopping import STOPPING_EXCEPTIONS, Stop
-from scenarist.master.smpcc.leaves import ScenarioLeaves
+from scenarist.master.smpcc.scenario_blocks import ScenarioBlocks
 from scenarist.master.smpcc.stages import ScaledStages, Stages
 from scenarist.problems.core.arrays import Floats
 from scenarist.problems.nonlinear.model import NO_XI
@@ -33,7 +33,7 @@ from scenarist.workers.smpcc.shard import BlockShard, chunk_edges
 
 SECONDS_PER_ENTRY = 3e-6  # of the blocks' KKT matrices, over a typical run
 # Is called after each attempt, while the workers still hold its second-stage variables.
-Collector = Callable[[Outcome, ScenarioLeaves], None]
+Collector = Callable[[Outcome, ScenarioBlocks], None]
 
 
 class ScenarioSolver:
@@ -41,11 +41,11 @@ class ScenarioSolver:
 
     def __init__(self, stochastic: StochasticModel, sense: float) -> None:
         self.model = stochastic.first  # of the variables that a start sets
-        self.sense = sense
+        self.objective_unit = sense
         self._stages = Stages(stochastic)
 
     @property
-    def typical(self) -> Floats:
+    def typical_sizes(self) -> Floats:
         """The size of each first-stage variable, as far as the model's data tell."""
         return self._stages.typical_sizes[: self.model.n]
 
@@ -59,7 +59,7 @@ class ScenarioSolver:
         self,
         start: Floats,
         progress: Progress,
-        opening: Opening | None = None,
+        initialisation: Initialisation | None = None,
         collect: Collector | None = None,
     ) -> Outcome:
         """Return the best outcome from a start. With a given initialisation, only one preset is tried.
@@ -67,15 +67,15 @@ class ScenarioSolver:
         The model is first solved as it is written, then with smoothed norms, and then by the fallbacks.
         """
         try:
-            with closing(_PooledAttempts(progress, opening, self.sense, collect)) as attempts:
+            with closing(_PooledAttempts(progress, initialisation, self.objective_unit, collect)) as attempts:
                 outcomes = [attempts.try_presets(self._stages, start, FIRST_PRESET)]
                 if not outcomes[-1].final and not progress.checkpointer.in_user_units and self._smoothed:
                     extended = np.pad(start, (0, self._smoothed.model.first.n - len(start)))
                     outcomes.append(attempts.try_presets(self._smoothed, extended, ALL_PRESETS))
-                if not outcomes[-1].final and opening is None and has_fallbacks(progress.options):
+                if not outcomes[-1].final and initialisation is None and has_fallbacks(progress.options):
                     outcomes.append(attempts.try_presets(self._stages, start, FALLBACK_PRESETS))
         except STOPPING_EXCEPTIONS as ending:
-            return unexamined(Stop.from_exception(ending), start, self.model.m)
+            return unassessed_outcome(Stop.from_exception(ending), start, self.model.m)
         return best_outcome([outcome._replace(x=outcome.x[: self.model.n]) for outcome in outcomes])
 
 
@@ -83,7 +83,11 @@ class _PooledAttempts:
     """The attempts of one local solve, and the pool that they share."""
 
     def __init__(
-        self, progress: Progress, initialisation: Opening | None, sense: float, collect: Collector | None
+        self,
+        progress: Progress,
+        initialisation: Initialisation | None,
+        sense: float,
+        collect: Collector | None,
     ) -> None:
         self._progress = progress
         self._initialisation = initialisation
@@ -107,7 +111,7 @@ class _PooledAttempts:
             typical_sizes = stages.typical_sizes
         fitted = bool((typical_sizes != 1).any())
         smoothed = len(model.first.smoothing) + len(model.second.smoothing) > 0
-        presets = recipes_for(options, model.paired, self._initialisation, fitted, smoothed)
+        presets = presets_for(options, model.has_pairs, self._initialisation, fitted, smoothed)
 
         def run_attempt(preset: Preset, is_last: bool, rescaling: Rescaling | None) -> Outcome:
             scaled = stages.scaled(start, typical_sizes, preset, rescaling)
@@ -129,9 +133,9 @@ class _PooledAttempts:
         progress.objective_scale = self._sense / scaled.second.scales.objective
         count = len(model.scenarios)
         shard = BlockShard(scaled.second, model.scenarios, chunk_edges(scaled.second, count), count)
-        scenarios = ScenarioLeaves(self._pool_for(shard), shard, progress, rule, preset.separate_steps)
+        scenarios = ScenarioBlocks(self._pool_for(shard), shard, progress, rule, preset.separate_steps)
         system = BlockSystem(Blocks(scaled.first, NO_XI, weights=np.ones(1)), scenarios)
-        attempt = Attempt(system, progress, preset, model.paired, is_last and self._initialisation is None)
+        attempt = Attempt(system, progress, preset, model.has_pairs, is_last and self._initialisation is None)
 
         if not self._sequence.resuming:
             parameters = attempt.initial_parameters
@@ -141,7 +145,7 @@ class _PooledAttempts:
             y = perturbed(scaled.y, preset.initialisation.perturbation)
             scenario_start = np.append(system.linked_x, y)
             undefined = scenarios.start_at(
-                parameters, scenario_start, preset.initialisation.bound_push, model.own_starts
+                parameters, scenario_start, preset.initialisation.bound_push, model.y_start_entries
             )
             if undefined is not None:
                 return undefined_start(
@@ -160,5 +164,5 @@ class _PooledAttempts:
         if self._pool is None:
             chunks = len(shard.edges) - 1
             self._pool = pool_for_run(self._progress, chunks, lambda: shard.form.tree)
-            self._pool.expect(SECONDS_PER_ENTRY * shard.total * len(shard.form.kkt.rows))
+            self._pool.expect_work(SECONDS_PER_ENTRY * shard.total * len(shard.form.kkt.rows))
         return self._pool

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from scenarist.master.nonlinear.formulation import standard_form_for
-from scenarist.master.nonlinear.recipe import Preset
+from scenarist.master.nonlinear.presets import Preset
 from scenarist.master.nonlinear.rescaling import Rescaling
 from scenarist.problems.core.arrays import Floats, even_edges
 from scenarist.problems.nonlinear.model import NO_XI
 from scenarist.problems.smpcc.model import StochasticModel
 from scenarist.workers.nonlinear.evaluator import Evaluator
-from scenarist.workers.nonlinear.scaling import pushed_inside, slopes
+from scenarist.workers.nonlinear.scaling import gradient_norms, pushed_inside
 from scenarist.workers.nonlinear.standard_form import StandardForm
 from scenarist.workers.nonlinear.units import fitted_stage_units, working_units
 
@@ -71,10 +71,10 @@ class Stages:
         # The objective is all in the second stage, so its scale is found there.
         interior_x = pushed_inside(x, first.model.lower[: len(x)], first.model.upper[: len(x)])
         second_point = np.append(interior_x[: self._linked], y)
-        second_scales = slopes(second, second_point, self._scaling_scenarios).scales()
+        second_scales = gradient_norms(second, second_point, self._scaling_scenarios).scales()
         if rescaling is not None:
             second_scales = second_scales._replace(objective=1 / rescaling.objective_unit)
-        first_scales = slopes(first, x, NO_XI).scales()._replace(objective=second_scales.objective)
+        first_scales = gradient_norms(first, x, NO_XI).scales()._replace(objective=second_scales.objective)
         return ScaledStages(
             first=standard_form_for(first, first_scales, preset, coupled=self._linked),
             second=standard_form_for(second, second_scales, preset),

@@ -9,13 +9,13 @@ import numpy as np
 
 from scenarist.problems.core.arrays import Floats
 from scenarist.problems.core.errors import InputError
-from scenarist.problems.twostage.decision import ALLOWED_BREACH
+from scenarist.problems.twostage.decision import FEASIBILITY_TOLERANCE
 from scenarist.problems.twostage.problem import TwoStageQP
-from scenarist.problems.twostage.scaling import Scaled
+from scenarist.problems.twostage.scaling import ScaledTwoStageModel
 from scenarist.workers.solvers.continuous import solve_continuous
 
 
-def with_auxiliary_variables(problem: TwoStageQP, scaled: Scaled, x: Floats) -> Floats:
+def with_auxiliary_variables(problem: TwoStageQP, scaled: ScaledTwoStageModel, x: Floats) -> Floats:
     """Return the scaled model's whole first stage: the user's x, and the best auxiliary variables for it.
 
     Raises an error that names the violated constraints if no auxiliary variables make x feasible.
@@ -30,7 +30,7 @@ def with_auxiliary_variables(problem: TwoStageQP, scaled: Scaled, x: Floats) -> 
     lower, upper = first.lower.copy(), first.upper.copy()
     lower[user_columns] = upper[user_columns] = whole[user_columns]
     fixed = replace(first, lower=lower, upper=upper)
-    allowed_violations = ALLOWED_BREACH * (1 + abs(first.matrix) @ np.abs(whole))
+    allowed_violations = FEASIBILITY_TOLERANCE * (1 + abs(first.matrix) @ np.abs(whole))
     for margin in (0.0, allowed_violations):
         widened = replace(fixed, row_lower=first.row_lower - margin, row_upper=first.row_upper + margin)
         solution = solve_continuous(widened)

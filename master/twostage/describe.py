@@ -12,7 +12,7 @@ def describe(problem: TwoStageQP) -> dict[str, Any]:
     """Return the problem's name and sense, the sizes of its stages, and what is random in it."""
     model = problem.numerical_model
     first, second = model.first, model.second
-    mean_data = second.data(second.realise(model.scenarios.mean()[:, None])[:, 0])
+    mean_data = second.flat_vector(second.realise(model.scenarios.mean()[:, None])[:, 0])
     all_data = np.concatenate([first.cost, first.matrix.data, first.row_lower, first.row_upper, mean_data])
     return {
         "name": problem.model_names.problem,

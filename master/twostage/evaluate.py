@@ -20,20 +20,21 @@ from scenarist.master.run.result import Result
 from scenarist.master.run.stopping import Stop
 from scenarist.master.twostage.auxiliary_variables import with_auxiliary_variables
 from scenarist.master.twostage.lshaped.solve import open_pool_for
-from scenarist.master.twostage.sampling.draws import Draws, Tally
-from scenarist.master.twostage.sampling.pricing import BATCHES, Policy, Pricing, histogram_of
+from scenarist.master.twostage.sampling.policy_evaluator import BATCHES, Policy, PolicyEvaluator, histogram_of
+from scenarist.master.twostage.sampling.simulator import Simulator
+from scenarist.master.twostage.sampling.tally import Tally
 from scenarist.master.twostage.solve import cvar_level_of, risk_of, solve_inner
 from scenarist.problems.core.arrays import Floats, without_negative_zero
 from scenarist.problems.core.errors import InputError
 from scenarist.problems.twostage.decision import checked_decision
 from scenarist.problems.twostage.extensive import extensive_form
-from scenarist.problems.twostage.model import Model
+from scenarist.problems.twostage.model import TwoStageModel
 from scenarist.problems.twostage.problem import TwoStageQP
-from scenarist.problems.twostage.risk import Risk
+from scenarist.problems.twostage.risk import MeanCVaR
 from scenarist.problems.twostage.scaling import scale
 from scenarist.problems.twostage.wait_and_see import wait_and_see_model
 from scenarist.problems.uncertainty.scenarios import is_enumerated
-from scenarist.workers.pool.opening import one_pool
+from scenarist.workers.pool.opening import shared_pool
 from scenarist.workers.solvers.general import solve_program
 from scenarist.workers.twostage.partition import MAX_CHUNKS
 from scenarist.workers.twostage.sampling import tally as tally_rows
@@ -48,7 +49,7 @@ Figures = dict[str, Any]  # some fields of an `Evaluation`
 def evaluate(problem: TwoStageQP, request: EvaluationRequest) -> Evaluation:
     """Check the user's decision, and evaluate it. Any solves that this takes share one pool."""
     x = None if request.x is None else checked_decision(problem, request.x, request.place)
-    with one_pool():
+    with shared_pool():
         return evaluate_two_stage(
             problem, x, request.options, request.quantile_levels, vss=request.vss, evpi=request.evpi
         )
@@ -74,10 +75,10 @@ def evaluate_two_stage(
     scaled = scale(problem.numerical_model)
     progress = Progress(options, scaled.signed_unit(problem.maximize), time.monotonic())
     with closing(open_pool_for(scaled.model, progress, MAX_CHUNKS)) as pool:
-        draws = Draws(scaled.model, pool, progress, EVALUATION_STREAM)
+        simulator = Simulator(scaled.model, pool, progress, EVALUATION_STREAM)
         try:
             policy = Policy(scaled.model, with_auxiliary_variables(problem, scaled, x))
-            evaluator = _DecisionEvaluator(draws, progress, policy, exact)
+            evaluator = _DecisionEvaluator(simulator, progress, policy, exact)
             figures = evaluator.objective_figures(levels)
             if optimum and optimum.x is not None and (vss or evpi):
                 best = Policy(scaled.model, with_auxiliary_variables(problem, scaled, optimum.x))
@@ -87,7 +88,7 @@ def evaluate_two_stage(
             raise InputError(f"the decision cannot be evaluated. {stop.message}") from None
     return Evaluation(
         x=dict(zip(problem.x_names, x.tolist(), strict=True)),
-        sampling=None if exact else draws.scheme,
+        sampling=None if exact else simulator.scheme,
         confidence=options.confidence,
         message=" ".join(evaluator.remarks),
         **figures,
@@ -114,23 +115,23 @@ def _optimum(problem: TwoStageQP, options: Options) -> Result:
 class _DecisionEvaluator:
     """Computes the figures of an evaluation, in all the scenarios or in samples that the figures share."""
 
-    def __init__(self, draws: Draws, progress: Progress, policy: Policy, exact: bool) -> None:
-        self._draws = draws
+    def __init__(self, simulator: Simulator, progress: Progress, policy: Policy, exact: bool) -> None:
+        self._simulator = simulator
         self._policy = policy
         self._options = progress.options
         self._objective_scale = progress.objective_scale
         self._alpha = 1 - progress.options.confidence  # the error probability of an interval
         self._sample_size = progress.options.samples or DEFAULT_SAMPLES
         # Rare outcomes, which a sample would not hold, in which the decision has no optimal recourse.
-        self._rare_failures = None if exact else draws.adapt(policy.x)
-        self._pricing = Pricing(draws, None if exact else self._sample_size)
+        self._rare_failures = None if exact else simulator.probe(policy.x)
+        self._policy_evaluator = PolicyEvaluator(simulator, None if exact else self._sample_size)
         self.remarks: list[str] = []  # sentences for the evaluation's message
 
     def objective_figures(self, levels: Floats) -> Figures:
         """Return the mean of the decision's objective, its quantiles at `levels`, and any CVaR asked for."""
-        tally = self._pricing.distribution(self._policy)
+        tally = self._policy_evaluator.distribution(self._policy)
         scenarios = int(tally.total(tally_rows.SOLVES))
-        infeasible = int(tally.total(tally_rows.BREACHES))
+        infeasible = int(tally.total(tally_rows.INFEASIBLE_COUNT))
         self._remark_on(tally, infeasible, scenarios)
         infeasible_share = 1.0
         if infeasible < scenarios:
@@ -147,7 +148,7 @@ class _DecisionEvaluator:
         weight = self._options.cvar_weight
         if weight is not None:
             level = cvar_level_of(self._options)
-            cvar, cvar_interval = self._objective(tally, Risk(level, 1) if level else None)
+            cvar, cvar_interval = self._objective(tally, MeanCVaR(level, 1) if level else None)
             figures |= {"cvar": cvar, "cvar_interval": cvar_interval, "objective": None}
             if weight:  # a term of weight zero is left out, as its value may be infinite
                 terms = ((1 - weight, mean), (weight, cvar))
@@ -159,7 +160,7 @@ class _DecisionEvaluator:
 
         Differences are taken in the same scenarios, so that most of the sampling noise cancels.
         """
-        best_values = self._pricing.values(best, risk_of(self._options))
+        best_values = self._policy_evaluator.batch_objectives(best, risk_of(self._options))
         if not np.isfinite(best_values).all():
             self.remarks.append(
                 "The best decision found has no optimal recourse in a fresh scenario: no VSS or EVPI."
@@ -174,7 +175,7 @@ class _DecisionEvaluator:
 
     @property
     def _infeasible_in_rare_outcome(self) -> bool:
-        return bool(self._rare_failures and self._rare_failures.total(tally_rows.BREACHES))
+        return bool(self._rare_failures and self._rare_failures.total(tally_rows.INFEASIBLE_COUNT))
 
     def _remark_on(self, tally: Tally, infeasible: int, scenarios: int) -> None:
         """Note why the objective is infinite, or why its interval may not hold."""
@@ -184,17 +185,19 @@ class _DecisionEvaluator:
             self.remarks.append("The decision is infeasible in an outcome too rare to be in the sample.")
         elif tally.total(tally_rows.UNBOUNDED_WEIGHT):
             self.remarks.append("The second-stage cost has no limit in some scenarios.")
-        elif self._draws.tail_caveat:
-            self.remarks.append(self._draws.tail_caveat)
+        elif self._simulator.tail_caveat:
+            self.remarks.append(self._simulator.tail_caveat)
         if self._sample_size < BATCHES:
             self.remarks.append(f"An interval from fewer than {BATCHES} scenarios cannot be trusted.")
 
-    def _objective(self, tally: Tally, risk: Risk | None) -> tuple[float, tuple[float, float]]:
+    def _objective(self, tally: Tally, risk: MeanCVaR | None) -> tuple[float, tuple[float, float]]:
         """Return the decision's expected or risk-averse objective and its interval, in the user's terms."""
-        if tally.total(tally_rows.BREACHES) or self._infeasible_in_rare_outcome:
+        if tally.total(tally_rows.INFEASIBLE_COUNT) or self._infeasible_in_rare_outcome:
             estimate = Estimate.exact(math.inf)
         else:
-            estimate = self._pricing.estimate(self._pricing.values(self._policy, risk, tally), self._alpha)
+            estimate = self._policy_evaluator.estimate(
+                self._policy_evaluator.batch_objectives(self._policy, risk, tally), self._alpha
+            )
         return _unscaled(estimate, self._objective_scale)
 
     def _quantiles(self, tally: Tally, levels: Floats) -> dict[float, float]:
@@ -207,17 +210,17 @@ class _DecisionEvaluator:
             for level in levels.tolist()
         }
 
-    def _vss(self, model: Model, best_values: Floats, optimality_gap: float) -> Figures:
+    def _vss(self, model: TwoStageModel, best_values: Floats, optimality_gap: float) -> Figures:
         """Return the value of the stochastic solution, or nothing if the mean-value problem is unsolved."""
-        solution = solve_program(extensive_form(model.at_mean()), gap=MEAN_VALUE_GAP)
+        solution = solve_program(extensive_form(model.expected_value_problem()), gap=MEAN_VALUE_GAP)
         if solution.outcome != "optimal":
             self.remarks.append(
                 f"The problem of the mean scenario has no solution ({solution.outcome}), so there is no VSS."
             )
             return {}
         mean_value_policy = Policy(model, solution.x[: model.first.n])
-        values = self._pricing.values(mean_value_policy, risk_of(self._options))
-        gain = self._pricing.estimate(values - best_values, self._alpha / 2)
+        values = self._policy_evaluator.batch_objectives(mean_value_policy, risk_of(self._options))
+        gain = self._policy_evaluator.estimate(values - best_values, self._alpha / 2)
         if gain.mean == math.inf:
             self.remarks.append(
                 "The decision for the mean scenario is infeasible in others, so VSS is infinite."
@@ -225,12 +228,12 @@ class _DecisionEvaluator:
         vss, interval = _unscaled(_nonnegative(gain.widened(0, optimality_gap)), abs(self._objective_scale))
         return {"vss": vss, "vss_interval": interval}
 
-    def _evpi(self, model: Model, best_values: Floats, optimality_gap: float) -> Figures:
+    def _evpi(self, model: TwoStageModel, best_values: Floats, optimality_gap: float) -> Figures:
         """Return the expected value of perfect information."""
         integer = np.append(model.first.integer, np.zeros(model.second.n, bool))
         wait_and_see = Policy(wait_and_see_model(model), np.zeros(1), integer)
-        values = self._pricing.values(wait_and_see, risk_of(self._options))
-        gain = self._pricing.estimate(best_values - values, self._alpha / 2)
+        values = self._policy_evaluator.batch_objectives(wait_and_see, risk_of(self._options))
+        gain = self._policy_evaluator.estimate(best_values - values, self._alpha / 2)
         if gain.mean == math.inf:
             self.remarks.append("With the scenario known the objective has no limit, so EVPI is infinite.")
         evpi, interval = _unscaled(_nonnegative(gain.widened(optimality_gap, 0)), abs(self._objective_scale))

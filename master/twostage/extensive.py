@@ -7,14 +7,14 @@ from scenarist.master.run.progress import Progress
 from scenarist.master.run.stopping import Stop
 from scenarist.master.twostage.lshaped.infeasibility import Infeasible
 from scenarist.problems.twostage.extensive import extensive_form
-from scenarist.problems.twostage.model import Model
+from scenarist.problems.twostage.model import TwoStageModel
 from scenarist.workers.core.stopwatch import timed
 from scenarist.workers.solvers.general import solve_program
 
 GAP_SHARE = 0.5  # of the run's tolerance, to which the solver is asked to close the gap
 
 
-def solve_extensive(model: Model, progress: Progress) -> None:
+def solve_extensive(model: TwoStageModel, progress: Progress) -> None:
     """Solve the extensive form as one iteration, and raise the `Stop` that says how it ended."""
     progress.stop_if_gap_closed()  # as a resumed run may be
     program = extensive_form(model, progress.seconds_left_or_stop)
@@ -44,7 +44,7 @@ def solve_extensive(model: Model, progress: Progress) -> None:
     raise Stop("stalled", "The solver of the extensive form could not close the gap.")
 
 
-def _diagnose_infeasibility(model: Model, progress: Progress) -> Stop:
+def _diagnose_infeasibility(model: TwoStageModel, progress: Progress) -> Stop:
     """Return a `Stop` that names the scenarios at fault, which the L-shaped method's cuts reveal."""
     from scenarist.master.twostage.lshaped.solve import solve_lshaped
 

@@ -9,10 +9,10 @@ import numpy as np
 from scenarist.master.run.objective_distribution import ObjectiveDistribution, distribution_over
 from scenarist.problems.core.arrays import Floats, without_negative_zero
 from scenarist.problems.core.errors import InputError
-from scenarist.problems.twostage.inputs import inputs_of
-from scenarist.problems.twostage.model import Model
+from scenarist.problems.twostage.inputs import random_inputs
+from scenarist.problems.twostage.model import TwoStageModel
 from scenarist.problems.twostage.problem import TwoStageQP
-from scenarist.problems.twostage.scaling import Scaled
+from scenarist.problems.twostage.scaling import ScaledTwoStageModel
 from scenarist.problems.uncertainty.scenarios import Scenarios
 from scenarist.workers.solvers.continuous import solve_continuous
 from scenarist.workers.twostage.batch import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED
@@ -27,7 +27,7 @@ class RecourseOutcomes:
     """The second-stage solutions at one decision, in the user's terms."""
 
     problem: TwoStageQP
-    scaled: Scaled
+    scaled: ScaledTwoStageModel
     x: Floats  # in the scaled model, with any auxiliary variables
 
     def recourse(self, k: int) -> Any:
@@ -42,7 +42,7 @@ class RecourseOutcomes:
 
     def headers(self) -> list[str]:
         """Return the names of the columns of `rows`."""
-        input_names = inputs_of(self.problem).names
+        input_names = random_inputs(self.problem).names
         return ["scenario", "probability", "status", "objective", *input_names, *self.problem.y_names]
 
     def rows(self) -> Iterator[Row]:
@@ -50,7 +50,7 @@ class RecourseOutcomes:
         from scenarist.workers.twostage.every_scenario import solve_every_scenario
 
         model = self.scaled.model
-        loading = inputs_of(self.problem).loading  # gives the random inputs from (ξ, 1)
+        loading = random_inputs(self.problem).loading  # gives the random inputs from (ξ, 1)
         width = loading.shape[1] - 1  # presolving may have added coordinates to ξ
         for start, xi, probabilities, solved in solve_every_scenario(model, self.x):
             inputs = (loading @ np.vstack([xi[:width], np.ones(xi.shape[1])])).T.tolist()
@@ -81,7 +81,7 @@ class RecourseOutcomes:
         return without_negative_zero((y * self.scaled.y_unit)[..., self.problem.user_y_columns])
 
 
-def _recourse_costs(model: Model, x: Floats) -> Floats:
+def _recourse_costs(model: TwoStageModel, x: Floats) -> Floats:
     """Return each scenario's recourse cost at x, or NaN where there is no optimal recourse."""
     if len(model.scenarios) <= FEW_SCENARIOS:
         xi, _ = model.scenarios.block(0, len(model.scenarios))

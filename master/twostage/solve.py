@@ -16,10 +16,10 @@ from scenarist.master.twostage.lshaped.infeasibility import Infeasible, explanat
 from scenarist.master.twostage.outcomes import RecourseOutcomes
 from scenarist.problems.core.arrays import without_negative_zero
 from scenarist.problems.twostage.extensive import extensive_form
-from scenarist.problems.twostage.model import Model
+from scenarist.problems.twostage.model import TwoStageModel
 from scenarist.problems.twostage.problem import TwoStageQP
-from scenarist.problems.twostage.risk import Risk
-from scenarist.problems.twostage.scaling import Scaled, scale
+from scenarist.problems.twostage.risk import MeanCVaR
+from scenarist.problems.twostage.scaling import ScaledTwoStageModel, scale
 from scenarist.problems.uncertainty.scenarios import is_enumerated
 from scenarist.workers.solvers.continuous import solve_continuous
 
@@ -42,14 +42,14 @@ def choose_method(problem: TwoStageQP, options: Options) -> str:
         return "lshaped"
     scenarios = options.samples or len(problem.numerical_model.scenarios)
 
-    def is_tiny(model: Model) -> bool:
+    def is_tiny(model: TwoStageModel) -> bool:
         if model.second.quadratic and (model.first.integer.any() or risk_of(options)):
             return False  # tangents for every scenario are slow, and CVaR would need cones
         return scenarios * len(model.second.base) <= LARGEST_EXTENSIVE
 
     model = problem.numerical_model
     if problem.presolved and is_tiny(problem.presolved.model) != is_tiny(model):
-        model = _quickest_form(problem)
+        model = model_to_solve(problem)
     return "extensive" if is_tiny(model) else "lshaped"
 
 
@@ -70,12 +70,12 @@ def solve_two_stage(problem: TwoStageQP, run: Run) -> Result:
     method = run.method
     run = run.with_default_tol(defaults.STATISTICAL_TOL if method.statistical else defaults.EXACT_TOL)
     options = run.options
-    model = unsampled = _quickest_form(problem)
+    model = unsampled = model_to_solve(problem)
     if not method.statistical:
         model = replace(model, scenarios=chosen_scenarios(model.scenarios, options))
     scaled = scale(model)
     risk = risk_of(options)
-    model = scaled.model.averse(risk) if risk else scaled.model
+    model = scaled.model.with_cvar(risk) if risk else scaled.model
     sampled_from = unsampled.scenarios if options.samples else None
     progress = run.progress(scaled.signed_unit(problem.maximize), "two-stage", model, sampled_from)
 
@@ -91,7 +91,7 @@ def solve_two_stage(problem: TwoStageQP, run: Run) -> Result:
     return _result(problem, scaled, method, progress, stop)
 
 
-def _run_to_end(method: Method, model: Model, progress: Progress) -> Stop:
+def _run_to_end(method: Method, model: TwoStageModel, progress: Progress) -> Stop:
     """Run a method, and return why it stopped."""
     try:
         method.build(model, progress)
@@ -100,7 +100,7 @@ def _run_to_end(method: Method, model: Model, progress: Progress) -> Stop:
     raise AssertionError("a method ends by raising Stop")
 
 
-def _quickest_form(problem: TwoStageQP) -> Model:
+def model_to_solve(problem: TwoStageQP) -> TwoStageModel:
     """Return the presolved model, unless the problem is tiny or its objective would be lost in rounding."""
     original = problem.numerical_model
     presolved = problem.presolved
@@ -110,11 +110,15 @@ def _quickest_form(problem: TwoStageQP) -> Model:
     solution = solve_continuous(extensive_form(pilot.model).relaxed())
     if solution.outcome != "optimal":
         return original
-    is_accurate = presolved.cancelled <= MAX_CANCELLATION * abs(solution.value) * pilot.objective_unit
+    is_accurate = (
+        presolved.cancelling_magnitude <= MAX_CANCELLATION * abs(solution.value) * pilot.objective_unit
+    )
     return presolved.model if is_accurate else original
 
 
-def _result(problem: TwoStageQP, scaled: Scaled, method: Method, progress: Progress, stop: Stop) -> Result:
+def _result(
+    problem: TwoStageQP, scaled: ScaledTwoStageModel, method: Method, progress: Progress, stop: Stop
+) -> Result:
     """Return the result of a run that has stopped, in the user's terms."""
     best = progress.incumbent
     scenarios = scaled.model.scenarios
@@ -152,7 +156,7 @@ def cvar_level_of(options: Options) -> float:
     return defaults.CVAR_LEVEL if options.cvar_level is None else options.cvar_level
 
 
-def risk_of(options: Options) -> Risk | None:
+def risk_of(options: Options) -> MeanCVaR | None:
     """Return the mean-CVaR objective that the options ask for, or None if it is the plain expectation."""
     level = cvar_level_of(options)
-    return Risk(level, options.cvar_weight) if options.cvar_weight and level else None
+    return MeanCVaR(level, options.cvar_weight) if options.cvar_weight and level else None

@@ -55,7 +55,7 @@ class Auctions:
         profit = ((price[:, None] - self.cost) * output).sum(axis=1)
         return Clearing(profit, price, output)
 
-    def profit(self, bids: Floats) -> float:
+    def expected_profit(self, bids: Floats) -> float:
         """Return the firm's expected profit from these bids."""
         return float(self.probabilities @ self.clear(bids).profit)
 

@@ -8,7 +8,7 @@ from scipy import sparse
 from scenarist.problems.bidding.auction import DEMAND_TOL, Auctions
 from scenarist.problems.core.arrays import Floats, Sparse
 from scenarist.problems.core.errors import InputError
-from scenarist.problems.uncertainty.random_data import least_values
+from scenarist.problems.uncertainty.random_data import infima
 from scenarist.problems.uncertainty.scenarios import Scenarios
 
 NEEDS_PRICE_CAP = "so the firm could ask any price; give a price_cap"
@@ -60,7 +60,7 @@ class BiddingModel:
         """Raise an error if the rivals fall short of demand in any outcome, however unlikely."""
         supply = sparse.csr_array(self.loadings["rival_capacity"].sum(axis=0)[None])
         surplus = supply - (1 - DEMAND_TOL) * self.loadings["demand"]
-        least_surplus = least_values(surplus, self.scenarios)[0][0]
+        least_surplus = infima(surplus, self.scenarios)[0][0]
         if least_surplus < 0:
             amount = "without limit" if least_surplus == -np.inf else f"by {-least_surplus:g}"
             raise InputError(

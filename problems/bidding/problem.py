@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 from scenarist.problems.bidding.model import BiddingModel
 from scenarist.problems.core.arrays import Floats, refuse_where
 from scenarist.problems.core.errors import InputError
-from scenarist.problems.uncertainty.arguments import names_of, parse, parse_fixed, shape_of
+from scenarist.problems.uncertainty.arguments import checked_names, parse_fixed, parse_random, shape_of
 from scenarist.problems.uncertainty.distributions import index_probabilities
 from scenarist.problems.uncertainty.input_types import FixedData, RandomData
-from scenarist.problems.uncertainty.random_data import combine, loading_of
+from scenarist.problems.uncertainty.random_data import combine_arguments, loading_of
 
 
 class Bidding:
@@ -62,11 +62,11 @@ class Bidding:
                 probabilities = index_probabilities(demand)
 
         sizes = {"capacity": len(costs), "rival_bids": rivals, "rival_capacity": rivals, "demand": 1}
-        arguments = {name: parse(name, given[name], (size,)) for name, size in sizes.items()}
-        terms, scenarios = combine(arguments, probabilities, {})
+        arguments = {name: parse_random(name, given[name], (size,)) for name, size in sizes.items()}
+        terms, scenarios = combine_arguments(arguments, probabilities, {})
         loadings = {name: loading_of(terms[name], size, scenarios.width) for name, size in sizes.items()}
         self.numerical_model = BiddingModel(costs, cap, loadings, scenarios)
-        self.x_names = names_of("unit", unit_names, len(costs))
+        self.x_names = checked_names("unit", unit_names, len(costs))
 
         is_one_table = len(scenarios.factors) <= 1 and scenarios.count
         if is_one_table:

@@ -13,9 +13,11 @@ from casadi import SX
 
 from scenarist.problems.core.arrays import Floats, Ints
 from scenarist.problems.nonlinear.model import Expression, Function, NonlinearModel, Pairs, values_function
-from scenarist.problems.uncertainty.scenarios import Scenarios, Table
+from scenarist.problems.uncertainty.scenarios import ListedScenarios, Scenarios
 
-NO_SCENARIOS = Table(np.zeros((0, 1)), np.ones(1))  # of a deterministic problem: one outcome, with no data
+NO_SCENARIOS = ListedScenarios(
+    np.zeros((0, 1)), np.ones(1)
+)  # of a deterministic problem: one outcome, with no data
 FINGERPRINT_DRAWS = 8  # scenarios at which the functions are evaluated; part of the checkpoint format
 
 
@@ -139,7 +141,7 @@ class BilevelModel:
         w = self.complementarity(v, xi) if self.complementarity else 0
         values = values_function(v, xi, SX(0), casadi.vertcat(*parts, w))
         all_functions = NonlinearModel(values, self.lower, self.upper, Pairs.of([]), self.start)
-        draws = self.scenarios.drawn(FINGERPRINT_DRAWS, 0).block(0, FINGERPRINT_DRAWS)[0]
+        draws = self.scenarios.sample(FINGERPRINT_DRAWS, 0).block(0, FINGERPRINT_DRAWS)[0]
         sizes = [part.numel() for part in parts]
         return all_functions.fingerprint_parts(draws), sizes, self.nx, self.scenarios
 

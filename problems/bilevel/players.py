@@ -12,15 +12,16 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from scenarist.problems.core.errors import InputError
-from scenarist.problems.uncertainty.arguments import names_of
+from scenarist.problems.uncertainty.arguments import checked_names
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
-    from scenarist.problems.bilevel.argument_types import Expressions, Numbers, ScenarioData, Symbols
     from scenarist.problems.bilevel.model import BilevelModel, Level
     from scenarist.problems.core.arrays import Floats
+    from scenarist.problems.nonlinear.input_types import Expressions, Symbols
     from scenarist.problems.nonlinear.model import Expression, Function
+    from scenarist.problems.uncertainty.input_types import FixedData, ScenarioData
     from scenarist.problems.uncertainty.scenarios import Scenarios
 
 _ALL_SYMBOLS = "the players' variables and xi"  # as messages call them
@@ -38,9 +39,9 @@ class Player:
     constraints: Expressions | None = None
     _: KW_ONLY
     equalities: Expressions | None = None
-    lower: Numbers | None = None
-    upper: Numbers | None = None
-    start: Numbers | None = None
+    lower: FixedData | None = None
+    upper: FixedData | None = None
+    start: FixedData | None = None
     maximize: bool = False
 
 
@@ -91,7 +92,7 @@ class StackedPlayers(NamedTuple):
             x_names = self.symbol_names[:nx]
         if self.symbol_names and y_names is None:
             y_names = self.symbol_names[nx:]
-        return names_of("x", x_names, nx), names_of("y", y_names, len(self.start) - nx)
+        return checked_names("x", x_names, nx), checked_names("y", y_names, len(self.start) - nx)
 
 
 def stack_players(
@@ -107,12 +108,14 @@ def stack_players(
     from scenarist.problems.nonlinear import expressions as check
 
     last_player, last_names = players[-1]
-    symbol_type = type(check.symbols(last_names.variables, last_player.variables))  # SX or MX
-    variables = [check.symbols(names.variables, player.variables, symbol_type) for player, names in players]
+    symbol_type = type(check.parse_symbols(last_names.variables, last_player.variables))  # SX or MX
+    variables = [
+        check.parse_symbols(names.variables, player.variables, symbol_type) for player, names in players
+    ]
     if xi is None and (scenarios is not None or probabilities is not None):
         raise InputError("xi: give the symbols that the scenarios set")
-    user_xi = symbol_type.sym("xi", 0) if xi is None else check.symbols("xi", xi, symbol_type)
-    user_symbols = check.symbols(_ALL_SYMBOLS, [*variables, user_xi])
+    user_xi = symbol_type.sym("xi", 0) if xi is None else check.parse_symbols("xi", xi, symbol_type)
+    user_symbols = check.parse_symbols(_ALL_SYMBOLS, [*variables, user_xi])
     v = casadi.SX.sym("v", user_symbols.numel() - user_xi.numel())
     model_xi, user_xi_in_model, source = _random_data(user_xi, scenarios, probabilities)
 
@@ -122,8 +125,8 @@ def stack_players(
         function = _player_function(player, names, user_symbols)
         parts = [casadi.vec(casadi.SX(part)) for part in function.call([casadi.vertcat(v, user_xi_in_model)])]
         levels.append(Level.of(first_column + np.arange(symbols.numel()), v, model_xi, *parts))
-        bounds.append(check.bounded(symbols, player.lower, player.upper, names.bounds_prefix))
-        starts.append(check.vector(names.start, player.start, symbols.numel(), 0.0))
+        bounds.append(check.parse_bounds(symbols, player.lower, player.upper, names.bounds_prefix))
+        starts.append(check.parse_numbers(names.start, player.start, symbols.numel(), 0.0))
         first_column += symbols.numel()
     return StackedPlayers(
         levels=levels,
@@ -158,9 +161,9 @@ def _player_function(player: Player, names: ArgumentNames, symbols: Expression) 
     where = f"among {_ALL_SYMBOLS}"
     sense = -1 if player.maximize else 1
     parts = [
-        check.scalar(names.objective, player.objective, symbols, where) * sense,
-        check.checked(names.constraints, player.constraints, symbols, where),
-        check.checked(names.equalities, player.equalities, symbols, where),
+        check.parse_scalar(names.objective, player.objective, symbols, where) * sense,
+        check.parse_expressions(names.constraints, player.constraints, symbols, where),
+        check.parse_expressions(names.equalities, player.equalities, symbols, where),
     ]
     try:
         return casadi.Function("player", [symbols], parts).expand()
@@ -172,7 +175,7 @@ def checked_follower(level: Level, place: str) -> Level:
     """Return a follower's problem, or raise an error about `place` if it has no KKT conditions."""
     import casadi
 
-    from scenarist.problems.nonlinear.shape import is_smooth
+    from scenarist.problems.nonlinear.smoothness import is_smooth
 
     v, xi = level.function.sx_in()
     if not len(level.columns):

@@ -11,8 +11,9 @@ from scenarist.problems.core.errors import InputError
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
-    from scenarist.problems.bilevel.argument_types import Expressions, Numbers, ScenarioData, Symbols
     from scenarist.problems.bilevel.model import BilevelModel, Level
+    from scenarist.problems.nonlinear.input_types import Expressions, Symbols
+    from scenarist.problems.uncertainty.input_types import FixedData, ScenarioData
 
 _LEADER_ARGUMENTS = ArgumentNames(
     variables="x",
@@ -56,12 +57,12 @@ class Bilevel:
         *,
         leader_equalities: Expressions | None = None,
         follower_equalities: Expressions | None = None,
-        x_lower: Numbers | None = None,
-        x_upper: Numbers | None = None,
-        y_lower: Numbers | None = None,
-        y_upper: Numbers | None = None,
-        start: Numbers | None = None,
-        y_start: Numbers | None = None,
+        x_lower: FixedData | None = None,
+        x_upper: FixedData | None = None,
+        y_lower: FixedData | None = None,
+        y_upper: FixedData | None = None,
+        start: FixedData | None = None,
+        y_start: FixedData | None = None,
         maximize: bool = False,
         follower_maximize: bool = False,
         x_names: Sequence[str] | None = None,
@@ -97,8 +98,9 @@ class Bilevel:
             model,
             name="problem",
             names=stacked.variable_names(model.nx, x_names, y_names),
-            rows=_row_names(upper_level, _LEADER_ARGUMENTS) + _row_names(lower_level, _FOLLOWER_ARGUMENTS),
-            senses=(bool(maximize), bool(follower_maximize)),
+            row_names=_row_names(upper_level, _LEADER_ARGUMENTS)
+            + _row_names(lower_level, _FOLLOWER_ARGUMENTS),
+            maximize=(bool(maximize), bool(follower_maximize)),
         )
 
     def set_model(
@@ -106,19 +108,19 @@ class Bilevel:
         model: BilevelModel,
         name: str,
         names: tuple[Sequence[str], Sequence[str]],
-        rows: Sequence[str],
-        senses: tuple[bool, bool],
+        row_names: Sequence[str],
+        maximize: tuple[bool, bool],
     ) -> None:
         """Set every attribute from a numerical model. File readers call this in place of the constructor.
 
-        `names` are those of x and of y. `rows` names the leader's inequalities and equalities, and then the
-        follower's. `senses` says whether the leader and the follower maximise.
+        `names` are those of x and of y. `row_names` are those of the leader's inequalities and equalities,
+        and then the follower's. `maximize` says whether the leader and the follower maximise.
         """
         self.numerical_model = model
         self.problem_name = name
         self.x_names, self.y_names = tuple(names[0]), tuple(names[1])
-        self.level_row_names = tuple(rows)
-        self.maximize, self.follower_maximize = senses
+        self.level_row_names = tuple(row_names)
+        self.maximize, self.follower_maximize = maximize
         self.crossed_bounds: str | None = None  # names a file's crossed bounds, if it has any
 
     def __repr__(self) -> str:

@@ -21,8 +21,8 @@ from scenarist.problems.bilevel.model import BilevelModel, Level
 from scenarist.problems.core.arrays import Floats, Ints
 from scenarist.problems.nonlinear.expressions import Bounded, build_model
 from scenarist.problems.nonlinear.model import Expression, NonlinearModel, Pairs
-from scenarist.problems.smpcc.model import OneScenario, StochasticModel, staged
-from scenarist.problems.uncertainty.scenarios import Table
+from scenarist.problems.smpcc.model import OneScenario, StochasticModel, split_into_stages
+from scenarist.problems.uncertainty.scenarios import ListedScenarios
 
 CUT_RELAXATION = 1e3  # a cut is relaxed by this times the squared constraint violation of its response
 
@@ -116,11 +116,15 @@ def stochastic_form(model: BilevelModel, reformulation: Reformulation) -> Stocha
         members=builder.pair_members(),
         start=builder.start(),
     )
-    two_stage, _ = staged(one_scenario, model.scenarios)
-    return replace(two_stage, second=builder.with_bound_pairs(two_stage.second), own_starts=second_stage_size)
+    two_stage, _ = split_into_stages(one_scenario, model.scenarios)
+    return replace(
+        two_stage, second=builder.with_bound_pairs(two_stage.second), y_start_entries=second_stage_size
+    )
 
 
-def stochastic_form_scenarios(model: BilevelModel, reformulation: Reformulation, starts: Floats) -> Table:
+def stochastic_form_scenarios(
+    model: BilevelModel, reformulation: Reformulation, starts: Floats
+) -> ListedScenarios:
     """Return the scenarios of `stochastic_form`. Each holds its ξ, the data of the cuts, and its start.
 
     `starts` has a row for each scenario, which holds v and then the multipliers.
@@ -128,7 +132,9 @@ def stochastic_form_scenarios(model: BilevelModel, reformulation: Reformulation,
     xi, probabilities = model.scenario_data()
     cut_data = [array for cut in reformulation.cuts for array in cut.arrays]
     values = np.hstack([xi, *cut_data, starts[:, model.nx :]])
-    return Table(np.ascontiguousarray(values.T), probabilities, getattr(model.scenarios, "names", ()))
+    return ListedScenarios(
+        np.ascontiguousarray(values.T), probabilities, getattr(model.scenarios, "names", ())
+    )
 
 
 class _Builder:

@@ -18,10 +18,10 @@ def warn(message: str) -> None:
     warnings.warn(message, InputWarning, stacklevel=3)
 
 
-def listed(items: Sequence[str], most: int = 6) -> str:
+def listed(items: Sequence[str], limit: int = 6) -> str:
     """Return the first few items with commas between them, and how many more there are."""
-    text = ", ".join(items[:most])
-    return f"{text} and {len(items) - most} more" if len(items) > most else text
+    text = ", ".join(items[:limit])
+    return f"{text} and {len(items) - limit} more" if len(items) > limit else text
 
 
 @contextmanager

@@ -17,7 +17,7 @@ from scipy import sparse
 from scenarist.problems.core.arrays import Flags, Floats, Ints, Sparse
 from scenarist.problems.core.program import Program
 from scenarist.problems.lcp.model import LcpModel, lcp_builder
-from scenarist.problems.twostage.model import Model, SecondStage
+from scenarist.problems.twostage.model import SecondStage, TwoStageModel
 from scenarist.problems.uncertainty.affine import AffineBuilder
 
 _Terms = tuple[
@@ -44,7 +44,7 @@ class _FirstStageRows(NamedTuple):
     multiplier_lower: Floats  # −∞ for an equality, and otherwise 0
 
 
-def optimality_conditions(model: Model, jacobian: Sparse) -> LcpModel:
+def optimality_conditions(model: TwoStageModel, jacobian: Sparse) -> LcpModel:
     """Return the KKT conditions of a two-stage model, with `jacobian` in place of its first-stage Hessian."""
     first, second = model.first, model.second
     rows = _first_stage_rows(first)

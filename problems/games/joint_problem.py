@@ -14,10 +14,10 @@ from scipy import sparse
 from scenarist.problems.core.arrays import Floats, Ints, Sparse
 from scenarist.problems.core.program import Program
 from scenarist.problems.games.joint_scenarios import joint_scenarios, offsets
-from scenarist.problems.twostage.inputs import inputs_of
-from scenarist.problems.twostage.model import FIELDS, Model, SecondStage, SecondStageBuilder
-from scenarist.problems.twostage.problem import Inputs, Names, TwoStageQP
-from scenarist.problems.uncertainty.scenarios import Table
+from scenarist.problems.twostage.inputs import random_inputs
+from scenarist.problems.twostage.model import FIELDS, SecondStage, SecondStageBuilder, TwoStageModel
+from scenarist.problems.twostage.problem import RandomInputs, TwoStageNames, TwoStageQP
+from scenarist.problems.uncertainty.scenarios import ListedScenarios
 
 # How an error names the Hessian of each stage, if that is not positive semidefinite.
 _HESSIAN_NAMES = ("the game is not monotone: the matrix of the players' Q and their coupling", "D")
@@ -44,23 +44,23 @@ class JointProblem:
         self.jacobian = _with_coupling(first.hessian, coupling, x_columns)
         first = replace(first, hessian=sparse.csc_array(0.5 * (self.jacobian + self.jacobian.T)))
         second = _stacked_second_stage(models, self._coordinates, scenarios.width)
-        names = Names(
+        names = TwoStageNames(
             problem="game",
             x=_prefixed(player.model_names.x for player in players),
             y=_prefixed(player.model_names.y for player in players),
             first_rows=_prefixed(player.model_names.first_rows for player in players),
             second_rows=_prefixed(player.model_names.second_rows for player in players),
-            shown_x=np.concatenate(x_columns),
-            shown_y=np.concatenate(y_columns),
+            user_x_columns=np.concatenate(x_columns),
+            user_y_columns=np.concatenate(y_columns),
             inputs=_stacked_inputs(players, self._coordinates, scenarios.width),
         )
         self.problem = TwoStageQP.from_model(
-            Model(first, second, scenarios), names, maximize=False, hessians=_HESSIAN_NAMES
+            TwoStageModel(first, second, scenarios), names, maximize=False, hessians=_HESSIAN_NAMES
         )
 
-    def marginal_scenarios(self, i: int, xi: Floats, probabilities: Floats) -> Table:
+    def marginal_scenarios(self, i: int, xi: Floats, probabilities: Floats) -> ListedScenarios:
         """Return player i's part of these joint scenarios, whose ξ are the columns of `xi`."""
-        return Table(xi[self._coordinates[i]], probabilities)
+        return ListedScenarios(xi[self._coordinates[i]], probabilities)
 
 
 def _shifted(columns: list[Ints], sizes: Iterable[int]) -> list[Ints]:
@@ -94,7 +94,7 @@ def _with_coupling(hessian: Sparse, coupling: Coupling, x_columns: list[Ints]) -
     return jacobian
 
 
-def _stacked_second_stage(models: list[Model], coordinates: list[slice], width: int) -> SecondStage:
+def _stacked_second_stage(models: list[TwoStageModel], coordinates: list[slice], width: int) -> SecondStage:
     """Return the players' second stages as one, in a joint ξ of this width where they have `coordinates`."""
     x_starts = offsets(model.first.n for model in models)
     y_starts = offsets(model.second.n for model in models)
@@ -119,9 +119,9 @@ def _stacked_second_stage(models: list[Model], coordinates: list[slice], width: 
     return builder.build(width)
 
 
-def _stacked_inputs(players: Sequence[TwoStageQP], coordinates: list[slice], width: int) -> Inputs:
+def _stacked_inputs(players: Sequence[TwoStageQP], coordinates: list[slice], width: int) -> RandomInputs:
     """Return all the players' random inputs, as affine functions of the joint ξ of this width."""
-    player_inputs = [inputs_of(player) for player in players]
+    player_inputs = [random_inputs(player) for player in players]
     loadings = []
     for inputs, span in zip(player_inputs, coordinates, strict=True):
         terms = inputs.loading.tocoo()
@@ -129,7 +129,7 @@ def _stacked_inputs(players: Sequence[TwoStageQP], coordinates: list[slice], wid
         shape = (terms.shape[0], width + 1)
         loadings.append(sparse.csr_array((terms.data, (terms.row, columns[terms.col])), shape))
     names = _prefixed(inputs.names for inputs in player_inputs)
-    return Inputs(names, sparse.vstack(loadings, format="csr"))
+    return RandomInputs(names, sparse.vstack(loadings, format="csr"))
 
 
 def _prefixed(names_by_player: Iterable[tuple[str, ...]]) -> tuple[str, ...]:

@@ -12,7 +12,12 @@ import numpy as np
 
 from scenarist.problems.core.arrays import Floats, Ints
 from scenarist.problems.uncertainty.factors import Factor, FiniteFactor
-from scenarist.problems.uncertainty.scenarios import Scenarios, Table, from_factors, is_enumerated
+from scenarist.problems.uncertainty.scenarios import (
+    ListedScenarios,
+    Scenarios,
+    is_enumerated,
+    scenarios_from_factors,
+)
 
 
 def joint_scenarios(marginals: list[Scenarios]) -> tuple[Scenarios, list[slice]]:
@@ -32,7 +37,7 @@ def joint_scenarios(marginals: list[Scenarios]) -> tuple[Scenarios, list[slice]]
     order = enumerated + others
     starts = offsets(marginals[i].width for i in order)
     coordinates = {i: slice(starts[k], starts[k + 1]) for k, i in enumerate(order)}
-    return from_factors(factors, names), [coordinates[i] for i in range(len(marginals))]
+    return scenarios_from_factors(factors, names), [coordinates[i] for i in range(len(marginals))]
 
 
 def offsets(sizes: Iterable[int]) -> list[int]:
@@ -51,7 +56,7 @@ def _shared_table(marginals: list[Scenarios]) -> FiniteFactor:
 def _scenario_names(marginals: list[Scenarios], count: int) -> tuple[str, ...]:
     """Return the names of the first player's table that has one for each joint scenario, if any has."""
     for marginal in marginals:
-        if isinstance(marginal, Table) and len(marginal.names) == count:
+        if isinstance(marginal, ListedScenarios) and len(marginal.names) == count:
             return marginal.names
     return ()
 

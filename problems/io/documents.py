@@ -50,12 +50,14 @@ def read_json(path: Path) -> Any:
     text = "\n".join(read_lines(path))
     with errors_at(path):
         try:
-            return json.loads(_Preprocessor(text, is_toml=False).run(), object_pairs_hook=unique)
+            return json.loads(
+                _Preprocessor(text, is_toml=False).run(), object_pairs_hook=dict_without_repeats
+            )
         except json.JSONDecodeError as error:
             raise InputError(f"line {error.lineno}: is not JSON: {error.msg}") from None
 
 
-def unique(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+def dict_without_repeats(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
     """Return (key, value) pairs as a dictionary, or raise an error if a key is repeated."""
     items = list(pairs)
     dictionary = dict(items)

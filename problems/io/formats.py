@@ -54,7 +54,7 @@ def find_file(path: Path) -> Path | None:
     return None
 
 
-def name_files(nl: Path) -> dict[str, Path]:
+def nl_name_files(nl: Path) -> dict[str, Path]:
     """Return, by extension, the .col and .row files that hold the names for a .nl file, where they exist."""
     stub = stub_of(nl)
     found = {suffix: find_file(stub.with_name(stub.name + suffix)) for suffix in (".col", ".row")}

@@ -22,7 +22,7 @@ class LcpModel:
     def scenario_data(self, k: int) -> Floats:
         """Return the flat array of all the entries of M, N, W, q and b in scenario k."""
         xi, _ = self.scenarios.block(k, k + 1)
-        return self.data.data(self.data.realise(xi)[:, 0])
+        return self.data.flat_vector(self.data.realise(xi)[:, 0])
 
     def fingerprint_parts(self) -> object:
         """Return the parts by which a checkpoint recognises this object."""

@@ -8,9 +8,15 @@ from numpy.typing import ArrayLike
 from scenarist.problems.core.arrays import Floats, as_flags, refuse_where, uncrossed
 from scenarist.problems.core.errors import InputError
 from scenarist.problems.lcp.model import LcpModel, lcp_builder
-from scenarist.problems.uncertainty.arguments import names_of, parse, parse_fixed, parse_vector, shape_of
+from scenarist.problems.uncertainty.arguments import (
+    checked_names,
+    parse_fixed,
+    parse_random,
+    parse_vector,
+    shape_of,
+)
 from scenarist.problems.uncertainty.input_types import FixedData, FlagsOrIndices, RandomData
-from scenarist.problems.uncertainty.random_data import combine
+from scenarist.problems.uncertainty.random_data import combine_arguments
 
 
 class StochasticLCP:
@@ -49,8 +55,8 @@ class StochasticLCP:
         arguments = {}
         for name, (value, shape) in given.items():
             is_empty = 0 in shape
-            arguments[name] = parse(name, None if is_empty else value, shape)
-        terms, scenarios = combine(arguments, probabilities, {})
+            arguments[name] = parse_random(name, None if is_empty else value, shape)
+        terms, scenarios = combine_arguments(arguments, probabilities, {})
 
         builder = lcp_builder(n, f_size)
         for name, (entries, weights, coordinates) in terms.items():
@@ -66,8 +72,8 @@ class StochasticLCP:
             upper=upper,
             scenarios=scenarios,
         )
-        self.x_names = names_of("f", f_names, f_size)
-        self.z_names = names_of("z", z_names, n)
+        self.x_names = checked_names("f", f_names, f_size)
+        self.z_names = checked_names("z", z_names, n)
 
     @property
     def scenario_count(self) -> int | None:

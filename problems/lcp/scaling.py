@@ -41,7 +41,7 @@ def scale_lcp(model: LcpModel, may_fit: bool = True) -> tuple[LcpModel, LcpUnits
     Equilibration (Ruiz, 2001) looks only at the largest entries, so it leaves some bad units as they are. If
     `may_fit`, and units fitted to all the numbers come out very different, those are used.
     """
-    typical = model.data.typical(model.scenarios)
+    typical = model.data.typical_magnitudes(model.scenarios)
     magnitudes = abs(_whole_matrix(model, typical))
     constants = np.abs(np.concatenate([typical[model.data.spans[field]] for field in "qb"]))
     ones = np.ones(len(constants))

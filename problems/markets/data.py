@@ -10,7 +10,7 @@ import numpy as np
 from scenarist.problems.core.arrays import Floats, Ints
 from scenarist.problems.core.errors import InputError
 from scenarist.problems.core.limits import MAX_FIRMS, MAX_NODES, MAX_NUMBERS, MAX_POWER_LINES, check_size
-from scenarist.problems.io import entries
+from scenarist.problems.io import value_checks
 from scenarist.problems.markets.network import NETWORKS, Line
 from scenarist.problems.markets.quantities import Quantities, Sign
 
@@ -46,7 +46,7 @@ class MarketData:
         self.capacity = _add_each(quantities, "firms", firms, "capacity", Sign.NONNEGATIVE)
         plant_nodes = [self._node_number(f"firms.{name}.node", firm["node"]) for name, firm in firms.items()]
 
-        network_name = entries.choice("network", network, NETWORKS, "a kind of network")
+        network_name = value_checks.checked_choice("network", network, NETWORKS, "a kind of network")
         checked_lines, self.line_capacity = self._read_lines(lines, network_name, quantities)
         self.lines = [(self.nodes[line.start], self.nodes[line.end]) for line in checked_lines]
         grid = NETWORKS[network_name](len(nodes), checked_lines)
@@ -92,12 +92,14 @@ class MarketData:
         checked, capacities = [], []
         for k, given in enumerate(lines):
             place = f"lines[{k}]"
-            line = entries.table(place, given, required, ("capacity", "reactance"))
+            line = value_checks.checked_table(place, given, required, ("capacity", "reactance"))
             start = self._node_number(f"{place}.from", line["from"])
             end = self._node_number(f"{place}.to", line["to"])
             if start == end:
                 raise InputError(f"{place}: joins {self.nodes[start]} to itself")
-            reactance = entries.number(f"{place}.reactance", line.get("reactance", 1), positive=True)
+            reactance = value_checks.checked_number(
+                f"{place}.reactance", line.get("reactance", 1), positive=True
+            )
             checked.append(Line(start, end, reactance))
             capacities.append(quantities.add(f"{place}.capacity", line.get("capacity"), Sign.NONNEGATIVE))
         return checked, np.array(capacities, np.int64)
@@ -106,7 +108,9 @@ class MarketData:
         """Return the row number of a firm's sales limit at each node: that node's, or else the common one."""
         common = quantities.add(f"firms.{name}.sales_limit", firm.get("sales_limit"), Sign.NONNEGATIVE)
         rows = [common] * len(self.nodes)
-        for node, limit in entries.table(f"firms.{name}.sales_limits", firm.get("sales_limits", {})).items():
+        for node, limit in value_checks.checked_table(
+            f"firms.{name}.sales_limits", firm.get("sales_limits", {})
+        ).items():
             place = f"firms.{name}.sales_limits.{node}"
             row = quantities.add(place, limit, Sign.NONNEGATIVE)
             rows[self._node_number(place, node)] = row
@@ -114,18 +118,19 @@ class MarketData:
 
     def _node_number(self, place: str, name: object) -> int:
         """Return the number of the node with this name, or raise an error about `place`."""
-        return self.nodes.index(entries.choice(place, name, self.nodes, "a defined node"))
+        return self.nodes.index(value_checks.checked_choice(place, name, self.nodes, "a defined node"))
 
 
 def _named_tables(
     section: str, given: object, required: tuple[str, ...], optional: tuple[str, ...]
 ) -> _Tables:
     """Check that the section "nodes" or "firms" holds at least one table, and that each has these keys."""
-    tables = entries.table(section, given)
+    tables = value_checks.checked_table(section, given)
     if not tables:
         raise InputError(f"{section}: expected at least one")
     return {
-        name: entries.table(f"{section}.{name}", table, required, optional) for name, table in tables.items()
+        name: value_checks.checked_table(f"{section}.{name}", table, required, optional)
+        for name, table in tables.items()
     }
 
 
@@ -145,7 +150,7 @@ def _forward_curve(nodes: _Tables, key: str, defaults: Floats, positive: bool = 
     """Return one coefficient of each node's forward curve, which must not be random."""
     return np.array(
         [
-            entries.number(f"nodes.{name}.{key}", node.get(key, default), positive)
+            value_checks.checked_number(f"nodes.{name}.{key}", node.get(key, default), positive)
             for (name, node), default in zip(nodes.items(), defaults, strict=True)
         ]
     )

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scenarist.problems.core.arrays import Floats, as_floats
 from scenarist.problems.core.errors import InputError, errors_at
 from scenarist.problems.core.limits import MAX_SAMPLES
-from scenarist.problems.io import entries
+from scenarist.problems.io import value_checks
 from scenarist.problems.io.documents import read_toml
 from scenarist.problems.markets.conditions import PRICINGS, SPLITS, equilibrium_conditions
 from scenarist.problems.markets.data import MarketData
@@ -57,7 +57,7 @@ class Market:
         pricing: str = "curve",
         start: Positions | None = None,
     ) -> None:
-        self.split = entries.choice("split", split, SPLITS, "a rule")
+        self.split = value_checks.checked_choice("split", split, SPLITS, "a rule")
         if samples is not None:
             _check_samples(samples)
         self.default_samples = samples
@@ -67,8 +67,8 @@ class Market:
         self.x_names = tuple(f"forward[{pair}]" for pair in self.market_data.pair_names())
         self.z_names = self.equilibrium_conditions.z_names
 
-        self.game = entries.choice("game", game, GAMES, "a game")
-        self.pricing = entries.choice("pricing", pricing, PRICINGS, "a rule")
+        self.game = value_checks.checked_choice("game", game, GAMES, "a game")
+        self.pricing = value_checks.checked_choice("pricing", pricing, PRICINGS, "a rule")
         if self.game == "simultaneous":
             if start is not None:
                 raise InputError('start: needs game = "nash-stackelberg"')
@@ -90,7 +90,7 @@ def read_market(path: Path) -> Market:
     required = [name for name, parameter in parameters.items() if parameter.default is parameter.empty]
     optional = [name for name in parameters if name not in required]
     with errors_at(path):
-        return Market(**entries.table("", document, required, optional))
+        return Market(**value_checks.checked_table("", document, required, optional))
 
 
 def _check_samples(samples: object) -> None:
@@ -107,12 +107,12 @@ def _start_positions(market: MarketData, start: Positions) -> Floats:
         if values.shape not in ((), (count,)) or not np.isfinite(values).all():
             raise InputError(f"start: expected one finite number or {count}, or a table by firm")
         return positions + values
-    for firm, given in entries.table("start", start, (), market.firms).items():
+    for firm, given in value_checks.checked_table("start", start, (), market.firms).items():
         pairs = np.flatnonzero(market.pair_firm == market.firms.index(firm))
         nodes = [market.nodes[j] for j in market.pair_node[pairs]]
         by_node = given if isinstance(given, Mapping) else dict.fromkeys(nodes, given)
-        for node, amount in entries.table(f"start.{firm}", by_node, (), nodes).items():
-            positions[pairs[nodes.index(node)]] = entries.number(f"start.{firm}.{node}", amount)
+        for node, amount in value_checks.checked_table(f"start.{firm}", by_node, (), nodes).items():
+            positions[pairs[nodes.index(node)]] = value_checks.checked_number(f"start.{firm}.{node}", amount)
     return positions
 
 

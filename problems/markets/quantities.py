@@ -15,10 +15,10 @@ from scipy import sparse
 
 from scenarist.problems.core.arrays import Floats, Sparse, as_floats
 from scenarist.problems.core.errors import InputError
-from scenarist.problems.io.entries import known, table
-from scenarist.problems.uncertainty.arguments import Argument, parse
+from scenarist.problems.io.value_checks import checked_table, matching_choice
+from scenarist.problems.uncertainty.arguments import ParsedArgument, parse_random
 from scenarist.problems.uncertainty.distributions import Discrete, is_entrywise
-from scenarist.problems.uncertainty.random_data import combine, least_values, loading_of
+from scenarist.problems.uncertainty.random_data import combine_arguments, infima, loading_of
 from scenarist.problems.uncertainty.scenarios import Scenarios
 
 ABSENT = -1  # the row number of a limit that was not given
@@ -38,7 +38,7 @@ class Quantities:
     """Collects a market's quantities, and writes them as affine functions of one random vector ξ."""
 
     def __init__(self) -> None:
-        self._arguments: dict[str, Argument] = {}  # by their places
+        self._arguments: dict[str, ParsedArgument] = {}  # by their places
         self._signs: list[Sign] = []
 
     def add(self, place: str, value: Any, sign: Sign) -> int:
@@ -51,7 +51,7 @@ class Quantities:
             value = _described_distribution(place, value)
         if sign is Sign.NONNEGATIVE and is_entrywise(value) and np.any(value.support()[0] < 0):
             value = _CensoredAtZero(value)
-        self._arguments[place] = parse(place, value, ())
+        self._arguments[place] = parse_random(place, value, ())
         self._signs.append(sign)
         return len(self._signs) - 1
 
@@ -60,14 +60,14 @@ class Quantities:
 
         Raise an error if a quantity is huge, or can have the wrong sign.
         """
-        terms, scenarios = combine(self._arguments, probabilities, {})
+        terms, scenarios = combine_arguments(self._arguments, probabilities, {})
         loading = sparse.vstack([loading_of(row, 1, scenarios.width) for row in terms.values()], format="csr")
         sizes = abs(loading) @ np.abs(np.append(scenarios.mean(), 1))
         for place, size in zip(terms, sizes, strict=True):
             if MAX_QUANTITY < size < np.inf:
                 raise InputError(f"{place}: {size:g} is too large; a limit that never binds can be left out")
-        infima, attained = least_values(loading, scenarios)
-        for place, sign, infimum, is_attained in zip(terms, self._signs, infima, attained, strict=True):
+        least_values, attained = infima(loading, scenarios)
+        for place, sign, infimum, is_attained in zip(terms, self._signs, least_values, attained, strict=True):
             _check_sign(place, sign, infimum, is_attained)
         return loading, scenarios
 
@@ -83,13 +83,13 @@ def _check_sign(place: str, sign: Sign, infimum: float, is_attained: bool) -> No
 
 def _described_distribution(place: str, description: Mapping[Any, Any]) -> Any:
     """Return the distribution that a table such as {normal = [10, 2]} describes, or its only value."""
-    if known("values", list(map(str, description))):
-        keys = table(place, description, ["values"], ["probabilities"])
+    if matching_choice("values", list(map(str, description))):
+        keys = checked_table(place, description, ["values"], ["probabilities"])
         try:
             return Discrete(keys["values"], keys.get("probabilities"))
         except InputError as error:
             raise InputError(f"{place}.{error}") from None
-    keys = table(place, description, (), (*_CONTINUOUS_DISTRIBUTIONS, "values"))
+    keys = checked_table(place, description, (), (*_CONTINUOUS_DISTRIBUTIONS, "values"))
     if len(keys) != 1:
         raise InputError(f"{place}: expected one distribution, such as {{normal = [10, 2]}}")
     ((name, given),) = keys.items()

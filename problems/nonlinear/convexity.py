@@ -10,7 +10,7 @@ import numpy as np
 from scenarist.problems.core.arrays import Floats
 from scenarist.problems.nonlinear.graphs import operands_of
 from scenarist.problems.nonlinear.model import Expression
-from scenarist.problems.nonlinear.shape import is_affine, is_smooth
+from scenarist.problems.nonlinear.smoothness import is_affine, is_smooth
 
 CvxpyExpression: TypeAlias = Any
 
@@ -45,7 +45,7 @@ class _Quadratic(NamedTuple):
     constant: float
 
 
-class Translation:
+class CvxpyTranslator:
     """Translates scalar expressions in CasADi's `symbols` into expressions in the CVXPY `variable`.
 
     The symbols' lower bounds serve to show that the base of a power cannot be negative.
@@ -56,7 +56,7 @@ class Translation:
         self._lower = lower
         self.variable = cp.Variable(symbols.numel())
 
-    def convex(self, expression: Expression) -> CvxpyExpression:
+    def translate_if_convex(self, expression: Expression) -> CvxpyExpression:
         """Return the translation of an expression if that proves it convex, and otherwise None."""
         try:
             translated = self._translate(expression)

@@ -12,7 +12,7 @@ import numpy as np
 from scenarist.problems.core.arrays import Floats, refuse_where, uncrossed
 from scenarist.problems.core.errors import InputError
 from scenarist.problems.nonlinear.model import Expression, Function, NonlinearModel, Pairs, values_function
-from scenarist.problems.nonlinear.shape import COMPARISONS
+from scenarist.problems.nonlinear.smoothness import COMPARISONS
 from scenarist.problems.uncertainty.arguments import parse_vector
 
 
@@ -24,7 +24,7 @@ class Bounded(NamedTuple):
     upper: Floats
 
 
-def symbols(name: str, given: Any, kind: type | None = None) -> Expression:
+def parse_symbols(name: str, given: Any, kind: type | None = None) -> Expression:
     """Return the given symbols as one column, or raise an error unless they are distinct symbols.
 
     `kind` is the class that they must have, SX or MX. By default it is that of the first.
@@ -40,7 +40,9 @@ def symbols(name: str, given: Any, kind: type | None = None) -> Expression:
     return stacked
 
 
-def checked(name: str, given: Any, known: Expression, where: str = "among the variables") -> Expression:
+def parse_expressions(
+    name: str, given: Any, known: Expression, where: str = "among the variables"
+) -> Expression:
     """Return the given expressions as one column, or raise an error if they use a symbol not in `known`.
 
     `where` describes the known symbols in that message. A comparison such as x ≤ 1 is also an error.
@@ -55,9 +57,9 @@ def checked(name: str, given: Any, known: Expression, where: str = "among the va
     return column
 
 
-def scalar(name: str, given: Any, known: Expression, where: str = "among the variables") -> Expression:
+def parse_scalar(name: str, given: Any, known: Expression, where: str = "among the variables") -> Expression:
     """Return one expression in the `known` symbols, which is zero if none is given."""
-    column = checked(name, 0.0 if given is None else given, known, where)
+    column = parse_expressions(name, 0.0 if given is None else given, known, where)
     if column.numel() != 1:
         raise InputError(f"{name}: expected one expression, got {column.numel()}")
     return column
@@ -69,8 +71,8 @@ def parse_complements(given: Any, known: Expression, where: str = "among the var
         return type(known)(0, 1)
     if not isinstance(given, list | tuple) or len(given) != 2:
         raise InputError("complements: expected a pair (G, H), which means 0 ≤ G ⊥ H ≥ 0")
-    G = checked("complements[0]", given[0], known, where)
-    H = checked("complements[1]", given[1], known, where)
+    G = parse_expressions("complements[0]", given[0], known, where)
+    H = parse_expressions("complements[1]", given[1], known, where)
     if G.numel() != H.numel():
         raise InputError(f"complements: G has {G.numel()} entries, but H has {H.numel()}")
     return casadi.vertcat(G, H)
@@ -80,23 +82,23 @@ def parse_constraints(
     given: Any, lower: Any, upper: Any, known: Expression, where: str = "among the variables"
 ) -> Bounded:
     """Return the argument `constraints` with its bounds, of which at least one side must be given."""
-    column = checked("constraints", given, known, where)
+    column = parse_expressions("constraints", given, known, where)
     if column.numel() and lower is None and upper is None:
         raise InputError("constraints: give lower, upper or both; upper=0 means that they are at most zero")
-    return bounded(column, lower, upper, prefix="")
+    return parse_bounds(column, lower, upper, prefix="")
 
 
-def vector(name: str, value: Any, length: int, default: float) -> Floats:
+def parse_numbers(name: str, value: Any, length: int, default: float) -> Floats:
     """Return `length` numbers from one number, an array or a CasADi matrix, or the default if it is None."""
     if isinstance(value, casadi.DM):
         value = float(value) if value.is_scalar() else value.full().ravel(order="F")
     return parse_vector(name, value, length, default)
 
 
-def bounded(expressions: Expression, lower: Any, upper: Any, prefix: str) -> Bounded:
+def parse_bounds(expressions: Expression, lower: Any, upper: Any, prefix: str) -> Bounded:
     """Return a column with its checked bounds. Their arguments are named `prefix` + "lower" or "upper"."""
-    lower_bounds = vector(f"{prefix}lower", lower, expressions.numel(), -np.inf)
-    upper_bounds = vector(f"{prefix}upper", upper, expressions.numel(), np.inf)
+    lower_bounds = parse_numbers(f"{prefix}lower", lower, expressions.numel(), -np.inf)
+    upper_bounds = parse_numbers(f"{prefix}upper", upper, expressions.numel(), np.inf)
     lower_bounds = uncrossed(lower_bounds, upper_bounds)
     refuse_where(f"{prefix}lower", lower_bounds > upper_bounds, f"is above {prefix}upper")
     return Bounded(expressions, lower_bounds, upper_bounds)

@@ -27,12 +27,12 @@ class Kinks(NamedTuple):
     smooth: NonlinearModel  # each kink's p and q follow the old variables, and its row follows the old rows
     differences: Function  # (x, ξ) → each kink's a − b
 
-    def extended(self, x: Floats) -> Floats:
+    def lift_point(self, x: Floats) -> Floats:
         """Return a point of the original model, followed by the p and q that each kink has there."""
         differences = np.nan_to_num(self.differences(x, 0).full().ravel(), posinf=0.0, neginf=0.0)
         return np.append(x, np.maximum(np.outer(differences, [1, -1]), 0))
 
-    def near(self, x: Floats, tol: float) -> bool:
+    def is_near_kink(self, x: Floats, tol: float) -> bool:
         """Return whether a point of the original model has |a − b| ≤ tol at some kink."""
         return bool((np.abs(self.differences(x, 0).full()) <= tol).any())
 

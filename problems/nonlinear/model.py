@@ -116,14 +116,14 @@ class NonlinearModel:
             hessian=Pattern.of(hessian),
         )
 
-    def adopt(self, derivatives: Derivatives) -> None:
+    def set_derivatives(self, derivatives: Derivatives) -> None:
         """Use derivatives that were built elsewhere from the same functions, and so do not build them."""
         object.__setattr__(self, "derivatives", derivatives)  # fills the cached property of a frozen class
 
     def with_bounds(self, lower: Floats, upper: Floats) -> "NonlinearModel":
         """Return the model with other bounds. It shares this one's derivatives, which are costly to build."""
         other = replace(self, lower=lower, upper=upper)
-        other.adopt(self.derivatives)
+        other.set_derivatives(self.derivatives)
         return other
 
     def seconds_to_differentiate(self) -> float:

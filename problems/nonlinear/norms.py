@@ -17,7 +17,7 @@ from scenarist.problems.nonlinear.graphs import (
     symbol_hashes,
 )
 from scenarist.problems.nonlinear.model import Expression, NonlinearModel, values_function
-from scenarist.problems.nonlinear.shape import is_affine
+from scenarist.problems.nonlinear.smoothness import is_affine
 
 _POWERS = (casadi.OP_POW, casadi.OP_CONSTPOW)
 _POSSIBLE_ROOTS = {casadi.OP_SQRT, casadi.OP_HYPOT, *_POWERS}

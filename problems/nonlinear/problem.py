@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 from scenarist.problems.core.errors import InputError
-from scenarist.problems.uncertainty.arguments import names_of
+from scenarist.problems.uncertainty.arguments import checked_names
 
 if TYPE_CHECKING:
     from scenarist.problems.nonlinear.input_types import Complements, Expressions, Symbols
@@ -43,24 +43,24 @@ class MPCC:
     ) -> None:
         from scenarist.problems.nonlinear import expressions  # imports CasADi
 
-        variables = expressions.symbols("x", x)
+        variables = expressions.parse_symbols("x", x)
         n = variables.numel()
         if n == 0:
             raise InputError("x: expected at least one variable")
         rows = expressions.parse_constraints(constraints, lower, upper, variables)
         sign = -1 if maximize else 1
         model = expressions.build_model(
-            variables=expressions.bounded(variables, x_lower, x_upper, prefix="x_"),
+            variables=expressions.parse_bounds(variables, x_lower, x_upper, prefix="x_"),
             xi=type(variables).sym("xi", 0),
-            objective=expressions.scalar("objective", objective, variables) * sign,
+            objective=expressions.parse_scalar("objective", objective, variables) * sign,
             constraints=rows,
             members=expressions.parse_complements(complements, variables),
-            start=expressions.vector("start", start, n, default=0.0),
+            start=expressions.parse_numbers("start", start, n, default=0.0),
         )
         if x_names is None:
             x_names = expressions.names_from(variables)
-        constraint_names = names_of("constraint ", None, len(rows.lower))
-        self.set_model(model, "problem", names_of("x", x_names, n), constraint_names, bool(maximize))
+        constraint_names = checked_names("constraint ", None, len(rows.lower))
+        self.set_model(model, "problem", checked_names("x", x_names, n), constraint_names, bool(maximize))
 
     def set_model(
         self, model: NonlinearModel, name: str, x_names: Sequence[str], rows: Sequence[str], maximize: bool

@@ -27,16 +27,16 @@ class StochasticModel:
     first: NonlinearModel  # with no objective
     second: NonlinearModel  # of one scenario
     scenarios: Scenarios
-    own_starts: int = 0  # this many entries at the end of ξ hold that scenario's starting point for y
+    y_start_entries: int = 0  # this many entries at the end of ξ hold that scenario's starting point for y
 
     @property
-    def paired(self) -> bool:
+    def has_pairs(self) -> bool:
         """Whether either stage has complementarity pairs."""
         return len(self.first.pairs.signs) > 0 or len(self.second.pairs.signs) > 0
 
     def fingerprint_parts(self) -> object:
         """Return the parts by which a checkpoint recognises this model."""
-        xi, _ = self.scenarios.drawn(FINGERPRINT_SCENARIOS, 0).block(0, FINGERPRINT_SCENARIOS)
+        xi, _ = self.scenarios.sample(FINGERPRINT_SCENARIOS, 0).block(0, FINGERPRINT_SCENARIOS)
         return self.first, self.second.fingerprint_parts(xi), self.scenarios
 
     def with_smoothed_norms(self) -> "StochasticModel | None":
@@ -46,7 +46,7 @@ class StochasticModel:
             return None
         return replace(self, first=first or self.first, second=second or self.second)
 
-    def at(self, x: Floats, scenarios: Scenarios) -> "StochasticModel":
+    def with_first_stage_fixed(self, x: Floats, scenarios: Scenarios) -> "StochasticModel":
         """Return the model for these scenarios, with the first stage fixed at x and its rows dropped."""
         x = x[: self.second.linked]
         empty = casadi.SX(0, 1)
@@ -67,7 +67,7 @@ class OneScenario(NamedTuple):
     start: Floats  # of x, then y
 
 
-def staged(given: OneScenario, scenarios: Scenarios) -> tuple[StochasticModel, Ints]:
+def split_into_stages(given: OneScenario, scenarios: Scenarios) -> tuple[StochasticModel, Ints]:
     """Divide a scenario's problem into two stages. The first gets the constraints and pairs in x alone.
 
     Returns the model, and the indices of the constraints that went to the first stage.
@@ -140,4 +140,4 @@ def _with_kinks_as_pairs(model: NonlinearModel) -> NonlinearModel:
     kinks = kinks_of(model)
     if kinks is None:
         return model
-    return replace(kinks.smooth, start=kinks.extended(model.start))
+    return replace(kinks.smooth, start=kinks.lift_point(model.start))

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, TypedDict, Unpack
 import numpy as np
 
 from scenarist.problems.core.errors import InputError
-from scenarist.problems.uncertainty.arguments import names_of
+from scenarist.problems.uncertainty.arguments import checked_names
 
 if TYPE_CHECKING:
     from scenarist.problems.nonlinear.input_types import Complements, Expressions, Symbols
@@ -71,33 +71,33 @@ class StochasticMPCC:
     ) -> None:
         # These modules import CasADi.
         from scenarist.problems.nonlinear import expressions
-        from scenarist.problems.smpcc.model import OneScenario, staged
+        from scenarist.problems.smpcc.model import OneScenario, split_into_stages
         from scenarist.problems.smpcc.sources import bind_scenarios
 
-        x_symbols = expressions.symbols("x", x)
-        y_symbols = expressions.symbols("y", y, type(x_symbols))
-        xi_symbols = expressions.symbols("xi", xi, type(x_symbols))
+        x_symbols = expressions.parse_symbols("x", x)
+        y_symbols = expressions.parse_symbols("y", y, type(x_symbols))
+        xi_symbols = expressions.parse_symbols("xi", xi, type(x_symbols))
         x_count, y_count = x_symbols.numel(), y_symbols.numel()
         if x_count == 0:
             raise InputError("x: expected at least one variable")
         if y_count == 0:
             raise InputError("y: expected at least one variable")
-        known = expressions.symbols("x, y and xi", [x_symbols, y_symbols, xi_symbols])
+        known = expressions.parse_symbols("x, y and xi", [x_symbols, y_symbols, xi_symbols])
         sign = -1 if maximize else 1
         one_scenario = OneScenario(
-            x=expressions.bounded(x_symbols, x_lower, x_upper, prefix="x_"),
-            y=expressions.bounded(y_symbols, y_lower, y_upper, prefix="y_"),
+            x=expressions.parse_bounds(x_symbols, x_lower, x_upper, prefix="x_"),
+            y=expressions.parse_bounds(y_symbols, y_lower, y_upper, prefix="y_"),
             xi=xi_symbols,
-            objective=expressions.scalar("objective", objective, known, _KNOWN_SYMBOLS) * sign,
+            objective=expressions.parse_scalar("objective", objective, known, _KNOWN_SYMBOLS) * sign,
             constraints=expressions.parse_constraints(constraints, lower, upper, known, _KNOWN_SYMBOLS),
             members=expressions.parse_complements(complements, known, _KNOWN_SYMBOLS),
             start=np.append(
-                expressions.vector("start", start, x_count, default=0.0),
-                expressions.vector("y_start", y_start, y_count, default=0.0),
+                expressions.parse_numbers("start", start, x_count, default=0.0),
+                expressions.parse_numbers("y_start", y_start, y_count, default=0.0),
             ),
         )
         one_scenario, source, self.random_inputs = bind_scenarios(one_scenario, scenarios, probabilities)
-        self.numerical_model, first_stage_rows = staged(one_scenario, source)
+        self.numerical_model, first_stage_rows = split_into_stages(one_scenario, source)
         self.problem_name = "problem"
         self.maximize = bool(maximize)
 
@@ -105,8 +105,8 @@ class StochasticMPCC:
             x_names = expressions.names_from(x_symbols)
         if y_names is None:
             y_names = expressions.names_from(y_symbols)
-        self.x_names = names_of("x", x_names, x_count)
-        self.y_names = names_of("y", y_names, y_count)
+        self.x_names = checked_names("x", x_names, x_count)
+        self.y_names = checked_names("y", y_names, y_count)
         second_stage_rows = np.setdiff1d(np.arange(len(one_scenario.constraints.lower)), first_stage_rows)
         self.constraint_names = tuple(f"constraint {row}" for row in first_stage_rows)
         self.recourse_constraint_names = tuple(f"constraint {row}" for row in second_stage_rows)

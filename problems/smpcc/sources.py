@@ -17,8 +17,8 @@ from scenarist.problems.io.tables.reading import is_table, read_table
 from scenarist.problems.nonlinear.expressions import names_from, symbols_in
 from scenarist.problems.nonlinear.model import Expression, Function, call_inline
 from scenarist.problems.smpcc.model import OneScenario
-from scenarist.problems.uncertainty.arguments import holds_distribution, names_of, parse, shape_of
-from scenarist.problems.uncertainty.random_data import Terms, combine, loading_of
+from scenarist.problems.uncertainty.arguments import checked_names, holds_distribution, parse_random, shape_of
+from scenarist.problems.uncertainty.random_data import ArgumentTerms, combine_arguments, loading_of
 from scenarist.problems.uncertainty.scenarios import Scenarios
 
 
@@ -47,7 +47,7 @@ def bind_scenarios(
     rewritten = model._replace(
         xi=xi, objective=objective, constraints=model.constraints._replace(column=rows), members=members
     )
-    names = names_of("xi", names_from(model.xi), model.xi.numel())
+    names = checked_names("xi", names_from(model.xi), model.xi.numel())
     return rewritten, source, RandomInputs(names, casadi.Function("entries", [xi], [entries]))
 
 
@@ -67,7 +67,9 @@ def entries_and_source(
         scenarios, probabilities, labels = _read_scenario_table(given, scenarios, probabilities)
     elif size == 1 and not holds_distribution(scenarios) and len(shape_of("scenarios", scenarios)) == 1:
         scenarios = np.reshape(scenarios, (-1, 1))  # for one symbol, a flat list has a value per scenario
-    terms, source = combine({"scenarios": parse("scenarios", scenarios, (size,))}, probabilities, {}, labels)
+    terms, source = combine_arguments(
+        {"scenarios": parse_random("scenarios", scenarios, (size,))}, probabilities, {}, labels
+    )
     xi = kind.sym("xi", source.width)
     return xi, _affine_entries(terms["scenarios"], size, xi), source
 
@@ -103,7 +105,7 @@ def _read_scenario_table(
     return values, probabilities, table.labels or ()
 
 
-def _affine_entries(terms: Terms, size: int, xi: Expression) -> Expression:
+def _affine_entries(terms: ArgumentTerms, size: int, xi: Expression) -> Expression:
     """Return an argument's `size` entries as a column of affine expressions in ξ."""
     coefficients = sparse.csc_matrix(loading_of(terms, size, xi.numel()))  # the last column is the constant
     coefficients.eliminate_zeros()
@@ -126,7 +128,9 @@ def quadratic_arguments(data: dict[str, Any], probabilities: Any) -> dict[str, A
         "G": (rows, n),
         "a": (rows,),
     }
-    terms, source = combine({name: parse(name, data[name], shapes[name]) for name in data}, probabilities, {})
+    terms, source = combine_arguments(
+        {name: parse_random(name, data[name], shapes[name]) for name in data}, probabilities, {}
+    )
     x = casadi.SX.sym("x", n)
     y = casadi.SX.sym("y", m)
     xi = casadi.SX.sym("xi", source.width)
@@ -153,7 +157,7 @@ def _matrix_shape(name: str, value: Any) -> tuple[int, ...]:
     return shape[-2:]
 
 
-def _affine_matrix(terms: Terms, shape: tuple[int, ...], xi: Expression) -> Expression:
+def _affine_matrix(terms: ArgumentTerms, shape: tuple[int, ...], xi: Expression) -> Expression:
     """Return an argument as a CasADi matrix of affine expressions in ξ. A vector becomes a column."""
     rows = shape[0]
     columns = shape[1] if len(shape) == 2 else 1

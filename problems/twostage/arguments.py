@@ -13,8 +13,8 @@ from scenarist.problems.core.arrays import Sparse, as_flags
 from scenarist.problems.core.errors import InputError
 from scenarist.problems.core.program import Program
 from scenarist.problems.twostage.model import SecondStage, SecondStageBuilder
-from scenarist.problems.uncertainty.arguments import Shape, parse, parse_fixed, parse_vector, shape_of
-from scenarist.problems.uncertainty.random_data import combine
+from scenarist.problems.uncertainty.arguments import Shape, parse_fixed, parse_random, parse_vector, shape_of
+from scenarist.problems.uncertainty.random_data import combine_arguments
 from scenarist.problems.uncertainty.scenarios import Scenarios
 
 # One distribution at the same entry of both bounds is drawn once, which gives a random equality.
@@ -64,8 +64,8 @@ def parse_second_stage(
     arguments = {}
     for name, shape in shapes.items():
         value = SECOND_STAGE_DEFAULTS.get(name) if given[name] is None else given[name]
-        arguments[name] = parse(name, value, shape)
-    terms, scenarios = combine(arguments, probabilities, LOWER_BOUND_OF)
+        arguments[name] = parse_random(name, value, shape)
+    terms, scenarios = combine_arguments(arguments, probabilities, LOWER_BOUND_OF)
     builder = SecondStageBuilder(n_first, n, m)
     for name, (entries, weights, coordinates) in terms.items():
         builder.add_flat(name, entries, weights, coordinates)
@@ -74,7 +74,7 @@ def parse_second_stage(
 
 def _fixed_matrix(name: str, value: Any, shape: tuple[int, int]) -> Sparse:
     """Return a first-stage matrix in CSC format."""
-    argument = parse(name, value, shape)
+    argument = parse_random(name, value, shape)
     if argument.has_scenario_axis or argument.random_entries:
         raise InputError(f"{name}: expected shape {shape}; first-stage data cannot be random")
     rows, columns = np.divmod(argument.entries, shape[1])

@@ -99,7 +99,7 @@ def _hessians_to_examine(stage: SecondStage, values: Floats) -> Iterator[tuple[i
             if _all_semidefinite(stack):
                 continue
         for k in range(block.shape[1]):
-            yield start + k, stage.matrix("D", stage.data(block[:, k]))
+            yield start + k, stage.matrix("D", stage.flat_vector(block[:, k]))
 
 
 def _diagonal_growth(name: str, hessian: Sparse) -> Floats:

@@ -11,7 +11,7 @@ from scenarist.problems.core.errors import InputError
 from scenarist.problems.twostage.problem import TwoStageQP
 
 # The feasibility tolerance, relative to 1 + the magnitude of a constraint's terms.
-ALLOWED_BREACH = 1e-6
+FEASIBILITY_TOLERANCE = 1e-6
 
 
 def checked_decision(problem: TwoStageQP, given: Any, place: str = "x") -> Floats:
@@ -24,7 +24,7 @@ def checked_decision(problem: TwoStageQP, given: Any, place: str = "x") -> Float
     columns = problem.user_x_columns
     x = decision_values(names, given, place)
 
-    fractional = np.flatnonzero(first.integer[columns] & (np.abs(x - x.round()) > ALLOWED_BREACH))
+    fractional = np.flatnonzero(first.integer[columns] & (np.abs(x - x.round()) > FEASIBILITY_TOLERANCE))
     if len(fractional):
         j = fractional[0]
         raise InputError(f"{place}: {names[j]} is {x[j]:.10g}, but must be a whole number")
@@ -50,7 +50,7 @@ def _check_bounds(
 ) -> None:
     """Raise an InputError that names the first value outside its bounds, if there is one."""
     violations = np.maximum(lower - values, values - upper)
-    violated = np.flatnonzero(violations > ALLOWED_BREACH * (1 + magnitudes))
+    violated = np.flatnonzero(violations > FEASIBILITY_TOLERANCE * (1 + magnitudes))
     if len(violated):
         i = violated[0]
         raise InputError(

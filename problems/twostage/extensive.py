@@ -10,9 +10,9 @@ from scenarist.problems.core.arrays import Floats, Sparse
 from scenarist.problems.core.errors import InputError
 from scenarist.problems.core.program import Program
 from scenarist.problems.twostage.convexity import check_scenario_hessians
-from scenarist.problems.twostage.model import Model, SecondStage
-from scenarist.problems.twostage.risk import Risk
-from scenarist.problems.uncertainty.scenarios import Table
+from scenarist.problems.twostage.model import SecondStage, TwoStageModel
+from scenarist.problems.twostage.risk import MeanCVaR
+from scenarist.problems.uncertainty.scenarios import ListedScenarios
 
 MAX_ENTRIES = 2 * 10**8  # which take about 10 GB while they are assembled
 
@@ -58,7 +58,7 @@ class _ScenarioStack:
         return matrix
 
 
-def extensive_form(model: Model, check_time: Callable[[], object] = lambda: None) -> Program:
+def extensive_form(model: TwoStageModel, check_time: Callable[[], object] = lambda: None) -> Program:
     """Return the model as one program in (x, y₀, y₁, …), followed under CVaR by one excess per scenario.
 
     `check_time` is called between the steps of the assembly, and may raise an exception to end it.
@@ -68,7 +68,9 @@ def extensive_form(model: Model, check_time: Callable[[], object] = lambda: None
     count = len(model.scenarios)
     xi, probabilities = model.scenarios.block(0, count)
     values = second.realise(xi)
-    if second.is_random("D") and not isinstance(model.scenarios, Table):  # a table is checked beforehand
+    if second.is_random("D") and not isinstance(
+        model.scenarios, ListedScenarios
+    ):  # a table is checked beforehand
         check_scenario_hessians("D", second, values, model.scenarios.label)
     stack = _ScenarioStack(second, values, probabilities, check_time)
 
@@ -92,7 +94,7 @@ def extensive_form(model: Model, check_time: Callable[[], object] = lambda: None
     return _with_cvar(program, model, model.risk, stack)
 
 
-def _check_can_be_formed(model: Model) -> None:
+def _check_can_be_formed(model: TwoStageModel) -> None:
     """Raise an InputError if the extensive form is no QP, or would be too large."""
     count = len(model.scenarios)
     if model.risk and model.second.quadratic:
@@ -107,7 +109,7 @@ def _check_can_be_formed(model: Model) -> None:
         )
 
 
-def _with_cvar(program: Program, model: Model, risk: Risk, stack: _ScenarioStack) -> Program:
+def _with_cvar(program: Program, model: TwoStageModel, risk: MeanCVaR, stack: _ScenarioStack) -> Program:
     """Return the program with the CVaR term, weight × (η + E[u] / (1 − level)), added to its objective.
 
     Each scenario gets a variable u ≥ 0 for the excess of its cost over η, and the row η − d'y + u ≥ constant.

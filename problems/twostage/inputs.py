@@ -4,10 +4,10 @@ import numpy as np
 from scipy import sparse
 
 from scenarist.problems.twostage.model import FIELDS, SecondStage
-from scenarist.problems.twostage.problem import Inputs, Names, TwoStageQP
+from scenarist.problems.twostage.problem import RandomInputs, TwoStageNames, TwoStageQP
 
 
-def inputs_of(problem: TwoStageQP) -> Inputs:
+def random_inputs(problem: TwoStageQP) -> RandomInputs:
     """Return a problem's random quantities.
 
     For a CVXPY model they are its parameters. Otherwise they are the random entries, such as T[row,column].
@@ -21,10 +21,10 @@ def inputs_of(problem: TwoStageQP) -> Inputs:
     stage = model.second
     labels = tuple(label for field in FIELDS for label in _random_entry_labels(stage, field, names))
     constants = sparse.csr_array(np.reshape(stage.base[stage.positions], (-1, 1)))
-    return Inputs(labels, sparse.hstack([stage.loading, constants], format="csr"))
+    return RandomInputs(labels, sparse.hstack([stage.loading, constants], format="csr"))
 
 
-def _random_entry_labels(stage: SecondStage, field: str, names: Names) -> list[str]:
+def _random_entry_labels(stage: SecondStage, field: str, names: TwoStageNames) -> list[str]:
     """Return a label, such as d[variable] or T[row,variable], for each random entry of a field."""
     axis_names = {
         "constant": (),

@@ -8,10 +8,10 @@ import numpy as np
 
 from scenarist.problems.core.arrays import Floats, uncrossed
 from scenarist.problems.core.program import Program
-from scenarist.problems.twostage.risk import Risk
+from scenarist.problems.twostage.risk import MeanCVaR
 from scenarist.problems.uncertainty.affine import CONSTANT, AffineBuilder, AffineData
 from scenarist.problems.uncertainty.factors import Factor
-from scenarist.problems.uncertainty.scenarios import Scenarios, Table
+from scenarist.problems.uncertainty.scenarios import ListedScenarios, Scenarios
 
 # The fields of a second stage, in their order in its flat vector.
 VECTORS = ("d", "h_lower", "h_upper", "y_lower", "y_upper", "constant")
@@ -52,7 +52,7 @@ class SecondStage(AffineData):
 
     def program(self, values: Floats, x: Floats) -> Program:
         """Return the recourse problem at x, in the scenario whose random entries have these values."""
-        data = self.data(values)
+        data = self.flat_vector(values)
         vectors = {field: data[self.spans[field]] for field in VECTORS}
         Tx = self.matrix("T", data) @ x
         return Program(
@@ -78,7 +78,7 @@ class SecondStage(AffineData):
             builder.add(field, rows, columns, weights, coordinates)
         return builder.build(self.loading.shape[1])
 
-    def dual_rates(self, x: Floats, z: Floats, r: Floats, priced: bool) -> Floats:
+    def dual_gradient(self, x: Floats, z: Floats, r: Floats, priced: bool) -> Floats:
         """Return the gradient of the dual objective in the random entries (entries × scenarios).
 
         That objective is Σ zᵢ (hᵢ − (Tx)ᵢ) + Σ rⱼ bⱼ, plus the cost's constant if `priced` is true. The
@@ -132,7 +132,7 @@ class SecondStageBuilder(AffineBuilder):
 
 
 @dataclass(frozen=True)
-class Model:
+class TwoStageModel:
     """A two-stage problem: minimise the first stage's objective plus the expected cost of the recourse.
 
     With a `risk`, a blend of that cost's mean and its CVaR takes the place of the expectation.
@@ -142,7 +142,7 @@ class Model:
     second: SecondStage
     scenarios: Scenarios
     # If there is a risk, the last first-stage variable is its threshold η, measured in `threshold_unit`.
-    risk: Risk | None = None
+    risk: MeanCVaR | None = None
     threshold_unit: float = 1.0
     # This is taken off every scenario's cost, and is held in `first.constant` instead. Without it, weights
     # that do not sum to one would turn the level of the costs into noise.
@@ -151,7 +151,7 @@ class Model:
     population: tuple[Factor, ...] = ()
 
     @property
-    def smooth(self) -> bool:
+    def has_hessian_estimate(self) -> bool:
         """Whether the workers can estimate a Hessian of the objective, which CVaR or an LP rules out."""
         return self.second.quadratic and self.risk is None
 
@@ -159,21 +159,21 @@ class Model:
         """Return the CVaR threshold η that the first-stage point x holds."""
         return float(x[-1]) * self.threshold_unit
 
-    def counted(self, costs: Floats, x: Floats) -> Floats:
+    def objective_contributions(self, costs: Floats, x: Floats) -> Floats:
         """Return what scenarios with these recourse costs add to the objective at x, per unit of weight."""
         if self.risk:
             costs = self.risk.value(costs, self.threshold(x))
         return costs - self.offset if self.offset else costs
 
-    def sampled(self, size: int, seed: int, scheme: str | None = None) -> "Model":
+    def sampled(self, size: int, seed: int, scheme: str | None = None) -> "TwoStageModel":
         """Return the sample average approximation (SAA) with `size` scenarios."""
-        return replace(self, scenarios=self.scenarios.drawn(size, seed, scheme))
+        return replace(self, scenarios=self.scenarios.sample(size, seed, scheme))
 
-    def at_mean(self) -> "Model":
+    def expected_value_problem(self) -> "TwoStageModel":
         """Return the expected-value problem, whose only scenario is the mean of ξ."""
-        return replace(self, scenarios=Table(self.scenarios.mean()[:, None], np.ones(1)))
+        return replace(self, scenarios=ListedScenarios(self.scenarios.mean()[:, None], np.ones(1)))
 
-    def averse(self, risk: Risk) -> "Model":
+    def with_cvar(self, risk: MeanCVaR) -> "TwoStageModel":
         """Return the model with a mean-CVaR objective, whose threshold η is a new first-stage variable."""
         # A step in x changes the recourse cost by about as much as the first-stage cost, and η must keep up.
         cost_magnitude = max(float(np.abs(self.first.cost).sum()), 1.0)
@@ -186,7 +186,7 @@ class Model:
             threshold_unit=2.0 ** round(math.log2(cost_magnitude)),
         )
 
-    def with_bounds_uncrossed(self) -> "Model":
+    def with_bounds_uncrossed(self) -> "TwoStageModel":
         """Return the model with fixed bounds that cross only by rounding made equal."""
         first, second = self.first, self.second
         base = second.base.copy()
@@ -203,7 +203,7 @@ class Model:
         )
         return replace(self, first=first, second=replace(second, base=base))
 
-    def negated(self) -> "Model":
+    def negated(self) -> "TwoStageModel":
         """Return the risk-neutral model with the sign of its objective changed."""
         first = replace(
             self.first, cost=-self.first.cost, hessian=-self.first.hessian, constant=-self.first.constant
@@ -211,7 +211,7 @@ class Model:
         signs = np.ones(len(self.second.base))
         for field in OBJECTIVE_FIELDS:
             signs[self.second.spans[field]] = -1
-        return Model(first, self.second.scaled(signs), self.scenarios)
+        return TwoStageModel(first, self.second.scaled(signs), self.scenarios)
 
     def fingerprint_parts(self) -> object:
         """Return the parts by which a checkpoint recognises this object."""
@@ -232,5 +232,5 @@ class PresolvedModel(NamedTuple):
     Its ξ has further coordinates at the end. Its squares are expanded, so digits may cancel in its objective.
     """
 
-    model: Model
-    cancelled: float  # the magnitude of the terms whose difference is the objective
+    model: TwoStageModel
+    cancelling_magnitude: float  # the magnitude of the terms whose difference is the objective

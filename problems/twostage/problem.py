@@ -11,13 +11,13 @@ from numpy.typing import ArrayLike
 from scenarist.problems.core.arrays import Floats, Ints, Sparse
 from scenarist.problems.twostage.arguments import parse_first_stage, parse_second_stage
 from scenarist.problems.twostage.convexity import convex_hessian, convex_second_stage
-from scenarist.problems.twostage.model import Model, PresolvedModel
-from scenarist.problems.uncertainty.arguments import names_of
+from scenarist.problems.twostage.model import PresolvedModel, TwoStageModel
+from scenarist.problems.uncertainty.arguments import checked_names
 from scenarist.problems.uncertainty.input_types import FixedData, FlagsOrIndices, RandomData
-from scenarist.problems.uncertainty.scenarios import Table
+from scenarist.problems.uncertainty.scenarios import ListedScenarios
 
 
-class Inputs(NamedTuple):
+class RandomInputs(NamedTuple):
     """The random quantities as the user knows them. Their values in the scenario ξ are loading @ (ξ, 1)."""
 
     names: tuple[str, ...]
@@ -25,7 +25,7 @@ class Inputs(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Names:
+class TwoStageNames:
     """The names of a problem and of all its variables and rows, for results, messages and files."""
 
     problem: str
@@ -34,9 +34,9 @@ class Names:
     first_rows: tuple[str, ...]
     second_rows: tuple[str, ...]
     # The columns of the user's variables, if there are auxiliary ones too.
-    shown_x: Ints | None = None
-    shown_y: Ints | None = None
-    inputs: Inputs | None = None  # the user's random parameters, if the model has named ones
+    user_x_columns: Ints | None = None
+    user_y_columns: Ints | None = None
+    inputs: RandomInputs | None = None  # the user's random parameters, if the model has named ones
     # The rows that were turned into bounds, by the variable's name and whether the bound is its upper one.
     bound_rows: Mapping[tuple[str, bool], str] = field(default_factory=dict)
 
@@ -120,17 +120,19 @@ class TwoStageQP:
         }
         first = parse_first_stage(first_stage_arguments)
         second, scenarios = parse_second_stage(second_stage_arguments, first.n, probabilities)
-        names = Names(
+        names = TwoStageNames(
             problem="problem",
-            x=names_of("x", x_names, first.n),
-            y=names_of("y", y_names, second.n),
-            first_rows=names_of("b", None, first.m),
-            second_rows=names_of("h", None, second.m),
+            x=checked_names("x", x_names, first.n),
+            y=checked_names("y", y_names, second.n),
+            first_rows=checked_names("b", None, first.m),
+            second_rows=checked_names("h", None, second.m),
         )
-        self.set_model(Model(first, second, scenarios), names, bool(maximize), hessians=("Q", "D"))
+        self.set_model(TwoStageModel(first, second, scenarios), names, bool(maximize), hessians=("Q", "D"))
 
     @classmethod
-    def from_model(cls, model: Model, names: Names, maximize: bool, hessians: tuple[str, str]) -> Self:
+    def from_model(
+        cls, model: TwoStageModel, names: TwoStageNames, maximize: bool, hessians: tuple[str, str]
+    ) -> Self:
         """Return the problem for a model that was built by other means, such as from a file.
 
         The arguments are those of `set_model`.
@@ -139,7 +141,9 @@ class TwoStageQP:
         problem.set_model(model, names, maximize, hessians)
         return problem
 
-    def set_model(self, model: Model, names: Names, maximize: bool, hessians: tuple[str, str]) -> None:
+    def set_model(
+        self, model: TwoStageModel, names: TwoStageNames, maximize: bool, hessians: tuple[str, str]
+    ) -> None:
         """Check that a model is convex, and set all of the problem's attributes. Every constructor ends here.
 
         `model` has the objective as the user wrote it. `hessians` are what messages call Q and D.
@@ -152,10 +156,14 @@ class TwoStageQP:
         self.hessian_repaired = self.numerical_model is not model  # whether rounding errors were corrected
         self.presolved: PresolvedModel | None = None
         self.model_names = names
-        self.user_x_columns = np.arange(model.first.n) if names.shown_x is None else names.shown_x
-        self.user_y_columns = np.arange(model.second.n) if names.shown_y is None else names.shown_y
+        self.user_x_columns = (
+            np.arange(model.first.n) if names.user_x_columns is None else names.user_x_columns
+        )
+        self.user_y_columns = (
+            np.arange(model.second.n) if names.user_y_columns is None else names.user_y_columns
+        )
 
-    def with_model(self, model: Model) -> Self:
+    def with_model(self, model: TwoStageModel) -> Self:
         """Return a copy with another model, which must be a convex minimisation of the same form."""
         other = copy(self)
         other.numerical_model = model
@@ -198,7 +206,7 @@ class TwoStageQP:
         return f"<TwoStageQP {self.model_names.problem}: {sizes}, {self.scenario_count or '∞'} scenarios>"
 
 
-def _with_convex_hessians(model: Model, hessian_names: tuple[str, str]) -> Model:
+def _with_convex_hessians(model: TwoStageModel, hessian_names: tuple[str, str]) -> TwoStageModel:
     """Return the model itself if it is convex, or else a copy whose Hessians are repaired.
 
     Raises an InputError, which uses these names for Q and D, if rounding does not explain the fault.
@@ -209,7 +217,7 @@ def _with_convex_hessians(model: Model, hessian_names: tuple[str, str]) -> Model
     if not second.is_random("D"):
         any_scenario = np.zeros((len(second.positions), 1))
         second = convex_second_stage(D_name, second, any_scenario, label=None)
-    elif isinstance(scenarios, Table):  # other sources are checked as their scenarios are made
+    elif isinstance(scenarios, ListedScenarios):  # other sources are checked as their scenarios are made
         second = convex_second_stage(D_name, second, second.realise(scenarios.values), scenarios.label)
     if Q is model.first.hessian and second is model.second:
         return model

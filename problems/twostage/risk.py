@@ -8,7 +8,7 @@ from scenarist.problems.core.arrays import Floats
 
 
 @dataclass(frozen=True)
-class Risk:
+class MeanCVaR:
     """The risk measure (1 − weight) E[Q] + weight CVaR(Q) of a recourse cost Q.
 
     CVaR is the mean of the highest 1 − level of the costs. The measure equals the minimum of E[R] over a
@@ -28,7 +28,7 @@ class Risk:
         cvar_term = self.weight * threshold + self.tail_weight * np.maximum(costs - threshold, 0)
         return cvar_term if self.weight == 1 else cvar_term + (1 - self.weight) * costs
 
-    def rates(self, costs: Floats, threshold: float) -> tuple[Floats, Floats]:
+    def derivatives(self, costs: Floats, threshold: float) -> tuple[Floats, Floats]:
         """Return the derivatives of R with respect to Q and to η, for each of the costs Q."""
         tail_slopes = np.where(costs > threshold, self.tail_weight, 0.0)
         return 1 - self.weight + tail_slopes, self.weight - tail_slopes

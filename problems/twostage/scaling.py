@@ -12,7 +12,7 @@ from scipy import sparse
 from scenarist.problems.core.arrays import Floats, Ints, Sparse
 from scenarist.problems.core.program import Program
 from scenarist.problems.core.units import fit_logarithms
-from scenarist.problems.twostage.model import FIELDS, Model
+from scenarist.problems.twostage.model import FIELDS, TwoStageModel
 
 # The weights in the fit: of the entries of the constraint matrices, and of the costs and bounds.
 MATRIX_WEIGHT = 1.0
@@ -36,10 +36,10 @@ _CONSTRAINT_MATRICES = ("A", "T", "W")
 
 
 @dataclass(frozen=True)
-class Scaled:
+class ScaledTwoStageModel:
     """A scaled model with its units. The user's x is `x_unit` times the model's, and so on."""
 
-    model: Model
+    model: TwoStageModel
     x_unit: Floats
     y_unit: Floats
     objective_unit: float
@@ -55,7 +55,7 @@ class _UnitIndices:
     The last index, `no_unit`, stands for a factor of one.
     """
 
-    def __init__(self, model: Model, A: Sparse, Q: Sparse) -> None:
+    def __init__(self, model: TwoStageModel, A: Sparse, Q: Sparse) -> None:
         """Number the units of a model, whose first-stage matrices A and Q are given in COO format."""
         sizes = [model.first.n, model.second.n, model.first.m, model.second.m]
         x, y, b, h, (objective, no_unit) = np.split(np.arange(sum(sizes) + 2), np.cumsum(sizes))
@@ -88,7 +88,7 @@ class _UnitIndices:
         return np.asarray(np.exp2(first_multiplier + second_multiplier - divisor))
 
 
-def scale(model: Model) -> Scaled:
+def scale(model: TwoStageModel) -> ScaledTwoStageModel:
     """Return the model in units that bring its numbers near one.
 
     The units come from least squares on the logarithms of all the data (Curtis and Reid, 1972), made robust
@@ -116,18 +116,18 @@ def scale(model: Model) -> Scaled:
     )
     scaled_second = second.scaled(np.concatenate([factors(field) for field in FIELDS]))
     units = np.exp2(log_units)
-    return Scaled(
-        model=Model(scaled_first, scaled_second, model.scenarios),
+    return ScaledTwoStageModel(
+        model=TwoStageModel(scaled_first, scaled_second, model.scenarios),
         x_unit=units[indices.x],
         y_unit=units[indices.y],
         objective_unit=float(units[indices.objective]),
     )
 
 
-def _typical_data(model: Model, A: Sparse, Q: Sparse) -> dict[str, Floats]:
+def _typical_data(model: TwoStageModel, A: Sparse, Q: Sparse) -> dict[str, Floats]:
     """Return the numbers that the units are fitted to, with each random entry at its typical magnitude."""
     first, second = model.first, model.second
-    typical = second.typical(model.scenarios)
+    typical = second.typical_magnitudes(model.scenarios)
     second_stage = {field: typical[second.spans[field]] for field in FIELDS if field != "constant"}
     first_stage = {
         "c": first.cost,

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from scenarist.problems.core.program import Program
-from scenarist.problems.twostage.model import Model, SecondStageBuilder
+from scenarist.problems.twostage.model import SecondStageBuilder, TwoStageModel
 
 
-def wait_and_see_model(model: Model) -> Model:
+def wait_and_see_model(model: TwoStageModel) -> TwoStageModel:
     """Return a model whose recourse is (x, y), and whose first stage is one variable that is fixed at zero.
 
     Its recourse matrix is [[A, 0], [T, W]], and the Hessian of its recourse is diag(Q, D).

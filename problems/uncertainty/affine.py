@@ -83,7 +83,7 @@ class AffineData:
         entries[self.random_entries(field)] = values[self.random_spans[field]]
         return entries
 
-    def data(self, values: Floats) -> Floats:
+    def flat_vector(self, values: Floats) -> Floats:
         """Return the flat vector of one scenario, given its column of the values from `realise`."""
         data = self.base.copy()
         data[self.positions] = values
@@ -104,13 +104,13 @@ class AffineData:
         coordinates = np.append(np.full(len(rows), CONSTANT), loading.col)
         return rows[entries], columns[entries], weights, coordinates
 
-    def typical(self, scenarios: Scenarios) -> Floats:
+    def typical_magnitudes(self, scenarios: Scenarios) -> Floats:
         """Return the flat vector with each random entry at its mean magnitude over a few scenarios.
 
         An infinite value counts as zero.
         """
         magnitudes = np.abs(self.realise(scenarios.representative_values(TYPICAL_SCENARIOS)))
-        return self.data(np.where(np.isfinite(magnitudes), magnitudes, 0).mean(axis=1))
+        return self.flat_vector(np.where(np.isfinite(magnitudes), magnitudes, 0).mean(axis=1))
 
     def scaled(self, factors: Floats) -> Self:
         """Return the data with each entry of the flat vector multiplied by its factor."""

@@ -40,7 +40,7 @@ class RandomEntries(NamedTuple):
 
 
 @dataclass
-class Argument:
+class ParsedArgument:
     """A checked argument. An entry is the sum of what `values` and `random_entries` give it, or else zero."""
 
     entries: Ints  # those that have a row in `values`
@@ -50,7 +50,7 @@ class Argument:
     probabilities: NDArray[Any] | None = None  # of the scenarios, if the user's frame has them in its index
 
     @classmethod
-    def zero(cls) -> "Argument":
+    def zero(cls) -> "ParsedArgument":
         """Return an argument whose entries are all zero."""
         return cls(entries=np.empty(0, np.int64), values=np.empty((0, 1)))
 
@@ -101,13 +101,13 @@ def parse_vector(name: str, value: Any, length: int, default: float) -> Floats:
     return np.broadcast_to(values, (length,)).copy()
 
 
-def parse(name: str, value: Any, shape: Shape) -> Argument:
+def parse_random(name: str, value: Any, shape: Shape) -> ParsedArgument:
     """Check an argument that may be random, and whose shape in one scenario is `shape`.
 
     It may have a leading scenario axis or hold distributions. A scalar fills a vector, and None means zero.
     """
     if value is None:
-        return Argument.zero()
+        return ParsedArgument.zero()
     given_shape = shape_of(name, value)
     has_distribution = holds_distribution(value)
     has_scenario_axis = (
@@ -129,7 +129,7 @@ def parse(name: str, value: Any, shape: Shape) -> Argument:
     return _parse_dense(name, value, shape, has_scenario_axis)
 
 
-def _parse_dense(name: str, value: Any, shape: Shape, has_scenario_axis: bool) -> Argument:
+def _parse_dense(name: str, value: Any, shape: Shape, has_scenario_axis: bool) -> ParsedArgument:
     """Return the argument for an array of numbers, without the entries that are zero in every scenario."""
     numbers = checked_values(name, as_floats(name, value))
     if has_scenario_axis:
@@ -140,12 +140,12 @@ def _parse_dense(name: str, value: Any, shape: Shape, has_scenario_axis: bool) -
         probabilities = None
     by_entry = np.require(by_entry, requirements=["C", "W"])  # passes along a strided row are much slower
     nonzero = np.asarray(by_entry.any(axis=1))
-    return Argument(
+    return ParsedArgument(
         np.flatnonzero(nonzero), rows_where(nonzero, by_entry), has_scenario_axis, probabilities=probabilities
     )
 
 
-def _parse_sparse(name: str, given: Sequence[Any], shape: Shape, has_scenario_axis: bool) -> Argument:
+def _parse_sparse(name: str, given: Sequence[Any], shape: Shape, has_scenario_axis: bool) -> ParsedArgument:
     """Return the argument for one sparse matrix per scenario, over the union of their patterns."""
     matrices = [sparse.coo_array(matrix) for matrix in given]
     for k, matrix in enumerate(matrices):
@@ -155,7 +155,7 @@ def _parse_sparse(name: str, given: Sequence[Any], shape: Shape, has_scenario_ax
     values = np.zeros((len(entries), len(matrices)))
     for k, matrix in enumerate(matrices):
         np.add.at(values[:, k], np.searchsorted(entries, stored_entries[k]), matrix.data)
-    return Argument(entries, values, has_scenario_axis)
+    return ParsedArgument(entries, values, has_scenario_axis)
 
 
 def _check_sparse(name: str, matrix: Sparse, shape: Shape) -> None:
@@ -171,7 +171,7 @@ def _check_sparse(name: str, matrix: Sparse, shape: Shape) -> None:
         raise InputError(f"{name}[{matrix.row[i]}, {matrix.col[i]}] is {cause}")
 
 
-def _parse_distributions(name: str, value: Any, shape: Shape, given_shape: Shape) -> Argument:
+def _parse_distributions(name: str, value: Any, shape: Shape, given_shape: Shape) -> ParsedArgument:
     """Return the argument for a distribution, or for a nested sequence of numbers and distributions."""
     all_entries = np.arange(int(np.prod(shape)))
     if given_shape:
@@ -181,7 +181,7 @@ def _parse_distributions(name: str, value: Any, shape: Shape, given_shape: Shape
 
     if is_distribution(value) and not is_entrywise(value) and given_shape == shape:
         # One draw gives all the entries together.
-        argument = Argument.zero()
+        argument = ParsedArgument.zero()
         together = _random_entries(name, value, all_entries, shape)
         if len(together.entries):
             argument.random_entries.append(together)
@@ -189,7 +189,7 @@ def _parse_distributions(name: str, value: Any, shape: Shape, given_shape: Shape
 
     items = np.broadcast_to(np.array(value, dtype=object), shape).ravel()
     numbers = as_floats(name, [0.0 if is_distribution(item) else item for item in items]).reshape(shape)
-    argument = Argument(all_entries, checked_values(name, numbers).reshape(-1, 1))
+    argument = ParsedArgument(all_entries, checked_values(name, numbers).reshape(-1, 1))
     for entry, item in enumerate(items):
         if not is_distribution(item):
             continue
@@ -226,7 +226,7 @@ def _random_entries(name: str, distribution: Any, entries: Ints, shape: Shape) -
     return RandomEntries(entries, distribution, factor, np.arange(factor.width))
 
 
-def names_of(letter: str, given: Sequence[str] | None, count: int) -> tuple[str, ...]:
+def checked_names(letter: str, given: Sequence[str] | None, count: int) -> tuple[str, ...]:
     """Return `count` distinct names from an argument such as `x_names`, or by default x0, x1, …."""
     if given is None:
         return tuple(f"{letter}{i}" for i in range(count))

@@ -54,7 +54,7 @@ class Discrete:
             raise InputError("values: expected a list of at least one outcome")
         if probabilities is None:
             probabilities = index_probabilities(values)
-        self.probabilities = normalised("probabilities", probabilities, len(self.values))
+        self.probabilities = normalised_probabilities("probabilities", probabilities, len(self.values))
 
 
 class Joint:
@@ -94,7 +94,7 @@ class Joint:
         return (self[i] for i in range(len(self.coordinates)))
 
 
-def normalised(name: str, probabilities: ArrayLike | None, count: int) -> Floats:
+def normalised_probabilities(name: str, probabilities: ArrayLike | None, count: int) -> Floats:
     """Return the argument called `name` as `count` probabilities that sum to one. None gives equal ones."""
     if probabilities is None:
         return np.full(count, 1 / count)
@@ -115,11 +115,11 @@ def index_probabilities(value: Any) -> NDArray[Any] | None:
     """Return the probabilities that a pandas frame or series holds in its index, or None."""
     index = getattr(value, "index", None)
     for level, name in enumerate(getattr(index, "names", ())):
-        header = headers.key(str(name))
-        if header in headers.PROBABILITY + headers.PERHAPS_PROBABILITY:
+        header = headers.normalised_header(str(name))
+        if header in headers.PROBABILITY_HEADERS + headers.POSSIBLE_PROBABILITY_HEADERS:
             weights = np.asarray(value.index.get_level_values(level))
             sum_to_one = weights.dtype.kind == "f" and abs(weights.sum() - 1) <= LARGEST_PROBABILITY_ERROR
-            if header in headers.PROBABILITY or sum_to_one:
+            if header in headers.PROBABILITY_HEADERS or sum_to_one:
                 return weights
     return None
 

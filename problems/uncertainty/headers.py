@@ -14,10 +14,18 @@ from scenarist.problems.core.arrays import Ints
 from scenarist.problems.core.errors import InputError, warn
 
 # Headers with a special meaning, in the form that `key` returns.
-PROBABILITY = ("probability", "probabilities", "prob")
-PERHAPS_PROBABILITY = ("p", "weight", "weights")  # if the column sums to one, and no quantity has the name
-NAMED_LABEL = ("scenario", "scenarios", "scenarioid", "scenarioname", "name", "label", "id", "index")
-LABEL = (*NAMED_LABEL, "", "unnamed0")  # with the headers that pandas gives to an index without a name
+PROBABILITY_HEADERS = ("probability", "probabilities", "prob")
+POSSIBLE_PROBABILITY_HEADERS = (
+    "p",
+    "weight",
+    "weights",
+)  # if the column sums to one, and no quantity has the name
+NAMED_LABEL_HEADERS = ("scenario", "scenarios", "scenarioid", "scenarioname", "name", "label", "id", "index")
+LABEL_HEADERS = (
+    *NAMED_LABEL_HEADERS,
+    "",
+    "unnamed0",
+)  # with the headers that pandas gives to an index without a name
 
 MAX_INDEX_DIGITS = 9  # a longer number in a header is a label
 _UNIT = re.compile(r"[(\[][^\d\s)\]][^)\]]{0,80}[)\]]\s*$")  # at the end of a header, such as (MW)
@@ -30,7 +38,7 @@ def words(text: str) -> list[str]:
     return re.findall(r"[^\W\d_]+|\d+", unicodedata.normalize("NFKC", text))
 
 
-def key(header: str) -> str:
+def normalised_header(header: str) -> str:
     """Return the header without its case, spacing, punctuation and unit."""
     return "".join(words(_without_unit(header))).casefold()
 
@@ -46,7 +54,7 @@ def _without_unit(header: str) -> str:
     return _UNIT.sub("", header)
 
 
-def remainder(header: str, name: str, fold: bool = True) -> list[str] | None:
+def words_after_name(header: str, name: str, fold: bool = True) -> list[str] | None:
     """Return the words that follow `name` in a header, or None if the header does not start with it.
 
     Case is ignored if `fold` is true.
@@ -93,10 +101,10 @@ class _Match(NamedTuple):
 
 def _match(header: str, name: str) -> _Match | None:
     """Return how well a name matches a header, or None if the header does not start with it."""
-    words_left = remainder(header, name)
+    words_left = words_after_name(header, name)
     if words_left is None:
         return None
-    return _Match(-len(words_left), same_case=remainder(header, name, fold=False) is not None)
+    return _Match(-len(words_left), same_case=words_after_name(header, name, fold=False) is not None)
 
 
 def _belongs_to(header: str, name: str, other_names: Sequence[str]) -> bool:
@@ -118,7 +126,7 @@ def _belongs_to(header: str, name: str, other_names: Sequence[str]) -> bool:
 
 def _entry_index(header: str, name: str) -> Index | None:
     """Return the numbers that follow the name in a header, or None if anything else follows it."""
-    words_left = remainder(_without_unit(header), name)
+    words_left = words_after_name(_without_unit(header), name)
     if words_left is None:
         return None
     if all(word.isdecimal() and len(word) <= MAX_INDEX_DIGITS for word in words_left):
@@ -189,7 +197,7 @@ def _in_label_order(columns: list[int], headers: Sequence[str], name: str) -> li
 
     So price_apples and demand_apples are the same entry of their vectors, wherever the columns stand.
     """
-    column_of_label = {tuple(remainder(headers[j], name) or ()): j for j in columns}
+    column_of_label = {tuple(words_after_name(headers[j], name) or ()): j for j in columns}
     longest_label = max(map(len, column_of_label))
     order_by_quantity: dict[tuple[str, ...], list[int]] = {}
     for header in headers:

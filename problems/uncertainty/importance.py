@@ -24,7 +24,7 @@ _DEFAULT_EDGES = np.concatenate([[0], _TAIL_EDGES, [0.3, 0.7], 1 - _TAIL_EDGES[:
 
 
 @dataclass(frozen=True)
-class Cells:
+class QuantileCells:
     """The intervals [lower, upper) into which the axes of the unit cube are cut.
 
     Each array has an entry per cell. Cells are ordered by axis, and from 0 to 1 within an axis.
@@ -36,7 +36,7 @@ class Cells:
     bounded: Flags  # whether the cell's factor has a bounded support
 
     @classmethod
-    def of(cls, factors: tuple[Factor, ...]) -> "Cells":
+    def from_factors(cls, factors: tuple[Factor, ...]) -> "QuantileCells":
         """Return the cells of the cube from which these factors are sampled."""
         factor_of_axis = [factor for factor in factors for _ in range(factor.dimension)]
         edges_of_axis = [_cell_edges(factor) for factor in factor_of_axis]
@@ -61,7 +61,7 @@ class Cells:
         ends = np.cumsum(np.bincount(self.axis)).tolist()
         return [slice(start, stop) for start, stop in pairwise([0, *ends])]
 
-    def inside(self, cells: Ints, positions: Floats | float) -> Floats:
+    def uniforms_within(self, cells: Ints, positions: Floats | float) -> Floats:
         """Return the numbers at these relative positions, from 0 to 1, within the cells of these indices."""
         lower, upper = self.lower[cells], self.upper[cells]
         uniforms = np.minimum(lower + positions * (upper - lower), np.nextafter(upper, 0))
@@ -76,13 +76,13 @@ def _cell_edges(factor: Factor) -> Floats:
 
 
 @dataclass(frozen=True)
-class Tilt:
+class ImportanceDensity:
     """An importance-sampling density on the unit cube. With δ = DEFENSIVE_SHARE, its value at u is
 
     δ + (1 − δ) Σᵢ effect(the cell of uᵢ) / Σ over all cells of probability × effect.
     """
 
-    cells: Cells
+    cells: QuantileCells
     effects: Floats  # of each cell on the cost
 
     @cached_property
@@ -103,7 +103,7 @@ class Tilt:
         moved = np.flatnonzero(picks > 0)
         chosen_cells = np.minimum(masses.searchsorted(picks[moved] * total_mass), len(masses) - 1)
         chosen_axes = cells.axis[chosen_cells]
-        points[chosen_axes, moved] = cells.inside(chosen_cells, points[chosen_axes, moved])
+        points[chosen_axes, moved] = cells.uniforms_within(chosen_cells, points[chosen_axes, moved])
 
         total_effects = np.zeros(points.shape[1])
         for span, row in zip(cells.spans, points, strict=True):

@@ -13,15 +13,15 @@ from scipy import sparse
 from scenarist.problems.core.arrays import Flags, Floats, Ints, Sparse, as_floats, rows_where
 from scenarist.problems.core.errors import InputError
 from scenarist.problems.uncertainty.affine import CONSTANT
-from scenarist.problems.uncertainty.arguments import Argument, RandomEntries
-from scenarist.problems.uncertainty.distributions import Joint, normalised
+from scenarist.problems.uncertainty.arguments import ParsedArgument, RandomEntries
+from scenarist.problems.uncertainty.distributions import Joint, normalised_probabilities
 from scenarist.problems.uncertainty.factors import Factor, FiniteFactor, SamplerFactor
-from scenarist.problems.uncertainty.scenarios import Scenarios, from_factors
+from scenarist.problems.uncertainty.scenarios import Scenarios, scenarios_from_factors
 
 SUPPORT_DRAWS = 1024  # of a sampler function, which stand in for its unknown support
 
 
-class Terms(NamedTuple):
+class ArgumentTerms(NamedTuple):
     """The terms of an argument's entries, which are numbered row by row.
 
     A term adds weight × ξ[coordinate] to its entry, or the weight alone where the coordinate is CONSTANT.
@@ -32,12 +32,12 @@ class Terms(NamedTuple):
     coordinates: Ints
 
 
-def combine(
-    arguments: dict[str, Argument],
+def combine_arguments(
+    arguments: dict[str, ParsedArgument],
     probabilities: ArrayLike | None,
     partners: dict[str, str],
     labels: tuple[str, ...] = (),
-) -> tuple[dict[str, Terms], Scenarios]:
+) -> tuple[dict[str, ArgumentTerms], Scenarios]:
     """Return the terms of each argument, and the distribution of ξ.
 
     The arguments that have a scenario axis form one table, with these `probabilities` and `labels`. That
@@ -45,7 +45,7 @@ def combine(
     share one draw. So does one distribution at the same entry of an argument and of its partner, such as an
     upper and a lower bound.
     """
-    terms: dict[str, list[Terms]] = {}
+    terms: dict[str, list[ArgumentTerms]] = {}
     table_rows = []
     width = 0
     for name, argument in arguments.items():
@@ -74,13 +74,15 @@ def combine(
             coordinates = first_coordinate_of[draw] + random.coordinates
             terms[name].append(_broadcast_terms(random.entries, 1.0, coordinates))
 
-    joined = {name: Terms(*map(np.concatenate, zip(*parts, strict=True))) for name, parts in terms.items()}
-    return joined, from_factors(factors, labels)
+    joined = {
+        name: ArgumentTerms(*map(np.concatenate, zip(*parts, strict=True))) for name, parts in terms.items()
+    }
+    return joined, scenarios_from_factors(factors, labels)
 
 
-def _broadcast_terms(entries: Ints, weights: Floats | float, coordinates: Ints | int) -> Terms:
+def _broadcast_terms(entries: Ints, weights: Floats | float, coordinates: Ints | int) -> ArgumentTerms:
     """Return terms in which a single weight or coordinate is repeated for every entry."""
-    return Terms(*np.broadcast_arrays(entries, weights, coordinates))
+    return ArgumentTerms(*np.broadcast_arrays(entries, weights, coordinates))
 
 
 def _draw_key(argument_name: str, random: RandomEntries) -> object:
@@ -98,7 +100,7 @@ def _table_factor(table_rows: list[Floats], probabilities: Floats) -> FiniteFact
     return FiniteFactor(parts[0] if len(parts) == 1 else np.concatenate(parts), probabilities)
 
 
-def _table_probabilities(arguments: dict[str, Argument], probabilities: Any) -> Floats | None:
+def _table_probabilities(arguments: dict[str, ParsedArgument], probabilities: Any) -> Floats | None:
     """Return the probabilities along the scenario axis, or None if the arguments form no table."""
     counts = {
         name: argument.values.shape[1] for name, argument in arguments.items() if argument.has_scenario_axis
@@ -109,15 +111,15 @@ def _table_probabilities(arguments: dict[str, Argument], probabilities: Any) -> 
     if counts:
         if probabilities is None:
             probabilities = _probabilities_from_indices(arguments)
-        return normalised("probabilities", probabilities, next(iter(counts.values())))
+        return normalised_probabilities("probabilities", probabilities, next(iter(counts.values())))
     if probabilities is None:
         return None
     if np.size(probabilities) != 1:
         raise InputError("probabilities were given, but no argument has a leading scenario axis")
-    return normalised("probabilities", probabilities, 1)
+    return normalised_probabilities("probabilities", probabilities, 1)
 
 
-def _probabilities_from_indices(arguments: dict[str, Argument]) -> Floats | None:
+def _probabilities_from_indices(arguments: dict[str, ParsedArgument]) -> Floats | None:
     """Return the probabilities that the arguments' frames hold in their indices, or None if none has any."""
     first_name = ""
     probabilities = None
@@ -133,13 +135,13 @@ def _probabilities_from_indices(arguments: dict[str, Argument]) -> Floats | None
     return probabilities
 
 
-def loading_of(terms: Terms, size: int, width: int) -> Sparse:
+def loading_of(terms: ArgumentTerms, size: int, width: int) -> Sparse:
     """Return the matrix that turns (ξ, 1) into an argument's `size` entries. `width` is the length of ξ."""
     columns = np.where(terms.coordinates == CONSTANT, width, terms.coordinates)
     return sparse.csr_array((terms.weights, (terms.entries, columns)), (size, width + 1))
 
 
-def least_values(rows: Sparse, scenarios: Scenarios) -> tuple[Floats, Flags]:
+def infima(rows: Sparse, scenarios: Scenarios) -> tuple[Floats, Flags]:
     """Return the infimum of each entry of rows @ (ξ, 1), and whether the entry has finite factors only.
 
     The factors are independent, so the infimum is the sum of the infima over each factor's support.

@@ -24,7 +24,7 @@ from scenarist.problems.uncertainty.factors import (
     UnivariateFactor,
     child_seed,
 )
-from scenarist.problems.uncertainty.importance import Tilt
+from scenarist.problems.uncertainty.importance import ImportanceDensity
 
 MAX_ENUMERATED_BY_DEFAULT = 10**6  # combinations of finite factors; a larger product is sampled
 FINGERPRINT_DRAWS = 16  # of a sample, by which a checkpoint recognises it
@@ -68,18 +68,18 @@ class Scenarios(ABC):
         """Return a source that holds no more than a worker needs to make scenarios start … stop − 1."""
         return self
 
-    def drawn(self, size: int, seed: int, scheme: str | None = None) -> "Sample":
+    def sample(self, size: int, seed: int, scheme: str | None = None) -> "Sample":
         """Return a sample of this distribution, by Monte Carlo unless another scheme is given."""
         return Sample(self.factors, size, seed, scheme or Sample.scheme)
 
-    def listed(self) -> "Table":
+    def listed(self) -> "ListedScenarios":
         """Return the same scenarios, all made at once and held in memory."""
         values, probabilities = self.block(0, len(self))
-        return Table(values, probabilities)
+        return ListedScenarios(values, probabilities)
 
     def representative_values(self, count: int) -> Floats:
         """Return ξ (coordinates × scenarios) in about `count` scenarios, which are the same on every call."""
-        values, _ = self.drawn(count, seed=0).block(0, count)
+        values, _ = self.sample(count, seed=0).block(0, count)
         return values
 
     def label(self, index: int) -> str:
@@ -90,7 +90,7 @@ class Scenarios(ABC):
         """Return what stands for a scenario in an exported table."""
         return index
 
-    def rows(self, figures: Callable[[int, int], Floats], at_once: int) -> Iterator[list[str | float]]:
+    def export_rows(self, figures: Callable[[int, int], Floats], at_once: int) -> Iterator[list[str | float]]:
         """Yield a row of an exported table for each scenario: its name, its probability and its figures.
 
         figures(start, stop) gives a row for each scenario in that range, which is at most `at_once` long.
@@ -109,13 +109,15 @@ class Scenarios(ABC):
 
 
 @dataclass(frozen=True)
-class Table(Scenarios):
+class ListedScenarios(Scenarios):
     """Scenarios that are listed one by one."""
 
     values: Floats  # coordinates × scenarios
     probabilities: Floats
     names: tuple[str, ...] = ()  # the user's, if there are any
-    first: int = 0  # the number of the first scenario, so that a worker's slice keeps the whole's numbering
+    first_number: int = (
+        0  # the number of the first scenario, so that a worker's slice keeps the whole's numbering
+    )
 
     @property
     def count(self) -> int:
@@ -126,15 +128,15 @@ class Table(Scenarios):
         return (FiniteFactor(self.values, self.probabilities),)
 
     def block(self, start: int, stop: int) -> tuple[Floats, Floats]:
-        columns = slice(start - self.first, stop - self.first)
+        columns = slice(start - self.first_number, stop - self.first_number)
         return self.values[:, columns], self.probabilities[columns]
 
-    def restricted(self, start: int, stop: int) -> "Table":
+    def restricted(self, start: int, stop: int) -> "ListedScenarios":
         values, probabilities = self.block(start, stop)
-        names = self.names[start - self.first : stop - self.first]
-        return Table(values, probabilities, names, first=start)
+        names = self.names[start - self.first_number : stop - self.first_number]
+        return ListedScenarios(values, probabilities, names, first_number=start)
 
-    def listed(self) -> "Table":
+    def listed(self) -> "ListedScenarios":
         return self
 
     def representative_values(self, count: int) -> Floats:
@@ -146,37 +148,41 @@ class Table(Scenarios):
         return f"{numbered} ({self.name(index)})" if self.names else numbered
 
     def name(self, index: int) -> str | int:
-        return self.names[index - self.first] if self.names else index
+        return self.names[index - self.first_number] if self.names else index
 
     def fingerprint_parts(self) -> object:
         """Return the parts by which a checkpoint recognises this object."""
-        return (self.values, self.probabilities, self.names, self.first)
+        return (self.values, self.probabilities, self.names, self.first_number)
 
 
 @dataclass(frozen=True)
-class Product(Scenarios):
+class IndependentProduct(Scenarios):
     """The product of independent factors.
 
     If they are all finite, its scenarios are their combinations, numbered with the last changing fastest.
     """
 
-    parts: tuple[Factor, ...]
+    independent_factors: tuple[Factor, ...]
 
     @property
     def count(self) -> int | None:
-        sizes = [len(factor.probabilities) for factor in self.parts if isinstance(factor, FiniteFactor)]
-        return math.prod(sizes) if len(sizes) == len(self.parts) else None
+        sizes = [
+            len(factor.probabilities)
+            for factor in self.independent_factors
+            if isinstance(factor, FiniteFactor)
+        ]
+        return math.prod(sizes) if len(sizes) == len(self.independent_factors) else None
 
     @property
     def factors(self) -> tuple[Factor, ...]:
-        return self.parts
+        return self.independent_factors
 
     def block(self, start: int, stop: int) -> tuple[Floats, Floats]:
         # A scenario's number is written in mixed radix, with one digit for each factor's outcome.
         numbers = np.arange(start, stop)
         rows = [np.empty((0, len(numbers)))]
         probabilities = np.ones(len(numbers))
-        for factor in reversed(self.parts):
+        for factor in reversed(self.independent_factors):
             assert isinstance(factor, FiniteFactor)
             numbers, outcomes = np.divmod(numbers, len(factor.probabilities))
             rows.append(factor.outcomes.take(outcomes, axis=1))
@@ -185,7 +191,7 @@ class Product(Scenarios):
 
     def fingerprint_parts(self) -> object:
         """Return the parts by which a checkpoint recognises this object."""
-        return (self.parts,)
+        return (self.independent_factors,)
 
 
 @dataclass(frozen=True)
@@ -196,13 +202,13 @@ class Sample(Scenarios):
     sampling the weights sum to one only on average.
     """
 
-    parts: tuple[Factor, ...]  # the factors of the distribution that is sampled
+    population: tuple[Factor, ...]  # the factors of the distribution that is sampled
     size: int
     seed: int
     scheme: str = "monte-carlo"
     stream: tuple[int, ...] = ()  # samples of different streams are independent
     batches: int = 1
-    tilt: Tilt | None = None  # the importance-sampling density, if there is one
+    importance_density: ImportanceDensity | None = None  # the importance-sampling density, if there is one
 
     @property
     def count(self) -> int:
@@ -214,26 +220,26 @@ class Sample(Scenarios):
         values, weights = self.block(0, self.size)
         return (FiniteFactor(values, weights),)
 
-    def drawn(self, size: int, seed: int, scheme: str | None = None) -> "Sample":
+    def sample(self, size: int, seed: int, scheme: str | None = None) -> "Sample":
         """Return another sample of the distribution that this one was drawn from."""
         return replace(self, size=size, seed=seed, scheme=scheme or self.scheme, batches=1)
 
     def mean(self) -> Floats:
         """Return the mean of the distribution that the sample was drawn from."""
-        return Product(self.parts).mean()
+        return IndependentProduct(self.population).mean()
 
     def block(self, start: int, stop: int) -> tuple[Floats, Floats]:
         seed = np.random.SeedSequence(self.seed, spawn_key=self.stream)
         uniforms, weights = self._design(seed, start, stop)
-        if self.tilt is not None:
-            uniforms, likelihood_ratios = self.tilt.apply(uniforms)
+        if self.importance_density is not None:
+            uniforms, likelihood_ratios = self.importance_density.apply(uniforms)
             weights *= likelihood_ratios
 
         def sampler_draws(number: int, sampler: SamplerFactor) -> Floats:
             return sampler.draws(child_seed(seed, _SAMPLER_KEY, number), start, stop)
 
         try:
-            xi = scenarios_from_uniforms(self.parts, uniforms, sampler_draws)
+            xi = scenarios_from_uniforms(self.population, uniforms, sampler_draws)
         except MemoryError:
             raise
         except Exception as error:
@@ -242,8 +248,8 @@ class Sample(Scenarios):
 
     def _design(self, seed: np.random.SeedSequence, start: int, stop: int) -> tuple[Floats, Floats]:
         """Return the points of the unit cube for draws start … stop − 1, and their weights."""
-        dimension = sum(factor.dimension for factor in self.parts)
-        if self.tilt is not None:
+        dimension = sum(factor.dimension for factor in self.population)
+        if self.importance_density is not None:
             dimension += 1  # for the choice of a cell
         edges = even_edges(self.size, self.batches).tolist()
         batch_count = len(edges) - 1
@@ -271,7 +277,7 @@ class Sample(Scenarios):
             self.size,
             self.batches,
             f"{self.seed} {self.stream} {self.scheme}",
-            None if self.tilt is None else rounded(self.tilt.effects),
+            None if self.importance_density is None else rounded(self.importance_density.effects),
             rounded(np.vstack(first_draws)),
         )
 
@@ -313,11 +319,13 @@ def scenarios_from_uniforms(
 
 def is_enumerated(scenarios: Scenarios) -> bool:
     """Return whether a solve uses all of these scenarios, unless the user asks for a sample."""
-    return isinstance(scenarios, Table) or (scenarios.count or math.inf) <= MAX_ENUMERATED_BY_DEFAULT
+    return (
+        isinstance(scenarios, ListedScenarios) or (scenarios.count or math.inf) <= MAX_ENUMERATED_BY_DEFAULT
+    )
 
 
-def from_factors(factors: list[Factor], names: tuple[str, ...] = ()) -> Scenarios:
+def scenarios_from_factors(factors: list[Factor], names: tuple[str, ...] = ()) -> Scenarios:
     """Return the simplest source with these factors. A lone finite one becomes a list, with these `names`."""
     if len(factors) == 1 and isinstance(factors[0], FiniteFactor):
-        return Table(factors[0].outcomes, factors[0].probabilities, names)
-    return Product(tuple(factors))
+        return ListedScenarios(factors[0].outcomes, factors[0].probabilities, names)
+    return IndependentProduct(tuple(factors))

@@ -108,20 +108,20 @@ def _options(given: list[str]) -> dict[str, Any]:
 def solve_stub(stub: Path, keywords: dict[str, Any]) -> str:
     """Solve STUB.nl, write STUB.sol, and return the message that heads it."""
     from scenarist import api
-    from scenarist.problems.io.ampl.reader import problem_of
-    from scenarist.problems.io.ampl.segments import Segments
+    from scenarist.problems.io.ampl.nl_file import NlFile
+    from scenarist.problems.io.ampl.reader import build_problem
     from scenarist.problems.io.ampl.solution import solution_lines
     from scenarist.problems.io.formats import format_of, stub_of
     from scenarist.problems.io.text import write_files
     from scenarist.reports import live
 
     path = stub if format_of(stub) == "nl" else stub.with_name(f"{stub.name}.nl")
-    file = Segments(path)
+    file = NlFile(path)
     options = dict(keywords)
     objno = options.pop("objno", None)
     outlev = options.pop("outlev", 0)
     options.pop("wantsol", None)
-    problem = problem_of(file, path, objno)
+    problem = build_problem(file, path, objno)
     with live.progress_display() as show:
         result = api.solve(problem, callback=show if outlev else None, **options)
     message = f"{_banner()}: {result.status}. {result.message}"

@@ -152,9 +152,9 @@ def experiment(
 ) -> None:
     """Run a grid, with a CSV row for each run, and draw it. The same command resumes."""
     from scenarist.experiments.plan import read_plan
-    from scenarist.experiments.sweep import sweep
+    from scenarist.experiments.sweep import run_experiment
 
-    solved = sweep(read_plan(plan), output or plan.with_name(f"{plan.stem}-results"), options, retry)
+    solved = run_experiment(read_plan(plan), output or plan.with_name(f"{plan.stem}-results"), options, retry)
     raise typer.Exit(SOLVED if solved else NOT_SOLVED)
 
 

@@ -15,9 +15,9 @@ from scenarist.master.run.scenario_choice import chosen_scenarios
 from scenarist.problems.core.errors import InputError
 from scenarist.problems.io.formats import format_of
 from scenarist.problems.io.smps.locate import locate
-from scenarist.problems.io.smps.writer import extensive_lines, smps_files
+from scenarist.problems.io.smps.writer import extensive_form_lines, smps_files
 from scenarist.problems.io.text import write_files
-from scenarist.reports.stored import with_distribution
+from scenarist.reports.stored import add_distribution_unless_interrupted
 
 _SMPS_SUFFIXES = (".smps", ".cor", ".tim", ".sto")
 _OTHER_FORMATS = (".lp", ".gz", ".json", ".nl", ".csv")  # a target with these is not meant as a folder
@@ -35,7 +35,7 @@ def convert(source: Path, target: Path, options: Options, maximize: bool = False
     if extensive or options.samples:
         model = replace(model, scenarios=chosen_scenarios(model.scenarios, options))
     if extensive:
-        files = {target: extensive_lines(model, problem.model_names, problem.maximize)}
+        files = {target: extensive_form_lines(model, problem.model_names, problem.maximize)}
     else:
         names_a_file = target.suffix.lower() in _SMPS_SUFFIXES
         if not names_a_file and target.suffix.lower() in _OTHER_FORMATS:
@@ -69,7 +69,7 @@ def deliver(
         decision_file = output
         json_file = None
     if page or json_file:
-        result = with_distribution(result)
+        result = add_distribution_unless_interrupted(result)
     write_json(result.to_dict(), None if as_json else str(result), json_file)
     for target, write in ((decision_file, result.to_csv), (outcomes, result.outcomes_to_csv)):
         if target and result.x is None:

@@ -9,7 +9,7 @@ import typer
 
 from scenarist.cli.arguments import Json, Maximize, Problem, ReportFile, ResultFile, with_options
 from scenarist.master.run.options import DECLARED, Options
-from scenarist.reports.messages import NOT_SOLVED, SOLVED, plain_messages, printable
+from scenarist.reports.messages import NOT_SOLVED, SOLVED, plain_messages, quote_if_unprintable
 
 if TYPE_CHECKING:
     from scenarist.jobs.client import Job, Jobs
@@ -118,4 +118,4 @@ def _record(job: "Job") -> dict[str, Any]:
 def _line(job: "Job") -> str:
     """Return a job as one line of a list."""
     when = f"{job.submitted.astimezone():%Y-%m-%d %H:%M}"
-    return f"{job.id}  {job.state:8}  {when}  {job.seconds:7.0f} s  {printable(job.name)}"
+    return f"{job.id}  {job.state:8}  {when}  {job.seconds:7.0f} s  {quote_if_unprintable(job.name)}"

@@ -3,14 +3,14 @@
 import math
 from typing import Any
 
-from scenarist.reports.messages import printable
+from scenarist.reports.messages import quote_if_unprintable
 
 MAX_DIGITS = 12  # a longer count is shown with an exponent
 
 
 def summary_text(facts: dict[str, Any]) -> str:
     """Return the facts that a family's `describe` gives, with a label before each line."""
-    lines = {"problem": f"{printable(facts['name'])} ({facts['sense']})"}
+    lines = {"problem": f"{quote_if_unprintable(facts['name'])} ({facts['sense']})"}
     if "second_stage" in facts:
         lines["first stage"] = _stage_text(facts["first_stage"])
         lines["second stage"] = _stage_text(facts["second_stage"])

@@ -14,8 +14,8 @@ from scenarist.master.families import checked_options
 from scenarist.master.run.options import Options
 from scenarist.problems.core.errors import InputError, errors_at
 from scenarist.problems.core.limits import MAX_SAMPLES
-from scenarist.problems.io import entries
-from scenarist.problems.io.documents import read_toml, unique
+from scenarist.problems.io import value_checks
+from scenarist.problems.io.documents import dict_without_repeats, read_toml
 from scenarist.problems.io.formats import format_of
 from scenarist.problems.io.smps.locate import locate
 
@@ -93,10 +93,10 @@ def read_plan(path: Path) -> Plan:
     """Return the plan in a TOML file, or raise an error that names the entry at fault."""
     document = read_toml(path)
     with errors_at(path):
-        plan = entries.table("", document, ["problems"], _OPTIONAL_KEYS)
+        plan = value_checks.checked_table("", document, ["problems"], _OPTIONAL_KEYS)
         runs = _runs_of(plan, path.parent)
         names = _as_list("measures", plan.get("measures", ["seconds", "iterations"]))
-        measures = [entries.choice("measures", name, MEASURES, "a column") for name in names]
+        measures = [value_checks.checked_choice("measures", name, MEASURES, "a column") for name in names]
     return Plan(str(plan.get("title", path.stem)), measures, runs)
 
 
@@ -121,14 +121,14 @@ def _runs_of(plan: Settings, folder: Path) -> list[PlannedRun]:
 
 def _options_by_method(plan: Settings) -> dict[str, Settings]:
     """Return each method's checked options, which include those that all methods share."""
-    shared = _in_lower_case(entries.table("options", plan.get("options", {}), [], OPTION_NAMES))
+    shared = _in_lower_case(value_checks.checked_table("options", plan.get("options", {}), [], OPTION_NAMES))
     with errors_at("options"):
         checked_options(shared)
     listed = plan.get("methods", [shared.get("method", "auto")])
     methods = {}
     for name, entry in _entries_by_name("methods", listed, main_key="method").items():
         with errors_at(f"method {name!r}"):
-            checked_options(shared | entries.table("", entry, [], OPTION_NAMES))
+            checked_options(shared | value_checks.checked_table("", entry, [], OPTION_NAMES))
         methods[name] = shared | entry
     return methods
 
@@ -139,7 +139,7 @@ class _GeneratorEntry:
     def __init__(self, name: str, entry: Settings) -> None:
         self._name = name
         self._generator = GENERATORS[
-            entries.choice("generator", entry["generator"], GENERATORS, "a generator")
+            value_checks.checked_choice("generator", entry["generator"], GENERATORS, "a generator")
         ]
         self._arguments = {key: value for key, value in entry.items() if key != "generator"}
 
@@ -161,7 +161,7 @@ class _FileEntry:
     """An entry of a plan's `problems` that gives a path."""
 
     def __init__(self, name: str, entry: Settings, folder: Path) -> None:
-        path = entries.table("", entry, ["path"], ["maximize"])["path"]
+        path = value_checks.checked_table("", entry, ["path"], ["maximize"])["path"]
         if not isinstance(path, str):
             raise InputError(f"path: expected text, got {path!r}")
         maximize = entry.get("maximize", False)
@@ -197,7 +197,7 @@ def _short_hash(data: bytes) -> str:
 
 def _in_lower_case(table: Settings) -> Settings:
     """Return a table with its keys and its options' values in lower case, but not its names and paths."""
-    settings = unique((key.lower(), value) for key, value in table.items())
+    settings = dict_without_repeats((key.lower(), value) for key, value in table.items())
     return {
         key: value.lower() if key in OPTION_NAMES and isinstance(value, str) else value
         for key, value in settings.items()

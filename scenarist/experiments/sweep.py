@@ -20,9 +20,9 @@ from scenarist.master.checkpoints.locks import locked_folder
 from scenarist.master.run.options import Options
 from scenarist.problems.core.errors import InputError
 from scenarist.problems.io.text import write_files
-from scenarist.reports.messages import printable
+from scenarist.reports.messages import quote_if_unprintable
 from scenarist.workers.pool.elastic import ElasticPool
-from scenarist.workers.pool.opening import one_pool, open_pool
+from scenarist.workers.pool.opening import open_pool, shared_pool
 
 NO_DEADLINE = math.inf
 
@@ -34,7 +34,7 @@ class _ReadyRun(NamedTuple):
     problem: api.Problem | None  # None if a generator makes it
 
 
-def sweep(plan: Plan, folder: Path, pool_options: Options, retry: bool) -> bool:
+def run_experiment(plan: Plan, folder: Path, pool_options: Options, retry: bool) -> bool:
     """Make a plan's missing runs, write its results to a folder, and return whether every run is solved.
 
     `pool_options` gives the `workers` and the `address`. With `retry`, runs that raised an error are made
@@ -70,7 +70,7 @@ def _fill_table(plan: Plan, table: RunTable, pool_options: Options, retry: bool)
             table.append(row)
             done += 1
             detail = row["message"] if row["status"] == ERROR_STATUS else f"{row['seconds']:.3g} s"
-            _tell(printable(f"{done}/{total}  {run}: {row['status']}, {detail}"))
+            _tell(quote_if_unprintable(f"{done}/{total}  {run}: {row['status']}, {detail}"))
 
 
 def _make_runs(runs: list[PlannedRun], pool_options: Options) -> Iterator[tuple[PlannedRun, Row]]:
@@ -98,7 +98,7 @@ def _run_side_by_side(ready: list[_ReadyRun], pool_options: Options) -> Iterator
     """Make runs that need one process each, with one on every worker of the pool."""
     tasks = [partial(perform, run, problem) for run, problem in ready]
     with closing(ElasticPool(pool_options.workers, pool_options.address, len(tasks), NO_DEADLINE)) as pool:
-        for index, outcome in pool.each(tasks, NO_DEADLINE):
+        for index, outcome in pool.run_tasks(tasks, NO_DEADLINE):
             run = ready[index].run
             row = error_row(run, outcome) if isinstance(outcome, Exception) else outcome
             yield run, row
@@ -108,7 +108,7 @@ def _run_in_turn(
     ready: list[_ReadyRun], workers: int, address: str | None
 ) -> Iterator[tuple[PlannedRun, Row]]:
     """Make runs one at a time, each split among this many workers."""
-    with one_pool():
+    with shared_pool():
         open_pool(workers, address, workers, NO_DEADLINE)  # now, so that no run is timed with Ray's start
         for run, problem in ready:
             yield run, perform(run, problem)
@@ -121,7 +121,7 @@ def _summarise(plan: Plan, table: RunTable, folder: Path) -> bool:
     records = recorded_runs(plan, table.rows)
     lines = summary_lines(plan, records)
     write_files({folder / "summary.md": lines})
-    print("\n".join(map(printable, lines)), flush=True)
+    print("\n".join(map(quote_if_unprintable, lines)), flush=True)
     names = ["summary.md", *(path.name for path in write_figures(plan, records, folder))]
     _tell(f"Wrote {', '.join(names)} in {folder}.")
     unsolved = sum(not record.solved for record in records)

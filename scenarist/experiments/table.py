@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from scenarist.experiments.plan import MEASURES, RUN_ID_PREFIX
 from scenarist.problems.core.errors import InputError, warn
 from scenarist.problems.io.tables.csv_file import MAX_TITLE_ROWS
-from scenarist.problems.io.tables.writing import as_text
+from scenarist.problems.io.tables.writing import spreadsheet_text
 from scenarist.problems.io.text import read_lines, split_lines, write_files
 
 FORMAT = 1
@@ -156,7 +156,7 @@ def _cell_text(value: Any) -> str:
         return ""
     if isinstance(value, str):
         line = " ".join(value.replace("\0", "").splitlines())[:MAX_CELL_LENGTH]
-        return line if line.startswith("{") else as_text(line)
+        return line if line.startswith("{") else spreadsheet_text(line)
     if isinstance(value, float):
         return repr(float(value))  # NumPy's numbers would show their type
     return repr(int(value))

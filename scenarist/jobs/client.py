@@ -158,14 +158,14 @@ class Jobs:
 
         Raises TimeoutError if the job is still going after `timeout` seconds.
         """
-        from scenarist.reports.stored import result_from
+        from scenarist.reports.stored import result_from_dict
 
         if not self._await_end(job, math.inf if timeout is None else timeout):
             raise TimeoutError(f"job {job} has not ended yet")
         record, log = self._fetch(job)
         if events.RESULT not in log.events:
             raise _failure(record, log)
-        return result_from(log.events[events.RESULT])
+        return result_from_dict(log.events[events.RESULT])
 
     def _launch(self, job: str, name: str, archive: bytes) -> None:
         """Upload a job's archive, and ask Ray to run the start script in it."""

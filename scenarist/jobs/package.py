@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from scenarist.problems.core.errors import InputError
-from scenarist.problems.io.formats import format_of, name_files
+from scenarist.problems.io.formats import format_of, nl_name_files
 from scenarist.problems.io.smps.locate import EXTENSIONS, locate
 
 # The members of an archive. It has either a pickled problem or a folder of problem files.
@@ -61,7 +61,7 @@ def build_archive(problem: object, request: dict[str, Any], token_file: Path) ->
 
 
 def _pickled(problem: object) -> bytes:
-    from scenarist.workers.pool.shipping import Packer
+    from scenarist.workers.pool.pickling import Packer
 
     try:
         return Packer().pack(problem)
@@ -90,7 +90,7 @@ def _add_problem_files(archive: zipfile.ZipFile, path: Path, token_file: Path) -
     else:
         members = {main_name: path}
         if file_format == "nl":
-            members |= {_member_name(file.name): file for file in name_files(path).values()}
+            members |= {_member_name(file.name): file for file in nl_name_files(path).values()}
 
     for name, file in members.items():
         try:

@@ -17,9 +17,9 @@ from scenarist.master.checkpoints.checkpointer import sigterm_interrupts
 from scenarist.problems.core.errors import InputError
 from scenarist.reports import live
 from scenarist.reports.messages import plain_messages
-from scenarist.reports.stored import with_distribution
+from scenarist.reports.stored import add_distribution_unless_interrupted
 from scenarist.workers.pool.base import ClusterError, PoolError
-from scenarist.workers.pool.shipping import unpack
+from scenarist.workers.pool.pickling import unpack
 
 
 def run_job(request: dict[str, Any]) -> None:
@@ -32,7 +32,7 @@ def run_job(request: dict[str, Any]) -> None:
         _check_versions(request)
         workers = request["options"].get("workers")
         if workers != 0:
-            from scenarist.workers.pool.crew import join_cluster
+            from scenarist.workers.pool.capacity import join_cluster
 
             join_cluster(workers or 0)
         with sigterm_interrupts(), live.progress_display() as show_iteration:
@@ -41,7 +41,7 @@ def run_job(request: dict[str, Any]) -> None:
             send(events.SOLVING)
             result = api.solve(problem, callback=show_iteration, **request["options"])
             if result.status != "interrupted":  # Ray kills a stopped job that lingers
-                result = with_distribution(result)
+                result = add_distribution_unless_interrupted(result)
             signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a late stop must not cut the result short
             print(result)
             send(events.RESULT, result.to_dict())

@@ -8,7 +8,7 @@ import math
 from scenarist.master.run.evaluation import Evaluation
 from scenarist.master.run.result import Result
 from scenarist.problems.core.arrays import without_negative_zero
-from scenarist.reports.messages import printable
+from scenarist.reports.messages import quote_if_unprintable
 
 DECIMALS = 9  # numbers in tables and figures are rounded to this many, so that rounding errors show as 0
 _STATUS_TEXTS = {
@@ -132,7 +132,7 @@ def cell_text(value: str | float | None) -> str:
     if value is None:
         return "?"
     if isinstance(value, str):
-        return printable(value)
+        return quote_if_unprintable(value)
     return f"{without_negative_zero(round(value, DECIMALS)):.6g}"
 
 

@@ -36,7 +36,7 @@ def _print_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(escape_control_characters(f"warning: {message}"), file=sys.stderr)
 
 
-def printable(name: str) -> str:
+def quote_if_unprintable(name: str) -> str:
     """Return a name as it is, or as a quoted literal if it has a character that cannot be printed."""
     return name if name.isprintable() else repr(name)
 

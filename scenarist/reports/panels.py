@@ -13,7 +13,7 @@ from scenarist.master.run.presentation import BarChart, HeatMap, Series
 from scenarist.master.run.result import Result
 from scenarist.problems.core.arrays import Floats, without_negative_zero
 from scenarist.reports.facts import DECIMALS
-from scenarist.reports.messages import printable
+from scenarist.reports.messages import quote_if_unprintable
 
 BLUE = "#2f6db0"
 ORANGE = "#d9822b"
@@ -167,7 +167,7 @@ def _number_text(value: float, digits: int = 6) -> str:
 
 def _short_label(name: str) -> str:
     """Return a name as a tick label, with an ellipsis for its middle if it is long."""
-    text = printable(name)
+    text = quote_if_unprintable(name)
     if len(text) <= MAX_LABEL_LENGTH:
         return text
     head_length = MAX_LABEL_LENGTH - LABEL_TAIL_LENGTH - 1

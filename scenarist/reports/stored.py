@@ -25,7 +25,7 @@ _KIND_OF_KEY = {
 }
 
 
-def with_distribution(result: Result) -> Result:
+def add_distribution_unless_interrupted(result: Result) -> Result:
     """Return the result with the distribution of its objective, or without it after Ctrl-C or SIGTERM."""
     try:
         with sigterm_interrupts():
@@ -39,10 +39,10 @@ def read_result(path: Path) -> Result:
     """Return the result in a JSON file, or raise an error that names the file and what is wrong with it."""
     record = read_json(path)
     with errors_at(path):
-        return result_from(record)
+        return result_from_dict(record)
 
 
-def result_from(record: Any) -> Result:
+def result_from_dict(record: Any) -> Result:
     """Return the result whose `to_dict` gave this record. It has no scenarios, and so no `recourse`."""
     if not isinstance(record, dict) or not {"format", "status"} <= record.keys():
         raise InputError("is not a result, such as `scenarist solve --output` writes")

@@ -3,7 +3,7 @@
 from scenarist.master.run.evaluation import Evaluation
 from scenarist.master.run.result import Result
 from scenarist.reports.facts import cell_text, evaluation_facts, result_facts, variable_groups
-from scenarist.reports.messages import escape_control_characters, printable
+from scenarist.reports.messages import escape_control_characters, quote_if_unprintable
 
 MAX_VARIABLES = 20  # shown of each group
 MAX_ROWS = 40  # shown of each table
@@ -39,7 +39,7 @@ def _variable_lines(title: str, values: dict[str, float]) -> list[str]:
     all_fit = len(values) <= MAX_VARIABLES
     shown = [(name, value) for name, value in values.items() if all_fit or value != 0][:MAX_VARIABLES]
     width = max((len(name) for name, _ in shown), default=0)
-    lines = [title, *(f"  {printable(name):{width}}  {value:.10g}" for name, value in shown)]
+    lines = [title, *(f"  {quote_if_unprintable(name):{width}}  {value:.10g}" for name, value in shown)]
     if len(shown) < len(values):
         zeros = sum(value == 0 for value in values.values())
         lines.append(f"  and {len(values) - len(shown)} more ({zeros} are zero); --json lists all")

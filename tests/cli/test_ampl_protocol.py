@@ -16,7 +16,7 @@ import scenarist as sc
 import scenarist.pyomo
 from scenarist.cli import ampl
 
-from support.nl_texts import nl
+from support.nl_texts import nl_file
 
 # max −(x − 3)² − (w − 1)² − z, with w = 2y + x², x + y ≤ 4, and 0 ≤ z ⊥ z − 2 ≥ 0. Each item has the codes
 # of its parts in the module `struct`; "o" is an operator's, and "N" stands for a name.
@@ -83,13 +83,13 @@ def test_a_damaged_binary_file_gives_a_problem_or_an_input_error(write):
     [("r|3|b|3|0 2 1.9", "x1"), ("r|0 2 1.9|b|3|3", "constraint 0"), ("r|5 3 2|b|3|0 2 1.9", "x1")],
 )
 def test_crossed_bounds_are_infeasible_and_named(write, bounds, name):
-    result = sc.solve(sc.read(write(nl(f"C0|v0|O0 0|v0|{bounds}", m=1))))
+    result = sc.solve(sc.read(write(nl_file(f"C0|v0|O0 0|v0|{bounds}", m=1))))
     assert (result.status, result.objective) == ("infeasible", None)
     assert result.message == f"No value of {name} lies between its bounds, 2 and 1.9."
 
 
 def test_crossed_bounds_of_a_bilevel_program_are_infeasible(write):
-    text = nl("S0 1 level|1 2|O0 0|v0|O1 0|o77|v1|b|0 2 1|3").replace(" 2 0 1 ", " 2 0 2 ")
+    text = nl_file("S0 1 level|1 2|O0 0|v0|O1 0|o77|v1|b|0 2 1|3").replace(" 2 0 1 ", " 2 0 2 ")
     assert sc.solve(sc.read(write(text))).status == "infeasible"
 
 
@@ -97,8 +97,8 @@ def test_crossed_bounds_of_a_bilevel_program_are_infeasible(write):
 def test_bounds_that_cross_by_rounding_are_equal(write, lower, upper):
     x = ca.SX.sym("x")
     problems = [
-        sc.read(write(nl(f"O0 0|v0|b|0 {lower!r} {upper!r}", n=1))),
-        sc.read(write(nl(f"C0|v0|O0 0|v0|r|0 {lower!r} {upper!r}|b|3", n=1, m=1))),
+        sc.read(write(nl_file(f"O0 0|v0|b|0 {lower!r} {upper!r}", n=1))),
+        sc.read(write(nl_file(f"C0|v0|O0 0|v0|r|0 {lower!r} {upper!r}|b|3", n=1, m=1))),
         sc.MPCC(x, x, x_lower=lower, x_upper=upper),
         sc.TwoStageQP(c=[1], x_lower=lower, x_upper=upper, d=[1]),
         sc.TwoStageQP(c=[1], d=[1], y_lower=lower, y_upper=upper),
@@ -155,7 +155,7 @@ def test_pyomos_newer_interface(sense):
     assert "nfeasible" in newer.solve(model, **lenient).termination_condition.name
 
 
-TWO_OBJECTIVES = nl("O0 0|v0|O1 1|v0|b|0 -1 2", n=1).replace(" 1 0 1 ", " 1 0 2 ")
+TWO_OBJECTIVES = nl_file("O0 0|v0|O1 1|v0|b|0 -1 2", n=1).replace(" 1 0 1 ", " 1 0 2 ")
 
 
 @pytest.mark.filterwarnings("ignore::scenarist.InputWarning")

@@ -10,7 +10,7 @@ import pytest
 
 from support.commands import COMMAND, SLOW, run_cli, run_cli_process
 from support.paths import MICROGRID
-from support.smps_texts import CORE, OPTIMUM, STOCH, stoch
+from support.smps_texts import CORE, OPTIMUM, STOCH, stoch_file
 
 
 def test_solve_prints_the_decision_and_plain_progress(smps):
@@ -41,7 +41,7 @@ def test_json_is_one_strict_object_and_warnings_stay_out_of_it(smps, tmp_path):
 
 def test_not_solved_exits_with_1(smps):
     body = "SCENARIOS\n SC CALM ROOT .5 TWO\n SC STORM ROOT .5 TWO\n RHS DEMAND -1"
-    done = run_cli("solve", smps(stoch=stoch(body)), "--json")
+    done = run_cli("solve", smps(stoch=stoch_file(body)), "--json")
     record = json.loads(done.stdout)
     assert (done.returncode, record["status"], record["x"], record["lower_bound"]) == (
         1,

@@ -77,7 +77,7 @@ def draw_no_figures(monkeypatch):
 
 def run_plan(path, folder, retry=False):
     """Carry out the plan in a file, and return whether every run is solved."""
-    return sweep.sweep(read_plan(path), folder, IN_PROCESS, retry)
+    return sweep.run_experiment(read_plan(path), folder, IN_PROCESS, retry)
 
 
 def rows_in(folder):
@@ -228,7 +228,7 @@ def test_performance_ratios():
 def test_the_thesis_plans_solve_their_first_size(tmp_path, made, table):
     whole = read_plan(ROOT / "examples" / "experiments" / f"table-{table}.toml")
     runs = [run for run in whole.runs if run.size == whole.runs[0].size and "workers" not in run.options]
-    assert sweep.sweep(replace(whole, runs=runs), tmp_path, IN_PROCESS, retry=False)
+    assert sweep.run_experiment(replace(whole, runs=runs), tmp_path, IN_PROCESS, retry=False)
     assert all(row[measure] for row in rows_in(tmp_path) for measure in whole.measures)
 
 

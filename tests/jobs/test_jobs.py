@@ -17,7 +17,7 @@ import pytest
 import scenarist as sc
 from scenarist.jobs import dashboard, events, package, runner
 from scenarist.master.twostage.outcomes import RecourseOutcomes
-from scenarist.reports.stored import result_from
+from scenarist.reports.stored import result_from_dict
 
 from support.commands import run_cli
 from support.loopback_cluster import free_port
@@ -196,7 +196,7 @@ def test_events_are_taken_out_of_a_log():
 )
 def test_a_result_comes_back_from_its_json(problem):
     result = sc.solve(problem(), workers=0)
-    back = result_from(json.loads(json.dumps(result.to_dict())))
+    back = result_from_dict(json.loads(json.dumps(result.to_dict())))
     assert type(back) is type(result)
     assert back.to_dict() == result.to_dict()
     assert back.lower_bound <= result.lower_bound
@@ -228,7 +228,9 @@ def test_a_job_stopped_at_any_stage_tells_its_result(
     runner.run_job(
         {"job": "a", "scenarist": version("scenarist"), "options": {"workers": 0, "method": "lshaped"}}
     )
-    result = result_from(events.parse_log("a", capsys.readouterr().out, ended=True).events[events.RESULT])
+    result = result_from_dict(
+        events.parse_log("a", capsys.readouterr().out, ended=True).events[events.RESULT]
+    )
     assert result.status == status
     assert result.x is not None
     assert len(sought) == distributions_sought

@@ -18,7 +18,7 @@ import psutil
 import pytest
 import yaml
 
-from scenarist.workers.pool.relay import _loopback_only
+from scenarist.workers.pool.relay import loopback_only_environment
 
 from support.commands import SLOW, alive
 from support.loopback_cluster import free_port, kill
@@ -74,7 +74,7 @@ def test_the_slurm_script_saves_when_out_of_time_and_resumes(tmp_path):
     (tmp_path / "scontrol").chmod(0o755)
     with tempfile.TemporaryDirectory(prefix="scn", dir="/tmp") as home, socket.socket() as usage:
         usage.bind(("127.0.0.1", 0))
-        environment = _loopback_only(dict(os.environ), Path(home)) | {
+        environment = loopback_only_environment(dict(os.environ), Path(home)) | {
             "PATH": os.pathsep.join([str(tmp_path), str(BIN), os.environ["PATH"]]),
             "RAY_USAGE_STATS_REPORT_URL": f"http://127.0.0.1:{usage.getsockname()[1]}",
             "RAY_TMPDIR": home,

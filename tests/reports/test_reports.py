@@ -19,7 +19,7 @@ from scenarist.cli.export import deliver
 from scenarist.master.run.objective_distribution import ObjectiveDistribution
 from scenarist.master.twostage.outcomes import RecourseOutcomes
 from scenarist.reports import figures
-from scenarist.reports.stored import read_result, result_from
+from scenarist.reports.stored import read_result, result_from_dict
 
 from support.commands import run_cli
 from support.marks import one_in
@@ -112,7 +112,7 @@ def test_each_kind_of_result_shows_the_same_directly_or_from_its_file(kind):
     assert KINDS[kind].words in result._repr_html_()
     assert len(figures.applicable_panels(result)) == KINDS[kind].figures
     assert sum(result.timing.values()) == pytest.approx(result.seconds)
-    again = result_from(json.loads(json.dumps(result.to_dict(), allow_nan=False)))
+    again = result_from_dict(json.loads(json.dumps(result.to_dict(), allow_nan=False)))
     assert type(again) is type(result)
     assert again.to_dict() == result.to_dict()
     assert str(again) == str(result)
@@ -214,7 +214,7 @@ def test_the_commands_write_pages_and_keep_names_as_text(smps, tmp_path):
 )
 def test_a_damaged_result_is_refused(change, message):
     with pytest.raises(sc.InputError, match=message):
-        result_from(json.loads((STORED / "exact.json").read_text()) | change)
+        result_from_dict(json.loads((STORED / "exact.json").read_text()) | change)
 
 
 @pytest.mark.parametrize(
@@ -227,14 +227,14 @@ def test_a_damaged_result_is_refused(change, message):
 )
 def test_a_null_bound_is_read_as_the_infinity_that_claims_least(kind, field, stored, expected):
     record = json.loads((STORED / f"{kind}.json").read_text()) | {field: stored}
-    assert getattr(result_from(record), field) == expected
+    assert getattr(result_from_dict(record), field) == expected
 
 
 def test_a_market_table_that_cannot_be_drawn_is_refused():
     record = json.loads((STORED / "market.json").read_text())
     del record["tables"]["firms"][0]["profit"]
     with pytest.raises(sc.InputError, match=r"tables\.firms\.profit: is missing"):
-        result_from(record)
+        result_from_dict(record)
 
 
 @pytest.mark.parametrize("sent", one_in(2, [signal.SIGINT, signal.SIGTERM]))

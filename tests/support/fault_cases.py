@@ -43,7 +43,7 @@ def newsvendors(count):
     return problem, optimum
 
 
-def case(loop, seed=0):
+def fault_case(loop, seed=0):
     """Return the `FaultCase` for one of LOOPS."""
     if loop == "lshaped":
         qp = planted_qp(8000, (8, 12), (10, 12), condition=(100, 100), varying="DT", seed=seed)

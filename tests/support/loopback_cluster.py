@@ -17,7 +17,7 @@ from pathlib import Path
 
 import psutil
 
-from scenarist.workers.pool.relay import _loopback_only
+from scenarist.workers.pool.relay import loopback_only_environment
 
 NODE = {"node_ip_address": "127.0.0.1", "num_gpus": 0, "resources": {"TPU": 0}}
 
@@ -39,7 +39,7 @@ class LoopbackCluster:
         self.home = Path(tempfile.mkdtemp(prefix="scn", dir="/tmp"))
         self._usage = socket.socket()  # takes the head's one usage notice, and refuses it
         self._usage.bind(("127.0.0.1", 0))
-        private = _loopback_only(dict(os.environ), self.home) | {
+        private = loopback_only_environment(dict(os.environ), self.home) | {
             "RAY_USAGE_STATS_REPORT_URL": f"http://127.0.0.1:{self._usage.getsockname()[1]}",
             "RAY_TMPDIR": str(self.home),
             "NO_PROXY": "127.0.0.1",

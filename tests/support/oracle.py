@@ -186,7 +186,7 @@ def rescaled(data, seed, orders=4):
     return scaled, float(objective)
 
 
-def with_stand_ins(data, seed):
+def with_huge_numbers(data, seed):
     """Return a problem with the same optimum, in which huge numbers stand in for infinity.
 
     Depending on the seed they are bounds, the costs of further variables that are too dear to use, or both.

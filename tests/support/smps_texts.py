@@ -42,7 +42,7 @@ ENDATA
 OPTIMUM = 20 - 3 * 15  # it buys 20, and sells 15 on average
 
 
-def stoch(body):
+def stoch_file(body):
     """Return a stoch file with these sections."""
     return "STOCH         NEWS\n" + textwrap.dedent(body).strip("\n") + "\nENDATA\n"
 

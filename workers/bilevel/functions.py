@@ -11,8 +11,8 @@ import numpy as np
 from scenarist.problems.bilevel.model import BilevelModel
 from scenarist.problems.core.arrays import Floats, Ints
 from scenarist.problems.nonlinear.model import Expression
-from scenarist.problems.nonlinear.shape import is_affine
-from scenarist.workers.nonlinear.evaluator import Batched
+from scenarist.problems.nonlinear.smoothness import is_affine
+from scenarist.workers.nonlinear.evaluator import BatchedFunction
 
 SEMIDEFINITE_TOLERANCE = 1e-12  # a negative eigenvalue this small, relative to the largest, is rounding error
 
@@ -55,9 +55,11 @@ class FollowerFunctions:
         hessian = casadi.jacobian(gradient, y) if self.is_qp else casadi.SX(y.numel(), y.numel())
         self.jacobian_pattern = _pattern_of(jacobian)
         self.hessian_pattern = _pattern_of(hessian)
-        self._values = Batched(casadi.Function("values", [v, xi], [f, constraints]))
-        self._first_order = Batched(casadi.Function("first", [v, xi], [f, constraints, gradient, jacobian]))
-        self._hessian = Batched(casadi.Function("hessian", [v, xi], [hessian]))
+        self._values = BatchedFunction(casadi.Function("values", [v, xi], [f, constraints]))
+        self._first_order = BatchedFunction(
+            casadi.Function("first", [v, xi], [f, constraints, gradient, jacobian])
+        )
+        self._hessian = BatchedFunction(casadi.Function("hessian", [v, xi], [hessian]))
         self._jacobian_in_v = casadi.Function("jacobian_in_v", [v, xi], [casadi.jacobian(constraints, v)])
 
     def values(self, points: Floats, xi: Floats) -> tuple[Floats, Floats]:

@@ -49,7 +49,7 @@ def kernel(function: Function) -> Function:
     """Decorate a function so that Numba compiles it on first use, and caches it on disk."""
     compiled = numba.njit(nogil=True, **_OPTIONS)(function)
     with suppress(RuntimeError, OSError):  # there is nowhere to keep a cache
-        compiled._cache = KernelCache(function)
+        compiled._cache = KernelCache(function)  # noqa: SLF001 - Numba has no public way to set it
     return cast(Function, compiled)
 
 

@@ -179,7 +179,7 @@ class LcpBatchSolver:
         self, s: int, batch: LcpBatch, state: BatchState, result: BatchResult, deadline: float
     ) -> bool:
         """Return whether the sparse solver solves scenario s, and if so update the state and the result."""
-        data = np.minimum(self._data.data(batch.values[:, s]), INFINITE_Q)
+        data = np.minimum(self._data.flat_vector(batch.values[:, s]), INFINITE_Q)
         M, N, W = (self._data.matrix(field, data) for field in "MNW")
         r = data[self._data.spans["q"]] + N @ batch.f
         if batch.centres is not None:

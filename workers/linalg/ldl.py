@@ -8,7 +8,7 @@ import numpy as np
 
 from scenarist.problems.core.arrays import Floats, Ints
 from scenarist.workers.linalg import multifrontal
-from scenarist.workers.linalg.tree import Sizes, Tree
+from scenarist.workers.linalg.tree import AssemblyTree, FactorSizes
 
 # A pivot's least size relative to its column, at each level. Higher ones are more stable, but delay more.
 PIVOT_THRESHOLDS = (1e-6, 1e-3, 0.1)
@@ -25,8 +25,8 @@ class Ldl:
     `tree` and `sizes` come from `analyse`. The storage grows when pivots are delayed.
     """
 
-    def __init__(self, size: int, tree: Tree, sizes: Sizes, count: int) -> None:
-        self.care = 0  # the present level in PIVOT_THRESHOLDS
+    def __init__(self, size: int, tree: AssemblyTree, sizes: FactorSizes, count: int) -> None:
+        self.pivot_threshold_level = 0  # the present level in PIVOT_THRESHOLDS
         self._tree = tree
         self._all_matrices = np.arange(count)
         self._values = np.empty((count, 0))
@@ -57,12 +57,12 @@ class Ldl:
         )
 
     @property
-    def negatives(self) -> Ints:
+    def negative_pivots(self) -> Ints:
         """The number of negative eigenvalues of each matrix without its kept rows."""
         return self._factors.negative_pivots
 
     @property
-    def zeros(self) -> Ints:
+    def zero_pivots(self) -> Ints:
         """The number of zero pivots of each matrix without its kept rows."""
         return self._factors.zero_pivots
 
@@ -72,7 +72,7 @@ class Ldl:
         return self._factors.schur
 
     @property
-    def filled_in(self) -> bool:
+    def has_excessive_fill(self) -> bool:
         """Whether so many pivots were delayed that a factorisation costs far more than the analysis found."""
         return len(self._workspace.front) > self._affordable_front_entries
 
@@ -107,18 +107,18 @@ class Ldl:
         multifrontal.solve(self._tree, self._values, self._factors, rhs, x, errors, self._workspace)
         return x, rhs[:, :kept_rows], errors
 
-    def pivot_more_carefully(self) -> bool:
+    def raise_pivot_threshold(self) -> bool:
         """Raise the pivot threshold for later factorisations. Return False if it is already the highest."""
-        if self.care + 1 >= len(PIVOT_THRESHOLDS):
+        if self.pivot_threshold_level + 1 >= len(PIVOT_THRESHOLDS):
             return False
-        self.care += 1
+        self.pivot_threshold_level += 1
         return True
 
     def _pivot_threshold(self) -> float:
         """Return the threshold to use. A lax one is safe to try, since an inaccurate solve raises it."""
-        if self.care == 0 and self.filled_in:
+        if self.pivot_threshold_level == 0 and self.has_excessive_fill:
             return LAX_PIVOT_THRESHOLD
-        return PIVOT_THRESHOLDS[self.care]
+        return PIVOT_THRESHOLDS[self.pivot_threshold_level]
 
     def _grow_storage(self, status: int) -> None:
         """Enlarge the arrays that the kernel's status names as full. Finished factors are preserved."""

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from scenarist.problems.core.arrays import Floats, Ints
 from scenarist.workers.core.compiled import helper, kernel
-from scenarist.workers.linalg.tree import Tree
+from scenarist.workers.linalg.tree import AssemblyTree
 
 DONE, FACTOR_FULL, FRONT_FULL, STACK_FULL = range(4)  # how a factorisation ends
 DELAYED_COUNT, VALUES_START, ROWS_START = range(3)  # the columns of `Workspace.stack_layout`
@@ -62,7 +62,7 @@ class Workspace(NamedTuple):
 
 @kernel
 def factorise(
-    tree: Tree, values: Floats, which: Ints, threshold: float, factors: Factors, work: Workspace
+    tree: AssemblyTree, values: Floats, which: Ints, threshold: float, factors: Factors, work: Workspace
 ) -> int:
     """Factorise the matrices numbered `which`. Return DONE, or the code of the storage that is too small.
 
@@ -77,7 +77,7 @@ def factorise(
 
 
 @helper
-def _equilibrate(tree: Tree, values: Floats, scale: Floats, largest: Floats) -> None:
+def _equilibrate(tree: AssemblyTree, values: Floats, scale: Floats, largest: Floats) -> None:
     """Set `scale` so that the largest entry in each row of S A S is near one. `largest` is scratch."""
     for i in range(len(scale)):
         scale[i] = 1.0
@@ -96,7 +96,7 @@ def _equilibrate(tree: Tree, values: Floats, scale: Floats, largest: Floats) -> 
 
 @helper
 def _factorise_one(
-    tree: Tree, values: Floats, threshold: float, factors: Factors, matrix: int, work: Workspace
+    tree: AssemblyTree, values: Floats, threshold: float, factors: Factors, matrix: int, work: Workspace
 ) -> int:
     """Factorise one equilibrated matrix, front by front. Return a status, as `factorise` does."""
     scale = factors.scale[matrix]
@@ -146,7 +146,7 @@ def _add_front_row(row: int, size: int, work: Workspace) -> int:
 
 @helper
 def _list_front_rows(
-    tree: Tree, node: int, first_child: int, stack_top: int, work: Workspace
+    tree: AssemblyTree, node: int, first_child: int, stack_top: int, work: Workspace
 ) -> tuple[int, int]:
     """List a front's rows, the fully summed ones first. Return their number and the front's size.
 
@@ -175,7 +175,7 @@ def _list_front_rows(
 
 @helper
 def _assemble(
-    tree: Tree,
+    tree: AssemblyTree,
     values: Floats,
     scale: Floats,
     node: int,
@@ -413,7 +413,13 @@ def _apply_pivot(
 
 @kernel
 def solve(
-    tree: Tree, values: Floats, factors: Factors, rhs: Floats, x: Floats, errors: Floats, work: Workspace
+    tree: AssemblyTree,
+    values: Floats,
+    factors: Factors,
+    rhs: Floats,
+    x: Floats,
+    errors: Floats,
+    work: Workspace,
 ) -> None:
     """Solve A x = rhs for each matrix, with iterative refinement.
 
@@ -450,7 +456,7 @@ def solve(
 
 
 @helper
-def _subtract_product(tree: Tree, values: Floats, x: Floats, residual: Floats) -> None:
+def _subtract_product(tree: AssemblyTree, values: Floats, x: Floats, residual: Floats) -> None:
     """Subtract A x from the residual. Each entry off the diagonal stands for its mirror image too."""
     for entry in range(len(values)):
         i, j = np.uint64(tree.rows[entry]), np.uint64(tree.columns[entry])

@@ -26,7 +26,7 @@ def add_product(out: Floats, targets: Ints, values: Floats, x: Floats, sources: 
             out[block, targets[entry]] += values[block, entry] * x[block, sources[entry]]
 
 
-def marked(width: int, targets: Ints, flags: Flags) -> Flags:
+def scatter_any(width: int, targets: Ints, flags: Flags) -> Flags:
     """Return, for each row of flags, which of `width` columns are the target of some flag that is set."""
     counts = np.zeros((len(flags), width))
     scatter(counts, targets, flags.astype(float))

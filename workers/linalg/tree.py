@@ -11,7 +11,7 @@ from scenarist.workers.core.compiled import kernel
 FRONT_OVERHEAD = 200.0  # multiplications that cost as much as setting up one more front
 
 
-class Tree(NamedTuple):
+class AssemblyTree(NamedTuple):
     """An assembly tree, which says in which front each entry is assembled and each row is eliminated.
 
     Fronts are numbered in postorder, so children come just before their parent. The last is the root. It also
@@ -28,14 +28,16 @@ class Tree(NamedTuple):
     kept: int
 
 
-class Sizes(NamedTuple):
+class FactorSizes(NamedTuple):
     """The storage that a factorisation needs if no pivot is delayed."""
 
     factor_entries: int  # of L, below its diagonal
     largest_front: int  # rows
 
 
-def analyse(size: int, rows: Ints, columns: Ints, kept: int, dense: bool = False) -> tuple[Tree, Sizes]:
+def analyse(
+    size: int, rows: Ints, columns: Ints, kept: int, dense: bool = False
+) -> tuple[AssemblyTree, FactorSizes]:
     """Return the assembly tree of a symmetric pattern, with the leading `kept` rows left uneliminated.
 
     Entries may lie in either triangle, and repeats add up. With `dense` the tree has only one front.
@@ -62,7 +64,7 @@ def analyse(size: int, rows: Ints, columns: Ints, kept: int, dense: bool = False
     )
     front_of_entry = front_of[earlier]
     front_of_pivot = front_of[:pivot_count]
-    tree = Tree(
+    tree = AssemblyTree(
         rows=rows,
         columns=columns,
         entries=np.argsort(front_of_entry, kind="stable"),
@@ -72,7 +74,7 @@ def analyse(size: int, rows: Ints, columns: Ints, kept: int, dense: bool = False
         child_counts=child_counts[:front_count].copy(),
         kept=kept,
     )
-    sizes = Sizes(
+    sizes = FactorSizes(
         factor_entries=int(column_counts[:pivot_count].sum()),
         largest_front=int((widths + column_counts)[: pivot_count + 1].max()),
     )

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scenarist.problems.core.arrays import Flags, Floats
-from scenarist.workers.linalg.products import marked
+from scenarist.workers.linalg.products import scatter_any
 from scenarist.workers.nonlinear.blocks import Blocks, max_norm
 from scenarist.workers.nonlinear.initial_point import put_on_bounds, set_interior_point
 from scenarist.workers.nonlinear.iterate import Iterate
@@ -61,7 +61,7 @@ def guess_active_set(blocks: Blocks, clear_multipliers: bool) -> None:
     if form.linked:  # a biactive pair constrains the first stage, so that takes clear evidence
         unclear_a, unclear_b = form.by_member(affine_step > -CLEARLY_ACTIVE_SHARE * point.d)
         predicted &= ~_bounds_of(blocks, np.tile(unclear_a | unclear_b, 2))
-    variable_is_fixed = marked(form.n, form.bound_variables, required).take(form.bound_variables, 1)
+    variable_is_fixed = scatter_any(form.n, form.bound_variables, required).take(form.bound_variables, 1)
 
     y = y * 0.0 if clear_multipliers else y.copy()
     y[:, form.model.m :] = 0.0  # those of the relaxation
@@ -157,7 +157,7 @@ def enter_branch(blocks: Blocks, mu: float, active: Flags | None = None) -> None
 
 def _bounds_of(blocks: Blocks, members: Flags) -> Flags:
     """Return flags on the bounds, from flags on the pairs' first members and then on their second."""
-    return marked(len(blocks.form.bound_variables), blocks.form.members, members)
+    return scatter_any(len(blocks.form.bound_variables), blocks.form.members, members)
 
 
 def _set_iterate(blocks: Blocks, v: Floats, y: Floats, active: Flags) -> None:

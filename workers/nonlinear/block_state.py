@@ -46,6 +46,6 @@ def restore_state(blocks: Blocks, state: BlockState) -> None:
     if blocks.iterative_solver and state.iterative_shifts is not None:
         blocks.iterative_solver.last_shifts = state.iterative_shifts
     if state.pivoting_level:
-        blocks.direct_solver.ldl.care = state.pivoting_level
+        blocks.direct_solver.ldl.pivot_threshold_level = state.pivoting_level
     blocks.release_counts = None if state.release_counts is None else state.release_counts.copy()
     blocks.affine_step = state.affine_step

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scenarist.problems.core.arrays import Flags, Floats, Ints
-from scenarist.workers.linalg.products import add_product, marked, scatter
+from scenarist.workers.linalg.products import add_product, scatter, scatter_any
 from scenarist.workers.nonlinear.direct import DirectSolver
 from scenarist.workers.nonlinear.iterate import NO_DIRECTION, NO_ROWS, Direction, Iterate, Point
 from scenarist.workers.nonlinear.messages import BarrierParameters
@@ -137,7 +137,10 @@ class Blocks:
         """Return the model's gradient and Jacobian at the iterate, unscaled."""
         point = self.iterate.point
         if self._derivatives is None or self._derivatives[0] is not point:
-            self._derivatives = point, self.form.evaluator.first(point.v[:, : self.form.model.n], self.xi)
+            self._derivatives = (
+                point,
+                self.form.evaluator.first_derivatives(point.v[:, : self.form.model.n], self.xi),
+            )
         return self._derivatives[1]
 
     def adopt_derivatives(self, derivatives: list[Floats]) -> None:
@@ -149,7 +152,7 @@ class Blocks:
         form = self.form
         active = self.iterate.active
         if self._fixed is None or self._fixed[0] is not active:
-            fixed = marked(form.n, form.bound_variables, active) | form.is_constant
+            fixed = scatter_any(form.n, form.bound_variables, active) | form.is_constant
             self._fixed = active, (fixed if fixed.any() else None)
         return self._fixed[1]
 

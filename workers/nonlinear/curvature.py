@@ -151,7 +151,7 @@ def check_inertia(
         margin=NEGLIGIBLE_CURVATURE,
         schur=None if from_scenarios is None else from_scenarios.schur,
     )
-    indefinite = int((blocks.direct_solver.ldl.negatives > blocks.form.m).sum())
+    indefinite = int((blocks.direct_solver.ldl.negative_pivots > blocks.form.m).sum())
     if from_scenarios is None:
         return InertiaReport(expected_schur_complement(blocks), indefinite)
     return InertiaReport(np.zeros(from_scenarios.schur.shape), indefinite)

@@ -58,7 +58,7 @@ class DirectSolver:
     @property
     def pivoting_level(self) -> int:
         """How often the pivot threshold has been raised."""
-        return 0 if self._ldl is None else self._ldl.care
+        return 0 if self._ldl is None else self._ldl.pivot_threshold_level
 
     def load(self, matrix: Floats) -> None:
         """Take new matrices, with no shifts. Later shifts change their diagonals in place."""
@@ -79,7 +79,7 @@ class DirectSolver:
     def wrong_inertia(self) -> Ints:
         """Return the blocks that are singular, or lack exactly one negative eigenvalue per constraint."""
         ldl = self.ldl
-        return np.flatnonzero((ldl.negatives != self._form.m) | (ldl.zeros > 0))
+        return np.flatnonzero((ldl.negative_pivots != self._form.m) | (ldl.zero_pivots > 0))
 
     def solve_new(self, matrix: Floats, rhs: Floats, mu: float) -> tuple[Floats, Floats]:
         """Factorise new matrices, and solve with no step in the linked variables.
@@ -97,7 +97,7 @@ class DirectSolver:
                 break
             inaccurate = ~(errors <= MAX_RELATIVE_RESIDUAL)  # or NaN
             which = np.flatnonzero(inaccurate)
-            if len(which) and self.ldl.pivot_more_carefully():
+            if len(which) and self.ldl.raise_pivot_threshold():
                 continue
             huge = np.abs(x).max(axis=1) > SINGULAR * np.abs(rhs).max(axis=1)
             which = np.flatnonzero((inaccurate | huge) & (self._dual_shifts == 0))
@@ -120,7 +120,9 @@ class DirectSolver:
             wrong = wrong[self.shifts[wrong] < MAX_SHIFT]
             if not len(wrong):
                 return
-            rank_deficient = (self.ldl.negatives[wrong] < self._form.m) & (self._dual_shifts[wrong] == 0)
+            rank_deficient = (self.ldl.negative_pivots[wrong] < self._form.m) & (
+                self._dual_shifts[wrong] == 0
+            )
             self._dual_shifts[wrong[rank_deficient]] = dual_shift
             indefinite = wrong[~rank_deficient]
             self.shifts[indefinite] = next_shifts(self.shifts[indefinite], self.last_shifts[indefinite])

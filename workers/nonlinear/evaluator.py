@@ -21,7 +21,7 @@ class _BufferedCall(NamedTuple):
     outputs: list[Floats]
 
 
-class Batched:
+class BatchedFunction:
     """A CasADi function on arrays with a row per block. Failures inside it give NaN."""
 
     def __init__(self, function: Function) -> None:
@@ -64,7 +64,7 @@ class Batched:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle the function without its buffers."""
-        return Batched, (self._function,)
+        return BatchedFunction, (self._function,)
 
 
 class _ChainRule(NamedTuple):
@@ -86,9 +86,9 @@ class Evaluator:
         self.typical_sizes = np.ones(model.n)  # of the variables, as far as the data tell, in those units
         self.user_model = model  # with its bounds in the user's units
         self.chain_rule: _ChainRule | None = None  # None in the user's units
-        self._values = Batched(model.values)
-        self._first = Batched(model.derivatives.first)
-        self._second = Batched(model.derivatives.second)
+        self._values = BatchedFunction(model.values)
+        self._first = BatchedFunction(model.derivatives.first)
+        self._second = BatchedFunction(model.derivatives.second)
 
     def in_units(self, units: Floats, typical_sizes: Floats) -> "Evaluator":
         """Return an evaluator of the same functions in other units. Both arguments are in the user's."""
@@ -110,14 +110,14 @@ class Evaluator:
         """Return the objective and the rows."""
         return self._values(x if self.chain_rule is None else x * self.units, xi)
 
-    def first(self, x: Floats, xi: Floats) -> list[Floats]:
+    def first_derivatives(self, x: Floats, xi: Floats) -> list[Floats]:
         """Return the objective's gradient and the nonzeros of the Jacobian."""
         if self.chain_rule is None:
             return self._first(x, xi)
         gradient, jacobian = self._first(x * self.units, xi)
         return [gradient * self.units, jacobian * self.chain_rule.jacobian]
 
-    def second(self, x: Floats, xi: Floats, sigma: float, y: Floats | float) -> list[Floats]:
+    def second_derivatives(self, x: Floats, xi: Floats, sigma: float, y: Floats | float) -> list[Floats]:
         """Return, as a list of one array, the nonzeros of the upper triangle of the Hessian of σf + y'g."""
         if self.chain_rule is None:
             return self._second(x, xi, sigma, y)

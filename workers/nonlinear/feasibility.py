@@ -8,7 +8,7 @@ Arrays have a row per block.
 import numpy as np
 
 from scenarist.problems.core.arrays import Flags, Floats
-from scenarist.workers.linalg.products import add_product, marked
+from scenarist.workers.linalg.products import add_product, scatter_any
 from scenarist.workers.nonlinear.blocks import max_norm
 from scenarist.workers.nonlinear.standard_form import StandardForm
 from scenarist.workers.nonlinear.stationarity import ROUNDING
@@ -64,7 +64,7 @@ class Feasibility:
 
     def quantities_of(self, members: Flags) -> Flags:
         """Return flags on the quantities, from flags on the members."""
-        return marked(self.above_lower.shape[1], self.members, members)
+        return scatter_any(self.above_lower.shape[1], self.members, members)
 
     def gap_terms(self, multipliers: Floats, quantities: slice) -> Floats:
         """Return what each multiplier adds to the duality gap: its size times the distance from its bound.

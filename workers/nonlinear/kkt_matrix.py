@@ -43,7 +43,9 @@ def assemble(
 
     objective_weight = 0.0 if parameters.restoration_penalty else form.scales.objective
     row_weights = linearisation.y[:, : model.m] * form.scales.rows
-    (hessian,) = form.evaluator.second(point.v[:, : model.n], blocks.xi, objective_weight, row_weights)
+    (hessian,) = form.evaluator.second_derivatives(
+        point.v[:, : model.n], blocks.xi, objective_weight, row_weights
+    )
     if not np.isfinite(hessian).all():  # at a cusp; the line search and the shifts must do without
         hessian = np.nan_to_num(hessian, posinf=0.0, neginf=0.0)
 

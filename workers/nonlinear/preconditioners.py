@@ -116,7 +116,7 @@ def _factorised(G: Sparse, J: Sparse) -> Preconditioner:
     values = np.concatenate([np.zeros(size), triangle.data, J.data])[None]
     ldl = Ldl(size, *analyse(size, rows, columns, 0), 1)
     ldl.factorise(values)
-    if ldl.zeros[0] or ldl.negatives[0] != m:
+    if ldl.zero_pivots[0] or ldl.negative_pivots[0] != m:
         values[0, n:size] = -DUAL_SHIFT
         ldl.factorise(values)
 

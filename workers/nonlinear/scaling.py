@@ -43,7 +43,7 @@ class GradientNorms(NamedTuple):
         return Scales(objective=float(factors[0]), rows=factors[1:])
 
 
-def slopes(evaluator: Evaluator, start: Floats, xi: Floats) -> GradientNorms:
+def gradient_norms(evaluator: Evaluator, start: Floats, xi: Floats) -> GradientNorms:
     """Return the sizes of the gradients at and near the start, as the largest over the scenarios `xi`."""
     model = evaluator.model
     lower, upper = model.lower[: model.n], model.upper[: model.n]
@@ -60,7 +60,7 @@ def _gradient_norms_at(evaluator: Evaluator, x: Floats, xi: Floats) -> Floats:
     movable = model.lower[: model.n] < model.upper[: model.n]
     gradient, jacobian = (
         np.abs(values, where=np.isfinite(values), out=np.zeros(values.shape)).max(axis=0)
-        for values in evaluator.first(np.broadcast_to(x, (len(xi), model.n)), xi)
+        for values in evaluator.first_derivatives(np.broadcast_to(x, (len(xi), model.n)), xi)
     )
     norms = np.zeros(1 + model.m)
     norms[0] = (gradient * movable).max(initial=0)

@@ -18,7 +18,7 @@ import numpy as np
 
 from scenarist.problems.core.arrays import Flags, Floats, Ints
 from scenarist.problems.nonlinear.model import Pattern
-from scenarist.workers.linalg.tree import Sizes, Tree, analyse
+from scenarist.workers.linalg.tree import AssemblyTree, FactorSizes, analyse
 from scenarist.workers.nonlinear.evaluator import Evaluator
 from scenarist.workers.nonlinear.scaling import Scales
 
@@ -131,7 +131,7 @@ class StandardForm:
         return values.take(self.first_members, 1), values.take(self.second_members, 1)
 
     @cached_property
-    def tree(self) -> tuple[Tree, Sizes]:
+    def tree(self) -> tuple[AssemblyTree, FactorSizes]:
         """The symbolic factorisation of the KKT matrix, which leaves the linked variables uneliminated."""
         return analyse(self.size, self.kkt.rows, self.kkt.columns, self.linked, self.layout.dense)
 

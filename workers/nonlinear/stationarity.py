@@ -75,7 +75,7 @@ class LagrangianGradient(NamedTuple):
         all_terms = np.abs(gradient)
         add_product(all_terms, pattern.columns, np.abs(jacobian), np.abs(y), pattern.rows)
 
-        (hessian,) = blocks.form.evaluator.second(x, blocks.xi, 1.0, y)
+        (hessian,) = blocks.form.evaluator.second_derivatives(x, blocks.xi, 1.0, y)
         hessian = _finite_or_zero(np.abs(hessian))
         rows, columns = model.derivatives.hessian
         curvature = np.zeros(x.shape)

@@ -120,18 +120,20 @@ def _add_model(
         on_bound, off_bound = np.abs(values).reshape(2, len(xi), -1).mean(axis=1)
         return np.where(np.abs(off_bound - on_bound) <= MAX_RELATIVE_CHANGE * on_bound, on_bound, 0.0)
 
-    gradients, jacobians = evaluator.first(points, data)
+    gradients, jacobians = evaluator.first_derivatives(points, data)
     fit.add(stable_sizes(gradients) * movable, DERIVATIVE_WEIGHT, variables, over=functions[0])
     entries = stable_sizes(jacobians) * movable[jacobian.columns]
     fit.add(entries, JACOBIAN_WEIGHT, variables[jacobian.columns], over=functions[1 + jacobian.rows])
 
-    _, jacobians_elsewhere = evaluator.first((x + NONLINEARITY_PROBE * (1 + np.abs(x)))[None], xi[:1])
+    _, jacobians_elsewhere = evaluator.first_derivatives(
+        (x + NONLINEARITY_PROBE * (1 + np.abs(x)))[None], xi[:1]
+    )
     nonlinear_rows = np.unique(jacobian.rows[jacobians_elsewhere[0] != jacobians[0]])[:MAX_NONLINEAR_ROWS]
     row_variables, column_variables = variables[hessian.rows], variables[hessian.columns]
     for function in [0, *(1 + nonlinear_rows)]:
         weights = np.zeros(1 + model.m)
         weights[function] = 1.0
-        (hessians,) = evaluator.second(points, data, weights[0], weights[1:])
+        (hessians,) = evaluator.second_derivatives(points, data, weights[0], weights[1:])
         entries = stable_sizes(hessians) * (movable[hessian.rows] & movable[hessian.columns])
         fit.add(entries, DERIVATIVE_WEIGHT, row_variables, column_variables, over=functions[function])
 

@@ -13,7 +13,7 @@ from typing import Any
 import ray
 
 from scenarist.workers.pool.base import ClusterError, PoolError
-from scenarist.workers.pool.crew import check_capacity
+from scenarist.workers.pool.capacity import check_capacity
 from scenarist.workers.pool.hang_detection import ProcessLocation
 from scenarist.workers.pool.host import ShardHost
 from scenarist.workers.pool.settings import seconds_setting

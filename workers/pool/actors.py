@@ -37,7 +37,7 @@ class RayActors:
 
     def __init__(self, workers: int | None, max_workers: int, deadline: float) -> None:
         self._hang_detector = HangDetector()
-        self._crew = ActorGroup(workers, max_workers, deadline)
+        self.actor_group = ActorGroup(workers, max_workers, deadline)
         self._in_flight: dict[int, _Delivery] = {}  # by the worker that was called
         self._teams: list[list[int]] = []  # each begins with its leader
         self._exchange_number = 0
@@ -45,7 +45,7 @@ class RayActors:
     @property
     def worker_ids(self) -> list[int]:
         """The workers that are running now."""
-        return list(self._crew.actors)
+        return list(self.actor_group.actors)
 
     def exchange(self, messages: dict[int, bytes], wait_for_all: bool) -> ExchangeResult:
         """Deliver each worker's message and wait for replies, as `Transport.exchange` describes."""
@@ -54,7 +54,7 @@ class RayActors:
         already_lost = messages.keys() - set(workers_before)  # in an exchange that was interrupted
         result = ExchangeResult(replies={}, lost=dict.fromkeys(already_lost, "died"), worker_ids=[])
         if not workers_before:
-            self._crew.wait_for_one()
+            self.actor_group.wait_for_one()
         if wait_for_all:
             self._in_flight = {}  # forget the calls of an exchange that was interrupted
         self._hang_detector.allow_for_transfer(sum(map(len, messages.values())))
@@ -64,11 +64,11 @@ class RayActors:
                 break
             self._collect_replies(result, len(self._in_flight) if wait_for_all else 1)
             self._drop_hung_workers(result, peers_replied=wait_for_all and bool(result.replies))
-            self._crew.replenish()
+            self.actor_group.replenish()
         return result._replace(worker_ids=self.worker_ids)
 
     def close(self) -> None:
-        self._crew.close()
+        self.actor_group.close()
         self._hang_detector.close()
 
     def _deliver(self, messages: dict[int, bytes], through_leaders: bool) -> None:
@@ -89,15 +89,15 @@ class RayActors:
         size = team_size(len(workers))
         self._teams = [workers[first : first + size] for first in range(0, len(workers), size)]
         if size > 1:
-            actors = self._crew.actors
+            actors = self.actor_group.actors
             for leader, *members in self._teams:
                 actors[leader].set_team.remote({member: actors[member] for member in members})
         return self._teams
 
     def _send(self, worker: int, exchange_number: int, messages: dict[int, bytes]) -> None:
         """Start a call that gives one worker its message, and any that it is to pass on."""
-        reference = self._crew.actors[worker].handle.remote(exchange_number, worker, messages)
-        call = PendingCall(self._crew.locations[worker])
+        reference = self.actor_group.actors[worker].handle.remote(exchange_number, worker, messages)
+        call = PendingCall(self.actor_group.locations[worker])
         self._in_flight[worker] = _Delivery(reference, exchange_number, messages, call)
 
     def _send_directly(self, exchange_number: int, messages: dict[int, bytes]) -> None:
@@ -139,6 +139,6 @@ class RayActors:
         """Record a worker's loss and kill it. If it led a team, send the members their messages directly."""
         delivery = self._in_flight.pop(worker)
         result.lost[worker] = cause
-        self._crew.kill(worker)
+        self.actor_group.kill(worker)
         for_members = {member: message for member, message in delivery.messages.items() if member != worker}
         self._send_directly(delivery.exchange_number, for_members)

@@ -41,15 +41,15 @@ class Pool(Protocol):
         """Replace the pool's shards by the parts of `whole`."""
 
     def call(
-        self, method: str, *arguments: Any, deadline: float | None = None, rested: bool = True
+        self, method: str, *arguments: Any, deadline: float | None = None, between_iterations: bool = True
     ) -> list[Any]:
         """Call the named method on every shard, and return the replies in shard order.
 
-        Given a deadline, the method takes the seconds left as its last argument. If `rested` is true, the
-        shards are between iterations, and so may be split and moved before the call.
+        Given a deadline, the method takes the seconds left as its last argument. Shards may be split and
+        moved before the call only if it is made `between_iterations`.
         """
 
-    def each(self, tasks: Sequence[Task], deadline: float) -> Iterator[tuple[int, Any]]:
+    def run_tasks(self, tasks: Sequence[Task], deadline: float) -> Iterator[tuple[int, Any]]:
         """Run the tasks, and yield the index and the result of each as it ends.
 
         If a task fails on a worker, its result is the exception.
@@ -72,13 +72,13 @@ class LocalPool:
         self._shard = whole
 
     def call(
-        self, method: str, *arguments: Any, deadline: float | None = None, rested: bool = True
+        self, method: str, *arguments: Any, deadline: float | None = None, between_iterations: bool = True
     ) -> list[Any]:
         if deadline is not None:
             arguments = (*arguments, seconds_until(deadline))
         return [getattr(self._shard, method)(*arguments)]
 
-    def each(self, tasks: Sequence[Task], deadline: float = math.inf) -> Iterator[tuple[int, Any]]:
+    def run_tasks(self, tasks: Sequence[Task], deadline: float = math.inf) -> Iterator[tuple[int, Any]]:
         return ((index, task(seconds_until(deadline))) for index, task in enumerate(tasks))
 
     def close(self) -> None:

@@ -29,7 +29,7 @@ def serve(connection: Connection) -> None:
     threading.Thread(target=_receive_requests, args=(connection, requests), daemon=True).start()
     actors = None
     try:
-        _connect(address, min(workers or max_workers, max_workers), folder)
+        connect(address, min(workers or max_workers, max_workers), folder)
         signal.signal(signal.SIGTERM, signal.SIG_IGN)  # the master may need the workers for a last checkpoint
         connection.send(None)
         actors = RayActors(workers, max_workers, math.inf)
@@ -59,7 +59,7 @@ def _error_for_user(error: Exception, address: str | None, workers_started: bool
     return ClusterError(f"{ray_name} cannot be used: {error}")
 
 
-def _connect(address: str | None, cpus: int, folder: str) -> None:
+def connect(address: str | None, cpus: int, folder: str) -> None:
     """Join the cluster at `address`. With no address, start a private Ray with its files in `folder`.
 
     The private Ray stays on loopback only in the environment that `_loopback_only` gives.

@@ -19,14 +19,16 @@ MAX_EXTRAPOLATION = 4
 class ElasticPool:
     """A `Pool` that wraps the one from `open_pool`, and may exchange a local one for a private Ray."""
 
-    def __init__(self, workers: int | None, address: str | None, most: int, deadline: float) -> None:
+    def __init__(self, workers: int | None, address: str | None, max_workers: int, deadline: float) -> None:
         self._deadline = deadline
-        self._max_workers = most
-        self._pool: Pool = open_pool(workers, address, most, deadline)
+        self._max_workers = max_workers
+        self._pool: Pool = open_pool(workers, address, max_workers, deadline)
         self._may_move_to_ray = workers is None and isinstance(self._pool, LocalPool) and _core_count() > 1
         self._shard: Shard | None = None
         self._shared_objects: Sequence[object] = ()
-        self.busy = 0.0  # the seconds spent so far in waiting for shards, and for tasks in this process
+        self.busy_seconds = (
+            0.0  # the seconds spent so far in waiting for shards, and for tasks in this process
+        )
 
     def share(self, objects: Sequence[object]) -> None:
         self._shared_objects = objects
@@ -37,7 +39,7 @@ class ElasticPool:
         self._shard = whole
         self._pool.load(whole)
 
-    def expect(self, seconds: float) -> None:
+    def expect_work(self, seconds: float) -> None:
         """Move the shard to Ray, with its state, if this many more seconds of work would repay the move."""
         if not self._may_move_to_ray or min(seconds, self._deadline - time.monotonic()) < SECONDS_WORTH_RAY:
             return
@@ -52,31 +54,35 @@ class ElasticPool:
             self.load(self._shard)
 
     def call(
-        self, method: str, *arguments: Any, deadline: float | None = None, rested: bool = True
+        self, method: str, *arguments: Any, deadline: float | None = None, between_iterations: bool = True
     ) -> list[Any]:
         """Call a method on every shard as `Pool.call` does, after moving to Ray if that is due."""
-        if rested:
-            self.expect(self.busy)  # a run that has taken this long is likely to take as long again
+        if between_iterations:
+            self.expect_work(
+                self.busy_seconds
+            )  # a run that has taken this long is likely to take as long again
         started = time.monotonic()
         with timed("scenarios"):
-            replies = self._pool.call(method, *arguments, deadline=deadline, rested=rested)
-        self.busy += time.monotonic() - started
+            replies = self._pool.call(
+                method, *arguments, deadline=deadline, between_iterations=between_iterations
+            )
+        self.busy_seconds += time.monotonic() - started
         return replies
 
-    def each(self, tasks: Sequence[Task], deadline: float) -> Iterator[tuple[int, Any]]:
+    def run_tasks(self, tasks: Sequence[Task], deadline: float) -> Iterator[tuple[int, Any]]:
         """Run tasks as `Pool.each` does. They run in this process until the rest seem worth Ray's start."""
         done = 0
-        busy_before = self.busy
+        busy_before = self.busy_seconds
         while self._may_move_to_ray and done < len(tasks):
             with timed("local solves"):
                 started = time.monotonic()
                 result = tasks[done](seconds_until(deadline))
-            self.busy += time.monotonic() - started
+            self.busy_seconds += time.monotonic() - started
             yield done, result
             done += 1
-            spent = self.busy - busy_before
-            self.expect(spent * min((len(tasks) - done) / done, MAX_EXTRAPOLATION))
-        remaining = self._pool.each(tasks[done:], deadline)
+            spent = self.busy_seconds - busy_before
+            self.expect_work(spent * min((len(tasks) - done) / done, MAX_EXTRAPOLATION))
+        remaining = self._pool.run_tasks(tasks[done:], deadline)
         while True:
             with timed("local solves"):  # not around the yield, or the caller's time would count
                 finished = next(remaining, None)

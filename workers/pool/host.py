@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import cloudpickle
 
 from scenarist.workers.pool.base import PoolError, seconds_until
-from scenarist.workers.pool.shipping import Packer, unpack
+from scenarist.workers.pool.pickling import Packer, unpack
 
 
 class Request(NamedTuple):
@@ -29,7 +29,7 @@ class Request(NamedTuple):
 FETCH_SHARD = Request("split", (1,), takes_seconds_left=False)
 
 
-class Errand(NamedTuple):
+class RequestBatch(NamedTuple):
     """A message from the master, with all that one worker is to do in one round trip."""
 
     shared_objects: bytes | None  # None if the worker already has them
@@ -56,9 +56,9 @@ class ShardHost:
         self._shared_objects: Sequence[object] = ()
 
     def handle(self, message: bytes) -> bytes:
-        """Carry out a pickled `Errand`, and return the pickled `WorkerReply`."""
+        """Carry out a pickled `RequestBatch`, and return the pickled `WorkerReply`."""
         try:
-            batch: Errand = pickle.loads(message)
+            batch: RequestBatch = pickle.loads(message)
             deadline = time.monotonic() + batch.seconds_left
             request = pickle.loads(batch.request)
             self._update_shards(batch)
@@ -73,7 +73,7 @@ class ShardHost:
         except Exception as error:
             return _error_reply(error)
 
-    def _update_shards(self, batch: Errand) -> None:
+    def _update_shards(self, batch: RequestBatch) -> None:
         """Drop the shards that are no longer wanted, and bring the new ones up to date."""
         self._shards = {shard_id: self._shards[shard_id] for shard_id in batch.kept_ids}
         if batch.shared_objects:

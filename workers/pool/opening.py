@@ -9,12 +9,12 @@ from scenarist.workers.core.stopwatch import timed
 from scenarist.workers.pool.base import LocalPool, Pool
 from scenarist.workers.pool.remote import RemotePool
 
-# None outside `one_pool`. Within it, a list that is empty or holds the pool that the runs share.
+# None outside `shared_pool`. Within it, a list that is empty or holds the pool that the runs share.
 _shared_pools: ContextVar[list[RemotePool] | None] = ContextVar("shared_pools", default=None)
 
 
 @contextmanager
-def one_pool() -> Iterator[None]:
+def shared_pool() -> Iterator[None]:
     """Let all the runs within this context share the first remote pool that any of them opens."""
     if _shared_pools.get() is not None:  # an outer context already does
         yield
@@ -30,8 +30,8 @@ def one_pool() -> Iterator[None]:
             pool.close()
 
 
-def open_pool(workers: int | None, address: str | None, most: int, deadline: float) -> Pool:
-    """Return the pool that the options `workers` and `address` ask for, with no more than `most` workers.
+def open_pool(workers: int | None, address: str | None, max_workers: int, deadline: float) -> Pool:
+    """Return the pool that the options `workers` and `address` ask for, of at most `max_workers`.
 
     Raises TimeoutError if the deadline passes while the pool starts.
     """
@@ -42,7 +42,7 @@ def open_pool(workers: int | None, address: str | None, most: int, deadline: flo
         return shared_pools[0]
     if workers is None and address is None and not _caller_runs_ray():
         return LocalPool()
-    pool = _open_remote_pool(workers, address, most, deadline)
+    pool = _open_remote_pool(workers, address, max_workers, deadline)
     if shared_pools is not None:
         pool.keep_open = True
         shared_pools.append(pool)

@@ -116,7 +116,7 @@ def _start_driver(driver_socket: socket.socket, address: str | None, folder: Pat
     with (folder / "driver.log").open("wb") as log:
         return subprocess.Popen(
             [sys.executable, "-P", "-m", "scenarist.workers.pool.driver", str(driver_socket.fileno())],
-            env=environment if address else _loopback_only(environment, folder),
+            env=environment if address else loopback_only_environment(environment, folder),
             pass_fds=[driver_socket.fileno()],
             stdin=subprocess.DEVNULL,
             stdout=log,
@@ -141,7 +141,7 @@ def _check_reachable(address: str) -> None:
         raise ClusterError(f"Ray at {address} cannot be reached: {error.strerror or error}") from None
 
 
-def _loopback_only(environment: dict[str, str], home: Path) -> dict[str, str]:
+def loopback_only_environment(environment: dict[str, str], home: Path) -> dict[str, str]:
     """Return the environment for a private Ray that listens on loopback and contacts nothing outside.
 
     `home` becomes its home folder, and gets a file. These settings depend on Ray's internals, so they must be

@@ -13,17 +13,17 @@ from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from scenarist.workers.core.stopwatch import timed
-from scenarist.workers.pool.base import PoolError, Shard, Task, seconds_until
-from scenarist.workers.pool.host import FETCH_SHARD, Errand, Request, WorkerReply
-from scenarist.workers.pool.pieces import (
+from scenarist.workers.pool.balancing import (
     PaceEstimator,
     ShardRecord,
-    moves,
+    plan_moves,
     seconds_by_worker,
     split_and_assign,
     weights_by_worker,
 )
-from scenarist.workers.pool.shipping import Packer, unpack
+from scenarist.workers.pool.base import PoolError, Shard, Task, seconds_until
+from scenarist.workers.pool.host import FETCH_SHARD, Request, RequestBatch, WorkerReply
+from scenarist.workers.pool.pickling import Packer, unpack
 
 MAX_LOSSES = 4  # of workers that held the same shard, with no reply from it in between
 SECONDS_BETWEEN_COPIES = 30.0  # of work, at least
@@ -91,12 +91,12 @@ class RemotePool:
         self._seconds_since_copy = 0.0
 
     def call(
-        self, method: str, *arguments: Any, deadline: float | None = None, rested: bool = True
+        self, method: str, *arguments: Any, deadline: float | None = None, between_iterations: bool = True
     ) -> list[Any]:
         """Call a method on every shard as `Pool.call` does, after any copying or balancing that is due."""
         if self._times_include_setup:
             self._reset_times()
-        if rested:
+        if between_iterations:
             self._refresh_copies_if_due()
             self._rebalance_if_due()
         request = Request(method, arguments, takes_seconds_left=deadline is not None).packed()
@@ -108,7 +108,7 @@ class RemotePool:
                 record.replay_log.append(request)
         return [results[record] for record in self._records]
 
-    def each(self, tasks: Sequence[Task], deadline: float) -> Iterator[tuple[int, Any]]:
+    def run_tasks(self, tasks: Sequence[Task], deadline: float) -> Iterator[tuple[int, Any]]:
         """Run tasks as `Pool.each` does, one on each worker at a time. This drops the pool's shards.
 
         A task travels as a shard whose method is `__call__`. If its worker is lost, it runs again.
@@ -200,7 +200,7 @@ class RemotePool:
         new_shards = [
             (record.id, record.shard, record.replay_log) for record in called if not record.delivered
         ]
-        batch = Errand(
+        batch = RequestBatch(
             shared_objects=None if worker in self._workers_with_shared_objects else self._shared_objects,
             kept_ids=[record.id for record in held if record.delivered],
             new_shards=self._pack(new_shards) if new_shards else None,
@@ -264,7 +264,7 @@ class RemotePool:
         waiting = slowest - sum(seconds.values()) / max(len(seconds), 1)  # by the average worker
         worth_a_move = max(MIN_WAITING_SECONDS, MIN_PAYBACK * self._last_move_seconds)
         if waiting > max(MIN_WAITING_SHARE * slowest, worth_a_move):
-            if plan := moves(self._records, seconds):
+            if plan := plan_moves(self._records, seconds):
                 self._move_shards(plan)
                 self._last_move_seconds = 2 * (time.monotonic() - started)  # sending them takes as long again
             self._reset_times()

@@ -12,10 +12,10 @@ from scenarist.problems.uncertainty.scenarios import Scenarios
 from scenarist.workers.core import subsets
 from scenarist.workers.nonlinear.block_state import BlockState, restore_state, state_of
 from scenarist.workers.nonlinear.blocks import Blocks
-from scenarist.workers.nonlinear.breaches import Violation, violations_of
 from scenarist.workers.nonlinear.initial_point import restart_scenarios, start_at
 from scenarist.workers.nonlinear.messages import BarrierParameters
 from scenarist.workers.nonlinear.standard_form import StandardForm
+from scenarist.workers.nonlinear.violations import Violation, violations_of
 from scenarist.workers.smpcc.recentring import catch_up, optimality_errors, solve_barrier_problems
 
 # The size of a chunk is the number of entries in its KKT matrices.

@@ -20,7 +20,7 @@ from scenarist.problems.core.program import Program, recession_bounds
 from scenarist.workers.core import tolerances
 from scenarist.workers.core.deadline import call_before
 from scenarist.workers.solvers.highs import HighsModel
-from scenarist.workers.solvers.interior import PiqpModel, solve_by_clarabel
+from scenarist.workers.solvers.interior_point import PiqpModel, solve_by_clarabel
 from scenarist.workers.solvers.interrupt import LONG_SOLVE_ENTRIES
 from scenarist.workers.solvers.solution import Outcome, Solution, dual_bound
 
@@ -65,7 +65,7 @@ class _CheckedAttempts:
 
     def add(self, attempt: Solution) -> Solution:
         """Record an attempt, and return it with the value and the bound that it proves."""
-        verified = checked(self._program, attempt)
+        verified = verify_solution(self._program, attempt)
         self._work += verified.work
         is_first_feasible = self._best.value == math.inf and verified.value < math.inf
         if verified.duality_gap < self._best.duality_gap or is_first_feasible:
@@ -91,7 +91,7 @@ class _CheckedAttempts:
 
 def _diagnose_and_retry(program: Program, attempts: _CheckedAttempts, deadline: float) -> Solution:
     """After a failed attempt, prove the program infeasible or unbounded, or else solve it with wider rows."""
-    violation, farkas_ray = least_breach(program, deadline)
+    violation, farkas_ray = least_violation(program, deadline)
     if violation > tolerances.CUT_DEPTH:
         return replace(attempts.best_with("infeasible"), z=farkas_ray)
     if not math.isnan(violation):
@@ -111,7 +111,7 @@ def _diagnose_and_retry(program: Program, attempts: _CheckedAttempts, deadline: 
     return attempts.best_answer()
 
 
-def checked(program: Program, attempt: Solution) -> Solution:
+def verify_solution(program: Program, attempt: Solution) -> Solution:
     """Return a solver's attempt with the value and the bound that its x and z prove.
 
     The value is infinite unless x is feasible within the tolerance. It includes what is left of the rows'
@@ -137,7 +137,7 @@ def is_exact(solution: Solution) -> bool:
     return math.isfinite(gap) and gap <= tolerances.GAP * (1 + abs(solution.value))
 
 
-def opened(bounds: Floats, sign: float) -> Floats:
+def huge_bounds_to_infinity(bounds: Floats, sign: float) -> Floats:
     """Return lower (sign −1) or upper (+1) bounds, with the huge ones made infinite."""
     return np.where(sign * bounds > tolerances.HUGE_BOUND, sign * np.inf, bounds)
 
@@ -147,8 +147,11 @@ def _without_huge_bounds(program: Program) -> Program:
 
     Huge bounds wreck an interior-point start, and draw the simplex method far along flat directions.
     """
-    row_lower, row_upper = opened(program.row_lower, -1), opened(program.row_upper, 1)
-    lower, upper = opened(program.lower, -1), opened(program.upper, 1)
+    row_lower, row_upper = (
+        huge_bounds_to_infinity(program.row_lower, -1),
+        huge_bounds_to_infinity(program.row_upper, 1),
+    )
+    lower, upper = huge_bounds_to_infinity(program.lower, -1), huge_bounds_to_infinity(program.upper, 1)
     before = program.row_lower, program.row_upper, program.lower, program.upper
     if all(map(np.array_equal, before, (row_lower, row_upper, lower, upper))):
         return program
@@ -212,7 +215,7 @@ def _solve_before(deadline: float, solve: Callable[[Program], Solution], program
         return Solution.empty("failed", program)
 
 
-def least_breach(program: Program, deadline: float = math.inf) -> tuple[float, Floats]:
+def least_violation(program: Program, deadline: float = math.inf) -> tuple[float, Floats]:
     """Return the least t such that all rows hold to within t, and the Farkas ray that proves it.
 
     This solves the LP  min t  subject to  row_lower − t ≤ matrix x ≤ row_upper + t, t ≥ 0 and the bounds on
@@ -232,7 +235,7 @@ def least_breach(program: Program, deadline: float = math.inf) -> tuple[float, F
         upper=np.append(program.upper, np.inf),
     )
     for attempt in _solver_attempts(elastic, deadline):
-        verified = checked(elastic, attempt)
+        verified = verify_solution(elastic, attempt)
         if verified.bound > tolerances.CUT_DEPTH or verified.value <= MAX_WIDENING:
             farkas_ray = np.bincount(rows, verified.z, program.m).astype(np.float64)
             return max(verified.bound, 0.0), farkas_ray
@@ -259,7 +262,7 @@ def _unbounded_direction(program: Program, deadline: float) -> Floats | None:
         upper=np.minimum(recession_bounds(program.upper), 1.0),
     )
     for attempt in _solver_attempts(cone, deadline):
-        verified = checked(cone, attempt)
+        verified = verify_solution(cone, attempt)
         if is_exact(verified):
             direction = verified.x
             descends = verified.value < -MIN_DESCENT * (1 + np.abs(program.cost) @ np.abs(direction))

@@ -12,7 +12,7 @@ import numpy as np
 from scenarist.problems.core.program import Program
 from scenarist.problems.twostage.model import SecondStage
 from scenarist.workers.solvers.highs import HighsModel
-from scenarist.workers.solvers.interior import PiqpModel
+from scenarist.workers.solvers.interior_point import PiqpModel
 from scenarist.workers.twostage.active_set_engine import ActiveSetEngine
 from scenarist.workers.twostage.batch import (
     INFEASIBLE,
@@ -65,7 +65,7 @@ class _ScenarioPrograms:
     def of(self, batch: Batch, s: int) -> Program:
         """Return the program of the batch's scenario s."""
         stage = self._stage
-        data = stage.data(batch.values[:, s])
+        data = stage.flat_vector(batch.values[:, s])
         return replace(
             self._template,
             cost=data[stage.spans["d"]],

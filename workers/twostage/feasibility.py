@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from scenarist.problems.core.arrays import Floats
-from scenarist.problems.twostage.model import Model, SecondStage
+from scenarist.problems.twostage.model import SecondStage, TwoStageModel
 from scenarist.workers.core import tolerances
 from scenarist.workers.twostage.batch import INFEASIBLE
 from scenarist.workers.twostage.certify import Certifier
-from scenarist.workers.twostage.subproblems import Solved
+from scenarist.workers.twostage.subproblems import CertifiedSolutions
 
 CUTS_PER_CHUNK = 4  # only the deepest are sent to the master
 CANCELLATION = 1e-6  # a sum that is this small beside its terms is taken for zero
@@ -32,7 +32,7 @@ class FeasibilityCut:
 
     @classmethod
     def unsatisfiable(
-        cls, model: Model, scenario: int, x: Floats, from_tail: bool = False
+        cls, model: TwoStageModel, scenario: int, x: Floats, from_tail: bool = False
     ) -> "FeasibilityCut":
         """Return the cut 1 ≤ 0, for a scenario in which no decision is feasible."""
         outcome = _sampled_outcome(model, scenario)
@@ -45,7 +45,12 @@ def deepest(cuts: list[FeasibilityCut]) -> list[FeasibilityCut]:
 
 
 def feasibility_cuts(
-    model: Model, certifier: Certifier, x: Floats, start: int, values: Floats, solved: Solved
+    model: TwoStageModel,
+    certifier: Certifier,
+    x: Floats,
+    start: int,
+    values: Floats,
+    solved: CertifiedSolutions,
 ) -> list[FeasibilityCut]:
     """Return cuts for the few most infeasible scenarios of a batch, whose first scenario is `start`."""
     infeasible = np.flatnonzero(solved.status == INFEASIBLE)
@@ -64,7 +69,7 @@ def feasibility_cuts(
     return cuts
 
 
-def _sampled_outcome(model: Model, scenario: int) -> Floats | None:
+def _sampled_outcome(model: TwoStageModel, scenario: int) -> Floats | None:
     """Return a scenario's ξ if x must be feasible in a whole distribution, and otherwise None."""
     if not model.population:
         return None
@@ -78,7 +83,7 @@ def _slope(certifier: Certifier, values: Floats, ray: Floats) -> Floats:
 
 
 def _strengthened(
-    cut: FeasibilityCut, ray: Floats, model: Model, certifier: Certifier, x: Floats
+    cut: FeasibilityCut, ray: Floats, model: TwoStageModel, certifier: Certifier, x: Floats
 ) -> FeasibilityCut:
     """Return the cut that the same ray gives in the distribution's worst outcome, if that is deeper."""
     assert cut.outcome is not None
@@ -92,7 +97,7 @@ def _strengthened(
     return cut
 
 
-def _worst_outcome(model: Model, x: Floats, ray: Floats, xi: Floats) -> Floats | None:
+def _worst_outcome(model: TwoStageModel, x: Floats, ray: Floats, xi: Floats) -> Floats | None:
     """Return ξ with each independent factor moved to where the ray proves the greatest violation.
 
     Returns None if the violation grows without limit in some tail, whatever x is.
@@ -123,5 +128,5 @@ def _violation_gradient(stage: SecondStage, x: Floats, ray: Floats) -> tuple[Flo
     reduced_costs = -ray @ stage.matrix("W", stage.base)
     z = np.where(np.abs(ray) > tolerances.DUAL, ray, 0)
     r = np.where(np.abs(reduced_costs) > tolerances.DUAL, reduced_costs, 0)
-    rates = stage.dual_rates(x, z[:, None], r[:, None], priced=False)[:, 0]
+    rates = stage.dual_gradient(x, z[:, None], r[:, None], priced=False)[:, 0]
     return rates @ stage.loading, np.abs(rates) @ abs(stage.loading)

@@ -10,7 +10,7 @@ import numpy as np
 
 from scenarist.problems.twostage.model import SecondStage
 from scenarist.workers.core.tolerances import HUGE_BOUND
-from scenarist.workers.solvers.continuous import opened
+from scenarist.workers.solvers.continuous import huge_bounds_to_infinity
 from scenarist.workers.twostage.batch import Batch
 
 _SIGNS = {"h_lower": -1.0, "h_upper": 1.0, "y_lower": -1.0, "y_upper": 1.0}  # of each bound when infinite
@@ -24,7 +24,7 @@ def stage_without_huge_bounds(stage: SecondStage) -> SecondStage:
     base = stage.base.copy()
     for field, sign in _SIGNS.items():
         span = stage.spans[field]
-        base[span] = opened(base[span], sign)
+        base[span] = huge_bounds_to_infinity(base[span], sign)
     base[stage.positions] = stage.base[stage.positions]
     return stage if np.array_equal(base, stage.base) else replace(stage, base=base)
 
@@ -38,5 +38,9 @@ def batch_without_huge_bounds(stage: SecondStage, batch: Batch, has_fixed_huge_b
         return batch
     values = batch.values.copy()
     for field in ("y_lower", "y_upper"):
-        values[spans[field]] = opened(values[spans[field]], _SIGNS[field])
-    return Batch(values, row_lower=opened(batch.row_lower, -1), row_upper=opened(batch.row_upper, 1))
+        values[spans[field]] = huge_bounds_to_infinity(values[spans[field]], _SIGNS[field])
+    return Batch(
+        values,
+        row_lower=huge_bounds_to_infinity(batch.row_lower, -1),
+        row_upper=huge_bounds_to_infinity(batch.row_upper, 1),
+    )

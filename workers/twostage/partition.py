@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scenarist.problems.core.arrays import Ints, even_edges
-from scenarist.problems.twostage.model import Model, SecondStage
+from scenarist.problems.twostage.model import SecondStage, TwoStageModel
 
 MIN_CHUNKS, MAX_CHUNKS = 2, 4096
 MIN_COARSE_CHUNKS = 32  # a coarse partition has no fewer, unless the ordinary one has
@@ -30,13 +30,13 @@ class Partition:
     groups: Ints
 
     @classmethod
-    def of(cls, model: Model, groups: int) -> "Partition":
+    def of(cls, model: TwoStageModel, groups: int) -> "Partition":
         """Return a partition into at most this many groups, with chunks of a few milliseconds' work."""
         count = len(model.scenarios)
         return cls(chunks=even_edges(count, chunk_count(model)), groups=even_edges(count, groups))
 
     @classmethod
-    def coarse(cls, model: Model, groups: int, length: int) -> "Partition":
+    def coarse(cls, model: TwoStageModel, groups: int, length: int) -> "Partition":
         """Return a partition whose chunks have about `length` scenarios.
 
         That suits a single pass, in which a scenario's only warm starts come from others of its chunk.
@@ -56,7 +56,7 @@ class Partition:
         first, last = np.searchsorted(self.groups, [start, stop - 1], "right") - 1
         return range(first, last + 1)
 
-    def cut(self, start: int, stop: int) -> tuple[range, Ints]:
+    def group_edges(self, start: int, stop: int) -> tuple[range, Ints]:
         """Return the groups of the scenarios start … stop − 1, and their edges, counted from `start`."""
         groups = self.groups_of(start, stop)
         edges = np.clip(self.groups[groups.start : groups.stop + 1], start, stop)
@@ -69,12 +69,12 @@ def scenario_cost(stage: SecondStage) -> float:
     return len(stage.base) * (1 + stage.m / ROWS_PER_PASS) + factorisation
 
 
-def round_cost(model: Model) -> float:
+def round_cost(model: TwoStageModel) -> float:
     """Return a rough cost of one round, in which every scenario is solved once."""
     return len(model.scenarios) * scenario_cost(model.second)
 
 
-def chunk_count(model: Model) -> int:
+def chunk_count(model: TwoStageModel) -> int:
     """Return the number of chunks.
 
     It is a power of two if there are scenarios enough, so that chunks divide evenly among the usual numbers

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from scenarist.problems.core.arrays import Floats, Ints
-from scenarist.problems.twostage.model import Model
+from scenarist.problems.twostage.model import TwoStageModel
 from scenarist.workers.core.cache_budget import reserve_cache
+from scenarist.workers.twostage.base_shard import SecondStageShard
 from scenarist.workers.twostage.batch import FAILED, OPTIMAL, UNBOUNDED, BatchRequest, WarmStarts
 from scenarist.workers.twostage.feasibility import FeasibilityCut, deepest, feasibility_cuts
-from scenarist.workers.twostage.holder import ScenarioHolder
 from scenarist.workers.twostage.partition import Partition
 from scenarist.workers.twostage.recession import recession_scenarios, recession_stage
-from scenarist.workers.twostage.subproblems import Solved, Subproblems
+from scenarist.workers.twostage.subproblems import CertifiedSolutions, Subproblems
 
 LARGEST_HESSIAN = 200  # first-stage variables; a reply with a Hessian carries the square of this
 HESSIAN_CHUNKS = 64  # about how many replies carry a Hessian
@@ -67,10 +67,10 @@ class _BatchState:
     crossed: Ints | None = None  # as in `_BatchData`; None until the data have been checked
 
 
-class RecourseShard(ScenarioHolder):
+class RecourseShard(SecondStageShard):
     """Solves its scenarios at one trial point after another, each from its last solution."""
 
-    def __init__(self, model: Model, partition: Partition, chunks: range, mean: Floats) -> None:
+    def __init__(self, model: TwoStageModel, partition: Partition, chunks: range, mean: Floats) -> None:
         super().__init__(model, partition, chunks, mean)
         self._batch_states: list[list[_BatchState]] | None = None  # by chunk; made on first use
 
@@ -169,8 +169,8 @@ class RecourseShard(ScenarioHolder):
             reply.solves += batch.stop - batch.start
             reply.work += solved.work
             reply.fallbacks += solved.fallbacks
-            if solved.curvature is not None and weights is not None:
-                reply.hessian = solved.curvature + (0 if reply.hessian is None else reply.hessian)
+            if solved.hessian is not None and weights is not None:
+                reply.hessian = solved.hessian + (0 if reply.hessian is None else reply.hessian)
                 reply.hessian_weight += float(weights.sum())
             self._add_cuts(reply, batch, data, x, solved)
         return reply
@@ -182,7 +182,11 @@ class RecourseShard(ScenarioHolder):
         """
         chunks = len(self._partition.chunks) - 1
         stride = max(1, chunks // HESSIAN_CHUNKS) | 1  # rounded up to an odd number
-        if not self._model.smooth or self._model.first.n > LARGEST_HESSIAN or chunk % stride != 0:
+        if (
+            not self._model.has_hessian_estimate
+            or self._model.first.n > LARGEST_HESSIAN
+            or chunk % stride != 0
+        ):
             return None
         scenarios = int(self._partition.chunks[-1])
         sample_size = min(max(scenarios // HESSIAN_SAMPLE_RATIO, MIN_HESSIAN_SAMPLE), MAX_HESSIAN_SAMPLE)
@@ -191,7 +195,7 @@ class RecourseShard(ScenarioHolder):
         return np.where(position - np.floor(position) < share, probabilities, 0.0)
 
     def _add_cuts(
-        self, reply: ChunkReply, batch: _BatchState, data: _BatchData, x: Floats, solved: Solved
+        self, reply: ChunkReply, batch: _BatchState, data: _BatchData, x: Floats, solved: CertifiedSolutions
     ) -> None:
         """Add a solved batch to its chunk's cuts and upper bound."""
         model = self._model
@@ -200,26 +204,26 @@ class RecourseShard(ScenarioHolder):
         if len(unsolved):
             unsolved = self._report_unsolved(reply, batch, data, x, solved)
 
-        groups, edges = self._partition.cut(batch.start, batch.stop)
+        groups, edges = self._partition.group_edges(batch.start, batch.stop)
         touched = slice(groups.start - reply.first_group, groups.stop - reply.first_group)
-        weighted_lower = probabilities * model.counted(solved.lower, x)
+        weighted_lower = probabilities * model.objective_contributions(solved.lower, x)
         weighted_lower[unsolved] = -np.inf
         reply.lower[touched] += np.add.reduceat(weighted_lower, edges[:-1])
         if len(unsolved):
             reply.upper += np.inf
         else:
-            reply.upper += float((probabilities * model.counted(solved.upper, x)).sum())
+            reply.upper += float((probabilities * model.objective_contributions(solved.upper, x)).sum())
 
         weights = probabilities
         if model.risk:  # the chain rule, through the recourse cost and through the threshold of CVaR
-            cost_rates, threshold_rates = model.risk.rates(solved.lower, model.threshold(x))
+            cost_rates, threshold_rates = model.risk.derivatives(solved.lower, model.threshold(x))
             threshold_slopes = np.add.reduceat(probabilities * threshold_rates, edges[:-1])
             reply.slopes[touched, -1] += model.threshold_unit * threshold_slopes
             weights = probabilities * cost_rates
         reply.slopes[touched] += self._subproblems.certifier.cut_slopes(data.values, solved.z, weights, edges)
 
     def _report_unsolved(
-        self, reply: ChunkReply, batch: _BatchState, data: _BatchData, x: Floats, solved: Solved
+        self, reply: ChunkReply, batch: _BatchState, data: _BatchData, x: Floats, solved: CertifiedSolutions
     ) -> Ints:
         """Put a batch's infeasible, unbounded and failed scenarios in the reply, and give them finite values.
 

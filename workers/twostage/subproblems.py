@@ -35,7 +35,7 @@ ENOUGH_RAYS = 4  # once general solvers have found this many in a batch, its oth
 
 
 @dataclass
-class Solved:
+class CertifiedSolutions:
     """The checked solutions of a batch, with a column of y and z for each scenario.
 
     Where the status is OPTIMAL, y is feasible, lower ≤ the recourse cost ≤ upper, and the row multipliers z
@@ -49,11 +49,11 @@ class Solved:
     lower: Floats
     upper: Floats
     work: int  # pivots, changes of active set, or interior-point iterations
-    curvature: Floats | None  # the weighted sum of Hessians in x, if the request asked for it
+    hessian: Floats | None  # the weighted sum of Hessians in x, if the request asked for it
     fallbacks: int = 0  # the solves that went to a general solver
 
     @classmethod
-    def infeasible(cls, stage: SecondStage, size: int) -> "Solved":
+    def infeasible(cls, stage: SecondStage, size: int) -> "CertifiedSolutions":
         """Return a batch in which each scenario is INFEASIBLE, with no ray and an infinite violation."""
         return cls(
             status=np.full(size, INFEASIBLE, np.int8),
@@ -62,10 +62,10 @@ class Solved:
             lower=np.full(size, np.inf),
             upper=np.full(size, np.inf),
             work=0,
-            curvature=None,
+            hessian=None,
         )
 
-    def put(self, scenarios: Ints, other: "Solved") -> None:
+    def put(self, scenarios: Ints, other: "CertifiedSolutions") -> None:
         """Replace the solutions of some scenarios by those of another batch, and add its work."""
         self.status[scenarios] = other.status
         self.y[:, scenarios] = other.y
@@ -106,7 +106,7 @@ class Subproblems:
         warm_starts: WarmStarts,
         request: BatchRequest,
         deadline: float = math.inf,
-    ) -> Solved:
+    ) -> CertifiedSolutions:
         """Solve at x the scenarios whose random entries are `values`, and update their warm starts.
 
         A solve stops early if its error can be shown to be within the request's ε. The others are exact.
@@ -130,7 +130,7 @@ class Subproblems:
         return self.engine.solve(relaxed, warm_starts, request)
 
     def _solve_failures_again(
-        self, solved: Solved, batch: Batch, warm_starts: WarmStarts, request: BatchRequest
+        self, solved: CertifiedSolutions, batch: Batch, warm_starts: WarmStarts, request: BatchRequest
     ) -> None:
         """Give the FAILED scenarios to the engine again, and accept only exact solutions."""
         failed = np.flatnonzero(solved.status == FAILED)
@@ -141,10 +141,12 @@ class Subproblems:
             solved.put(failed, self._check(failed_batch, unchecked, epsilon=0.0))
             warm_starts[failed] = failed_starts
 
-    def _fall_back(self, solved: Solved, batch: Batch, x: Floats, every_ray: bool, deadline: float) -> None:
+    def _fall_back(
+        self, solved: CertifiedSolutions, batch: Batch, x: Floats, every_ray: bool, deadline: float
+    ) -> None:
         """Give the FAILED scenarios to general solvers, one at a time."""
         rays = 0
-        known: dict[bytes, Solved] = {}  # a sample of a small table repeats its scenarios
+        known: dict[bytes, CertifiedSolutions] = {}  # a sample of a small table repeats its scenarios
         for s in np.flatnonzero(solved.status == FAILED):
             key = batch.values[:, s].tobytes()
             scenario = np.array([s])
@@ -158,7 +160,7 @@ class Subproblems:
             solved.put(scenario, known[key])
             known[key].work = 0  # a repeat takes none
 
-    def _by_general_solver(self, single: Batch, x: Floats, deadline: float) -> Solved:
+    def _by_general_solver(self, single: Batch, x: Floats, deadline: float) -> CertifiedSolutions:
         """Solve a batch of one scenario. This is the last resort, so any certified error is accepted."""
         solution = solve_continuous(self.stage.program(single.values[:, 0], x), deadline)
         unchecked = UncheckedSolutions(
@@ -175,7 +177,7 @@ class Subproblems:
         unchecked: UncheckedSolutions,
         epsilon: float,
         ray_tolerance: float = tolerances.RAY,
-    ) -> Solved:
+    ) -> CertifiedSolutions:
         """Return a solver's solutions with their proven bounds, reusing its arrays.
 
         A scenario becomes FAILED if its duality gap exceeds `epsilon`, or if its ray proves no infeasibility.
@@ -200,7 +202,7 @@ class Subproblems:
             unproven = infeasible[lower[infeasible] <= tolerances.CUT_DEPTH]
             status[unproven] = FAILED
         upper = np.maximum(lower, upper)
-        return Solved(status, y, z, lower, upper, work=unchecked.work, curvature=unchecked.hessian)
+        return CertifiedSolutions(status, y, z, lower, upper, work=unchecked.work, hessian=unchecked.hessian)
 
     def _repair_solutions(
         self, batch: Batch, solutions: UncheckedSolutions, upper: Floats, scenarios: Ints

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from scenarist.problems.core.program import Program
 from scenarist.workers.core import tolerances
-from scenarist.workers.solvers.continuous import least_breach
+from scenarist.workers.solvers.continuous import least_violation
 from scenarist.workers.solvers.general import solve_program
 
 MAX_FILTERED_ROWS = 100  # of an integer program, since each costs a solve
@@ -36,7 +36,7 @@ def find_conflict(program: Program, deadline: float) -> list[BoundInConflict]:
             number = int(np.argmax(crossed))
             return [BoundInConflict(of_row, number, is_upper) for is_upper in (True, False)]
 
-    violation, ray = least_breach(program, deadline)
+    violation, ray = least_violation(program, deadline)
     if not violation > tolerances.CUT_DEPTH:  # it is NaN if unknown
         return _integer_conflict(program, deadline) if program.integer.any() else []
     ray = np.where(np.abs(ray) > tolerances.RAY_SHARE * np.abs(ray).max(), ray, 0.0)

@@ -60,14 +60,14 @@ class FeasibleSet(Checkpointable):
         self._scenario_of = np.append(self._scenario_of, [cut.scenario for cut in kept])
         return len(kept)
 
-    def admits(self, x: Floats) -> bool:
+    def satisfies_cuts(self, x: Floats) -> bool:
         """Return whether x satisfies the feasibility cuts."""
         allowed = tolerances.PRIMAL * (1 + np.abs(self.slopes) @ np.abs(x))
         return bool((self.slopes @ x - self.limits <= allowed).all())
 
-    def admitted(self, x: Floats | None) -> Floats:
+    def project_if_cut_off(self, x: Floats | None) -> Floats:
         """Return x if it satisfies the cuts, or else the nearest point that does. No x counts as zero."""
-        if x is not None and self.admits(x):
+        if x is not None and self.satisfies_cuts(x):
             return x
         return self.nearest(np.zeros(self._first.n) if x is None else x, integral=False)
 

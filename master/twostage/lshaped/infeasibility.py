@@ -14,11 +14,11 @@ from scenarist.master.twostage.lshaped.conflict import BoundInConflict, find_con
 from scenarist.problems.core.arrays import Floats, Ints, without_negative_zero
 from scenarist.problems.core.errors import listed
 from scenarist.problems.twostage.extensive import extensive_form
-from scenarist.problems.twostage.inputs import inputs_of
+from scenarist.problems.twostage.inputs import random_inputs
 from scenarist.problems.twostage.problem import TwoStageQP
 from scenarist.problems.twostage.scaling import scale
 from scenarist.problems.uncertainty.factors import Factor, FiniteFactor
-from scenarist.problems.uncertainty.scenarios import Table
+from scenarist.problems.uncertainty.scenarios import ListedScenarios
 
 MIN_SECONDS = 0.2  # for the explanation, even if the run has no time left
 MAX_SECONDS = 10.0
@@ -57,7 +57,7 @@ def explanation(problem: TwoStageQP, stop: Infeasible, x_unit: Floats, deadline:
     n = model.first.n
     outcomes = [xi[: model.scenarios.width] for xi in stop.outcomes]  # presolving may have added coordinates
     xi = np.column_stack(outcomes or [model.scenarios.mean()])
-    scaled = scale(replace(model, scenarios=Table(xi, np.full(xi.shape[1], 1 / xi.shape[1]))))
+    scaled = scale(replace(model, scenarios=ListedScenarios(xi, np.full(xi.shape[1], 1 / xi.shape[1]))))
     program = extensive_form(scaled.model) if outcomes else scaled.model.first
     if stop.x is not None:
         lower, upper = program.lower.copy(), program.upper.copy()
@@ -137,14 +137,14 @@ class _ConflictWriter:
     def _scenario_part(self, scenario: int, bounds: list[BoundInConflict]) -> str:
         """Return the names of one scenario's bounds, with the values of the random inputs involved."""
         xi = self._outcomes[scenario]
-        data = self._second.data(self._second.realise(xi[:, None])[:, 0])
+        data = self._second.flat_vector(self._second.realise(xi[:, None])[:, 0])
         names = [self._second_stage_name(bound, data) for bound in bounds]
         if not any(names):
             return ""
         text = _listed_once(names)
         if self._labels:
             text += f" in {self._labels[scenario]}"
-        inputs = inputs_of(self._problem)
+        inputs = random_inputs(self._problem)
         values = inputs.loading @ np.append(xi, 1.0)
         involved = self._inputs_of(self._coordinates_of(bounds))
         equations = [f"{inputs.names[i]} = {values[i]:.6g}" for i in involved]
@@ -164,7 +164,7 @@ class _ConflictWriter:
 
     def _inputs_of(self, coordinates: Ints) -> list[int]:
         """Return the user's random inputs that depend on these coordinates of ξ."""
-        inputs, _ = inputs_of(self._problem).loading[:, coordinates].nonzero()
+        inputs, _ = random_inputs(self._problem).loading[:, coordinates].nonzero()
         return list(np.unique(inputs))
 
     def _advice(self, bounds: list[BoundInConflict]) -> str:
@@ -175,7 +175,7 @@ class _ConflictWriter:
             of_factor = coordinates[(start <= coordinates) & (coordinates < start + factor.width)]
             start += factor.width
             if len(of_factor) and _may_be_unbounded(factor):
-                names = listed([inputs_of(self._problem).names[i] for i in self._inputs_of(of_factor)])
+                names = listed([random_inputs(self._problem).names[i] for i in self._inputs_of(of_factor)])
                 return (
                     f" Every outcome of {names} must be feasible, however unlikely. Truncate its "
                     "distribution, for example with scipy.stats.truncnorm, or let the constraint be "

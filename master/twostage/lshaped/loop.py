@@ -13,10 +13,10 @@ from scenarist.master.twostage.lshaped.feasible_set import FeasibleSet
 from scenarist.master.twostage.lshaped.master_problem import MasterProblem
 from scenarist.master.twostage.lshaped.oracle import FIRST_PASS_STRIDE, OracleResult, RecourseOracle
 from scenarist.master.twostage.lshaped.stabilisation import Stabilisation, UnboundedRay
-from scenarist.master.twostage.lshaped.start import Start
+from scenarist.master.twostage.lshaped.start import StartingPoint
 from scenarist.problems.core.arrays import Floats
 from scenarist.problems.core.program import Program
-from scenarist.problems.twostage.model import Model
+from scenarist.problems.twostage.model import TwoStageModel
 from scenarist.workers.core import tolerances
 
 CUT_ERROR_SHARE = 0.1  # of the predicted decrease, which inexact cuts must not hide
@@ -58,8 +58,8 @@ class LShaped(Algorithm):
 
     def __init__(
         self,
-        model: Model,
-        start: Start,
+        model: TwoStageModel,
+        start: StartingPoint,
         oracle: RecourseOracle,
         feasible: FeasibleSet,
         stabilisation_type: type[Stabilisation],
@@ -85,7 +85,7 @@ class LShaped(Algorithm):
 
     def initialise(self) -> None:
         """Begin at the start, or at the nearest point that the first stage and the known cuts allow."""
-        self._trial = self._feasible.admitted(self._start.x)
+        self._trial = self._feasible.project_if_cut_off(self._start.x)
 
     def restore(self, state: State) -> None:
         """Make the stabilisation that the saved run had, and then restore everything."""
@@ -144,7 +144,7 @@ class LShaped(Algorithm):
 
     def _work_counts(self, evaluation: OracleResult) -> dict[str, int]:
         """Return the counts of an iteration's work. Finding the start counts with the first iteration."""
-        before = Start() if self._progress.history else self._start
+        before = StartingPoint() if self._progress.history else self._start
         return {
             "solves": before.solves + evaluation.solves,
             "work": before.work + evaluation.work,

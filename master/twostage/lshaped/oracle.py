@@ -10,7 +10,7 @@ from scenarist.master.checkpoints.state import storable
 from scenarist.master.run.pooling import gather
 from scenarist.master.run.progress import Progress
 from scenarist.problems.core.arrays import Floats
-from scenarist.problems.twostage.model import Model
+from scenarist.problems.twostage.model import TwoStageModel
 from scenarist.workers.pool.elastic import ElasticPool
 from scenarist.workers.twostage.feasibility import FeasibilityCut
 from scenarist.workers.twostage.partition import Partition
@@ -61,7 +61,9 @@ RejectionTest = Callable[[OracleResult], float | None]
 class RecourseOracle:
     """The expected recourse function of a model, whose scenarios it loads into a pool of workers."""
 
-    def __init__(self, model: Model, partition: Partition, pool: ElasticPool, progress: Progress) -> None:
+    def __init__(
+        self, model: TwoStageModel, partition: Partition, pool: ElasticPool, progress: Progress
+    ) -> None:
         self.groups = len(partition.groups) - 1
         self._chunks = len(partition.chunks) - 1
         self._pool = pool
@@ -79,15 +81,15 @@ class RecourseOracle:
         """
         can_stop_early = len(self._last_replies) == self._chunks and self._chunks >= 2 * FIRST_PASS_STRIDE
         if rejection_test is None or not can_stop_early:
-            return self._sum(x, self._solve(x, epsilon, stride=1, on_stride=True))
+            return self.sum_replies(x, self._solve(x, epsilon, stride=1, on_stride=True))
 
         replies = self._solve(x, epsilon, FIRST_PASS_STRIDE, on_stride=True)
         others = [self._last_cuts(chunk, x) for chunk in range(self._chunks) if chunk % FIRST_PASS_STRIDE]
-        so_far = self._sum(x, replies + others)
+        so_far = self.sum_replies(x, replies + others)
         estimate = rejection_test(so_far)
         if estimate is not None:
             return replace(so_far, estimate=estimate)
-        return self._sum(x, replies + self._solve(x, epsilon, FIRST_PASS_STRIDE, on_stride=False))
+        return self.sum_replies(x, replies + self._solve(x, epsilon, FIRST_PASS_STRIDE, on_stride=False))
 
     def recession(self, direction: Floats) -> float:
         """Return an upper bound on the rate at which the expected recourse grows far along `direction`."""
@@ -107,7 +109,7 @@ class RecourseOracle:
         lower = reply.lower + reply.slopes @ (x - last_x)
         return ChunkReply(chunk, reply.first_group, lower, reply.slopes, upper=math.inf)
 
-    def _sum(self, x: Floats, replies: list[ChunkReply]) -> OracleResult:
+    def sum_replies(self, x: Floats, replies: list[ChunkReply]) -> OracleResult:
         """Add up the replies in the order of their chunks, so that the sums do not depend on the pool."""
         replies = sorted(replies, key=lambda reply: reply.chunk)
         lower = np.zeros(self.groups)

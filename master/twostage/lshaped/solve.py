@@ -13,10 +13,10 @@ from scenarist.master.twostage.lshaped.dense_master import DenseMaster
 from scenarist.master.twostage.lshaped.feasible_set import FeasibleSet
 from scenarist.master.twostage.lshaped.loop import LShaped
 from scenarist.master.twostage.lshaped.oracle import RecourseOracle
-from scenarist.master.twostage.lshaped.start import Start
+from scenarist.master.twostage.lshaped.start import StartingPoint
 from scenarist.problems.core.errors import InputError
 from scenarist.problems.twostage.extensive import extensive_form
-from scenarist.problems.twostage.model import Model
+from scenarist.problems.twostage.model import TwoStageModel
 from scenarist.workers.pool.elastic import ElasticPool
 from scenarist.workers.solvers.continuous import solve_continuous
 from scenarist.workers.twostage.partition import Partition, chunk_count, round_cost
@@ -27,7 +27,7 @@ DEFAULT_STABILISATION = "scenarist.master.twostage.lshaped.newton_steps:NewtonTr
 # A large problem starts from the solution of a sample, which in turn may start from a smaller one.
 SAMPLE_RATIO = 10  # of the scenarios to the sample's size
 SMALLEST_SAMPLE = 30
-SAMPLE_WORTHWHILE = 10**6  # the `round_cost` below which a sample saves less than it takes to set up
+MIN_COST_FOR_SAMPLE = 10**6  # the `round_cost` below which a sample saves less than it takes to set up
 SAMPLE_ITERATIONS = 60  # the most that a sample is given
 SAMPLE_TIME_SHARE = 0.5  # of the time that is left
 SAMPLE_ACCURACY = 0.01  # of 1/size, which is about how far a sample's optimum is from the whole problem's
@@ -46,24 +46,26 @@ CUT_OVERHEAD = 4000
 MIN_CUTS_PER_VARIABLE = 8  # it takes several to determine x, whatever they cost
 
 
-def solve_lshaped(model: Model, progress: Progress, stabilisation: str = DEFAULT_STABILISATION) -> None:
+def solve_lshaped(
+    model: TwoStageModel, progress: Progress, stabilisation: str = DEFAULT_STABILISATION
+) -> None:
     """Run the method until it raises `Stop`. `stabilisation` names a `Stabilisation` as "module:name"."""
     if progress.saved:
         progress.end_iteration(cancelled=False)  # a run that had ended needs no workers
     with closing(open_pool_for(model, progress, chunk_count(model))) as pool:
-        start = starting_point(model, pool, progress, mean_start(model, progress))
-        pool.expect(FULL_WORK_FACTOR * pool.busy)
+        start = refine_start_on_samples(model, pool, progress, mean_value_start(model, progress))
+        pool.expect_work(FULL_WORK_FACTOR * pool.busy_seconds)
         run_lshaped(model, start, progress.options.cuts, pool, progress, stabilisation=stabilisation)
 
 
-def open_pool_for(model: Model, progress: Progress, max_workers: int) -> ElasticPool:
+def open_pool_for(model: TwoStageModel, progress: Progress, max_workers: int) -> ElasticPool:
     """Return a pool of workers, once the kernels for the model's second stage are ready."""
     return pool_for_run(progress, max_workers, lambda: compile_kernels(model.second))
 
 
 def run_lshaped(
-    model: Model,
-    start: Start,
+    model: TwoStageModel,
+    start: StartingPoint,
     cuts: str | int,
     pool: ElasticPool,
     progress: Progress,
@@ -87,14 +89,14 @@ def run_lshaped(
     drive(algorithm, progress)
 
 
-def _affordable_cuts(model: Model) -> float:
+def _affordable_cuts(model: TwoStageModel) -> float:
     """Return how many cuts cost the master problem about as much as solving every scenario once."""
     n = model.first.n
     balanced = MASTER_SPEED * round_cost(model) / (n**2 + CUT_OVERHEAD)
     return max(balanced, MIN_CUTS_PER_VARIABLE * max(BASE_GROUPS, n))
 
 
-def _group_count(model: Model, cuts: str | int) -> int:
+def _group_count(model: TwoStageModel, cuts: str | int) -> int:
     """Return the number of groups of scenarios with which a run starts, for a value of the option `cuts`."""
     if not isinstance(cuts, str):
         return cuts
@@ -105,23 +107,29 @@ def _group_count(model: Model, cuts: str | int) -> int:
     first, second = model.first, model.second
     if first.integer.any() or not DenseMaster.suits(first):
         return BASE_GROUPS
-    if model.smooth and second.n + second.m <= CHEAP_QP and (first.hessian.diagonal() > 0).all():
+    if (
+        model.has_hessian_estimate
+        and second.n + second.m <= CHEAP_QP
+        and (first.hessian.diagonal() > 0).all()
+    ):
         return SMOOTH_GROUPS  # Newton steps need no groups, and the first stage's curvature gives the bound
     power_of_two = 1 << int(math.log2(_affordable_cuts(model) / 2))  # so that groups can merge in pairs
     return min(power_of_two, MAX_GROUPS)
 
 
-def starting_point(model: Model, pool: ElasticPool, progress: Progress, start: Start) -> Start:
+def refine_start_on_samples(
+    model: TwoStageModel, pool: ElasticPool, progress: Progress, start: StartingPoint
+) -> StartingPoint:
     """Return `start`, refined on samples that grow tenfold if the model is large.
 
     The samples supply a point only, never a cut or a bound.
     """
     size = len(model.scenarios) // SAMPLE_RATIO
-    if size < SMALLEST_SAMPLE or round_cost(model) < SAMPLE_WORTHWHILE or progress.saved:
+    if size < SMALLEST_SAMPLE or round_cost(model) < MIN_COST_FOR_SAMPLE or progress.saved:
         return start
     sample = replace(model, first=model.first.relaxed()).sampled(size, progress.options.seed + 1)
-    start = starting_point(sample, pool, progress, start)
-    pool.expect(SAMPLE_WORK_FACTOR * pool.busy)
+    start = refine_start_on_samples(sample, pool, progress, start)
+    pool.expect_work(SAMPLE_WORK_FACTOR * pool.busy_seconds)
     tol = max(progress.tol, SAMPLE_ACCURACY / size)
     sample_run = progress.for_subproblem(tol, share=SAMPLE_TIME_SHARE, max_iterations=SAMPLE_ITERATIONS)
     with suppress(Stop, InputError):  # whatever is wrong with the sample, the whole problem will show
@@ -129,20 +137,20 @@ def starting_point(model: Model, pool: ElasticPool, progress: Progress, start: S
         run_lshaped(sample, start, "auto", pool, sample_run)
 
     best = sample_run.incumbent
-    refined = start if best.x is None else Start.near(best.x, best.value, size)
+    refined = start if best.x is None else StartingPoint.near(best.x, best.value, size)
     solves = sum(entry.solves for entry in sample_run.history)
     work = sum(entry.work for entry in sample_run.history)
     # The sample's first iteration counts the work of its start, unless there was no iteration.
     return replace(refined, solves=max(solves, start.solves), work=max(work, start.work))
 
 
-def mean_start(model: Model, progress: Progress) -> Start:
+def mean_value_start(model: TwoStageModel, progress: Progress) -> StartingPoint:
     """Return the solution of the mean-value problem as a start, or an empty start if it has none."""
-    mean_value_problem = extensive_form(replace(model.at_mean(), risk=None)).relaxed()
+    mean_value_problem = extensive_form(replace(model.expected_value_problem(), risk=None)).relaxed()
     solution = solve_continuous(mean_value_problem, progress.deadline)
     if solution.outcome != "optimal":
-        return Start()
+        return StartingPoint()
     x = solution.x[: model.first.n]
     if model.risk:  # with one scenario, CVaR and its threshold both equal the recourse cost
         x[-1] = (solution.value - model.first.objective(x)) / model.threshold_unit
-    return Start(x, solution.value)
+    return StartingPoint(x, solution.value)

@@ -13,7 +13,7 @@ from scenarist.master.twostage.lshaped.cuts import Cuts
 from scenarist.master.twostage.lshaped.feasible_set import FeasibleSet
 from scenarist.problems.core.arrays import Flags, Floats
 from scenarist.problems.core.program import Program
-from scenarist.workers.solvers.continuous import checked, is_exact
+from scenarist.workers.solvers.continuous import is_exact, verify_solution
 from scenarist.workers.solvers.general import solve_program
 from scenarist.workers.solvers.highs import HighsModel
 from scenarist.workers.solvers.solution import Solution, dual_bound
@@ -90,7 +90,7 @@ class SparseMaster:
         if self._highs:
             n = self._first.n
             self._highs.set_bounds(program.lower[:n], program.upper[:n])
-            solution = checked(program, self._highs.solve(deadline))
+            solution = verify_solution(program, self._highs.solve(deadline))
             if is_exact(solution):
                 return replace(solution, outcome="optimal")
         return solve_program(program, deadline)

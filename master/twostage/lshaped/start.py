@@ -9,7 +9,7 @@ from scenarist.problems.core.arrays import Floats
 
 @storable("Start", "x value radius regret solves work")
 @dataclass(frozen=True)
-class Start:
+class StartingPoint:
     """A first trial point, and what is known of how good it is."""
 
     x: Floats | None = None
@@ -20,7 +20,7 @@ class Start:
     work: int = 0
 
     @classmethod
-    def near(cls, x: Floats, value: float, size: int) -> "Start":
+    def near(cls, x: Floats, value: float, size: int) -> "StartingPoint":
         """Return the start at a good x, for a sample of this size.
 
         Such a sample has its optimum about 1/√size away from x, and about 1/size better.

@@ -94,7 +94,7 @@ class Candidates(Checkpointable):
         valid = [
             candidate
             for candidate in self._candidates
-            if candidate.cost and self._feasible.admits(candidate.x)
+            if candidate.cost and self._feasible.satisfies_cuts(candidate.x)
         ]
         progress.lower_bound = -math.inf
         if not valid:

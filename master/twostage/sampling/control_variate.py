@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from scenarist.master.checkpoints.state import storable
-from scenarist.master.twostage.sampling.draws import Draws
+from scenarist.master.twostage.sampling.simulator import Simulator
 from scenarist.master.twostage.sampling.tally import Tally
 from scenarist.problems.core.arrays import Floats
 from scenarist.problems.twostage.model import SecondStage
@@ -40,7 +40,7 @@ class ControlVariate:
     sample_ratio: int  # scenarios in which only Q̃ is evaluated, per solved scenario
     variance_reduction: float  # the factor by which the variance falls
 
-    def tally_fresh_batches(self, simulator: Draws, x: Floats, batch_size: int, batches: int) -> Tally:
+    def tally_fresh_batches(self, simulator: Simulator, x: Floats, batch_size: int, batches: int) -> Tally:
         """Return the objective at x in each batch of a fresh sample, with its variance reduced."""
         large_sample_sums = simulator.control_sums(x, self.sample_ratio * batch_size, batches, self.planes)
         tally = simulator.tally_fresh_batches(x, batch_size, batches, self.planes)
@@ -49,7 +49,7 @@ class ControlVariate:
 
 
 def fit_control_variate(
-    simulator: Draws, x: Floats, scenarios_needed: float, pivots_per_solve: float
+    simulator: Simulator, x: Floats, scenarios_needed: float, pivots_per_solve: float
 ) -> ControlVariate | None:
     """Return a control variate at x, or None if it would not pay for the scenarios that are still needed."""
     stage = simulator.model.second
@@ -77,7 +77,7 @@ def fit_control_variate(
     return None
 
 
-def _has_dual_planes(simulator: Draws) -> bool:
+def _has_dual_planes(simulator: Simulator) -> bool:
     """Return whether there is a random ξ, which is always finite, and in which duals give valid planes."""
     stage = simulator.model.second
     finite_factors = [factor for factor in simulator.population if isinstance(factor, FiniteFactor)]

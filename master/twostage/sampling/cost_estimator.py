@@ -10,7 +10,7 @@ from scenarist.master.run.intervals import AlphaSpending, Estimate, student_quan
 from scenarist.master.twostage.lshaped.feasible_set import FeasibleSet
 from scenarist.master.twostage.sampling.candidates import Candidate, Candidates
 from scenarist.master.twostage.sampling.control_variate import OVERHEAD, ControlVariate, fit_control_variate
-from scenarist.master.twostage.sampling.draws import Draws
+from scenarist.master.twostage.sampling.simulator import Simulator
 from scenarist.problems.core.arrays import Floats
 
 BATCHES = 64  # independent ones, in an estimate
@@ -54,7 +54,7 @@ class CostEstimator(Checkpointable):
     def __init__(
         self,
         candidate: Candidate,
-        simulator: Draws,
+        simulator: Simulator,
         feasible: FeasibleSet,
         candidates: Candidates,
         alpha_spending: AlphaSpending,

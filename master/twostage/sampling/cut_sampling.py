@@ -23,12 +23,12 @@ from scenarist.master.twostage.lshaped.loop import is_descent_ray
 from scenarist.master.twostage.lshaped.oracle import OracleResult, RecourseOracle
 from scenarist.master.twostage.lshaped.sparse_master import SparseMaster
 from scenarist.master.twostage.lshaped.stabilisation import UnboundedRay
-from scenarist.master.twostage.lshaped.start import Start
-from scenarist.master.twostage.sampling.draws import Draws
+from scenarist.master.twostage.lshaped.start import StartingPoint
 from scenarist.master.twostage.sampling.saa import CHOICE_TIME_SHARE
+from scenarist.master.twostage.sampling.simulator import Simulator
 from scenarist.master.twostage.sampling.tally import UNBOUNDED_OUTCOMES
 from scenarist.problems.core.arrays import Floats
-from scenarist.problems.twostage.model import Model
+from scenarist.problems.twostage.model import TwoStageModel
 from scenarist.workers.solvers.solution import Solution
 from scenarist.workers.twostage.partition import Partition
 
@@ -56,7 +56,7 @@ class SampledTrial:
 class _SampleEvaluation(NamedTuple):
     """One fresh sample, solved at one point."""
 
-    model: Model
+    model: TwoStageModel
     oracle: RecourseOracle
     result: OracleResult  # with a cut for each batch
 
@@ -89,11 +89,11 @@ class CutSampling(Algorithm):
 
     def __init__(
         self,
-        simulator: Draws,
+        simulator: Simulator,
         feasible: FeasibleSet,
         progress: Progress,
         *,
-        start: Start,
+        start: StartingPoint,
         size: int,
         tol: float,
         report_work: Callable[[StepReport, int], None],
@@ -177,7 +177,9 @@ class CutSampling(Algorithm):
         """
         resampled = self._best_trial() if self._resampling else None
         self._trials = [
-            trial for trial in self._trials if trial is not resampled and self._feasible.admits(trial.x)
+            trial
+            for trial in self._trials
+            if trial is not resampled and self._feasible.satisfies_cuts(trial.x)
         ]
 
     def _epsilon(self) -> float:

@@ -19,7 +19,7 @@ from scenarist.master.twostage.sampling.cost_estimator import (
     PILOT_SHARE,
     CostEstimator,
 )
-from scenarist.master.twostage.sampling.draws import Draws, Effort
+from scenarist.master.twostage.sampling.simulator import Effort, Simulator
 from scenarist.problems.core.errors import warn
 
 MAX_SAMPLE_SIZE = 2**34
@@ -75,7 +75,7 @@ def checked_sample_size(size: float) -> int:
 class SampleSizePlanner:
     """Sizes the next samples so as to reach the tolerance with the fewest pivots, within the time limit."""
 
-    def __init__(self, simulator: Draws, progress: Progress) -> None:
+    def __init__(self, simulator: Simulator, progress: Progress) -> None:
         self._simulator = simulator
         self._progress = progress
 
@@ -139,7 +139,7 @@ class SampleSizePlanner:
             wanted = min(needed / PART_WAY_DIVISOR, largest_next)
             instalments = ((1.0, PILOT_SHARE),)
         size = checked_sample_size(max(wanted, MIN_ESTIMATE_SIZE))
-        self._simulator.pool.expect(needed * rates.seconds)
+        self._simulator.pool.expect_work(needed * rates.seconds)
         return _planned_estimates(size, instalments)
 
     def _scenarios_in_time_left(self, outer: OuterIteration) -> float:

@@ -14,8 +14,8 @@ from scenarist.master.checkpoints.state import Checkpointable, State
 from scenarist.problems.core.arrays import Floats, Ints
 from scenarist.problems.core.errors import warn
 from scenarist.problems.uncertainty.factors import Factor
-from scenarist.problems.uncertainty.importance import Cells, Tilt
-from scenarist.problems.uncertainty.probes import Probes
+from scenarist.problems.uncertainty.importance import ImportanceDensity, QuantileCells
+from scenarist.problems.uncertainty.one_at_a_time import OneAtATimeScenarios
 
 FEW_CELLS = 2**12  # up to which probes are cheap, and are made from three base points
 MAX_CELLS = 2**16  # beyond which probes are made only if importance sampling is asked for
@@ -39,8 +39,8 @@ class RareOutcomes(Checkpointable):
     def __init__(self, population: tuple[Factor, ...], requested_scheme: str) -> None:
         self._population = population
         self._requested_scheme = requested_scheme
-        self.cells = Cells.of(population)
-        self.tilt: Tilt | None = None  # None unless importance sampling is in use
+        self.cells = QuantileCells.from_factors(population)
+        self.tilt: ImportanceDensity | None = None  # None unless importance sampling is in use
         self.typical_objective = 0.0  # the median cost of the last probes, with the first stage's
         self.neglected_probability = 0.0  # of far tails where the last probes found no optimal recourse
         self._effects = np.zeros(1)  # each cell's largest so far
@@ -53,7 +53,7 @@ class RareOutcomes(Checkpointable):
     def restore(self, state: State) -> None:
         """Set the stored attributes, and rebuild the tilt from the effects."""
         super().restore(state)
-        self.tilt = Tilt(self.cells, self._effects) if state["tilted"] else None
+        self.tilt = ImportanceDensity(self.cells, self._effects) if state["tilted"] else None
 
     @property
     def cell_count(self) -> int:
@@ -72,7 +72,7 @@ class RareOutcomes(Checkpointable):
             return False
         return self.cell_count <= MAX_CELLS or self._requested_scheme == "importance"
 
-    def probes(self) -> tuple[Probes, Ints]:
+    def probes(self) -> tuple[OneAtATimeScenarios, Ints]:
         """Return a probe in the middle of every cell for each base point in turn, and each probe's cell."""
         cells = self.cells
         axis_count = len(cells.spans)
@@ -82,8 +82,8 @@ class RareOutcomes(Checkpointable):
         base_levels = special.ndtr(np.array(distances) / math.sqrt(axis_count))
         cell_of_probe = np.tile(np.arange(self.cell_count), len(base_levels))
         bases = base_levels.repeat(self.cell_count)
-        middles = cells.inside(cell_of_probe, 0.5)
-        return Probes(self._population, bases, cells.axis[cell_of_probe], middles), cell_of_probe
+        middles = cells.uniforms_within(cell_of_probe, 0.5)
+        return OneAtATimeScenarios(self._population, bases, cells.axis[cell_of_probe], middles), cell_of_probe
 
     def update(self, costs: Floats, first_stage_cost: float) -> None:
         """Update the effects and the tilt from the probes' recourse costs.
@@ -121,7 +121,7 @@ class RareOutcomes(Checkpointable):
         rare_variance = variances[probabilities < RARE_PROBABILITY].sum()
         rare_outcomes_dominate = rare_variance > RARE_VARIANCE_SHARE * variances.sum()
         if scheme == "importance" or (scheme == "auto" and (rare_outcomes_dominate or self.tilt)):
-            self.tilt = Tilt(self.cells, self._effects) if self._effects.any() else None
+            self.tilt = ImportanceDensity(self.cells, self._effects) if self._effects.any() else None
         elif rare_outcomes_dominate and not self._warned:
             self._warned = True
             warn(f"rare outcomes dominate the cost's variance, and {scheme} sampling may miss them")

@@ -14,13 +14,13 @@ from scenarist.master.run.stopping import Stop
 from scenarist.master.twostage.lshaped.feasible_set import FeasibleSet
 from scenarist.master.twostage.lshaped.loop import is_descent_ray
 from scenarist.master.twostage.lshaped.oracle import RecourseOracle
-from scenarist.master.twostage.lshaped.solve import run_lshaped, starting_point
+from scenarist.master.twostage.lshaped.solve import refine_start_on_samples, run_lshaped
 from scenarist.master.twostage.lshaped.stabilisation import UnboundedRay
-from scenarist.master.twostage.lshaped.start import Start
-from scenarist.master.twostage.sampling.draws import Draws
+from scenarist.master.twostage.lshaped.start import StartingPoint
+from scenarist.master.twostage.sampling.simulator import Simulator
 from scenarist.master.twostage.sampling.tally import InfeasibleCandidate
 from scenarist.problems.core.arrays import Floats
-from scenarist.problems.twostage.model import Model
+from scenarist.problems.twostage.model import TwoStageModel
 from scenarist.workers.twostage.partition import Partition
 
 # An SAA's solution is off by about 1/size in relative cost, and is found to this share of that.
@@ -46,13 +46,13 @@ class SaaSolver:
     All the solves share their feasibility cuts, which hold for the whole distribution.
     """
 
-    def __init__(self, simulator: Draws, feasible: FeasibleSet, progress: Progress) -> None:
+    def __init__(self, simulator: Simulator, feasible: FeasibleSet, progress: Progress) -> None:
         self._simulator = simulator
         self._feasible = feasible
         self._progress = progress
 
     def choose_decision(
-        self, start: Start, size: int, tol: float, max_iterations: float = math.inf
+        self, start: StartingPoint, size: int, tol: float, max_iterations: float = math.inf
     ) -> Floats:
         """Return the best decision for a fresh sample.
 
@@ -71,12 +71,12 @@ class SaaSolver:
         inner.callback = should_stop
         inner.resume(model.scenarios, model.offset)
         if start.optimality_gap == math.inf:
-            start = starting_point(model, self._simulator.pool, inner, start)
+            start = refine_start_on_samples(model, self._simulator.pool, inner, start)
         self._solve(model, start, inner)
         assert inner.incumbent.x is not None
         return inner.incumbent.x
 
-    def solve_all_scenarios(self, start: Start, tol: float) -> Progress:
+    def solve_all_scenarios(self, start: StartingPoint, tol: float) -> Progress:
         """Solve the problem on the whole of a finite distribution, and return that solve's bounds."""
         inner = self._progress.for_subproblem(tol)
         inner.resume("whole")
@@ -86,7 +86,7 @@ class SaaSolver:
             raise Stop("unbounded", ray.message) from None
         return inner
 
-    def replicate(self, start: Start, size: int, count: int, tol: float) -> Replications | None:
+    def replicate(self, start: StartingPoint, size: int, count: int, tol: float) -> Replications | None:
         """Return the cost of start.x and a lower bound on the optimum, in each of `count` fresh samples.
 
         The expected difference is at least the true optimality gap of x (Mak, Morton and Wood, 1999). Both
@@ -105,7 +105,9 @@ class SaaSolver:
             inner.resume(model.scenarios, model.offset, start.x)
             with suppress(UnboundedRay):
                 self._solve(model, start, inner)
-            if not self._feasible.admits(start.x) or (inner.history and inner.history[0].feasibility_cuts):
+            if not self._feasible.satisfies_cuts(start.x) or (
+                inner.history and inner.history[0].feasibility_cuts
+            ):
                 raise InfeasibleCandidate
             if not inner.history or inner.lower_bound == -math.inf:
                 return None
@@ -126,7 +128,7 @@ class SaaSolver:
                 return False
         return True
 
-    def _solve(self, model: Model, start: Start, inner: Progress) -> None:
+    def _solve(self, model: TwoStageModel, start: StartingPoint, inner: Progress) -> None:
         """Run the L-shaped method and count its work. Raise `Stop` only if the whole run must end."""
         simulator = self._simulator
         try:

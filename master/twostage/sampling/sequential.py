@@ -16,13 +16,12 @@ from scenarist.master.run.intervals import AlphaSpending, Estimate
 from scenarist.master.run.progress import INNER_ACCURACY, Progress
 from scenarist.master.run.stopping import Stop
 from scenarist.master.twostage.lshaped.feasible_set import FeasibleSet
-from scenarist.master.twostage.lshaped.solve import mean_start, open_pool_for
+from scenarist.master.twostage.lshaped.solve import mean_value_start, open_pool_for
 from scenarist.master.twostage.lshaped.stabilisation import UnboundedRay
-from scenarist.master.twostage.lshaped.start import Start
+from scenarist.master.twostage.lshaped.start import StartingPoint
 from scenarist.master.twostage.sampling.candidates import Candidate, Candidates
 from scenarist.master.twostage.sampling.cost_estimator import BATCHES, PILOT_SHARE, CostEstimator
 from scenarist.master.twostage.sampling.cut_sampling import CutSampling
-from scenarist.master.twostage.sampling.draws import Draws
 from scenarist.master.twostage.sampling.planning import (
     OuterIteration,
     PlannedEstimate,
@@ -30,9 +29,10 @@ from scenarist.master.twostage.sampling.planning import (
     checked_sample_size,
 )
 from scenarist.master.twostage.sampling.saa import SaaSolver
+from scenarist.master.twostage.sampling.simulator import Simulator
 from scenarist.master.twostage.sampling.tally import InfeasibleCandidate
 from scenarist.problems.core.arrays import Floats
-from scenarist.problems.twostage.model import Model
+from scenarist.problems.twostage.model import TwoStageModel
 from scenarist.workers.twostage.partition import MAX_CHUNKS, scenario_cost
 
 SOLVING = 1  # the purpose of these samples, which keeps them apart from those that evaluate a decision
@@ -56,10 +56,10 @@ MAX_UNBOUNDED_SAMPLES = 6  # in a row
 MAX_INFEASIBLE_CANDIDATES = 100  # in a row
 
 
-def solve_sampled(model: Model, progress: Progress, cut_sampling: bool) -> None:
+def solve_sampled(model: TwoStageModel, progress: Progress, cut_sampling: bool) -> None:
     """Run the procedure until it raises `Stop`. Its candidates come from cut sampling, or else from SAAs."""
     with closing(open_pool_for(model, progress, MAX_CHUNKS)) as pool:
-        simulator = Draws(model, pool, progress, SOLVING)
+        simulator = Simulator(model, pool, progress, SOLVING)
         drive(SequentialSampling(simulator, progress, cut_sampling), progress)
 
 
@@ -89,7 +89,7 @@ class SequentialSampling(Algorithm):
         "tries": "_planned_estimates",
     }
 
-    def __init__(self, simulator: Draws, progress: Progress, uses_cut_sampling: bool) -> None:
+    def __init__(self, simulator: Simulator, progress: Progress, uses_cut_sampling: bool) -> None:
         self._simulator = simulator
         self._progress = progress
         self._uses_cut_sampling = uses_cut_sampling
@@ -107,7 +107,7 @@ class SequentialSampling(Algorithm):
         self._infeasible_in_a_row = 0
 
         # The present outer iteration.
-        self._start = Start()
+        self._start = StartingPoint()
         self._size = 0  # of the sample that chooses the candidate
         self._saa_tol = INNER_ACCURACY * progress.tol
         self._effort_before_outer = simulator.effort()
@@ -122,7 +122,7 @@ class SequentialSampling(Algorithm):
         affordable = 2 ** round(math.log2(FIRST_SAMPLE_COST / scenario_cost(model.second)))
         default_size = max(int(min(affordable, MAX_FIRST_SIZE)), self._min_test_size)
         self._size = self._progress.options.samples or default_size
-        self._start = mean_start(model, self._progress)
+        self._start = mean_value_start(model, self._progress)
 
     def step(self, report: StepReport) -> None:
         """Make an outer iteration, estimate its candidate's cost again, or plan which of those comes next."""
@@ -144,7 +144,7 @@ class SequentialSampling(Algorithm):
     def _make_outer_iteration(self, report: StepReport) -> None:
         """Choose a candidate, make a pilot estimate of its cost, and bound its optimality gap."""
         simulator = self._simulator
-        start = replace(self._start, x=self._feasible.admitted(self._start.x))
+        start = replace(self._start, x=self._feasible.project_if_cut_off(self._start.x))
         if self._cut_sampling is None:  # otherwise the run has resumed in the middle of its search
             if self._outer_iterations and simulator.covers_all_scenarios(self._size):
                 self._solve_all_scenarios(report)
@@ -175,7 +175,7 @@ class SequentialSampling(Algorithm):
         """The sample size in proportion to which the candidate is tested."""
         return max(self._size, self._min_test_size)
 
-    def _choose_decision(self, start: Start) -> Floats:
+    def _choose_decision(self, start: StartingPoint) -> Floats:
         """Return the solution of an SAA, or the best point of cut sampling after polishing."""
         if not self._uses_cut_sampling:
             return self._saa.choose_decision(start, self._size, self._saa_tol)
@@ -184,12 +184,12 @@ class SequentialSampling(Algorithm):
             self._cut_sampling.initialise()
         iterate(self._cut_sampling, self._progress)
         # The t-test cannot tell apart decisions a few standard errors apart. One shared sample can.
-        near_best = Start.near(self._cut_sampling.best_point, start.value, self._size)
+        near_best = StartingPoint.near(self._cut_sampling.best_point, start.value, self._size)
         return self._saa.choose_decision(near_best, self._size, self._saa_tol, POLISHING_ITERATIONS)
 
     def _probe(self, x: Floats) -> None:
         """Probe x in extreme outcomes, and raise an exception if it has no optimal recourse in one."""
-        faulty_probes = self._simulator.adapt(x)
+        faulty_probes = self._simulator.probe(x)
         if faulty_probes:
             faulty_probes.require_optimal_recourse(x, self._feasible)
 
@@ -197,7 +197,7 @@ class SequentialSampling(Algorithm):
         """Give a candidate confidence limits on its gap and its cost, from independent replications."""
         alpha = self._gap_alpha.spend(1 / (self._outer_iterations + 2))  # a third, a quarter of the rest, …
         size = self._test_size // REPLICATION_RATIO
-        start = Start.near(candidate.x, candidate.estimated_cost.mean, size)
+        start = StartingPoint.near(candidate.x, candidate.estimated_cost.mean, size)
         replications = self._saa.replicate(start, size, REPLICATIONS, self._saa_tol)
         if replications:
             gaps = replications.costs - replications.lower_bounds
@@ -243,12 +243,12 @@ class SequentialSampling(Algorithm):
         candidate = outer.candidate
         cost = candidate.estimated_cost.mean
         expected_gap = candidate.gap_bound / growth / self._progress.gap_scale(cost)
-        self._start = Start.near(candidate.x, cost, self._size)
+        self._start = StartingPoint.near(candidate.x, cost, self._size)
         self._size = checked_sample_size(self._size * growth)
         useful_tol = min(EXPECTED_GAP_SHARE * expected_gap, MAX_SAA_TOL)
         self._saa_tol = max(INNER_ACCURACY * self._progress.tol, useful_tol)
         self._outer = None
-        self._simulator.pool.expect(growth * outer.effort.seconds)
+        self._simulator.pool.expect_work(growth * outer.effort.seconds)
 
     # Infeasible candidates and unbounded samples
 
@@ -329,7 +329,7 @@ class SequentialSampling(Algorithm):
             estimator.restore(parts["looks"])
             self._outer = OuterIteration(candidate, estimator, parts["price"])
 
-    def _new_cut_sampling(self, start: Start, size: int, tol: float) -> CutSampling:
+    def _new_cut_sampling(self, start: StartingPoint, size: int, tol: float) -> CutSampling:
         return CutSampling(
             self._simulator,
             self._feasible,
@@ -344,7 +344,7 @@ class SequentialSampling(Algorithm):
         return CostEstimator(candidate, self._simulator, self._feasible, self._candidates, self._cost_alpha)
 
 
-def _min_test_size(model: Model) -> int:
+def _min_test_size(model: TwoStageModel) -> int:
     """Return the least sample size on which to base tests: a power of two that puts enough in CVaR's tail."""
     tail_probability = 1 - model.risk.level if model.risk else 1
     return max(MIN_TEST_SIZE, 1 << math.ceil(math.log2(MIN_IN_TAIL / tail_probability)))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from scenarist.problems.core.errors import warn
 from scenarist.problems.io.ampl.header import Header
-from scenarist.problems.io.formats import name_files
+from scenarist.problems.io.formats import nl_name_files
 from scenarist.problems.io.text import read_lines
 
 
@@ -18,7 +18,7 @@ class NlNames(NamedTuple):
 
 def read_names(path: Path, header: Header) -> NlNames:
     """Return the names for the .nl file at `path`. Numbered names stand in for a missing or unfit file."""
-    files = name_files(path)
+    files = nl_name_files(path)
     variables = _names_in(files.get(".col"), header.variable_count)
     if variables is None:
         variables = [f"x{j}" for j in range(header.variable_count)]

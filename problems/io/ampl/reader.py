@@ -4,9 +4,9 @@ from pathlib import Path
 
 from scenarist.problems.bilevel.problem import Bilevel
 from scenarist.problems.core.errors import InputError
-from scenarist.problems.io.ampl.levels import build_bilevel, has_levels
+from scenarist.problems.io.ampl.bilevel import build_bilevel, has_levels
 from scenarist.problems.io.ampl.names import NlNames, read_names
-from scenarist.problems.io.ampl.segments import Segments
+from scenarist.problems.io.ampl.nl_file import NlFile
 from scenarist.problems.io.ampl.single_level import build_single_level
 from scenarist.problems.nonlinear.problem import MPCC
 
@@ -18,10 +18,10 @@ _UNSUPPORTED_SUFFIXES = {
 
 def read_nl(path: Path) -> MPCC | Bilevel:
     """Return the problem in a .nl file."""
-    return problem_of(Segments(path), path)
+    return build_problem(NlFile(path), path)
 
 
-def problem_of(file: Segments, path: Path, objno: int | None = None) -> MPCC | Bilevel:
+def build_problem(file: NlFile, path: Path, objno: int | None = None) -> MPCC | Bilevel:
     """Return the problem that a parsed file describes. It is bilevel if the file has the suffix `level`.
 
     `objno` is AMPL's option that chooses one of several objectives, from 1, or none with 0. By default the
@@ -44,7 +44,7 @@ def problem_of(file: Segments, path: Path, objno: int | None = None) -> MPCC | B
     return problem
 
 
-def _refuse_unsupported(file: Segments, path: Path, names: NlNames) -> None:
+def _refuse_unsupported(file: NlFile, path: Path, names: NlNames) -> None:
     """Raise an error if the file has no variables, integer variables or special ordered sets."""
     if file.n == 0:
         raise InputError(f"{path}: has no variables")

@@ -8,7 +8,7 @@ import numpy as np
 
 from scenarist.problems.core.errors import InputError, warn
 from scenarist.problems.io.ampl.names import NlNames
-from scenarist.problems.io.ampl.segments import Complementarity, Segments
+from scenarist.problems.io.ampl.nl_file import Complementarity, NlFile
 from scenarist.problems.io.formats import stub_of
 from scenarist.problems.nonlinear.model import Expression, NonlinearModel, Pairs, values_function
 from scenarist.problems.nonlinear.problem import MPCC
@@ -18,7 +18,7 @@ _NONNEGATIVE = (0.0, math.inf)
 _NONPOSITIVE = (-math.inf, 0.0)
 
 
-def build_single_level(file: Segments, path: Path, names: NlNames, objno: int | None) -> MPCC:
+def build_single_level(file: NlFile, path: Path, names: NlNames, objno: int | None) -> MPCC:
     """Return the problem with objective number `objno`, counted from 1. With 0 it has no objective."""
     index = _objective_index(file, path, objno)
     if index is None:
@@ -33,7 +33,7 @@ def build_single_level(file: Segments, path: Path, names: NlNames, objno: int | 
     return problem
 
 
-def _objective_index(file: Segments, path: Path, objno: int | None) -> int | None:
+def _objective_index(file: NlFile, path: Path, objno: int | None) -> int | None:
     """Return the index of the objective to use, from 0, or None if there is to be none."""
     count = file.objectives.count
     if objno is None:
@@ -47,7 +47,7 @@ def _objective_index(file: Segments, path: Path, objno: int | None) -> int | Non
     return objno - 1
 
 
-def _build_model(file: Segments, objective: Expression, path: Path, names: NlNames) -> NonlinearModel:
+def _build_model(file: NlFile, objective: Expression, path: Path, names: NlNames) -> NonlinearModel:
     """Return the model that minimises `objective`, with each complementarity in one-sided pairs.
 
     A constraint F that is complementary to x becomes, by the bounds of x that it uses:
@@ -87,7 +87,7 @@ def _build_model(file: Segments, objective: Expression, path: Path, names: NlNam
     return NonlinearModel(values, lower, upper, Pairs.of(pairs), start)
 
 
-def _active_complementarities(file: Segments, path: Path, names: NlNames) -> dict[int, Complementarity]:
+def _active_complementarities(file: NlFile, path: Path, names: NlNames) -> dict[int, Complementarity]:
     """Return, by row, the complementarities that restrict their constraint.
 
     One with a fixed variable does not. It is an error for one to use a bound that its variable lacks.

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from scenarist.problems.core.arrays import Floats
-from scenarist.problems.io.ampl.segments import SUFFIX_IS_REAL, SUFFIX_ON_VARIABLES, Segments
+from scenarist.problems.io.ampl.nl_file import SUFFIX_IS_REAL, SUFFIX_ON_VARIABLES, NlFile
 
 _EMPTY = np.empty(0)
 
 
-class Solution(NamedTuple):
+class AmplSolution(NamedTuple):
     """The values to report, in the .nl file's order. Each array is complete or empty.
 
     A multiplier is the change in the objective per unit of its bound.
@@ -24,7 +24,7 @@ class Solution(NamedTuple):
 
 
 def solution_lines(
-    message: str, file: Segments, solution: Solution, objective: int, code: int
+    message: str, file: NlFile, solution: AmplSolution, objective: int, code: int
 ) -> Iterator[str]:
     """Yield the lines of the .sol file that answers a .nl file.
 
@@ -41,7 +41,7 @@ def solution_lines(
     yield from _suffix_lines("ipopt_zU_out", solution.upper_multipliers)
 
 
-def _option_lines(file: Segments, solution: Solution) -> Iterator[str]:
+def _option_lines(file: NlFile, solution: AmplSolution) -> Iterator[str]:
     """Yield an echo of the options in the .nl file's header, and the counts of the values that follow.
 
     The header has a count and then that many options. If the second option is 3, a tolerance follows them,

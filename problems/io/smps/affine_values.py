@@ -12,7 +12,7 @@ from scenarist.problems.io.smps.core import Core, Entry
 from scenarist.problems.io.smps.records import Record
 from scenarist.problems.io.smps.stoch import RandomGroup
 from scenarist.problems.uncertainty.factors import Factor, FiniteFactor, UnivariateFactor
-from scenarist.problems.uncertainty.scenarios import Scenarios, from_factors
+from scenarist.problems.uncertainty.scenarios import Scenarios, scenarios_from_factors
 
 _LARGEST_DRAW = 1e300  # a continuous distribution may be unbounded, but its draws are never infinite
 
@@ -87,7 +87,7 @@ def combine(core: Core, groups: list[RandomGroup]) -> tuple[dict[Entry, AffineVa
         factors.append(factor)
         offset += factor.width
     scenario_names = tuple(groups[0].scenario_indices) if groups else ()
-    return values, from_factors(factors, scenario_names)
+    return values, scenarios_from_factors(factors, scenario_names)
 
 
 def _entries_set_by(entry: Entry) -> list[Entry]:

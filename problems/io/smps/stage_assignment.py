@@ -13,7 +13,7 @@ from scenarist.problems.core.errors import InputError
 from scenarist.problems.io.smps.affine_values import AffineValue
 from scenarist.problems.io.smps.core import NO_INDEX, Core, Entry
 from scenarist.problems.io.smps.time_reader import Periods
-from scenarist.problems.twostage.problem import Names
+from scenarist.problems.twostage.problem import TwoStageNames
 
 Triplet: TypeAlias = tuple[int, int, float]  # the row, the column and the value of a matrix entry
 AffineBounds: TypeAlias = tuple[AffineValue, AffineValue]  # the lower and the upper
@@ -112,14 +112,14 @@ class StageAssignment:
             raise self.error(rhs, "the objective's constant is infinite")
         return -rhs
 
-    def names(self) -> Names:
+    def names(self) -> TwoStageNames:
         """Return the names of both stages' variables and rows, with the auxiliary ones last."""
         core = self.core
         x = [core.columns.names[column] for column in self.x_positions]
         y = [core.columns.names[column] for column in self.y_positions]
         first_rows = [core.rows.names[row] for row in self.first_row_positions]
         second_rows = [core.rows.names[row] for row in self.second_row_positions]
-        return Names(
+        return TwoStageNames(
             problem=core.name or core.path.name.split(".")[0],
             x=(*x, *self._auxiliary_names(self.indicator_positions, "on")),
             y=(*y, *self._auxiliary_names(self.copy_positions, "copy")),

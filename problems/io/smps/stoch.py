@@ -8,7 +8,7 @@ import numpy as np
 from scenarist.problems.core.limits import MAX_NUMBERS, check_size
 from scenarist.problems.io.smps.core import Core, Entry
 from scenarist.problems.io.smps.records import Record
-from scenarist.problems.uncertainty.distributions import normalised
+from scenarist.problems.uncertainty.distributions import normalised_probabilities
 from scenarist.problems.uncertainty.factors import FiniteFactor, UnivariateFactor
 
 MODES = ("REPLACE", "ADD", "MULTIPLY")  # how a random value changes the core's value
@@ -59,7 +59,7 @@ class RandomGroup:
             values[:, k] = neutral_values if parent is None else values[:, parent]
             values[[coordinates[entry] for entry in changes], k] = list(changes.values())
 
-        probabilities = normalised(
+        probabilities = normalised_probabilities(
             f"{place}: the probabilities of {self.description}", self.probabilities, len(self.outcomes)
         )
         return FiniteFactor(values, probabilities)

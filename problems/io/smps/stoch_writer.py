@@ -11,7 +11,7 @@ from scenarist.problems.core.errors import InputError
 from scenarist.problems.io.smps.mps_writer import data_line, safe_names
 from scenarist.problems.io.smps.written_form import PERIOD_NAMES, WrittenForm
 from scenarist.problems.uncertainty.factors import FiniteFactor, UnivariateFactor
-from scenarist.problems.uncertainty.scenarios import Product, Table
+from scenarist.problems.uncertainty.scenarios import IndependentProduct, ListedScenarios
 
 _SECOND_PERIOD = PERIOD_NAMES[1]
 
@@ -50,12 +50,12 @@ def _discrete_section(
         values += stage.base[stage.positions[entries], None]
 
     scenarios = form.model.scenarios
-    is_block = isinstance(scenarios, Product)
+    is_block = isinstance(scenarios, IndependentProduct)
     keyword = "BLOCKS" if is_block else "SCENARIOS"
     header = f"{keyword:14}DISCRETE"
     yield header if mode == "REPLACE" else f"{header}      {mode}"
 
-    given_names = scenarios.names if isinstance(scenarios, Table) else ()
+    given_names = scenarios.names if isinstance(scenarios, ListedScenarios) else ()
     names = safe_names(given_names or (f"S{k}" for k in range(len(factor.probabilities))))
     signs = [form.sign(entry) for entry in entries]
     for name, probability, outcome in zip(names, factor.probabilities, values.T, strict=True):

@@ -19,11 +19,11 @@ from scenarist.problems.io.smps.mps_writer import (
 from scenarist.problems.io.smps.stoch_writer import stoch_lines
 from scenarist.problems.io.smps.written_form import PERIOD_NAMES, WrittenForm
 from scenarist.problems.twostage.extensive import extensive_form
-from scenarist.problems.twostage.model import Model
-from scenarist.problems.twostage.problem import Names
+from scenarist.problems.twostage.model import TwoStageModel
+from scenarist.problems.twostage.problem import TwoStageNames
 
 
-def extensive_lines(model: Model, names: Names, maximize: bool) -> Iterator[str]:
+def extensive_form_lines(model: TwoStageModel, names: TwoStageNames, maximize: bool) -> Iterator[str]:
     """Return the lines of an MPS file with the extensive form. Scenario k's rows and columns end in _k.
 
     A model is always a minimisation, so with `maximize` its objective is negated back.
@@ -45,7 +45,9 @@ def extensive_lines(model: Model, names: Names, maximize: bool) -> Iterator[str]
     )
 
 
-def smps_files(model: Model, names: Names, maximize: bool, stem: Path) -> dict[Path, Iterator[str]]:
+def smps_files(
+    model: TwoStageModel, names: TwoStageNames, maximize: bool, stem: Path
+) -> dict[Path, Iterator[str]]:
     """Return, by path, the lines of the core, time and stoch files, and of the .smps file that lists them."""
     form = WrittenForm(model.negated() if maximize else model, names)
     title = _title(names)
@@ -60,7 +62,7 @@ def smps_files(model: Model, names: Names, maximize: bool, stem: Path) -> dict[P
     }
 
 
-def _title(names: Names) -> str:
+def _title(names: TwoStageNames) -> str:
     return safe_names([names.problem])[0]
 
 
@@ -68,7 +70,7 @@ def _core_lines(form: WrittenForm, title: str, maximize: bool) -> Iterator[str]:
     """Return the lines of the core file: both stages as one program, with the matrix [[A, 0], [T, W]]."""
     first, stage = form.model.first, form.model.second
     second = stage.program(form.core_values, np.zeros(first.n))
-    T = stage.matrix("T", stage.data(form.core_values))
+    T = stage.matrix("T", stage.flat_vector(form.core_values))
 
     rows = mps_rows(first, form.row_names)
     for model_row, row_type in form.second_rows:

@@ -12,8 +12,8 @@ import numpy as np
 
 from scenarist.problems.core.arrays import Floats
 from scenarist.problems.io.smps.mps_writer import BOUND_SET, OBJECTIVE_ROW, RHS_SET, safe_names
-from scenarist.problems.twostage.model import Model, SecondStage
-from scenarist.problems.twostage.problem import Names
+from scenarist.problems.twostage.model import SecondStage, TwoStageModel
+from scenarist.problems.twostage.problem import TwoStageNames
 from scenarist.problems.uncertainty.factors import FiniteFactor, UnivariateFactor
 
 PERIOD_NAMES = ("STAGE1", "STAGE2")
@@ -48,7 +48,7 @@ class WrittenForm:
     core file, and `modes` says whether the stoch file replaces, adds to or multiplies that value.
     """
 
-    def __init__(self, model: Model, names: Names) -> None:
+    def __init__(self, model: TwoStageModel, names: TwoStageNames) -> None:
         self.model = _with_constant_in_second_stage(model)
         # Factor k of the distribution supplies the coordinates of ξ from factor_starts[k] onwards.
         self.factor_starts = np.cumsum([0] + [factor.width for factor in model.scenarios.factors])
@@ -138,14 +138,16 @@ class WrittenForm:
         return modes, core_values
 
 
-def _with_constant_in_second_stage(model: Model) -> Model:
+def _with_constant_in_second_stage(model: TwoStageModel) -> TwoStageModel:
     """Return the model with all of its objective's constant in the second stage.
 
     The files have just one constant, and it may be random.
     """
     base = model.second.base.copy()
     base[model.second.spans["constant"]] += model.first.constant
-    return Model(replace(model.first, constant=0.0), replace(model.second, base=base), model.scenarios)
+    return TwoStageModel(
+        replace(model.first, constant=0.0), replace(model.second, base=base), model.scenarios
+    )
 
 
 def _written_rows(stage: SecondStage) -> list[WrittenRow]:

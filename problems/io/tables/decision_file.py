@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from scenarist.problems.core.errors import InputError, errors_at
-from scenarist.problems.io.documents import read_json, unique
+from scenarist.problems.io.documents import dict_without_repeats, read_json
 from scenarist.problems.io.formats import suffix_of
 from scenarist.problems.io.tables.csv_file import read_sheet
 from scenarist.problems.io.tables.number_format import NumberFormat
@@ -43,4 +43,4 @@ def _read_csv(path: Path) -> dict[str, float]:
     )
     names = [cell.removeprefix("'") for cell in name_cells]  # which writing adds, to keep a name as text
     with errors_at(path):
-        return unique(zip(names, values.tolist(), strict=True))
+        return dict_without_repeats(zip(names, values.tolist(), strict=True))

@@ -52,10 +52,15 @@ def _index_gives_labels(index: Any, levels: list[Column], columns: list[Column])
     """
     if index.dtype.kind in _INTEGER_DTYPE_KINDS:
         return False
-    if any(naming.key(column.header) in naming.NAMED_LABEL for column in levels + columns):
+    if any(
+        naming.normalised_header(column.header) in naming.NAMED_LABEL_HEADERS for column in levels + columns
+    ):
         return False
     if index.nlevels == 1 and levels:
-        return naming.key(levels[0].header) not in naming.PROBABILITY + naming.PERHAPS_PROBABILITY
+        return (
+            naming.normalised_header(levels[0].header)
+            not in naming.PROBABILITY_HEADERS + naming.POSSIBLE_PROBABILITY_HEADERS
+        )
     return True
 
 

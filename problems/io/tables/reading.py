@@ -74,9 +74,9 @@ def _from_path(path: Path, names: Sequence[str]) -> ScenarioTable:
 
 def _from_csv(path: Path, names: Sequence[str]) -> ScenarioTable:
     def is_expected(header: str) -> bool:
-        if naming.key(header) in naming.PROBABILITY:
+        if naming.normalised_header(header) in naming.PROBABILITY_HEADERS:
             return True
-        return any(naming.remainder(header, name) is not None for name in names)
+        return any(naming.words_after_name(header, name) is not None for name in names)
 
     sheet = read_sheet(path, is_expected)
     columns = [Column(header, cells) for header, cells in zip(sheet.headers, sheet.columns, strict=True)]

@@ -9,7 +9,7 @@ from scenarist.problems.core.arrays import Floats, Ints
 from scenarist.problems.core.errors import InputError, errors_at, listed
 from scenarist.problems.io.tables.number_format import NumberFormat
 from scenarist.problems.uncertainty import headers as naming
-from scenarist.problems.uncertainty.distributions import LARGEST_PROBABILITY_ERROR, normalised
+from scenarist.problems.uncertainty.distributions import LARGEST_PROBABILITY_ERROR, normalised_probabilities
 
 Cells: TypeAlias = Floats | Sequence[str]  # numbers, with NaN for an empty cell, or text
 RowName: TypeAlias = Callable[[int], object]  # gives what a message calls the row at a position
@@ -68,7 +68,9 @@ class ScenarioTable:
 
         keys = self._unclaimed_header_keys()
         # A blank header marks labels only in the first column.
-        label_columns = {j for j, key in keys.items() if key in naming.LABEL and (key != "" or j == 0)}
+        label_columns = {
+            j for j, key in keys.items() if key in naming.LABEL_HEADERS and (key != "" or j == 0)
+        }
         text_columns = (
             column.cells
             for j, column in enumerate(columns)
@@ -137,12 +139,6 @@ class ScenarioTable:
         """Return the headers of the data columns that have not been read, as text for a warning."""
         return _quoted([self.columns[j] for j in self._data_columns if j not in self._used_columns])
 
-    # The former names, which the CVXPY front end and the stochastic MPCC's sources still use.
-    _quantity = find_quantity
-    _only_quantity = sole_quantity
-    _unused = describe_unused_columns
-    _source = property(lambda self: self.source)
-
     def _take(self, column_of_entry: Ints) -> Floats:
         """Return the array that has a given column for each entry, and mark those columns as used."""
         indices = column_of_entry.ravel().tolist()
@@ -170,24 +166,26 @@ class ScenarioTable:
         """Return the normalised header of each column that could hold labels or probabilities."""
         if len(self.columns) == 1:  # a lone column holds data, whatever its header
             return {}
-        claimed = {naming.key(name) for name in self._quantity_names}
-        keys = map(naming.key, self.columns)
+        claimed = {naming.normalised_header(name) for name in self._quantity_names}
+        keys = map(naming.normalised_header, self.columns)
         return {j: key for j, key in enumerate(keys) if key not in claimed}
 
     def _read_labels(self, j: int) -> tuple[str, ...]:
         cells = self._columns[j].cells
         if isinstance(cells, np.ndarray):
             return tuple(f"{number:.15g}" for number in cells.tolist())
-        if naming.key(cells[-1]) in _LABELS_OF_TOTALS:
+        if naming.normalised_header(cells[-1]) in _LABELS_OF_TOTALS:
             raise InputError(f"{self._place(len(self) - 1, j)}: a row of totals is no scenario; remove it")
         return tuple(cell.removeprefix("'") for cell in cells)  # which writing adds, to keep a name as text
 
     def _find_probability_column(self, keys: dict[int, str]) -> int | None:
         """Return the column named `probability`, or else one such as `weight` that sums to one, or None."""
-        found = [j for j, key in keys.items() if key in naming.PROBABILITY]
+        found = [j for j, key in keys.items() if key in naming.PROBABILITY_HEADERS]
         if not found:
             found = [
-                j for j, key in keys.items() if key in naming.PERHAPS_PROBABILITY and self._sums_to_one(j)
+                j
+                for j, key in keys.items()
+                if key in naming.POSSIBLE_PROBABILITY_HEADERS and self._sums_to_one(j)
             ]
         if len(found) > 1:
             headers = [self.columns[j] for j in found]
@@ -205,7 +203,7 @@ class ScenarioTable:
         negative_rows = np.flatnonzero(weights < 0)
         if negative_rows.size:
             raise InputError(f"{self._place(int(negative_rows[0]), j)}: a probability cannot be negative")
-        return normalised(
+        return normalised_probabilities(
             f"{self.source}: the probabilities in column {self.columns[j]!r}", weights, len(self)
         )
 

@@ -17,7 +17,7 @@ _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(uary|ruary|ch|il|e|
 _REINTERPRETED_TEXT = re.compile(rf"(?is)[\W\d].*|true|false|{_MONTH}[-/ .]*\d[-/ .,\d]*")
 
 
-def as_text(name: str) -> str:
+def spreadsheet_text(name: str) -> str:
     """Return a name with a leading apostrophe, if a spreadsheet needs that to keep it as text."""
     return "'" + name if _REINTERPRETED_TEXT.fullmatch(name) else name
 
@@ -37,5 +37,5 @@ def _csv_line(cells: Sequence[str | float]) -> str:
     buffer = io.StringIO()
     # Quoting every name stops a spreadsheet that splits at semicolons from finding a formula within one.
     writer = csv.writer(buffer, quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerow(as_text(cell) if isinstance(cell, str) else cell for cell in cells)
+    writer.writerow(spreadsheet_text(cell) if isinstance(cell, str) else cell for cell in cells)
     return buffer.getvalue().removesuffix("\r\n")

@@ -18,7 +18,12 @@ from scipy import sparse
 from scenarist.problems.core.arrays import Floats, Sparse
 from scenarist.problems.core.errors import InputError
 from scenarist.problems.uncertainty.factors import FiniteFactor
-from scenarist.problems.uncertainty.scenarios import Scenarios, Table, from_factors, is_enumerated
+from scenarist.problems.uncertainty.scenarios import (
+    ListedScenarios,
+    Scenarios,
+    is_enumerated,
+    scenarios_from_factors,
+)
 
 # Gives the value that a Parameter should appear to have, from the Parameter and a getter of its actual value.
 Interceptor: TypeAlias = Callable[[cp.Parameter, Callable[[], Any]], Any]
@@ -100,8 +105,8 @@ def with_callback_values(
         new_loadings.append(sparse.hstack([loading[:, :end], zeros, loading[:, end:]], format="csr"))
     new_width = scenarios.width + callback.size
     new_loadings.append(sparse.eye_array(callback.size, new_width + 1, k=end, format="csr"))
-    names = scenarios.names if isinstance(scenarios, Table) else ()
-    return new_loadings, from_factors(factors, names)
+    names = scenarios.names if isinstance(scenarios, ListedScenarios) else ()
+    return new_loadings, scenarios_from_factors(factors, names)
 
 
 def _with_inputs_in_one_factor(
@@ -163,7 +168,11 @@ def _values_by_outcome(
             try:
                 values[:, outcome] = value_of(callback).ravel()
             except InputError as error:
-                place = scenarios.label(outcome) if isinstance(scenarios, Table) else f"outcome {outcome}"
+                place = (
+                    scenarios.label(outcome)
+                    if isinstance(scenarios, ListedScenarios)
+                    else f"outcome {outcome}"
+                )
                 raise InputError(f"{error}, in {place}") from None
     return values
 

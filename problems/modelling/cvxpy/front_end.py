@@ -18,7 +18,7 @@ from scenarist.problems.modelling.cvxpy.compiler import ModelCompiler
 from scenarist.problems.modelling.cvxpy.model_checks import quoted
 from scenarist.problems.modelling.cvxpy.parameters import RandomParameters
 from scenarist.problems.modelling.cvxpy.stage_split import SplitModel, UserVariables, split_into_stages
-from scenarist.problems.twostage.problem import Inputs, Names, TwoStageQP
+from scenarist.problems.twostage.problem import RandomInputs, TwoStageNames, TwoStageQP
 
 _HESSIAN_NAMES = ("the quadratic cost of the first stage", "the quadratic cost")
 
@@ -53,7 +53,7 @@ class CvxpyTwoStageQP(TwoStageQP):
         first_stage: list[cp.Variable],
         second_stage: list[cp.Variable],
         split: SplitModel,
-        names: Names,
+        names: TwoStageNames,
     ) -> None:
         """Make the problem from the user's model, its variables by stage, and its compiled form `split`."""
         maximize = isinstance(problem.objective, cp.Maximize)
@@ -61,7 +61,7 @@ class CvxpyTwoStageQP(TwoStageQP):
         self.set_model(as_written, names, maximize, _HESSIAN_NAMES)
         if not self.hessian_repaired:  # the presolved form has the Hessians as they were given
             self.presolved = split.presolved
-        self._first_stage = first_stage
+        self.first_stage_variables = first_stage
         self._second_stage = second_stage
         self._constraints = [
             _UserConstraint(constraint, constraint.shape) for constraint in problem.constraints
@@ -80,8 +80,8 @@ class CvxpyTwoStageQP(TwoStageQP):
 
     def publish_decision(self, x: Floats | None) -> None:
         """Set the `value` of each first-stage Variable, to None if there is no decision."""
-        values = {} if x is None else _values_by_variable(self._first_stage, x)
-        for variable in self._first_stage:
+        values = {} if x is None else _values_by_variable(self.first_stage_variables, x)
+        for variable in self.first_stage_variables:
             # Not through the setter, which would refuse a value that is off by rounding.
             variable.save_value(values.get(variable))
 
@@ -113,7 +113,7 @@ def from_cvxpy(
     split = split_into_stages(qp, user, distribution)
 
     no_rows = sparse.csr_array((0, distribution.width + 1))
-    inputs = Inputs(_entry_names(random.parameters), sparse.vstack([no_rows, *loadings], format="csr"))
+    inputs = RandomInputs(_entry_names(random.parameters), sparse.vstack([no_rows, *loadings], format="csr"))
     names = _model_names(split, user, _entry_names(first + second), inputs)
     return CvxpyTwoStageQP(problem, first, second, split, names)
 
@@ -145,21 +145,21 @@ def _variables_by_stage(
 
 
 def _model_names(
-    split: SplitModel, user: UserVariables, user_names: tuple[str, ...], inputs: Inputs
-) -> Names:
+    split: SplitModel, user: UserVariables, user_names: tuple[str, ...], inputs: RandomInputs
+) -> TwoStageNames:
     """Return the model's names. `user_names` are those of the user's x and y; the others are like _x3."""
     x_count, y_count = len(user.x), len(user.y)
     x_names = user_names[:x_count] + tuple(f"_x{j}" for j in range(x_count, split.model.first.n))
     y_names = user_names[x_count:] + tuple(f"_y{j}" for j in range(y_count, split.model.second.n))
     variable_names = x_names + y_names
-    return Names(
+    return TwoStageNames(
         problem="model",
         x=x_names,
         y=y_names,
         first_rows=tuple(split.first_rows),
         second_rows=tuple(split.second_rows),
-        shown_x=np.arange(x_count),
-        shown_y=np.arange(y_count),
+        user_x_columns=np.arange(x_count),
+        user_y_columns=np.arange(y_count),
         inputs=inputs,
         bound_rows={(variable_names[j], is_upper): row for (j, is_upper), row in split.bound_rows.items()},
     )

@@ -15,7 +15,7 @@ from scenarist.problems.core.arrays import Floats, Sparse
 from scenarist.problems.core.errors import InputError, warn
 from scenarist.problems.modelling.cvxpy.attributes import structural_zeros
 from scenarist.problems.uncertainty.factors import FiniteFactor
-from scenarist.problems.uncertainty.random_data import least_values
+from scenarist.problems.uncertainty.random_data import infima
 from scenarist.problems.uncertainty.scenarios import Scenarios
 
 SYMMETRY_TOLERANCE = 1e-9  # relative to 1 + the magnitude of an entry
@@ -50,7 +50,7 @@ def check_attributes(
         tolerances = SYMMETRY_TOLERANCE * (1 + np.abs(loading[:, :-1] @ np.abs(scenarios.mean())))
     place = place_of(parameter)
     for rows, violation, is_sign in requirements:
-        least, finite_factors_only = least_values(rows, scenarios)
+        least, finite_factors_only = infima(rows, scenarios)
         violated = np.flatnonzero(least < -tolerances)
         if len(violated) == 0:
             continue

@@ -14,8 +14,13 @@ from scenarist.problems.io.tables.reading import is_table, read_table
 from scenarist.problems.io.tables.table import ScenarioTable
 from scenarist.problems.modelling.cvxpy.callbacks import parameters_read_by, value_of, with_callback_values
 from scenarist.problems.modelling.cvxpy.parameter_checks import check_attributes, check_binary, place_of
-from scenarist.problems.uncertainty.arguments import Argument, holds_distribution, parse, shape_of
-from scenarist.problems.uncertainty.random_data import combine, loading_of
+from scenarist.problems.uncertainty.arguments import (
+    ParsedArgument,
+    holds_distribution,
+    parse_random,
+    shape_of,
+)
+from scenarist.problems.uncertainty.random_data import combine_arguments, loading_of
 from scenarist.problems.uncertainty.scenarios import Scenarios
 
 
@@ -66,7 +71,7 @@ class RandomParameters:
         checked against each Parameter's attributes, for which `needs_sign` tells whether convexity rests on
         its sign. Parameters among the `logical_leaves` must be 0 or 1.
         """
-        terms, scenarios = combine(self._arguments(), self._probabilities, {}, self._labels)
+        terms, scenarios = combine_arguments(self._arguments(), self._probabilities, {}, self._labels)
         loadings = [
             loading_of(parameter_terms, parameter.size, scenarios.width)
             for parameter, parameter_terms in zip(self._given, terms.values(), strict=True)
@@ -79,14 +84,14 @@ class RandomParameters:
                 check_binary(parameter, loading, scenarios)
         return loadings, scenarios
 
-    def _arguments(self) -> dict[str, Argument]:
+    def _arguments(self) -> dict[str, ParsedArgument]:
         """Return the checked data of each Parameter, by what messages call them."""
-        arguments: dict[str, Argument] = {}
+        arguments: dict[str, ParsedArgument] = {}
         for parameter, data in zip(self._given, self._data, strict=True):
             place = place_of(parameter)
             while place in arguments:  # primes tell Parameters of one name apart
                 place += "'"
-            arguments[place] = parse(place, _reshaped(place, data, parameter.shape), parameter.shape)
+            arguments[place] = parse_random(place, _reshaped(place, data, parameter.shape), parameter.shape)
         return arguments
 
     def _read_table(self, candidates: Sequence[cp.Parameter], source: Any) -> ScenarioTable:
@@ -94,7 +99,7 @@ class RandomParameters:
         names = [parameter.name() for parameter in candidates]
         table = read_table(source, names, "scenarios")
         for parameter in candidates:
-            values = table._quantity(parameter.name(), parameter.shape)
+            values = table.find_quantity(parameter.name(), parameter.shape)
             if values is None:
                 continue
             if names.count(parameter.name()) > 1:
@@ -118,7 +123,7 @@ class RandomParameters:
                 identity = str(data) if isinstance(data, str | PathLike) else id(data)
                 if identity not in tables:
                     tables[identity] = read_table(data, names, place_of(parameter))
-                self._add(parameter, tables[identity]._only_quantity(parameter.name(), parameter.shape))
+                self._add(parameter, tables[identity].sole_quantity(parameter.name(), parameter.shape))
             else:
                 self._add(parameter, data)
         return list(tables.values())
@@ -133,15 +138,15 @@ class RandomParameters:
         """Use a table's scenario labels and probabilities, and warn of columns that no Parameter took."""
         if table.labels and not self._labels:
             self._labels = table.labels
-        unused_columns = table._unused()
+        unused_columns = table.describe_unused_columns()
         if unused_columns:
-            warn(f"{table._source}: no parameter takes the columns {unused_columns}")
+            warn(f"{table.source}: no parameter takes the columns {unused_columns}")
         if table.probabilities is None:
             return
         if self._probabilities is not None:
             same_length = np.shape(self._probabilities) == (len(table),)
             if not (same_length and np.allclose(self._probabilities, table.probabilities, atol=0)):
-                raise InputError(f"{table._source}: its probabilities differ from the others given")
+                raise InputError(f"{table.source}: its probabilities differ from the others given")
         self._probabilities = table.probabilities
 
 

@@ -13,7 +13,7 @@ from scipy import sparse
 from scenarist.problems.core.arrays import Flags, Ints, Sparse
 from scenarist.problems.modelling.cvxpy.parametric_qp import MatrixTerms, ParametricQP
 from scenarist.problems.uncertainty.affine import CONSTANT
-from scenarist.problems.uncertainty.scenarios import Table
+from scenarist.problems.uncertainty.scenarios import ListedScenarios
 
 MAX_ROW_LENGTH = 100  # of B, since a row adds the square of its length to the Hessian
 
@@ -23,12 +23,12 @@ class ExpandedSquares(NamedTuple):
 
     qp: ParametricQP
     eliminated_columns: Ints
-    scenarios: Table  # with one more coordinate for the constant ½b'Pb, which is not affine in ξ
+    scenarios: ListedScenarios  # with one more coordinate for the constant ½b'Pb, which is not affine in ξ
     mean_constant: float  # the mean of that coordinate
 
 
 def expand_squares(
-    qp: ParametricQP, auxiliary: Flags, second_stage: Flags, scenarios: Table
+    qp: ParametricQP, auxiliary: Flags, second_stage: Flags, scenarios: ListedScenarios
 ) -> ExpandedSquares | None:
     """Return the QP with its squares expanded, or None if no variable can be substituted out.
 

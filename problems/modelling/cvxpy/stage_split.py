@@ -16,8 +16,8 @@ from scenarist.problems.modelling.cvxpy.stage_assignment import (
     assign_stages,
     with_random_costs_in_second_stage,
 )
-from scenarist.problems.twostage.model import Model, PresolvedModel, SecondStage, SecondStageBuilder
-from scenarist.problems.uncertainty.scenarios import Scenarios, Table
+from scenarist.problems.twostage.model import PresolvedModel, SecondStage, SecondStageBuilder, TwoStageModel
+from scenarist.problems.uncertainty.scenarios import ListedScenarios, Scenarios
 
 
 class UserVariables(NamedTuple):
@@ -31,7 +31,7 @@ class UserVariables(NamedTuple):
 class SplitModel(NamedTuple):
     """A two-stage model with the names of its rows. In each stage the user's variables come first."""
 
-    model: Model
+    model: TwoStageModel
     first_rows: list[str]
     second_rows: list[str]
     # The rows that became bounds, by the variable's position in (x, y) and whether the bound is its upper.
@@ -45,7 +45,7 @@ def split_into_stages(qp: ParametricQP, user: UserVariables, scenarios: Scenario
     in_second = assign_stages(qp, user.x, user.y)
     auxiliary = ~np.isin(np.arange(qp.n), [*user.x, *user.y])
     split = _split(qp, user, auxiliary, in_second, scenarios)
-    if not isinstance(scenarios, Table):
+    if not isinstance(scenarios, ListedScenarios):
         return split
 
     expanded = expand_squares(qp, auxiliary, in_second.columns, scenarios)
@@ -83,7 +83,9 @@ def _split(
         second_rows=np.flatnonzero(bounds.kept_rows & in_second.rows),
     )
     return SplitModel(
-        model=Model(assembler.first_stage(user.integer), assembler.second_stage(scenarios.width), scenarios),
+        model=TwoStageModel(
+            assembler.first_stage(user.integer), assembler.second_stage(scenarios.width), scenarios
+        ),
         first_rows=[qp.row_names[i] for i in assembler.first_rows],
         second_rows=[qp.row_names[i] for i in assembler.second_rows],
         bound_rows=assembler.bound_row_names(),

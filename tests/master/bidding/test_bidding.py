@@ -10,7 +10,7 @@ from scipy import optimize, stats
 import scenarist as sc
 from scenarist.master.bidding import search
 from scenarist.problems.bidding.generators import random_bidding
-from scenarist.reports.stored import result_from
+from scenarist.reports.stored import result_from_dict
 
 from support.marks import one_in
 
@@ -74,7 +74,7 @@ def test_the_result_gives_the_distribution_and_each_dispatch(tmp_path):
     assert [result.recourse(k).tolist() for k in (0, 1)] == [[35], [40]]
     result.outcomes_to_csv(tmp_path / "out.csv")
     assert (tmp_path / "out.csv").read_text().splitlines()[2] == "1,0.5,1200.0,30.0,40.0"
-    assert result_from(json.loads(json.dumps(result.to_dict()))).to_dict() == result.to_dict()
+    assert result_from_dict(json.loads(json.dumps(result.to_dict()))).to_dict() == result.to_dict()
 
 
 @pytest.mark.parametrize("seed", one_in(2, range(40)))
@@ -151,7 +151,7 @@ def test_many_units_get_a_local_optimum_and_a_true_bound(monkeypatch):
     auctions = problem.numerical_model.auctions(problem.numerical_model.scenarios)
     for unit, bid in itertools.product(range(8), np.unique(auctions.rival_bids)[::10]):
         moved = np.where(np.arange(8) == unit, max(bid, auctions.cost[unit]), result.x)
-        assert auctions.profit(moved) <= result.objective + 1e-6
+        assert auctions.expected_profit(moved) <= result.objective + 1e-6
 
 
 def test_a_distribution_gives_an_interval_around_the_closed_form():

@@ -11,7 +11,7 @@ from scipy import stats
 
 import scenarist as sc
 from scenarist.problems.bilevel.generators import calamai_vicente
-from scenarist.reports.stored import result_from
+from scenarist.reports.stored import result_from_dict
 
 from support.bilevel_cases import LINEAR_FOLLOWERS, POLYGON, SMALL, entry_game, random_linear, x, y, y2
 from support.commands import run_cli
@@ -274,7 +274,7 @@ def test_bad_input(make, message):
 def test_a_result_survives_json():
     record = json.loads(json.dumps(sc.solve(SMALL["AW1"][0], starts=6).to_dict()))
     assert record["y"] == {"y": pytest.approx(11)}
-    assert result_from(record).to_dict() == record
+    assert result_from_dict(record).to_dict() == record
 
 
 # The follower's y comes first. It maximises y ≤ x/2; the leader minimises (x − 4)² + y, so x = 3.75.

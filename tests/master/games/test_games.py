@@ -47,7 +47,7 @@ def test_the_cournot_example_meets_its_closed_form(method):
     assert objectives == pytest.approx(profits, rel=2e-4 if exact else 0.04)
     assert [-player.cost for player in result.players] == objectives
     assert result.largest_gain <= (1e-6 * profits.min() if exact else result.optimality_gap + 1e-3)
-    assert example["firms"][1]._first_stage[0].value == result.players[1].x[0] == result.x[1]
+    assert example["firms"][1].first_stage_variables[0].value == result.players[1].x[0] == result.x[1]
 
 
 def test_the_command_reports_each_player():

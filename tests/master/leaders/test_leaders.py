@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize
 
 import scenarist as sc
-from scenarist.reports.stored import result_from
+from scenarist.reports.stored import result_from_dict
 
 from support.commands import run_cli
 from support.marks import one_in
@@ -51,7 +51,7 @@ def test_a_cycle_is_reported(method, period):
     assert len({tuple(point.round(4)) for point in result.cycle}) == period
     assert result.largest_gain == pytest.approx(1, abs=1e-5)
     record = json.loads(json.dumps(result.to_dict()))
-    assert result_from(record).to_dict() == record
+    assert result_from_dict(record).to_dict() == record
 
 
 def test_a_local_best_response_is_not_enough():
@@ -163,7 +163,7 @@ def test_a_network_from_a_file(tmp_path):
     record = json.loads((tmp_path / "result.json").read_text())
     for node in record["tables"]["nodes"]:
         assert node["price"] == pytest.approx(node["forward_price"])
-    assert result_from(record).to_dict() == record
+    assert result_from_dict(record).to_dict() == record
 
 
 @pytest.mark.parametrize(

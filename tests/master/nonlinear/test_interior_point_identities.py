@@ -10,7 +10,7 @@ from scenarist.master.nonlinear import barrier
 from scenarist.master.nonlinear.complementarity import PAIR_TREATMENTS
 from scenarist.master.nonlinear.formulation import deterministic_block
 from scenarist.master.nonlinear.merit import ArgaezMerit, LuksanMerit, PrimalDualMerit
-from scenarist.master.nonlinear.recipe import Preset
+from scenarist.master.nonlinear.presets import Preset
 from scenarist.master.nonlinear.system import BlockSystem
 from scenarist.problems.nonlinear.generators import obstacle
 from scenarist.problems.nonlinear.model import NO_XI
@@ -19,7 +19,7 @@ from scenarist.workers.nonlinear import initial_point, standard_form, trial_poin
 from scenarist.workers.nonlinear.evaluator import Evaluator
 from scenarist.workers.nonlinear.messages import SearchPath
 from scenarist.workers.nonlinear.preconditioners import PRECONDITIONERS
-from scenarist.workers.nonlinear.scaling import slopes
+from scenarist.workers.nonlinear.scaling import gradient_norms
 
 N = 9
 INEXACT = ("cg-projection", "cg-diagonal", "cg-cholesky")
@@ -41,7 +41,7 @@ def at_a_random_point(step="sparse", treatment="penalty", convexity=3.0, equatio
     problem = sc.MPCC(v, objective, g[:4], 0, upper, (g[4:6], g[6:]), x_lower=[-2] * 4 + [-np.inf] * 5)
     evaluator = Evaluator(problem.numerical_model)
     preset = Preset(treatment, step, "filter", "fast")
-    block = deterministic_block(evaluator, slopes(evaluator, np.zeros(N), NO_XI).scales(), preset)
+    block = deterministic_block(evaluator, gradient_norms(evaluator, np.zeros(N), NO_XI).scales(), preset)
     parameters = PAIR_TREATMENTS[treatment]().initial_parameters(mu=0.1, penalty=1.0)
     initial_point.start_at(block, parameters, rng.normal(size=N), 0.5)
     old = block.iterate

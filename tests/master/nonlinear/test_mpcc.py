@@ -8,17 +8,17 @@ import numpy as np
 import pytest
 
 import scenarist as sc
+from scenarist.master.nonlinear.assessment import assess_first_order
 from scenarist.master.nonlinear.formulation import deterministic_block
-from scenarist.master.nonlinear.recipe import RECIPES
+from scenarist.master.nonlinear.presets import PRESETS
 from scenarist.master.nonlinear.system import BlockSystem
-from scenarist.master.nonlinear.verdict import assess_first_order
 from scenarist.problems.nonlinear.generators import planted_qpcc
 from scenarist.problems.nonlinear.model import NO_XI
 from scenarist.workers.nonlinear import active_set, initial_point
 from scenarist.workers.nonlinear.branches import search_branches
 from scenarist.workers.nonlinear.evaluator import Evaluator
 from scenarist.workers.nonlinear.messages import BarrierParameters
-from scenarist.workers.nonlinear.scaling import slopes
+from scenarist.workers.nonlinear.scaling import gradient_norms
 
 from support.marks import one_in
 from support.nonlinear import solved, x, xy, y
@@ -83,7 +83,7 @@ def branch_optimum(qpcc, positive):
 
 
 @pytest.mark.parametrize("seeds", one_in(2, [[0, 3], [1, 2]]), ids=str)
-@pytest.mark.parametrize("method", RECIPES)
+@pytest.mark.parametrize("method", PRESETS)
 def test_no_branch_through_the_answer_is_better(method, seeds):
     for seed in seeds:
         qpcc = planted_qpcc(3, 6, degenerate=2 * (seed % 2), seed=seed)
@@ -118,7 +118,7 @@ def test_a_minimiser_that_is_not_strongly_stationary():
 def test_the_class_of_a_corner_and_the_branch_that_leaves_it(slope, expected, descends):
     evaluator = Evaluator(sc.MPCC(xy, slope[0] * x + slope[1] * y, complements=(x, y)).numerical_model)
     block = deterministic_block(
-        evaluator, slopes(evaluator, np.zeros(2), NO_XI).scales(), RECIPES["interior"]
+        evaluator, gradient_norms(evaluator, np.zeros(2), NO_XI).scales(), PRESETS["interior"]
     )
     initial_point.set_interior_point(
         block, BarrierParameters(0.0), np.zeros((1, 2)), np.ones((1, 2), bool), 1e-9

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import scenarist as sc
-from scenarist.master.nonlinear.recipe import RECIPES
+from scenarist.master.nonlinear.presets import PRESETS
 from scenarist.master.run.options import PARTS
 
 from support.marks import one_in
@@ -22,7 +22,7 @@ def hs071(kind=ca.SX):
 
 @pytest.mark.parametrize(
     "options",
-    [{"method": preset} for preset in RECIPES] + [{part: value} for part in PARTS for value in PARTS[part]],
+    [{"method": preset} for preset in PRESETS] + [{part: value} for part in PARTS for value in PARTS[part]],
     ids=str,
 )
 def test_every_preset_and_part_reaches_the_published_optimum(options):

@@ -10,7 +10,7 @@ import pytest
 
 import scenarist as sc
 from scenarist.master import families
-from scenarist.reports.stored import result_from
+from scenarist.reports.stored import result_from_dict
 
 from support.commands import run_cli
 from support.paths import ROOT
@@ -62,7 +62,7 @@ def test_a_new_family_has_the_commands_and_reports(registered, tmp_path):
     model.write_text(MODEL_FILE)
     assert "nearest point (minimize)" in run_cli("inspect", model).stdout
     assert run_cli("solve", model, "--method", "bisection", "--output", tmp_path / "out.json").returncode == 0
-    assert type(result_from(json.loads((tmp_path / "out.json").read_text()))) is NearestPointResult
+    assert type(result_from_dict(json.loads((tmp_path / "out.json").read_text()))) is NearestPointResult
     assert run_cli("report", tmp_path / "out.json").returncode == 0
     assert "proven optimal" in (tmp_path / "out.html").read_text()
     assert "is a nearest-point problem" in run_cli("convert", model, tmp_path / "out.mps").stderr
@@ -95,11 +95,11 @@ def test_auto_resumes_with_the_method_that_wrote_the_checkpoint(monkeypatch, tmp
 def test_a_results_kind_is_guessed_only_if_its_file_names_none(file, kind):
     record = json.loads((FORMATS / "result-1" / f"{file}.json").read_text())
     assert "kind" not in record
-    written = result_from(record).to_dict()
+    written = result_from_dict(record).to_dict()
     assert written["kind"] == kind
-    assert type(result_from(written | {"local_solutions": []} | {"kind": "basic"})) is sc.Result
+    assert type(result_from_dict(written | {"local_solutions": []} | {"kind": "basic"})) is sc.Result
     with pytest.raises(sc.InputError, match="needs a later Scenarist"):
-        result_from(written | {"kind": "unheard of"})
+        result_from_dict(written | {"kind": "unheard of"})
 
 
 def test_every_name_that_a_family_imports_lazily_exists():

@@ -114,7 +114,7 @@ def test_a_nonlinear_program_names_the_constraints_that_it_misses():
     x = ca.SX.sym("x", 2)
     result = sc.solve(sc.MPCC(x, x[0], [x[0] - x[1], ca.sumsqr(x)], [-5, 3], [5, np.inf], None, -1, 1, 0.5))
     assert result.status == "infeasible"
-    assert result.message.endswith("The last point misses constraint 1 by 1.")
+    assert result.message.endswith("The last point violates constraint 1 by 1.")
 
 
 def test_a_stochastic_nonlinear_program_names_the_scenario_and_its_values():

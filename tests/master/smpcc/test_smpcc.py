@@ -14,11 +14,11 @@ from scipy import integrate, optimize, stats
 
 import scenarist as sc
 from scenarist.master.nonlinear.complementarity import PAIR_TREATMENTS
-from scenarist.master.nonlinear.recipe import RECIPES
+from scenarist.master.nonlinear.presets import PRESETS
 from scenarist.master.nonlinear.system import BlockSystem
 from scenarist.master.run.options import SUBSETS, Options
 from scenarist.master.run.progress import Progress
-from scenarist.master.smpcc.leaves import ScenarioLeaves
+from scenarist.master.smpcc.scenario_blocks import ScenarioBlocks
 from scenarist.master.smpcc.stages import Stages
 from scenarist.problems.nonlinear.model import NO_XI
 from scenarist.problems.smpcc.generators import planted_sqpcc, stackelberg
@@ -74,14 +74,14 @@ def decomposed(treatment, concavity, count=7):
         complements=(v[0], v[1] + u[0]),
         x_lower=-3,
     )
-    preset = RECIPES["interior"]._replace(complementarity=treatment)
+    preset = PRESETS["interior"]._replace(complementarity=treatment)
     scaled = Stages(problem.numerical_model).scaled(np.zeros(3), np.ones(7), preset, None)
     parameters = PAIR_TREATMENTS[treatment]().initial_parameters(mu=0.1, penalty=1.0)
     first_stage = Blocks(scaled.first, NO_XI, np.ones(1))
     shard = BlockShard(scaled.second, problem.numerical_model.scenarios, np.array([0, 2, 5, count]), count)
     pool = ElasticPool(0, None, 1, np.inf)
     progress = Progress(Options(), 1.0, time.monotonic())
-    second_stage = ScenarioLeaves(pool, shard, progress, rule="all", separate_steps=True)
+    second_stage = ScenarioBlocks(pool, shard, progress, rule="all", separate_steps=True)
     start_at(first_stage, parameters, rng.normal(size=3), 0.5)
     system = BlockSystem(first_stage, second_stage)
     second_stage.start_at(parameters, np.append(system.linked_x, rng.normal(size=4)), 0.5)
@@ -143,7 +143,7 @@ def test_the_decomposed_step_and_inertia_are_those_of_the_assembled_system(treat
     schur = sum(np.tensordot(blocks.weights, blocks.direct_solver.ldl.schur, 1) for blocks in batches)
     first_stage.direct_solver.load(newton.assemble(first_stage, parameters, 0.0, 0.0, schur))
     first_stage.direct_solver.factorise()
-    negatives = sum(blocks.direct_solver.ldl.negatives.sum() for blocks in (first_stage, *batches))
+    negatives = sum(blocks.direct_solver.ldl.negative_pivots.sum() for blocks in (first_stage, *batches))
     assert negatives == (np.linalg.eigvalsh(assembled(system, batches, parameters, False)[0]) < 0).sum()
     assert (negatives > constraints) == bool(concavity)
 

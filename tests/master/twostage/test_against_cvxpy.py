@@ -11,7 +11,7 @@ from scenarist.master.twostage.lshaped import solve as lshaped_solve
 from scenarist.workers.twostage import engines, partition
 
 from support.marks import one_in
-from support.oracle import KINDS, optimum, random_problem, rescaled, scenario, with_stand_ins
+from support.oracle import KINDS, optimum, random_problem, rescaled, scenario, with_huge_numbers
 
 CONTINUOUS_KINDS = ["complete", "tight", "degenerate", "wild"]
 SETTINGS = {
@@ -64,7 +64,7 @@ def test_bounds_enclose_the_optimum_at_every_iteration(kind, seed):
 )
 def test_the_parts_that_large_problems_use_keep_the_bounds_valid(monkeypatch, kind, seed):
     """Force starting samples, early rejection, the dense master, and the merging and deletion of cuts."""
-    monkeypatch.setattr(lshaped_solve, "SAMPLE_WORTHWHILE", 0)
+    monkeypatch.setattr(lshaped_solve, "MIN_COST_FOR_SAMPLE", 0)
     monkeypatch.setattr(lshaped_solve, "SMALLEST_SAMPLE", 3)
     monkeypatch.setattr(lshaped_solve, "MASTER_SPEED", 0)
     monkeypatch.setattr(lshaped_solve, "BASE_GROUPS", 8)
@@ -82,7 +82,7 @@ def test_the_parts_that_large_problems_use_keep_the_bounds_valid(monkeypatch, ki
 @pytest.mark.parametrize("seed", one_in(4, range(24)))
 def test_huge_bounds_and_penalties_do_not_hide_the_real_data(seed):
     data = random_problem(seed, "complete")
-    problem = sc.TwoStageQP(**with_stand_ins(data, seed))
+    problem = sc.TwoStageQP(**with_huge_numbers(data, seed))
     best = optimum(data)
     for method in ("lshaped", "auto"):
         assert_agrees(sc.solve(problem, method=method), best)

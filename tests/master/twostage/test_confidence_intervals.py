@@ -15,8 +15,8 @@ from scenarist.master.run.progress import Progress
 from scenarist.master.twostage.lshaped.feasible_set import FeasibleSet
 from scenarist.master.twostage.sampling import control_variate, cost_estimator
 from scenarist.master.twostage.sampling.candidates import Candidate, Candidates
-from scenarist.master.twostage.sampling.draws import Draws
 from scenarist.master.twostage.sampling.sequential import REPLICATIONS
+from scenarist.master.twostage.sampling.simulator import Simulator
 from scenarist.problems.twostage.generators import planted_qp
 
 from support.marks import one_in
@@ -93,7 +93,7 @@ def test_maximising_turns_the_interval_round():
 def test_every_sample_is_new_and_the_estimates_stay_within_the_error_probability(monkeypatch, method):
     streams = []
     alphas = []
-    fresh_sample = Draws.fresh_sample
+    fresh_sample = Simulator.fresh_sample
     from_batches = Estimate.from_batches
 
     def noted_sample(*arguments):
@@ -106,7 +106,7 @@ def test_every_sample_is_new_and_the_estimates_stay_within_the_error_probability
         alphas.append(2 * alpha if len(batches) > REPLICATIONS else alpha / 2)
         return from_batches(batches, alpha)
 
-    monkeypatch.setattr(Draws, "fresh_sample", noted_sample)
+    monkeypatch.setattr(Simulator, "fresh_sample", noted_sample)
     monkeypatch.setattr(Estimate, "from_batches", noted_estimate)
     result = sc.solve(newsvendor(), method, samples=16, sampling="monte-carlo", confidence=0.9)
     sc.evaluate(newsvendor(), result, confidence=1 - 1e-12)

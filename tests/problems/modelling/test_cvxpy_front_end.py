@@ -62,7 +62,7 @@ def test_the_presolved_form_of_a_random_model_agrees_too(monkeypatch, seed):
     def presolved_if_any(problem):
         return problem.numerical_model if problem.presolved is None else problem.presolved.model
 
-    monkeypatch.setattr(solve, "_quickest_form", presolved_if_any)
+    monkeypatch.setattr(solve, "model_to_solve", presolved_if_any)
     check_random_model(seed)
 
 
@@ -72,7 +72,7 @@ def test_squares_are_expanded_only_if_the_objective_survives_it(tmp_path, level,
     table = level + np.random.default_rng(0).normal(size=(2000, 3))
     model = cp.Problem(cp.Minimize(cp.sum_squares(y - p)), [y <= x + 0.5, y >= x - 0.5])
     problem = sc.from_cvxpy(model, [x], {p: table})
-    assert solve._quickest_form(problem).second.n == variables
+    assert solve.model_to_solve(problem).second.n == variables
     result = sc.solve(problem)
     assert result.status == "solved"
     assert result.objective == pytest.approx(((abs(table - x.value) - 0.5).clip(0) ** 2).sum(axis=1).mean())

@@ -6,7 +6,7 @@ from scipy import stats
 
 import scenarist as sc
 from scenarist.problems.uncertainty import designs
-from scenarist.problems.uncertainty.importance import Cells, Tilt
+from scenarist.problems.uncertainty.importance import ImportanceDensity, QuantileCells
 from scenarist.problems.uncertainty.scenarios import Sample
 
 DESIGNS = ["monte-carlo", "antithetic", "latin-hypercube", "sobol"]
@@ -53,9 +53,9 @@ def test_each_design_has_the_balance_that_defines_it():
 
 def test_a_tilted_sample_is_unbiased_and_rich_in_the_outcomes_it_favours():
     population = factors(sc.Discrete([0, 1], [1 - 1e-6, 1e-6]), stats.norm())
-    cells = Cells.of(population)
-    tilt = Tilt(cells, np.where(cells.probabilities < 2e-4, 1e4, 0.0))
-    xi, weights = Sample(population, 2**17, 0, "sobol", tilt=tilt).block(0, 2**17)
+    cells = QuantileCells.from_factors(population)
+    tilt = ImportanceDensity(cells, np.where(cells.probabilities < 2e-4, 1e4, 0.0))
+    xi, weights = Sample(population, 2**17, 0, "sobol", importance_density=tilt).block(0, 2**17)
     assert xi[0].sum() > 200
     assert weights @ xi[0] == pytest.approx(1e-6, rel=0.05)
     assert weights @ (xi[1] > 4) == pytest.approx(stats.norm.sf(4), rel=0.02)

@@ -22,10 +22,10 @@ import yaml
 
 import scenarist as sc
 from scenarist.jobs import package
-from scenarist.workers.pool.opening import one_pool
+from scenarist.workers.pool.opening import shared_pool
 
 from support.commands import COMMAND, run_cli
-from support.fault_cases import case
+from support.fault_cases import fault_case
 from support.loopback_cluster import LoopbackCluster, kill
 from support.marks import one_in
 from support.paths import MICROGRID, ROOT
@@ -93,7 +93,7 @@ def test_the_callers_connection_to_ray_is_used_and_left_open(cluster):
 
 @pytest.mark.parametrize("loop", one_in(4, ["lshaped", "sampled", "splitting", "interior"]))
 def test_a_killed_actor_and_a_removed_node_cost_time_only(cluster, caplog, loop):
-    problem, options, is_right = case(loop)
+    problem, options, is_right = fault_case(loop)
 
     def inject_fault(entry):
         if entry.iteration == 1:  # the one survivor takes both shards ...
@@ -140,7 +140,7 @@ def test_hung_workers_are_replaced_but_busy_ones_are_not(cluster, monkeypatch, c
         assert not compute_flag.exists()
         assert not sleep_flag.exists()
 
-    with one_pool():
+    with shared_pool():
         compute_flag.touch()
         solve_and_check(hangs_so_far=0)
         solve_and_check(hangs_so_far=1, callback=freeze_a_worker)
@@ -150,7 +150,7 @@ def test_hung_workers_are_replaced_but_busy_ones_are_not(cluster, monkeypatch, c
 
 LOSING_A_TEAM = """
 import sys, os, signal, ray, scenarist as sc
-from support.fault_cases import case
+from support.fault_cases import fault_case
 from scenarist.workers.pool import actors
 ray.init(address=sys.argv[1], log_to_driver=False)
 assert actors.MAX_CALLED_DIRECTLY
@@ -170,7 +170,7 @@ def inject_fault(entry):
         locations = list(groups[0].locations.values())
         os.kill(locations[victims[entry.iteration]].pid, signal.SIGKILL)
 
-problem, options, _ = case("splitting")
+problem, options, _ = fault_case("splitting")
 local = sc.solve(problem, workers=0, **options)
 disturbed = sc.solve(problem, workers=3, callback=inject_fault, **options)
 print("same:", local.x.tolist() == disturbed.x.tolist())
@@ -189,8 +189,8 @@ def test_team_leaders_and_members_may_die(cluster):
 
 DYING_MASTER = """
 import os, signal, sys, time, scenarist as sc
-from support.fault_cases import case
-problem, options, _ = case("interior")
+from support.fault_cases import fault_case
+problem, options, _ = fault_case("interior")
 
 def save_and_die(entry):
     if entry.iteration == 4:
@@ -208,7 +208,7 @@ def test_a_master_killed_outright_resumes_on_another_pool(cluster, tmp_path):
     killed = subprocess.run(command, cwd=ROOT / "tests", timeout=200)
     assert killed.returncode == -signal.SIGKILL
     assert not cluster.actors_left()
-    problem, options, _ = case("interior")
+    problem, options, _ = fault_case("interior")
     seen = []
     resumed = sc.solve(problem, workers=0, checkpoint=tmp_path, callback=seen.append, **options)
     uninterrupted = sc.solve(problem, workers=0, **options)
@@ -219,7 +219,7 @@ def test_a_master_killed_outright_resumes_on_another_pool(cluster, tmp_path):
 
 @pytest.mark.more
 def test_sigterm_amid_calls_to_workers_saves_the_last_iteration(cluster, tmp_path):
-    problem, options, is_right = case("interior")
+    problem, options, is_right = fault_case("interior")
     options |= {"address": cluster.address, "workers": 2, "checkpoint": tmp_path}
     seen = []
 
@@ -228,7 +228,7 @@ def test_sigterm_amid_calls_to_workers_saves_the_last_iteration(cluster, tmp_pat
         if entry.iteration in (2, 5, 8):
             threading.Timer(entry.iteration / 1000, os.kill, (os.getpid(), signal.SIGTERM)).start()
 
-    with one_pool():
+    with shared_pool():
         results = [sc.solve(problem, callback=terminate_soon, **options) for _ in range(4)]
     assert [result.status for result in results] == ["interrupted"] * 3 + ["solved"]
     assert is_right(results[-1])

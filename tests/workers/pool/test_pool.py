@@ -15,12 +15,12 @@ from scipy import stats
 import scenarist as sc
 from scenarist.problems.nonlinear.generators import planted_qpcc
 from scenarist.problems.smpcc.generators import planted_sqpcc
-from scenarist.workers.pool import elastic, pieces, remote
+from scenarist.workers.pool import balancing, elastic, remote
 from scenarist.workers.pool.host import ShardHost
+from scenarist.workers.pool.pickling import Packer, unpack
 from scenarist.workers.pool.remote import ExchangeResult, RemotePool
-from scenarist.workers.pool.shipping import Packer, unpack
 
-from support.fault_cases import LOOPS, case
+from support.fault_cases import LOOPS, fault_case
 from support.marks import one_in
 
 
@@ -97,7 +97,7 @@ LOOPS_WITH_MARKS = [
 
 @pytest.mark.parametrize("loop", LOOPS_WITH_MARKS)
 def test_every_loop_survives_many_losses(use_transport, monkeypatch, loop):
-    problem, options, is_right = case(loop)
+    problem, options, is_right = fault_case(loop)
     state_is_rebuilt = loop in ("newton", "splitting", "interior")  # the others only lose their warm starts
     undisturbed = sc.solve(problem, workers=0, **options) if state_is_rebuilt else None
     monkeypatch.setattr(remote, "SECONDS_BETWEEN_COPIES", 0.05)
@@ -118,7 +118,7 @@ def test_moving_shards_changes_no_bit(use_transport, monkeypatch, loop):
         problem = planted_sqpcc(3000).problem()
         options = {"subset": "residual-sorted"}
     else:
-        problem, options, _ = case(loop)
+        problem, options, _ = fault_case(loop)
     undisturbed = sc.solve(problem, workers=0, **options)
     transport = use_transport(FakeTransport(2))
     plans = []
@@ -127,7 +127,7 @@ def test_moving_shards_changes_no_bit(use_transport, monkeypatch, loop):
         plans.append({record: [1 - record.worker] * len(record.split(2)) for record in records})
         return plans[-1]
 
-    monkeypatch.setattr(remote, "moves", swap_everything)
+    monkeypatch.setattr(remote, "plan_moves", swap_everything)
     monkeypatch.setattr(remote, "MIN_WAITING_SHARE", -1.0)
     monkeypatch.setattr(remote, "MIN_WAITING_SECONDS", -1.0)
     monkeypatch.setattr(remote, "MIN_PAYBACK", -1.0)
@@ -145,14 +145,14 @@ def test_multistart_survives_losses(use_transport):
 
 
 def test_losing_every_worker_at_once(use_transport):
-    problem, options, is_right = case("newton")
+    problem, options, is_right = fault_case("newton")
     transport = use_transport(FakeTransport(2, dies=lambda exchange, *_: exchange == 3))
     assert is_right(sc.solve(problem, **options))
     assert transport.deaths == 2
 
 
 def test_retries_are_bounded(use_transport):
-    problem, options, _ = case("newton")
+    problem, options, _ = fault_case("newton")
     transport = use_transport(FakeTransport(1, dies=lambda exchange, *_: exchange > 1))
     with pytest.raises(sc.PoolError, match="4 workers in a row were lost on the same work; the last died"):
         sc.solve(problem, **options)
@@ -244,10 +244,12 @@ def test_no_worker_both_gives_and_receives_in_one_move(count, items):
     for slowness in np.linspace(1.5, 8, 66):
         seconds = {worker: slowness if worker == 0 else 1.0 for worker in range(count)}
         records = [
-            pieces.ShardRecord(CountingShard([0] * items), 1 / count, worker=worker, seconds=seconds[worker])
+            balancing.ShardRecord(
+                CountingShard([0] * items), 1 / count, worker=worker, seconds=seconds[worker]
+            )
             for worker in seconds
         ]
-        plan = pieces.moves(records, seconds)
+        plan = balancing.plan_moves(records, seconds)
         assert list(plan) == records[:1] or (not plan and slowness < 2)
 
 
@@ -262,7 +264,7 @@ def test_a_new_worker_takes_work_over(monkeypatch):
 
 
 def test_samples_that_are_used_once_are_divided_by_each_workers_pace(monkeypatch):
-    monkeypatch.setattr(pieces, "SECONDS_TO_MEASURE_PACES", 0.05)
+    monkeypatch.setattr(balancing, "SECONDS_TO_MEASURE_PACES", 0.05)
     transport = FakeTransport(2, slowness=lambda worker: 1 + 4 * worker)
     pool = RemotePool(transport)
     for _ in range(5):
@@ -278,6 +280,6 @@ def test_a_task_that_kills_its_workers_fails_alone():
 
     pool = RemotePool(FakeTransport(2, dies=is_poisoned))
     tasks = [lambda _, word=word: word for word in ("a", "poison", "c")]
-    results = dict(pool.each(tasks, np.inf))
+    results = dict(pool.run_tasks(tasks, np.inf))
     assert (results[0], results[2]) == ("a", "c")
     assert isinstance(results[1], sc.PoolError)

@@ -21,8 +21,8 @@ from scenarist.problems.smpcc.generators import planted_sqpcc
 from scenarist.problems.twostage.generators import planted_qp
 from scenarist.workers.pool import elastic
 from scenarist.workers.pool.base import LocalPool
-from scenarist.workers.pool.opening import one_pool, open_pool
-from scenarist.workers.pool.relay import _loopback_only
+from scenarist.workers.pool.opening import open_pool, shared_pool
+from scenarist.workers.pool.relay import loopback_only_environment
 
 from support.bilevel_cases import SMALL, entry_game
 from support.commands import COMMAND, SLOW, alive, run_cli
@@ -117,7 +117,7 @@ def local_answer(name):
 
 @pytest.mark.more
 def test_one_worker_gives_the_local_answers_to_the_last_bit():
-    with one_pool():
+    with shared_pool():
         for name, run in RUNS.items():
             assert local_answer(name) == run(1), name
 
@@ -290,7 +290,7 @@ finally:
 
 @pytest.mark.more
 def test_a_ray_that_the_caller_started_is_used_and_left_running(tmp_path):
-    environment = _loopback_only(dict(os.environ), tmp_path)
+    environment = loopback_only_environment(dict(os.environ), tmp_path)
     command = [sys.executable, "-P", "-c", CALLER_STARTS_RAY, MICROGRID]
     done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
     assert "the Ray cluster has 5 CPUs" in done.stdout, done.stderr

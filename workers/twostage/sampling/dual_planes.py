@@ -32,7 +32,7 @@ class DualPlanes:
         W = stage.matrix("W", stage.base)
         D = stage.matrix("D", stage.base)
         reduced_costs = stage.base[stage.spans["d"], None] + D @ y - W.T @ z
-        rates = stage.dual_rates(x, z, reduced_costs, priced=True)  # the cost's slope in each random entry
+        rates = stage.dual_gradient(x, z, reduced_costs, priced=True)  # the cost's slope in each random entry
         slopes = rates.T @ stage.loading
         return cls(costs - np.einsum("kj,jk->k", slopes, xi), slopes)
 

@@ -8,19 +8,19 @@ from itertools import pairwise
 import numpy as np
 
 from scenarist.problems.core.arrays import Flags, Floats
-from scenarist.problems.twostage.model import Model
+from scenarist.problems.twostage.model import TwoStageModel
 from scenarist.workers.solvers.general import solve_program
+from scenarist.workers.twostage.base_shard import SecondStageShard
 from scenarist.workers.twostage.batch import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED
 from scenarist.workers.twostage.feasibility import FeasibilityCut, deepest, feasibility_cuts
-from scenarist.workers.twostage.holder import ScenarioHolder
 from scenarist.workers.twostage.partition import Partition
 from scenarist.workers.twostage.sampling.dual_planes import DualPlanes
 from scenarist.workers.twostage.sampling.histogram import Grid, Histogram
-from scenarist.workers.twostage.subproblems import STATUS_OF, Solved
+from scenarist.workers.twostage.subproblems import STATUS_OF, CertifiedSolutions
 
 # A tally is a table with a column for each group of scenarios. Its first three rows count scenarios:
 SOLVES = 0  # all that were attempted
-BREACHES = 1  # those that are infeasible
+INFEASIBLE_COUNT = 1  # those that are infeasible
 FAILURES = 2  # those that no solver could solve
 # The other rows are sums weighted by probability:
 COST = 3  # of an upper bound on the recourse cost, over the scenarios that have an optimum
@@ -45,7 +45,7 @@ class ChunkTally:
     work: int = 0
 
 
-class TallyShard(ScenarioHolder):
+class TallyShard(SecondStageShard):
     """Solves each of its scenarios once, at a given decision.
 
     `integer` marks second-stage variables that must be whole; such a stage yields no feasibility cuts. If the
@@ -53,7 +53,7 @@ class TallyShard(ScenarioHolder):
     """
 
     def __init__(
-        self, model: Model, partition: Partition, mean: Floats, integer: Flags | None = None
+        self, model: TwoStageModel, partition: Partition, mean: Floats, integer: Flags | None = None
     ) -> None:
         super().__init__(model, partition, range(len(partition.chunks) - 1), mean)
         self._integer = integer if integer is not None and integer.any() else None
@@ -120,7 +120,7 @@ class TallyShard(ScenarioHolder):
             for start in range(chunk_start, chunk_stop, step):
                 stop = min(start + step, chunk_stop)
                 xi, weights = self._model.scenarios.block(start, stop)
-                touched, edges = self._partition.cut(start, stop)
+                touched, edges = self._partition.group_edges(start, stop)
                 columns = slice(touched.start - groups.start, touched.stop - groups.start)
                 sums[columns] += np.add.reduceat(weights * self._control_values(planes, xi, x), edges[:-1])
                 if time.monotonic() > deadline:
@@ -128,11 +128,11 @@ class TallyShard(ScenarioHolder):
             replies.append((groups.start, sums))
         return replies
 
-    def _solve_batch(self, values: Floats, x: Floats, deadline: float) -> Solved:
+    def _solve_batch(self, values: Floats, x: Floats, deadline: float) -> CertifiedSolutions:
         """Solve the scenarios whose random entries are the columns of `values`."""
         if self._integer is None:
             needs_every_ray = not self._model.population
-            return self._solve_once(values, x, needs_every_ray, deadline)
+            return self._solve_cold(values, x, needs_every_ray, deadline)
         size = values.shape[1]
         status = np.full(size, FAILED, np.int8)
         lower, upper = np.zeros((2, size))
@@ -142,10 +142,10 @@ class TallyShard(ScenarioHolder):
             status[s] = STATUS_OF.get(solution.outcome, FAILED)
             lower[s], upper[s] = solution.bound, solution.value
         no_vectors = np.empty((0, size))  # neither the solutions nor the duals are needed
-        return Solved(status, no_vectors, no_vectors, lower, upper, 0, None)
+        return CertifiedSolutions(status, no_vectors, no_vectors, lower, upper, 0, None)
 
     def _note_cuts_and_failures(
-        self, tally: ChunkTally, solved: Solved, values: Floats, x: Floats, start: int
+        self, tally: ChunkTally, solved: CertifiedSolutions, values: Floats, x: Floats, start: int
     ) -> None:
         """Add to a tally the work, feasibility cuts and first failure of the batch that begins at `start`."""
         tally.work += solved.work
@@ -157,9 +157,11 @@ class TallyShard(ScenarioHolder):
             tally.failed = start + int(failures[0])
 
     def _control_values(self, planes: DualPlanes, xi: Floats, x: Floats) -> Floats:
-        return self._model.counted(planes.value(xi), x)
+        return self._model.objective_contributions(planes.value(xi), x)
 
-    def _scenario_rows(self, solved: Solved, weights: Floats, control: Floats, x: Floats) -> Floats:
+    def _scenario_rows(
+        self, solved: CertifiedSolutions, weights: Floats, control: Floats, x: Floats
+    ) -> Floats:
         """Return the rows of a tally, from SOLVES to CONTROL, with a column for each scenario of a batch."""
         model = self._model
         infeasible = solved.status == INFEASIBLE
@@ -171,19 +173,19 @@ class TallyShard(ScenarioHolder):
             lower[unbounded] = upper[unbounded] = model.threshold(x)
             has_cost = has_cost | unbounded
             unbounded = np.zeros_like(unbounded)
-        lower = has_cost * model.counted(lower, x)
-        upper = has_cost * model.counted(upper, x)
+        lower = has_cost * model.objective_contributions(lower, x)
+        upper = has_cost * model.objective_contributions(upper, x)
         counts = [np.ones(len(weights)), infeasible, solved.status == FAILED]
         weighted = weights * np.array([upper, upper - lower, infeasible, unbounded, control])
         return np.vstack([*counts, weighted])
 
     def _add_by_group(self, tally: ChunkTally, rows: Floats, start: int, stop: int) -> None:
         """Add the columns of scenarios start … stop − 1 to those of their groups."""
-        groups, edges = self._partition.cut(start, stop)
+        groups, edges = self._partition.group_edges(start, stop)
         columns = slice(groups.start - tally.first_group, groups.stop - tally.first_group)
         tally.sums[:, columns] += np.add.reduceat(rows, edges[:-1], axis=1)
 
 
-def _extended_costs(solved: Solved) -> Floats:
+def _extended_costs(solved: CertifiedSolutions) -> Floats:
     """Return each scenario's recourse cost: −∞ if it is unbounded, and +∞ if it has no solution."""
     return np.select([solved.status == OPTIMAL, solved.status == UNBOUNDED], [solved.upper, -np.inf], np.inf)

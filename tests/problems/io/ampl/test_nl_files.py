@@ -13,7 +13,7 @@ from pyomo import mpec
 import scenarist as sc
 
 from support.commands import run_cli
-from support.nl_texts import MODEL, nl
+from support.nl_texts import MODEL, nl_file
 
 A, B = 0.3, 1.7  # the values at which v0 and v1 are fixed
 # By operator code: the function of one operand, and the value at (A, B) for two.
@@ -43,7 +43,7 @@ CONDITIONS |= {
     + [("o80|v0|v1", A**B), ("o80|o16|v0|n2", -A * A), ("o79|o2|n-100|v0", 1 / (1 + math.exp(30)))],
 )
 def test_operators(write, expression, value):
-    result = sc.solve(sc.read(write(nl(f"O0 0|{expression}|b|4 {A}|4 {B}"))))
+    result = sc.solve(sc.read(write(nl_file(f"O0 0|{expression}|b|4 {A}|4 {B}"))))
     assert result.objective == pytest.approx(value, rel=1e-14)
 
 
@@ -74,33 +74,33 @@ def test_defined_variables_maximisation_start_and_names(write):
 def test_box_complementarity(write, kind, bounds, root, expected):
     """x − root ⊥ x within its bounds, while the objective is least elsewhere."""
     body = f"C0|o1|v0|n{root}|O0 0|o77|o1|v0|n1.25|r|5 {kind} 1|b|{bounds}"
-    result = sc.solve(sc.read(write(nl(body, n=1, m=1))))
+    result = sc.solve(sc.read(write(nl_file(body, n=1, m=1))))
     assert (result.status, result.x.tolist()) == ("solved", [pytest.approx(expected)])
 
 
 def test_depth_has_no_limit(write):
     depth = 30_000
     body = "O0 0|" + "o0|" * depth + "o77|v0|" + "o2|n1e-4|v0|" * depth + "b|3"
-    assert sc.solve(sc.read(write(nl(body, n=1)))).x == pytest.approx([-1.5])
+    assert sc.solve(sc.read(write(nl_file(body, n=1)))).x == pytest.approx([-1.5])
 
 
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (nl("O0 0|v0|b|3|3", discrete="0 1 0 0 0"), "integer variables are not supported.*such as x1"),
+        (nl_file("O0 0|v0|b|3|3", discrete="0 1 0 0 0"), "integer variables are not supported.*such as x1"),
         (b"b3 1 1 0\n" + bytes(range(256)), "binary .nl file, but ends within its header"),
-        (nl("O0 0|o13|v0|b|3|3"), r"nl:12: the operator floor \(o13\) is not supported"),
-        (nl("O0 0|o99|v0|b|3|3"), "nl:12: the operator o99 is unknown"),
-        (nl("F0 1 -1 gamma"), "imported functions"),
-        (nl("S0 1 sosno|0 1|O0 0|v0|b|3|3"), "special ordered sets"),
-        (nl("O0 0|v2|b|3|3"), "v2 is neither a variable nor defined"),
-        (nl("O0 0|o0|v0"), "the file ends where an expression should be"),
-        (nl("O0 0|v0"), "promises 2 variable bounds"),
-        (nl("O0 0|nabc|b|3|3"), "'abc' is not a number"),
-        (nl("O0 0|v0|b|3|0 1 2 3"), "nl:15: '0 1 2 3' has more words"),
-        (nl("O0 0|v0|O0 0|v1|b|3|3"), "O0 is given twice"),
-        (nl("C0|v0|O0 0|v0|r|5 1 2|b|3|3", m=1), "constraint 0 is paired with a bound that x1 lacks"),
-        (nl("O0 0|v0", n=10**12), "nl:2: the header counts 1,000,000,000,000"),
+        (nl_file("O0 0|o13|v0|b|3|3"), r"nl:12: the operator floor \(o13\) is not supported"),
+        (nl_file("O0 0|o99|v0|b|3|3"), "nl:12: the operator o99 is unknown"),
+        (nl_file("F0 1 -1 gamma"), "imported functions"),
+        (nl_file("S0 1 sosno|0 1|O0 0|v0|b|3|3"), "special ordered sets"),
+        (nl_file("O0 0|v2|b|3|3"), "v2 is neither a variable nor defined"),
+        (nl_file("O0 0|o0|v0"), "the file ends where an expression should be"),
+        (nl_file("O0 0|v0"), "promises 2 variable bounds"),
+        (nl_file("O0 0|nabc|b|3|3"), "'abc' is not a number"),
+        (nl_file("O0 0|v0|b|3|0 1 2 3"), "nl:15: '0 1 2 3' has more words"),
+        (nl_file("O0 0|v0|O0 0|v1|b|3|3"), "O0 is given twice"),
+        (nl_file("C0|v0|O0 0|v0|r|5 1 2|b|3|3", m=1), "constraint 0 is paired with a bound that x1 lacks"),
+        (nl_file("O0 0|v0", n=10**12), "nl:2: the header counts 1,000,000,000,000"),
         ("NAME model\n", "expected a .nl file"),
         ("", "the file ends"),
     ],

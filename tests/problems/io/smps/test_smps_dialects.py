@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 import scenarist as sc
 from scenarist.cli.commands import app
 
-from support.smps_texts import CORE, OPTIMUM, TIME, core_with, stoch
+from support.smps_texts import CORE, OPTIMUM, TIME, core_with, stoch_file
 
 pytestmark = pytest.mark.filterwarnings("error::scenarist.InputWarning")
 
@@ -109,7 +109,7 @@ def test_a_bound_set_that_competes_is_left_out_whole(smps):
 
 def test_a_right_hand_side_may_have_a_set_for_each_row(smps):
     core = CORE.replace("RHS       BUDGET    100            DEMAND    10", "D DEMAND 10\n B BUDGET 15")
-    changes = stoch("INDEP DISCRETE\n D DEMAND 10 0.5\n D DEMAND 20 0.5")
+    changes = stoch_file("INDEP DISCRETE\n D DEMAND 10 0.5\n D DEMAND 20 0.5")
     with pytest.warns(sc.InputWarning, match="further RHS set"):
         assert optimum(smps(core, stoch=changes)) == 15 - 3 * 12.5
 
@@ -122,7 +122,7 @@ def test_a_column_may_first_be_named_in_bounds(smps, time, line):
 
 
 def test_an_integer_column_that_only_scenarios_use_is_still_integer_recourse(smps):
-    changes = stoch("INDEP DISCRETE\n LATE COST -1 0.5\n LATE COST 1 0.5")
+    changes = stoch_file("INDEP DISCRETE\n LATE COST -1 0.5\n LATE COST 1 0.5")
     with pytest.warns(sc.InputWarning), pytest.raises(sc.InputError, match="integer recourse"):
         sc.read(smps(core_with("BOUNDS\n BV B LATE"), stoch=changes))
 
@@ -138,7 +138,7 @@ def test_an_integer_column_that_only_scenarios_use_is_still_integer_recourse(smp
 )
 @pytest.mark.parametrize(("kind", "expected"), [("UP", 8 - 3 * 6), ("FX", 8 - 3 * 6), ("LO", 10 - 3 * 10)])
 def test_a_bound_named_by_its_set_is_the_one_in_the_core(smps, body, kind, expected):
-    assert optimum(smps(core_with(f"BOUNDS\n {kind} BND S 5"), stoch=stoch(body))) == expected
+    assert optimum(smps(core_with(f"BOUNDS\n {kind} BND S 5"), stoch=stoch_file(body))) == expected
 
 
 @pytest.mark.parametrize(
@@ -150,6 +150,6 @@ def test_a_bound_named_by_its_set_is_the_one_in_the_core(smps, body, kind, expec
     ],
 )
 def test_a_doubtful_bound_named_by_its_set_is_read_as_mpi_sppy_does(smps, lines, side, expected):
-    changes = stoch("INDEP DISCRETE\n S BND 4 0.5\n S BND 8 0.5")
+    changes = stoch_file("INDEP DISCRETE\n S BND 4 0.5\n S BND 8 0.5")
     with pytest.warns(sc.InputWarning, match=f"line 3: this line is read as the {side} bound of column S"):
         assert optimum(smps(core_with(f"BOUNDS\n {lines}"), stoch=changes)) == expected

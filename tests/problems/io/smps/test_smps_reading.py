@@ -10,7 +10,7 @@ import pytest
 import scenarist as sc
 
 from support.scenarios import realised
-from support.smps_texts import CORE, OPTIMUM, STOCH, TIME, core_with, stoch
+from support.smps_texts import CORE, OPTIMUM, STOCH, TIME, core_with, stoch_file
 
 INF = math.inf
 
@@ -97,7 +97,7 @@ def test_ranges(smps, kind, span, expected):
 def test_a_range_moves_with_its_random_right_hand_side_and_can_be_random(smps):
     core = core_with("RANGES\n    RNG       DEMAND    4")
     assert scenarios(smps(core), "h_lower")[0] == [[-INF, 6], [-INF, 16]]
-    folder = smps(core, stoch=stoch("INDEP DISCRETE\n RNG DEMAND 1 0.5\n RNG DEMAND 3 0.5"))
+    folder = smps(core, stoch=stoch_file("INDEP DISCRETE\n RNG DEMAND 1 0.5\n RNG DEMAND 3 0.5"))
     assert scenarios(folder, "h_lower")[0] == [[-INF, 9], [-INF, 7]]
 
 
@@ -194,16 +194,16 @@ def test_explicit_time_allows_any_order(smps):
     ],
 )
 def test_replace_add_and_multiply(smps, body, mode, expected):
-    folder = smps(stoch=stoch(body.format(mode)))
+    folder = smps(stoch=stoch_file(body.format(mode)))
     assert scenarios(folder, "h_upper") == ([[0, value] for value in expected], [0.25, 0.75])
 
 
 def test_blocks_inherit_from_their_first_outcome_and_scenarios_from_their_parent(smps):
     changes = " RHS STOCK 1 DEMAND 11", " RHS STOCK 2", " RHS DEMAND 13"
     blocks = "BLOCKS DISCRETE\n BL B TWO .5\n{}\n BL B TWO .25\n{}\n BL B TWO .25\n{}".format(*changes)
-    assert scenarios(smps(stoch=stoch(blocks)), "h_upper")[0] == [[1, 11], [2, 11], [1, 13]]
+    assert scenarios(smps(stoch=stoch_file(blocks)), "h_upper")[0] == [[1, 11], [2, 11], [1, 13]]
     tree = "SCENARIOS\n SC A 'ROOT' .4 ONE\n{}\n SC B A .2 TWO\n{}\n SC C B .2 TWO\n{}\n SC D ROOT .2 TWO"
-    assert scenarios(smps(stoch=stoch(tree.format(*changes))), "h_upper")[0] == [
+    assert scenarios(smps(stoch=stoch_file(tree.format(*changes))), "h_upper")[0] == [
         [1, 11],
         [2, 11],
         [2, 13],
@@ -214,7 +214,7 @@ def test_blocks_inherit_from_their_first_outcome_and_scenarios_from_their_parent
 def test_independent_blocks_may_add_to_one_entry(smps):
     body = "BLOCKS DISCRETE ADD\n BL A TWO .5\n RHS DEMAND 1\n BL A TWO .5\n RHS DEMAND 2\n"
     body += " BL B TWO .5\n RHS DEMAND 100\n BL B TWO .5\n RHS DEMAND 200"
-    assert [row[1] for row in scenarios(smps(stoch=stoch(body)), "h_upper")[0]] == [111, 211, 112, 212]
+    assert [row[1] for row in scenarios(smps(stoch=stoch_file(body)), "h_upper")[0]] == [111, 211, 112, 212]
 
 
 @pytest.mark.parametrize(
@@ -231,7 +231,7 @@ def test_independent_blocks_may_add_to_one_entry(smps):
 )
 def test_anything_in_the_second_stage_and_any_cost_can_be_random(smps, entry, values, expected):
     body = "INDEP DISCRETE\n" + "\n".join(f" {entry} {value} TWO 0.5" for value in values)
-    assert objective(smps(stoch=stoch(body))) == expected
+    assert objective(smps(stoch=stoch_file(body))) == expected
 
 
 @pytest.mark.parametrize(
@@ -246,7 +246,7 @@ def test_anything_in_the_second_stage_and_any_cost_can_be_random(smps, entry, va
     ],
 )
 def test_continuous_distributions(smps, section, mean, variance):
-    model = sc.read(smps(stoch=stoch("INDEP " + section))).numerical_model.sampled(100_000, 0)
+    model = sc.read(smps(stoch=stoch_file("INDEP " + section))).numerical_model.sampled(100_000, 0)
     demand = realised(model, "h_upper")[0][:, 1]
     assert np.mean(demand) == pytest.approx(mean, rel=0.005)
     assert np.var(demand) == pytest.approx(variance, rel=0.03)
@@ -301,15 +301,15 @@ def test_continuous_distributions(smps, section, mean, variance):
             "line 3: a bound of row BUDGET is random, but belongs to the first",
         ),
         ({"stoch": STOCH[:-20]}, "news.sto, line 4: the file ends without ENDATA"),
-        ({"stoch": stoch("CHANCE\n G CC DEMAND 0.9")}, "news.sto, line 2: chance constraints"),
-        ({"stoch": stoch("INDEP GAMMA\n RHS DEMAND 1 2")}, "line 2: INDEP GAMMA is not supported"),
-        ({"stoch": stoch("INDEP NORMAL\n RHS DEMAND 1 -2")}, "line 3: the variance -2 is negative"),
+        ({"stoch": stoch_file("CHANCE\n G CC DEMAND 0.9")}, "news.sto, line 2: chance constraints"),
+        ({"stoch": stoch_file("INDEP GAMMA\n RHS DEMAND 1 2")}, "line 2: INDEP GAMMA is not supported"),
+        ({"stoch": stoch_file("INDEP NORMAL\n RHS DEMAND 1 -2")}, "line 3: the variance -2 is negative"),
         (
-            {"stoch": stoch("INDEP NORMAL\n RHS DEMAND 1 2\n RHS DEMAND 1 2")},
+            {"stoch": stoch_file("INDEP NORMAL\n RHS DEMAND 1 2\n RHS DEMAND 1 2")},
             "line 4: the right-hand side of row DEMAND",
         ),
-        ({"stoch": stoch("SCENARIOS\n SC A B 1 TWO")}, "line 3: unknown parent scenario 'B'"),
-        ({"stoch": stoch("BLOCKS DISCRETE\n RHS DEMAND 1")}, "line 3: expected a BL line"),
+        ({"stoch": stoch_file("SCENARIOS\n SC A B 1 TWO")}, "line 3: unknown parent scenario 'B'"),
+        ({"stoch": stoch_file("BLOCKS DISCRETE\n RHS DEMAND 1")}, "line 3: expected a BL line"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -325,7 +325,7 @@ def test_damaged_files_give_a_problem_or_an_input_error(smps, trials):
     core = marked(core_with("RANGES\n R DEMAND 30\nBOUNDS\n UP B X 50\n MI B S\nQUADOBJ\n S S 1"))
     body = "INDEP NORMAL\n S COST -3 1\nBLOCKS DISCRETE ADD\n BL A TWO 1\n UP B S 3\n"
     body += "SCENARIOS\n SC A ROOT .5 TWO\n RHS DEMAND 2\n SC B A .5 TWO\n X STOCK -2"
-    files = [re.findall(r"\s+|\S+", text) for text in (core, TIME, stoch(body))]
+    files = [re.findall(r"\s+|\S+", text) for text in (core, TIME, stoch_file(body))]
     pieces = [piece for file in files for piece in file] + ["", "1e30", "-1e30", "0", "$"] * 9
     refused = 0
     for _ in range(trials):

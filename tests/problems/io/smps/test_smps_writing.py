@@ -14,7 +14,7 @@ from scenarist.problems.twostage.extensive import extensive_form
 from support.marks import one_in
 from support.oracle import KINDS, random_problem
 from support.paths import MICROGRID
-from support.smps_texts import CORE, core_with, stoch
+from support.smps_texts import CORE, core_with, stoch_file
 
 MAXIMISED = (
     CORE.replace("ROWS", "OBJSENSE\n MAX\nROWS").replace("COST      1 ", "COST      -1").replace("-3", "3 ")
@@ -56,7 +56,7 @@ def test_smps_keeps_a_problem(tmp_path, kind, seed):
 
 @pytest.mark.parametrize("core", [CORE, MAXIMISED], ids=["minimised", "maximised"])
 def test_converted_distributions_and_samples_are_those_that_solve_draws(smps, tmp_path, core):
-    source = smps(core, stoch=stoch(DISTRIBUTIONS))
+    source = smps(core, stoch=stoch_file(DISTRIBUTIONS))
     expected = pytest.approx(sc.solve(sc.read(source), samples=40, seed=7).objective, rel=2e-6)
     convert(source, tmp_path / "distribution", Options())
     convert(source, tmp_path / "sample.smps", Options(samples=40, seed=7))

@@ -7,7 +7,7 @@ from scenarist.master.run.options import PARTS, Options
 INEXACT_STEPS = ("cg-diagonal", "cg-cholesky", "cg-projection")  # the values of `step` that use CG
 
 
-class Opening(NamedTuple):
+class Initialisation(NamedTuple):
     """How an attempt is initialised: its first parameters, its start and its scaling."""
 
     bound_push: float = 0.1  # the relative margin between the start and its bounds
@@ -19,8 +19,10 @@ class Opening(NamedTuple):
 
 
 # Pairs are best begun far from both their bounds, so that no early choice between them sticks.
-PAIRED = Opening(bound_push=1.0, mu=1.0)
-NEARBY = Opening(bound_push=1e-2, mu=1e-3, penalty=10.0)  # for a start that is thought to be near a solution
+FAR_FROM_BOUNDS = Initialisation(bound_push=1.0, mu=1.0)
+WARM_START = Initialisation(
+    bound_push=1e-2, mu=1e-3, penalty=10.0
+)  # for a start that is thought to be near a solution
 
 
 class Preset(NamedTuple):
@@ -31,7 +33,7 @@ class Preset(NamedTuple):
     acceptance: str
     barrier: str
     escapes_saddles: bool = False  # along directions of negative curvature
-    initialisation: Opening = Opening()
+    initialisation: Initialisation = Initialisation()
     separate_steps: bool = True  # whether scenarios have their own step lengths, and catch up alone
 
     @property
@@ -43,7 +45,7 @@ class Preset(NamedTuple):
 _DEFAULT = Preset("penalty", "sparse", "filter", "superlinear", escapes_saddles=True)
 
 # By the values of the option `method`.
-RECIPES = {
+PRESETS = {
     "interior": _DEFAULT,
     "linear-slow": Preset("relaxation", "sparse", "lagrangian", "slow"),
     "linear-fast": Preset("relaxation", "sparse", "lagrangian", "fast"),
@@ -58,23 +60,23 @@ RECIPES = {
 # What "auto" tries in turn if the default fails.
 FALLBACKS = (
     _DEFAULT._replace(
-        complementarity="relaxation", initialisation=Opening(bound_push=0.01, scale_rows_down=False)
+        complementarity="relaxation", initialisation=Initialisation(bound_push=0.01, scale_rows_down=False)
     ),
     _DEFAULT._replace(
         acceptance="lagrangian",
         barrier="adaptive",
-        initialisation=Opening(bound_push=0.01, penalty=10.0),
+        initialisation=Initialisation(bound_push=0.01, penalty=10.0),
         separate_steps=False,
     ),
-    _DEFAULT._replace(initialisation=Opening(other_units=True)),
-    _DEFAULT._replace(initialisation=Opening(mu=1.0, perturbation=0.5)),
+    _DEFAULT._replace(initialisation=Initialisation(other_units=True)),
+    _DEFAULT._replace(initialisation=Initialisation(mu=1.0, perturbation=0.5)),
 )
 
 
-def recipes_for(
+def presets_for(
     options: Options,
     paired: bool,
-    opening: Opening | None = None,
+    initialisation: Initialisation | None = None,
     fitted: bool = False,
     smoothed: bool = False,
 ) -> list[Preset]:
@@ -83,12 +85,12 @@ def recipes_for(
     `paired` says whether the model has complementarity pairs, `fitted` whether it has fitted units that
     differ from the user's, and `smoothed` whether it has smoothed norms.
     """
-    first = _DEFAULT if options.method == "auto" else RECIPES[options.method]
+    first = _DEFAULT if options.method == "auto" else PRESETS[options.method]
     first = first._replace(**_chosen_parts(options))
-    if opening is not None:
-        return [first._replace(initialisation=opening)]
+    if initialisation is not None:
+        return [first._replace(initialisation=initialisation)]
     if paired:
-        first = first._replace(initialisation=PAIRED)
+        first = first._replace(initialisation=FAR_FROM_BOUNDS)
     if not has_fallbacks(options):
         return [first]
     if smoothed:

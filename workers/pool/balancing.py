@@ -90,7 +90,7 @@ def split_and_assign(
     return parts
 
 
-def moves(records: list[ShardRecord], worker_seconds: dict[int, float]) -> dict[ShardRecord, list[int]]:
+def plan_moves(records: list[ShardRecord], worker_seconds: dict[int, float]) -> dict[ShardRecord, list[int]]:
     """Plan moves that even out the workers' times, greedily and from the costliest shard down.
 
     Returns, for each shard that should be split into equal parts, the worker of each part. No worker both

@@ -9,7 +9,7 @@ from scenarist.problems.io.smps.second_stage import build_second_stage
 from scenarist.problems.io.smps.stage_assignment import StageAssignment
 from scenarist.problems.io.smps.stoch_reader import read_stoch
 from scenarist.problems.io.smps.time_reader import read_periods
-from scenarist.problems.twostage.model import Model
+from scenarist.problems.twostage.model import TwoStageModel
 from scenarist.problems.twostage.problem import TwoStageQP
 
 
@@ -24,6 +24,6 @@ def read_smps(core_path: Path, time_path: Path, stoch_path: Path, maximize: bool
     stages = StageAssignment(core, periods, values)
     first_stage = build_first_stage(stages)
     second_stage = build_second_stage(stages, xi_width=sum(factor.width for factor in scenarios.factors))
-    model = Model(first_stage, second_stage, scenarios)
+    model = TwoStageModel(first_stage, second_stage, scenarios)
     hessian_names = (f"{core_path}: the first stage's Hessian", f"{core_path}: the second stage's Hessian")
     return TwoStageQP.from_model(model, stages.names(), maximize, hessian_names)

@@ -16,7 +16,7 @@ from scenarist.problems.bilevel.problem import Bilevel
 from scenarist.problems.core.arrays import Flags, Ints
 from scenarist.problems.core.errors import InputError
 from scenarist.problems.io.ampl.names import NlNames
-from scenarist.problems.io.ampl.segments import SUFFIX_ON_CONSTRAINTS, SUFFIX_ON_VARIABLES, Segments
+from scenarist.problems.io.ampl.nl_file import SUFFIX_ON_CONSTRAINTS, SUFFIX_ON_VARIABLES, NlFile
 from scenarist.problems.io.formats import stub_of
 from scenarist.problems.nonlinear.model import Expression
 
@@ -25,18 +25,18 @@ _NO_LEVEL, _LEADER_LEVEL, _FOLLOWER_LEVEL = 0, 1, 2
 _LEADER_OBJECTIVE, _FOLLOWER_OBJECTIVE = 0, 1
 
 
-def has_levels(file: Segments) -> bool:
+def has_levels(file: NlFile) -> bool:
     """Return whether a file has the suffix `level`, which makes it a bilevel program."""
     return any(name == _SUFFIX for name, _ in file.suffixes)
 
 
-def file_order(file: Segments, path: Path) -> Ints:
+def file_indices_of_variables(file: NlFile, path: Path) -> Ints:
     """Return the file's index of each variable of the problem: first the leader's, then the follower's."""
     names = [f"variable {j}" for j in range(file.n)]
     return np.argsort(_is_followers(file, SUFFIX_ON_VARIABLES, names, path), kind="stable")
 
 
-def build_bilevel(file: Segments, path: Path, names: NlNames) -> Bilevel:
+def build_bilevel(file: NlFile, path: Path, names: NlNames) -> Bilevel:
     """Return the bilevel program that a file describes."""
     _check_form(file, path, names)
     objectives = file.objectives.as_vector(file.x)
@@ -44,7 +44,7 @@ def build_bilevel(file: Segments, path: Path, names: NlNames) -> Bilevel:
     variable_is_followers = _is_followers(file, SUFFIX_ON_VARIABLES, names.variables, path)
     constraint_is_followers = _is_followers(file, SUFFIX_ON_CONSTRAINTS, names.constraints, path)
 
-    order = file_order(file, path)
+    order = file_indices_of_variables(file, path)
     leader_size = int((~variable_is_followers).sum())
     variables = casadi.vertcat(*(file.x[j] for j in order.tolist()))
     no_random_data = casadi.SX.sym("xi", 0)
@@ -79,7 +79,7 @@ def build_bilevel(file: Segments, path: Path, names: NlNames) -> Bilevel:
     return problem
 
 
-def _check_form(file: Segments, path: Path, names: NlNames) -> None:
+def _check_form(file: NlFile, path: Path, names: NlNames) -> None:
     """Raise an error unless the file has two objectives and no complementarity constraint."""
     if file.objectives.count != 2:
         raise InputError(
@@ -91,7 +91,7 @@ def _check_form(file: Segments, path: Path, names: NlNames) -> None:
         raise InputError(f"{path}: {name}: a bilevel program cannot have complementarity")
 
 
-def _is_followers(file: Segments, suffix_target: int, names: list[str], path: Path) -> Flags:
+def _is_followers(file: NlFile, suffix_target: int, names: list[str], path: Path) -> Flags:
     """Return whether each variable, or each constraint, belongs to the follower."""
     is_followers = np.zeros(len(names), bool)
     for index, level in file.suffixes.get((_SUFFIX, suffix_target), {}).items():

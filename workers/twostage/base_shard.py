@@ -11,11 +11,11 @@ import numpy as np
 from scenarist.problems.core.arrays import Floats, even_edges
 from scenarist.problems.core.errors import InputError
 from scenarist.problems.twostage.convexity import check_scenario_hessians
-from scenarist.problems.twostage.model import Model
-from scenarist.problems.uncertainty.scenarios import Table
+from scenarist.problems.twostage.model import TwoStageModel
+from scenarist.problems.uncertainty.scenarios import ListedScenarios
 from scenarist.workers.twostage.batch import BatchRequest, WarmStarts
 from scenarist.workers.twostage.partition import Partition
-from scenarist.workers.twostage.subproblems import Solved, Subproblems, subproblems_of
+from scenarist.workers.twostage.subproblems import CertifiedSolutions, Subproblems, subproblems_of
 
 NUMBERS_PER_BATCH = 2**17  # limits the scenarios in a batch times the numbers that each needs
 
@@ -27,12 +27,12 @@ class _MeanScenarioStart(NamedTuple):
     warm_starts: WarmStarts  # of that one scenario
 
 
-class ScenarioHolder:
+class SecondStageShard:
     """Holds consecutive chunks of scenarios, generates their data in batches, and solves them from cold."""
 
     disposable: ClassVar[bool] = True  # its state is only a cache
 
-    def __init__(self, model: Model, partition: Partition, chunks: range, mean: Floats) -> None:
+    def __init__(self, model: TwoStageModel, partition: Partition, chunks: range, mean: Floats) -> None:
         """`mean` is the mean ξ of all scenarios, whose solution is every batch's first warm start."""
         self._partition = partition
         self._mean = mean
@@ -85,11 +85,13 @@ class ScenarioHolder:
             with_nan = np.flatnonzero(np.isnan(values).any(axis=0))
             if len(with_nan):
                 raise InputError(f"{scenarios.label(start + int(with_nan[0]))} holds NaN")
-            if stage.is_random("D") and not isinstance(scenarios, Table):
+            if stage.is_random("D") and not isinstance(scenarios, ListedScenarios):
                 check_scenario_hessians("D", stage, values, lambda s: scenarios.label(start + s))
         return values
 
-    def _solve_once(self, values: Floats, x: Floats, every_ray: bool, deadline: float = math.inf) -> Solved:
+    def _solve_cold(
+        self, values: Floats, x: Floats, every_ray: bool, deadline: float = math.inf
+    ) -> CertifiedSolutions:
         """Solve a batch from cold, and keep no warm starts. `every_ray` is as in `BatchRequest`.
 
         A scenario whose bounds cross is INFEASIBLE, with no ray and an infinite violation.
@@ -99,10 +101,10 @@ class ScenarioHolder:
         if not len(crossed):
             request = BatchRequest(cold=True, every_ray=every_ray)
             return self._subproblems.solve(values, x, self._first_warm_starts(size, x), request, deadline)
-        solved = Solved.infeasible(self._model.second, size)
+        solved = CertifiedSolutions.infeasible(self._model.second, size)
         others = np.setdiff1d(np.arange(size), crossed)
         if len(others):
-            solved.put(others, self._solve_once(values.take(others, axis=1), x, every_ray, deadline))
+            solved.put(others, self._solve_cold(values.take(others, axis=1), x, every_ray, deadline))
         return solved
 
     def _first_warm_starts(self, size: int, x: Floats) -> WarmStarts:
@@ -122,6 +124,6 @@ class ScenarioHolder:
         return _MeanScenarioStart(x, warm_starts)
 
 
-def _restricted(model: Model, edges: list[int]) -> Model:
+def _restricted(model: TwoStageModel, edges: list[int]) -> TwoStageModel:
     """Return the model with only the data of the scenarios between the first edge and the last."""
     return replace(model, scenarios=model.scenarios.restricted(edges[0], edges[-1]))

@@ -7,11 +7,11 @@ import numpy as np
 
 from scenarist.master.run.intervals import Estimate
 from scenarist.master.run.stopping import Stop
-from scenarist.master.twostage.sampling.draws import Draws
+from scenarist.master.twostage.sampling.simulator import Simulator
 from scenarist.master.twostage.sampling.tally import Tally
 from scenarist.problems.core.arrays import Flags, Floats
-from scenarist.problems.twostage.model import Model
-from scenarist.problems.twostage.risk import Risk
+from scenarist.problems.twostage.model import TwoStageModel
+from scenarist.problems.twostage.risk import MeanCVaR
 from scenarist.problems.uncertainty.scenarios import Scenarios
 from scenarist.workers.twostage.sampling import tally as rows
 from scenarist.workers.twostage.sampling.histogram import Grid, Histogram
@@ -25,18 +25,18 @@ MIN_GRID_SPREAD = 1e-6  # relative to the grid's centre
 class Policy:
     """A risk-neutral model, and a first-stage decision in it."""
 
-    model: Model
+    model: TwoStageModel
     x: Floats
     integer: Flags | None = None  # marks the second-stage variables that must be whole
 
 
-class Pricing:
+class PolicyEvaluator:
     """Evaluates policies on the same scenarios, so that most of the noise cancels in their differences.
 
     `size` is that of the sample, or None to use every scenario.
     """
 
-    def __init__(self, simulator: Draws, size: int | None) -> None:
+    def __init__(self, simulator: Simulator, size: int | None) -> None:
         self._simulator = simulator
         self._size = size
         self._batches = 1 if size is None else min(BATCHES, size)
@@ -48,15 +48,15 @@ class Pricing:
         """Return a policy's tally, with a histogram of its recourse cost."""
         return self._tally(policy, self._scenarios, self._grid(policy))
 
-    def values(self, policy: Policy, risk: Risk | None, known: Tally | None = None) -> Floats:
+    def batch_objectives(self, policy: Policy, risk: MeanCVaR | None, known: Tally | None = None) -> Floats:
         """Return a policy's objective in each batch. `known` is its `distribution`, if that is at hand."""
         if risk is None:
             return _batch_values(known or self._tally(policy, self._scenarios))
         known = known or self.distribution(policy)
         value_at_risk = histogram_of(known).quantile(risk.level)
-        if known.total(rows.BREACHES) or not math.isfinite(value_at_risk):
+        if known.total(rows.INFEASIBLE_COUNT) or not math.isfinite(value_at_risk):
             return _batch_values(known)
-        model = policy.model.averse(risk)  # whose last first-stage variable is CVaR's threshold
+        model = policy.model.with_cvar(risk)  # whose last first-stage variable is CVaR's threshold
         x = np.append(policy.x, value_at_risk / model.threshold_unit)
         return _batch_values(self._tally(replace(policy, model=model, x=x), self._cvar_scenarios))
 
@@ -76,10 +76,10 @@ class Pricing:
         simulator = self._simulator
         limits = (GRID_SAMPLE_SIZE, self._size, simulator.model.scenarios.count)
         size = min(limit for limit in limits if limit)
-        untilted = replace(simulator.fresh_sample(size), tilt=None)
+        untilted = replace(simulator.fresh_sample(size), importance_density=None)
         model = replace(policy.model, scenarios=untilted)
         sums = simulator.tally(model, policy.x, groups=size, integer=policy.integer).sums
-        costs = size * sums[rows.COST, sums[rows.BREACHES] == 0]
+        costs = size * sums[rows.COST, sums[rows.INFEASIBLE_COUNT] == 0]
         if not len(costs):
             return Grid(0.0, MIN_GRID_SPREAD)
         centre = float(np.median(costs))
@@ -104,7 +104,7 @@ def histogram_of(tally: Tally) -> Histogram:
 
 def _batch_values(tally: Tally) -> Floats:
     """Return the objective in each batch: +∞ if a scenario is infeasible, or else −∞ if one is unbounded."""
-    if tally.total(rows.BREACHES):
+    if tally.total(rows.INFEASIBLE_COUNT):
         return np.full(len(tally.values), np.inf)
     if tally.total(rows.UNBOUNDED_WEIGHT):
         return np.full(len(tally.values), -np.inf)

@@ -72,7 +72,7 @@ class CrossedBounds(NamedTuple):
     upper: float
 
 
-class Segments:
+class NlFile:
     """The content of a .nl file. Variables, constraints and objectives are numbered as they are in it."""
 
     def __init__(self, path: Path) -> None:

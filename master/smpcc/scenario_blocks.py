@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 from scenarist.master.checkpoints.state import Checkpointable, Deferred, State, storable
 from scenarist.master.run.progress import Progress
 from scenarist.problems.core.arrays import Floats
-from scenarist.workers.nonlinear.breaches import Violation
 from scenarist.workers.nonlinear.messages import BarrierParameters, Residuals, merged
 from scenarist.workers.nonlinear.residuals import residuals_of
+from scenarist.workers.nonlinear.violations import Violation
 from scenarist.workers.pool.elastic import ElasticPool
 from scenarist.workers.smpcc.recentring import recentre_and_measure
 from scenarist.workers.smpcc.shard import BlockCall, BlockShard, Chunk, ChunkState
@@ -25,7 +25,7 @@ MIN_SAMPLED_MU = 1e-2  # below this, the next sample takes in every scenario
 storable("ChunkMemory", "whole moving chosen weights")(ChunkState)
 
 
-class ScenarioLeaves(Checkpointable):
+class ScenarioBlocks(Checkpointable):
     """The `SecondStage` of a system, with its blocks on a pool.
 
     `rule` is a value of the option `subset`. Unless it is "all", only a sample of the scenarios takes steps
@@ -66,7 +66,9 @@ class ScenarioLeaves(Checkpointable):
         self._snapshots += 1
         number = self._snapshots
         self._call("take_snapshot", number)
-        chunks = Deferred(lambda: _concatenated(self._pool.call("snapshot_states", number, rested=False)))
+        chunks = Deferred(
+            lambda: _concatenated(self._pool.call("snapshot_states", number, between_iterations=False))
+        )
         return super().state() | {"edges": self._shard.edges, "chunks": chunks}
 
     def restore(self, state: State) -> None:
@@ -94,7 +96,7 @@ class ScenarioLeaves(Checkpointable):
         between_iterations = self._between_iterations
         self._deferred = []
         self._between_iterations = False
-        return self._pool.call(method, deferred, *arguments, rested=between_iterations)
+        return self._pool.call(method, deferred, *arguments, between_iterations=between_iterations)
 
     def start_at(
         self, parameters: BarrierParameters, start: Floats, bound_push: float, starts_in_xi: int = 0

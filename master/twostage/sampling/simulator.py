@@ -11,10 +11,10 @@ from scenarist.master.run.options import DEFAULT_SCHEME
 from scenarist.master.run.pooling import gather
 from scenarist.master.run.progress import Progress
 from scenarist.master.twostage.sampling.rare_outcomes import RareOutcomes
-from scenarist.master.twostage.sampling.tally import Tally as Tally
+from scenarist.master.twostage.sampling.tally import Tally
 from scenarist.problems.core.arrays import Flags, Floats
 from scenarist.problems.core.errors import InputError, warn
-from scenarist.problems.twostage.model import Model
+from scenarist.problems.twostage.model import TwoStageModel
 from scenarist.problems.uncertainty.scenarios import Sample, Scenarios
 from scenarist.workers.pool.elastic import ElasticPool
 from scenarist.workers.twostage.partition import Partition
@@ -36,7 +36,7 @@ class Effort(NamedTuple):
     seconds: float
 
 
-class Draws(Checkpointable):
+class Simulator(Checkpointable):
     """Draws independent samples, evaluates decisions in them, and counts the work of all this.
 
     `purpose` is part of every sample's random stream, so samples drawn for different purposes are
@@ -45,7 +45,7 @@ class Draws(Checkpointable):
 
     STORED = {"drawn": "_samples_drawn", "solves": "solves", "work": "work"}
 
-    def __init__(self, model: Model, pool: ElasticPool, progress: Progress, purpose: int) -> None:
+    def __init__(self, model: TwoStageModel, pool: ElasticPool, progress: Progress, purpose: int) -> None:
         self.model = model
         self.pool = pool
         self.population = model.scenarios.factors
@@ -99,23 +99,23 @@ class Draws(Checkpointable):
             scheme=self._untilted_scheme,
             stream=(self._purpose, self._samples_drawn),
             batches=batches,
-            tilt=self.rare_outcomes.tilt,
+            importance_density=self.rare_outcomes.tilt,
         )
 
-    def with_scenarios(self, model: Model, scenarios: Scenarios, x: Floats) -> Model:
+    def with_scenarios(self, model: TwoStageModel, scenarios: Scenarios, x: Floats) -> TwoStageModel:
         """Return a model with these scenarios in place of its distribution, for use near x.
 
         The weights of a tilted sample do not sum to one, which would turn the level of the costs into noise.
         So the typical recourse cost is then moved from the scenarios into the first stage's constant.
         """
         model = replace(model, scenarios=scenarios, population=self.population)
-        if not (isinstance(scenarios, Sample) and scenarios.tilt):
+        if not (isinstance(scenarios, Sample) and scenarios.importance_density):
             return model
         offset = self.rare_outcomes.typical_objective - model.first.objective(x)
         first = replace(model.first, constant=model.first.constant + offset)
         return replace(model, first=first, offset=offset)
 
-    def sampled_model(self, x: Floats, size: int, batches: int = 1) -> Model:
+    def sampled_model(self, x: Floats, size: int, batches: int = 1) -> TwoStageModel:
         """Return the model on a fresh sample, for use near x."""
         return self.with_scenarios(self.model, self.fresh_sample(size, batches), x)
 
@@ -123,7 +123,7 @@ class Draws(Checkpointable):
 
     def tally(
         self,
-        model: Model,
+        model: TwoStageModel,
         x: Floats,
         groups: int,
         *,
@@ -176,7 +176,7 @@ class Draws(Checkpointable):
             sums[first_batch : first_batch + len(chunk_sums)] += chunk_sums
         return sums
 
-    def _load(self, model: Model, groups: int, chunk_length: int) -> None:
+    def _load(self, model: TwoStageModel, groups: int, chunk_length: int) -> None:
         self.pool.load(TallyShard(model, Partition.coarse(model, groups, chunk_length), self._mean))
 
     def effort(self, since: Effort | None = None) -> Effort:
@@ -187,7 +187,7 @@ class Draws(Checkpointable):
 
     # Probes
 
-    def adapt(self, x: Floats) -> Tally | None:
+    def probe(self, x: Floats) -> Tally | None:
         """Probe x for outcomes that are rare and costly, and tilt later samples towards them.
 
         Return the tally of the probes that have no optimal recourse, if there are such. Those in an unbounded
@@ -201,7 +201,7 @@ class Draws(Checkpointable):
         with suppress(InputError):  # such as a D that is not convex in a far tail; a sample would say so
             tally = self.tally(replace(self.model, scenarios=probes), x, probes.count)
             tally.require_complete()
-            no_optimum = (tally.sums[rows.BREACHES] > 0) | (tally.sums[rows.UNBOUNDED_WEIGHT] > 0)
+            no_optimum = (tally.sums[rows.INFEASIBLE_COUNT] > 0) | (tally.sums[rows.UNBOUNDED_WEIGHT] > 0)
             unknown = no_optimum | (tally.sums[rows.FAILURES] > 0)
             costs = np.where(unknown, np.nan, tally.sums[rows.COST]).reshape(-1, rare_outcomes.cell_count)
             rare_outcomes.update(costs, self.model.first.objective(x))
@@ -210,7 +210,7 @@ class Draws(Checkpointable):
             rare_outcomes.neglected_probability = neglected
             faulty = np.flatnonzero(no_optimum & cells.bounded[cell_of_probe])
             if len(faulty):
-                return self.tally(self.with_scenarios(self.model, probes.only(faulty), x), x, 1)
+                return self.tally(self.with_scenarios(self.model, probes.subset(faulty), x), x, 1)
         return None
 
     @property

@@ -10,14 +10,14 @@ from scenarist.problems.uncertainty.scenarios import Scenarios, scenarios_from_u
 
 
 @dataclass(frozen=True)
-class Probes(Scenarios):
+class OneAtATimeScenarios(Scenarios):
     """Scenarios that each differ from a base point in one quantile level. All have the weight one.
 
     Scenario i comes from the point of the unit cube that is `level[i]` on the axis `axis[i]`, and `base[i]`
     on all the others. A sampler function has no axis, so it is held at one draw.
     """
 
-    parts: tuple[Factor, ...]  # the independent factors of the distribution
+    population: tuple[Factor, ...]  # the independent factors of the distribution
     base: Floats
     axis: Ints
     level: Floats
@@ -28,22 +28,22 @@ class Probes(Scenarios):
 
     @property
     def factors(self) -> tuple[Factor, ...]:
-        return self.parts
+        return self.population
 
-    def only(self, index: Ints) -> "Probes":
+    def subset(self, index: Ints) -> "OneAtATimeScenarios":
         """Return the scenarios that have these indices."""
-        return Probes(self.parts, self.base[index], self.axis[index], self.level[index])
+        return OneAtATimeScenarios(self.population, self.base[index], self.axis[index], self.level[index])
 
     def label(self, index: int) -> str:
         return "an extreme outcome of the distribution"
 
     def block(self, start: int, stop: int) -> tuple[Floats, Floats]:
         count = stop - start
-        dimension = sum(factor.dimension for factor in self.parts)
+        dimension = sum(factor.dimension for factor in self.population)
         uniforms = np.tile(self.base[start:stop], (dimension, 1))
         uniforms[self.axis[start:stop], np.arange(count)] = self.level[start:stop]
 
         def repeated_draw(_: int, sampler: SamplerFactor) -> Floats:
             return sampler.reference_draws(1).repeat(count, axis=1)
 
-        return scenarios_from_uniforms(self.parts, uniforms, repeated_draw), np.ones(count)
+        return scenarios_from_uniforms(self.population, uniforms, repeated_draw), np.ones(count)

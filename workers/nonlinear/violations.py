@@ -8,7 +8,7 @@ from scenarist.workers.nonlinear.blocks import Blocks
 from scenarist.workers.nonlinear.conditions import last_check
 
 PAIR = -1  # in the place of a row's number, for a complementarity pair whose members are both positive
-MAX_BREACHES = 4  # that a message lists
+MAX_LISTED_VIOLATIONS = 4  # that a message lists
 MIN_SHARE = 1e-3  # of the largest violation; smaller ones are not listed
 
 
@@ -28,7 +28,7 @@ def violations_of(blocks: Blocks, first_scenario: int | None = None) -> list[Vio
     of_pairs = feasibility.pair_residuals().max(axis=1, initial=0.0)
     amounts = np.nan_to_num(np.column_stack([of_rows, of_pairs]))
     violations = []
-    for index in np.argsort(-amounts, axis=None, kind="stable")[:MAX_BREACHES]:
+    for index in np.argsort(-amounts, axis=None, kind="stable")[:MAX_LISTED_VIOLATIONS]:
         block, column = divmod(int(index), model.m + 1)
         row = PAIR if column == model.m else column
         scenario = None if first_scenario is None else first_scenario + block
@@ -38,5 +38,5 @@ def violations_of(blocks: Blocks, first_scenario: int | None = None) -> list[Vio
 
 def largest_violations(violations: list[Violation]) -> list[Violation]:
     """Return the few violations that are worth listing, the largest first."""
-    ordered = sorted(violations, key=lambda violation: -violation.amount)[:MAX_BREACHES]
+    ordered = sorted(violations, key=lambda violation: -violation.amount)[:MAX_LISTED_VIOLATIONS]
     return [violation for violation in ordered if violation.amount > MIN_SHARE * ordered[0].amount]

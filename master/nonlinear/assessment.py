@@ -17,7 +17,7 @@ MAX_PREDICTION_ERROR = 0.25  # relative, in a decrease that the functions' value
 
 
 @storable("Verdict", "objective violation feasible residual stationarity second_order descends size")
-class Verdict(NamedTuple):
+class Assessment(NamedTuple):
     """What is known about a point."""
 
     objective: float  # of the minimisation, unscaled
@@ -26,11 +26,11 @@ class Verdict(NamedTuple):
     residual: float  # the largest relative error in the KKT conditions
     stationarity: Stationarity
     second_order: bool | None = None  # whether the necessary conditions hold; None if untested or undecided
-    descends: bool = False  # whether some branch of the pairs may still have a descent direction
+    may_descend: bool = False  # whether some branch of the pairs may still have a descent direction
     objective_size: float = 1.0  # its absolute value, or where that is zero the size of its changes nearby
 
 
-def assess_first_order(system: BlockSystem, tol: float) -> Verdict:
+def assess_first_order(system: BlockSystem, tol: float) -> Assessment:
     """Check the KKT conditions at the iterate. The blocks keep the details, for the tests that may follow."""
     objective_unit = system.first_stage.form.scales.objective_unit
     size = system.apply(objective_size).reference(tol, objective_unit)
@@ -40,13 +40,13 @@ def assess_first_order(system: BlockSystem, tol: float) -> Verdict:
     if residual <= tol:
         residual = max(residual, _possible_decrease(system, report, tol * size) / size)
     stationarity = "none" if residual > tol else _stationarity_class(report)
-    return Verdict(
+    return Assessment(
         objective=report.objective,
         violation=report.max_violation,
         feasible=report.max_scaled_violation <= tol and math.isfinite(report.objective),
         residual=residual,
         stationarity=stationarity,
-        descends=stationarity != "strong",
+        may_descend=stationarity != "strong",
         objective_size=size,
     )
 
@@ -92,7 +92,7 @@ def _stationarity_class(report: KktReport) -> Stationarity:
     return "M" if report.not_strong else "strong"
 
 
-def with_second_order_test(system: BlockSystem, assessment: Verdict) -> Verdict:
+def with_second_order_test(system: BlockSystem, assessment: Assessment) -> Assessment:
     """Return the last first-order assessment, with the test of the second-order necessary conditions.
 
     The critical cone lies between two subspaces. No negative curvature on the larger one proves those
@@ -109,13 +109,13 @@ def with_second_order_test(system: BlockSystem, assessment: Verdict) -> Verdict:
     return assessment._replace(second_order=None)
 
 
-def with_branch_test(system: BlockSystem, assessment: Verdict, tol: float, seconds: float) -> Verdict:
+def with_branch_test(system: BlockSystem, assessment: Assessment, tol: float, seconds: float) -> Assessment:
     """Return the last first-order assessment, with descent ruled out if no block has any on its branches."""
-    if not assessment.descends:
+    if not assessment.may_descend:
         return assessment
     from scenarist.workers.nonlinear.branches import search_each_block
 
     counts = system.apply(search_each_block, tol, seconds)
     if counts.may_descend:
         return assessment
-    return assessment._replace(stationarity="M" if counts.not_strong else "strong", descends=False)
+    return assessment._replace(stationarity="M" if counts.not_strong else "strong", may_descend=False)

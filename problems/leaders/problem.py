@@ -13,7 +13,8 @@ from scenarist.problems.core.errors import InputError
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
-    from scenarist.problems.bilevel.argument_types import ScenarioData, Symbols
+    from scenarist.problems.nonlinear.input_types import Symbols
+    from scenarist.problems.uncertainty.input_types import ScenarioData
 
 
 class NashStackelberg:

@@ -16,7 +16,7 @@ from scenarist.problems.io.formats import normalised_name
 _MAX_CHOICES_SHOWN = 12
 
 
-def table(
+def checked_table(
     place: str, value: Any, required: Collection[str] = (), optional: Collection[str] | None = None
 ) -> dict[str, Any]:
     """Return a mapping as a dictionary, after checking its keys. Keys whose value is None are left out.
@@ -30,7 +30,7 @@ def table(
     allowed = (*required, *(optional or ()))
     checked: dict[str, Any] = {}
     for given_key, item in value.items():
-        key = str(given_key) if optional is None else known(given_key, allowed)
+        key = str(given_key) if optional is None else matching_choice(given_key, allowed)
         if key is None:
             raise InputError(f"{prefix}{given_key}: unknown key; {_suggestion(given_key, allowed)}")
         if key in checked:
@@ -43,15 +43,15 @@ def table(
     return checked
 
 
-def choice(place: str, value: Any, choices: Collection[str], what: str) -> str:
+def checked_choice(place: str, value: Any, choices: Collection[str], what: str) -> str:
     """Return the choice that a value names, or raise an error saying that it is not `what`."""
-    chosen = known(value, choices)
+    chosen = matching_choice(value, choices)
     if chosen is None:
         raise InputError(f"{place}: {value!r} is not {what}; {_suggestion(value, choices)}")
     return chosen
 
 
-def known(given: Any, choices: Collection[str]) -> str | None:
+def matching_choice(given: Any, choices: Collection[str]) -> str | None:
     """Return the choice that a word names, or None. Its letter case may differ, if that is unambiguous."""
     word = str(given)
     if word in choices:
@@ -60,7 +60,7 @@ def known(given: Any, choices: Collection[str]) -> str | None:
     return matches[0] if len(matches) == 1 else None
 
 
-def number(place: str, value: Any, positive: bool = False) -> float:
+def checked_number(place: str, value: Any, positive: bool = False) -> float:
     """Return a value as a float, or raise an error unless it is a finite number, and positive if asked."""
     is_number = isinstance(value, Real) and not isinstance(value, bool)
     if not is_number or not math.isfinite(value) or (positive and value <= 0):

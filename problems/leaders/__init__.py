@@ -1,0 +1,1 @@
+"""Games of several leaders who share their followers."""
