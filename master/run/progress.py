@@ -217,11 +217,6 @@ class Progress:
         self.checkpointer.save_if_due()
         return self.callback is not None and self.callback(entry) is True
 
-    def record_or_stop(self, **facts: Any) -> None:
-        """Add an iteration to the history, and raise `Stop` if the callback asks for that."""
-        if self.record(**facts):
-            raise Stop("interrupted")
-
     # Limits
 
     def stop_at_deadline(self) -> None:
@@ -248,13 +243,6 @@ class Progress:
             raise Stop("stalled", "The bounds crossed: the data are too ill-conditioned for this tolerance.")
         if self.gap_is_closed:
             raise Stop("solved")
-
-    def end_iteration(self, cancelled: bool) -> None:
-        """Raise `Stop` if the gap is closed, the callback has `cancelled` the run, or it is at its limit."""
-        self.stop_if_gap_closed()
-        if cancelled:
-            raise Stop("interrupted")
-        self.stop_if_at_limit()
 
     # The result
 

@@ -1,1 +1,1 @@
-"""Leaders and followers: bilevel programs and Nash-Stackelberg games."""
+"""Bilevel programs: a leader, its followers, and the single-level reformulations."""

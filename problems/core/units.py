@@ -57,7 +57,8 @@ def fit_logarithms(numbers: Floats, index: Ints, weights: Floats, unknowns: int)
     used = np.isfinite(numbers) & (numbers != 0)
     sizes = np.log2(np.abs(numbers[used]))
     index, weights = index[:, used], weights[used]
-    signs = np.array([1.0, 1.0, -1.0])[:, None] * (index < unknowns - 1)
+    is_fitted = index < unknowns - 1  # the last unit is fixed at one
+    signs = np.where(is_fitted, np.array([1.0, 1.0, -1.0])[:, None], 0.0)
     pairs = np.repeat(index, 3, axis=0).ravel(), np.tile(index, (3, 1)).ravel()
     pair_signs = np.repeat(signs, 3, axis=0) * np.tile(signs, (3, 1))
     ridge = RIDGE * sparse.eye_array(unknowns, format="csr")

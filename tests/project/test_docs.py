@@ -51,6 +51,13 @@ def test_every_link_leads_somewhere():
             assert not anchor or anchor in anchors, f"{page.name}: {target}#{anchor}"
 
 
+def test_every_source_path_in_the_manual_exists():
+    folders = "scenarist|master|workers|problems|tests|benchmarks|examples|deploy"
+    for page in PAGES:
+        paths = re.findall(rf"`((?:{folders})/[a-z_./]*)`", page.read_text(encoding="utf-8"))
+        assert [path for path in paths if not (ROOT / path).exists()] == [], page.name
+
+
 def test_the_references_name_everything_public():
     api, commands = ((ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("api.md", "commands.md"))
     assert [name for name in (*sc.__all__, *DECLARED) if f"`{name}" not in api] == []

@@ -50,8 +50,9 @@ def solve_lshaped(
     model: TwoStageModel, progress: Progress, stabilisation: str = DEFAULT_STABILISATION
 ) -> None:
     """Run the method until it raises `Stop`. `stabilisation` names a `Stabilisation` as "module:name"."""
-    if progress.saved:
-        progress.end_iteration(cancelled=False)  # a run that had ended needs no workers
+    if progress.saved:  # a run that had ended needs no workers
+        progress.stop_if_gap_closed()
+        progress.stop_if_at_limit()
     with closing(open_pool_for(model, progress, chunk_count(model))) as pool:
         start = refine_start_on_samples(model, pool, progress, mean_value_start(model, progress))
         pool.expect_work(FULL_WORK_FACTOR * pool.busy_seconds)
