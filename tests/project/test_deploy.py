@@ -68,6 +68,7 @@ def test_the_manifests_have_authentication_the_right_versions_and_no_root(name):
         assert pod["containers"][0]["image"] == f"scenarist:{version('scenarist')}"
 
 
+@pytest.mark.more
 def test_the_slurm_script_saves_when_out_of_time_and_resumes(tmp_path):
     """On one node, with a stand-in for scontrol."""
     (tmp_path / "scontrol").write_text('#!/bin/sh\necho "$@" > requeued\n')

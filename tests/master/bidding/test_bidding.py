@@ -138,7 +138,7 @@ def test_a_thousand_scenarios_beat_a_random_search():
     assert result.certificate == "global"
     trials = [rng.uniform(auctions.cost, 200) for _ in range(300)]
     trials += [np.clip(result.x + rng.normal(0, 1, 5), auctions.cost, 200) for _ in range(300)]
-    assert max(map(auctions.profit, trials)) <= result.objective == sc.evaluate(problem, result).mean
+    assert max(map(auctions.expected_profit, trials)) <= result.objective == sc.evaluate(problem, result).mean
 
 
 def test_many_units_get_a_local_optimum_and_a_true_bound(monkeypatch):

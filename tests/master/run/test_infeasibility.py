@@ -110,7 +110,7 @@ def test_a_complementarity_problem_names_its_rows():
     assert text.endswith("scenario 1. The conflict is in the rows of: rent (q = -250).")
 
 
-def test_a_nonlinear_program_names_the_constraints_that_it_misses():
+def test_a_nonlinear_program_names_the_constraints_that_it_violates():
     x = ca.SX.sym("x", 2)
     result = sc.solve(sc.MPCC(x, x[0], [x[0] - x[1], ca.sumsqr(x)], [-5, 3], [5, np.inf], None, -1, 1, 0.5))
     assert result.status == "infeasible"
@@ -130,12 +130,12 @@ def test_a_stochastic_nonlinear_program_names_the_scenario_and_its_values():
         return result.message
 
     message = solved([price, demand], [[3, 80], [3, -7], [3, 120]])
-    assert message.endswith("misses constraint 2 by 7 in scenario 1, where price = 3, demand = -7.")
+    assert message.endswith("violates constraint 2 by 7 in scenario 1, where price = 3, demand = -7.")
     assert "truncnorm" in solved(demand, stats.norm(100, 40))
 
 
-def test_a_bilevel_program_names_the_constraint_that_the_response_misses():
+def test_a_bilevel_program_names_the_constraint_that_the_response_violates():
     x, y = ca.SX.sym("x"), ca.SX.sym("y")
     result = sc.solve(sc.Bilevel(x, y, x + y, (y - 2) ** 2, [x - 9, 5 - y], x_lower=0))
     assert result.status == "infeasible"
-    assert "misses leader_constraints[1] by 3." in result.message
+    assert "violates leader_constraints[1] by 3." in result.message

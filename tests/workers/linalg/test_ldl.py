@@ -43,7 +43,7 @@ def test_inertia_solutions_and_complements_match_dense_algebra(n, m, density, ke
         x, kept_residuals, _ = ldl.solve(rhs, given)
         for k, matrix in enumerate(matrices):
             K, B = matrix[kept:, kept:], matrix[kept:, :kept]
-            assert (ldl.negative_pivots[k], ldl.zeros[k]) == ((np.linalg.eigvalsh(K) < 0).sum(), 0)
+            assert (ldl.negative_pivots[k], ldl.zero_pivots[k]) == ((np.linalg.eigvalsh(K) < 0).sum(), 0)
             assert x[k, kept:] == pytest.approx(
                 np.linalg.solve(K, rhs[k, kept:] - B @ given), rel=1e-7, abs=1e-8
             )
@@ -55,7 +55,7 @@ def test_inertia_solutions_and_complements_match_dense_algebra(n, m, density, ke
 def test_a_repeated_constraint_is_a_zero_pivot():
     J = np.array([[1.0, 2, 0], [0, 1, 1], [1, 2, 0]])
     ldl = factorised(np.block([[np.eye(3), J.T], [J, np.zeros((3, 3))]])[None])
-    assert (ldl.negative_pivots[0], ldl.zeros[0]) == (2, 1)
+    assert (ldl.negative_pivots[0], ldl.zero_pivots[0]) == (2, 1)
 
 
 def test_barrier_terms_of_very_different_size_keep_their_inertia():
@@ -64,6 +64,6 @@ def test_barrier_terms_of_very_different_size_keep_their_inertia():
     J = np.hstack([J, -np.eye(40)])
     matrix = np.block([[np.diag(10 ** rng.uniform(-10, 10, 100)), J.T], [J, np.zeros((40, 40))]])
     ldl = factorised(matrix[None])
-    assert (ldl.negative_pivots[0], ldl.zeros[0]) == (40, 0)
+    assert (ldl.negative_pivots[0], ldl.zero_pivots[0]) == (40, 0)
     _, _, errors = ldl.solve(rng.normal(size=(1, 140)))
     assert errors[0] < 1e-12

@@ -83,6 +83,7 @@ print(ray.get(ray.remote(lambda: "still running").remote(), timeout=60))
 """
 
 
+@pytest.mark.more
 def test_the_callers_connection_to_ray_is_used_and_left_open(cluster):
     """This comes before the tests that remove nodes, whose CPUs Ray goes on counting for a while."""
     command = [sys.executable, "-P", "-c", CALLER_ON_A_CLUSTER, MICROGRID, cluster.address]

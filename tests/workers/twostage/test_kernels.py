@@ -94,7 +94,7 @@ def test_the_hessian_is_the_derivative_of_the_slope(varying):
     def slope_and_hessian(x):
         solved = subproblems.solve(values, x, starts, BatchRequest(hessian_weights=weights))
         slopes = subproblems.certifier.cut_slopes(values, solved.z, weights, edges=np.array([0, 20]))
-        return slopes[0], solved.curvature
+        return slopes[0], solved.hessian
 
     slope, hessian = slope_and_hessian(planted.x)
     differences = [(slope_and_hessian(planted.x + 1e-6 * step)[0] - slope) / 1e-6 for step in np.eye(5)]
