@@ -119,7 +119,7 @@ class BilevelSolver:
     def outcome_at(self, points: Floats, stop: Stop, progress: Progress) -> Outcome:
         """Verify a point, and return it as an outcome that makes no claim of stationarity."""
         verification = self.verifier.verify(points, progress)
-        verdict = Assessment(
+        assessment = Assessment(
             objective=verification.objective,
             violation=verification.violation,
             feasible=_is_feasible(verification, points, progress.tol),
@@ -127,12 +127,13 @@ class BilevelSolver:
             stationarity="none",
         )
         follower_gap = np.array([verification.follower_gap])
-        return Outcome(stop, verdict, self.model.as_flat(points), follower_gap, final=False)
+        return Outcome(stop, assessment, self.model.as_flat(points), follower_gap, final=False)
 
     def _solve_with_cuts(self, points: Floats, progress: Progress, initialisation: Initialisation) -> Outcome:
         """Solve the single-level form, and add value-function cuts until no follower would deviate."""
         reformulation = self._reformulation
         candidates = [points]  # the start, and then each point cut off with the better responses in it
+        last_cut_off = None
         for _ in range(MAX_CUT_ROUNDS):
             outcome, points = self.single_level.solve(points, reformulation, progress, initialisation)
             # After a cut, that solve went on from the point cut off. The better responses may be worth more.
@@ -148,7 +149,11 @@ class BilevelSolver:
 
             verification = self.verifier.verify(points, progress, make_cuts=True)
             if _is_feasible(verification, points, progress.tol):
-                return self._verified_outcome(outcome, points, verification)
+                verified = self._verified_outcome(outcome, points, verification)
+                if last_cut_off is None:
+                    return verified
+                return self._after_breaking_tie(verified, last_cut_off, reformulation, progress)
+            last_cut_off = points
             candidates.append(verification.responses)
             if stop.status in CUT_SHORT:
                 break
@@ -158,6 +163,28 @@ class BilevelSolver:
             reformulation = reformulation._replace(cuts=reformulation.cuts + verification.cuts)
             initialisation = WARM_START
         return self._best_candidate(candidates, _cause_of_failure(stop, reformulation), progress)
+
+    def _after_breaking_tie(
+        self, verified: Outcome, cut_off: Floats, reformulation: Reformulation, progress: Progress
+    ) -> Outcome:
+        """Return a better solution if the y that was cut off at another x is a best response at this one.
+
+        A cut becomes active where the follower is indifferent between two responses. By the optimistic
+        convention the leader chooses between them, but a local solve sees only the nearer.
+        """
+        nx = self.model.nx
+        tied = np.hstack([self.model.as_points(verified.x)[:, :nx], cut_off[:, nx:]])
+        if self.verifier.leader_objective(tied) >= verified.assessment.objective - progress.tol:
+            return verified
+        if not _is_feasible(self.verifier.verify(tied, progress), tied, progress.tol):
+            return verified
+        outcome, points = self.single_level.solve(tied, reformulation, progress, WARM_START)
+        if outcome.stop.status in CUT_SHORT:
+            return verified._replace(stop=outcome.stop)
+        verification = self.verifier.verify(points, progress)
+        if not _is_feasible(verification, points, progress.tol):
+            return verified
+        return min(verified, self._verified_outcome(outcome, points, verification), key=Outcome.rank)
 
     def _is_worth_restarting(self, outcome: Outcome, candidate: Floats, tol: float) -> bool:
         """Return whether a solve that had time to finish failed, or ended worse than the candidate."""

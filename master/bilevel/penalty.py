@@ -48,8 +48,10 @@ def solve_by_penalty(
         if point is not None:
             return PenaltyMethod(penalty, point, progress, objective_unit).run()
     stop = Stop("stalled", "The functions are not finite at the start.")
-    verdict = Assessment(math.nan, violation=math.inf, feasible=False, residual=math.inf, stationarity="none")
-    return Outcome(stop, verdict, w, np.zeros(model.m), final=False)
+    assessment = Assessment(
+        math.nan, violation=math.inf, feasible=False, residual=math.inf, stationarity="none"
+    )
+    return Outcome(stop, assessment, w, np.zeros(model.m), final=False)
 
 
 class PenaltyMethod(Algorithm):
@@ -155,14 +157,14 @@ class PenaltyMethod(Algorithm):
     def _outcome_at(self, point: PenaltyPoint, stop: Stop, stationary: bool = False) -> Outcome:
         """Return the method's outcome at a point. It estimates no multipliers, and so gives zeros."""
         violation = self._penalty.violation(point)
-        verdict = Assessment(
+        assessment = Assessment(
             objective=point.objective / self._penalty.objective_scale,
             violation=violation,
             feasible=violation <= self._progress.tol,
             residual=violation,
             stationarity="M" if stationary else "none",
         )
-        return Outcome(stop, verdict, point.w, np.zeros(self._penalty.model.m), final=stationary)
+        return Outcome(stop, assessment, point.w, np.zeros(self._penalty.model.m), final=stationary)
 
 
 def _has_diverged(point: PenaltyPoint) -> bool:

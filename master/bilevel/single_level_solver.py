@@ -132,10 +132,10 @@ class SingleLevelSolver:
 
         feasible_ends: list[tuple[Outcome, Floats]] = []
 
-        def fetch_if_feasible(outcome: Outcome, leaves: ScenarioBlocks) -> None:
+        def fetch_if_feasible(outcome: Outcome, blocks: ScenarioBlocks) -> None:
             """Fetch the scenarios' solutions at the end of an attempt, while the workers still hold them."""
             if outcome.assessment.feasible:
-                feasible_ends.append((outcome, np.vstack(leaves.replies(Chunk.solutions, ()))))
+                feasible_ends.append((outcome, np.vstack(blocks.replies(Chunk.solutions, ()))))
 
         solver = ScenarioSolver(model, self.objective_unit)
         outcome = solver.solve(first_stage_start, progress, initialisation, fetch_if_feasible)

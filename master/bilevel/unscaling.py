@@ -32,11 +32,11 @@ def user_result(
 ) -> BilevelResult:
     """Return the result of a search on the solver's model, which is the problem scaled by these units."""
     model = solver.model
-    stop, verdict = found.best.stop, found.best.assessment
-    if verdict.feasible and verdict.objective * units.objective < -NEAR_OVERFLOW:
+    stop, assessment = found.best.stop, found.best.assessment
+    if assessment.feasible and assessment.objective * units.objective < -NEAR_OVERFLOW:
         stop = Stop("unbounded", UNBOUNDED_MESSAGE)
-    has_solution = verdict.feasible and stop.status != "unbounded"
-    value = verdict.objective if has_solution else math.inf
+    has_solution = assessment.feasible and stop.status != "unbounded"
+    value = assessment.objective if has_solution else math.inf
     if stop.status == "unbounded":
         value = -math.inf
     scale = progress.objective_scale
@@ -66,14 +66,14 @@ def user_result(
 
 def _certificate(found: SearchResult, has_solution: bool) -> Certificate:
     """Return the strongest claim that can be made of the best point."""
-    verdict = found.best.assessment
+    assessment = found.best.assessment
     if found.is_global:
         return "global"
     if not has_solution:
         return "none"
-    if verdict.stationarity == "none" or verdict.may_descend:
+    if assessment.stationarity == "none" or assessment.may_descend:
         return "feasible"
-    return "second_order" if verdict.second_order else "stationary"
+    return "second_order" if assessment.second_order else "stationary"
 
 
 def _method_name(found: SearchResult, chosen: str) -> str:

@@ -143,6 +143,13 @@ def test_a_stationary_point_that_the_follower_would_not_choose_is_cut_off(method
     assert result.y == pytest.approx([1], abs=1e-5)
 
 
+def test_the_leader_chooses_among_responses_that_are_tied_at_one_x_alone():
+    """At x = 0 every y is a best response. Nearby, the follower takes y = −1 or y = x²."""
+    result = sc.solve(sc.Bilevel(x, y, 2 * x - 3 * y, x * y**2 / 2 - x**3 * y, **BOX), starts=8)
+    assert result.status == "solved"
+    assert [*result.x, *result.y] == pytest.approx([0, 1], abs=1e-2)
+
+
 def test_an_optimum_where_the_follower_changes_sides():
     """The follower takes y = −1 if x < 0, and the leader would have both that and x = 0.5."""
     result = sc.solve(sc.Bilevel(x, y, (x - 0.5) ** 2 + (y + 1) ** 2, -(y**2) - x * y, **BOX), starts=8)
