@@ -80,7 +80,7 @@ def _outcome_fields(problem: Bidding, scenarios: Scenarios, bids: Floats) -> dic
         scenarios,
         names=(*leading_names, *problem.x_names),
         values=np.column_stack([clearing.profit, clearing.price, clearing.output]),
-        first=len(leading_names),
+        first_recourse_column=len(leading_names),
         objectives=clearing.profit,
     )
     tables: Tables = {

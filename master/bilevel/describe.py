@@ -8,7 +8,8 @@ from scenarist.master.run.describe import sense_of
 from scenarist.problems.bilevel.model import BilevelModel, Level
 from scenarist.problems.bilevel.problem import Bilevel
 
-_CONSTRAINT_OUTPUTS = (1, 2)  # of a level's function: g and h
+_CONSTRAINT_OUTPUTS = (1, 2)  # the places of g and h in the outputs (f, g, h) of a level's function
+_VARIABLES_INPUT = 0  # the place of v in its inputs (v, ξ)
 
 
 def describe(problem: Bilevel) -> dict[str, Any]:
@@ -36,7 +37,11 @@ def stage_facts(models: Sequence[BilevelModel]) -> dict[str, Any]:
 
 def _sizes(levels: Sequence[Level], variables: int) -> dict[str, int]:
     """Return the numbers of constraints, variables and Jacobian nonzeros in a stage of these levels."""
-    jacobians = [level.function.jac_sparsity(output, 0) for level in levels for output in _CONSTRAINT_OUTPUTS]
+    jacobians = [
+        level.function.jac_sparsity(output, _VARIABLES_INPUT)
+        for level in levels
+        for output in _CONSTRAINT_OUTPUTS
+    ]
     return {
         "rows": sum(level.inequality_count + level.equality_count for level in levels),
         "variables": variables,

@@ -107,7 +107,9 @@ def _solution_fields(
         "residual": best.assessment.violation,
         "follower_objective": without_negative_zero(float(probabilities @ follower_values)),
         "follower_gap": follower_gap_of(best),
-        "outcomes": ListedOutcomes(model.scenarios, headers, table, first=2, objectives=table[:, 0]),
+        "outcomes": ListedOutcomes(
+            model.scenarios, headers, table, first_recourse_column=2, objectives=table[:, 0]
+        ),
     }
 
 

@@ -61,7 +61,7 @@ def result_fields(
     if method.profile:
         fields["x"] = without_negative_zero(method.profile.x)
         fields["outcomes"] = ListedOutcomes(
-            scenarios, y_names, without_negative_zero(method.profile.y), first=0
+            scenarios, y_names, without_negative_zero(method.profile.y), first_recourse_column=0
         )
     return fields
 

@@ -182,9 +182,8 @@ class Attempt(Checkpointable):
             better = self._better_point_on(branch, assessment.objective)
             if better is None:
                 system.apply(return_to_iterate, STATIONARY_ITERATE)
-                assess_first_order(
-                    system, self._tol
-                )  # so that the blocks hold this point's multipliers again
+                # Assessing the point gives the blocks its multipliers again.
+                assess_first_order(system, self._tol)
                 break
             assessment = better
             self._branches_followed += 1

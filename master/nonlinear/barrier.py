@@ -9,16 +9,17 @@ from collections.abc import Callable
 from functools import partial
 
 from scenarist.master.checkpoints.state import Checkpointable
+from scenarist.problems.core.arrays import MIN_DIVISOR
 from scenarist.workers.nonlinear.messages import Residuals
 
-CENTRED = 10.0  # κ_ε: a barrier problem counts as solved once its error is within this multiple of μ
+CENTRING_TOLERANCE = 10.0  # κ_ε: a barrier problem is solved once its error is within this multiple of μ
 LINEAR_FACTOR, SUPERLINEAR_POWER = 0.2, 1.5  # κ_μ and θ_μ
 SMALL_MU, SMALL_MU_DIVISOR = 1e-4, 1.2  # below the first, the geometric rules divide μ by the second only
 
 
 def is_centred(residuals: Residuals, mu: float) -> bool:
     """Return whether the barrier problem of this μ counts as solved."""
-    return residuals.optimality_error(mu) <= CENTRED * mu
+    return residuals.optimality_error(mu) <= CENTRING_TOLERANCE * mu
 
 
 def superlinear(mu: float) -> float:
@@ -76,7 +77,7 @@ class Adaptive(BarrierRule):
         if not residuals.bound_count:
             return self._monotone.next_mu(mu, residuals, floor)
         error = residuals.optimality_error(0.0)
-        mean_product = residuals.product_sum / max(residuals.bound_count, 1e-300)
+        mean_product = residuals.product_sum / max(residuals.bound_count, MIN_DIVISOR)
         recent = self._recent_errors
         if len(recent) == self.MEMORY and error > self.REDUCTION * max(recent):
             if not self._free_mode:
@@ -93,7 +94,7 @@ class Adaptive(BarrierRule):
 
 def _centring_parameter(xi: float) -> float:
     """Return σ = 0.1 min((1 − ξ) / 20ξ, 2)³, where ξ is the least product over the mean."""
-    xi = max(xi, 1e-300)
+    xi = max(xi, MIN_DIVISOR)
     return 0.1 * min((1 - xi) / (20 * xi), 2) ** 3
 
 
@@ -111,8 +112,8 @@ class QuasiCentral(BarrierRule):
         """Return σD near the path, and otherwise μ as it is."""
         distance = distance_from_path(residuals, mu)
         near_path = distance <= self.NEIGHBOURHOOD * mu * max(residuals.bound_count, 1)
-        if near_path and residuals.optimality_error(mu) <= CENTRED**2 * mu:
-            return max(self.SIGMA * min(max(distance, mu), CENTRED * mu), min(floor, mu))
+        if near_path and residuals.optimality_error(mu) <= CENTRING_TOLERANCE**2 * mu:
+            return max(self.SIGMA * min(max(distance, mu), CENTRING_TOLERANCE * mu), min(floor, mu))
         return mu
 
 

@@ -17,9 +17,10 @@ from scenarist.workers.nonlinear.messages import NO_BARRIER
 
 INTERIOR_ITERATE = "interior"  # the name under which the blocks save the point at which the crossover began
 MAX_STEPS = 10  # from one guess
-# So many steps may fail to halve the residual, as long as the active set is still changing.
+MIN_CONTRACTION = 2  # a step is slow unless it divides the residual by at least this
+# So many steps may be slow, as long as the active set is still changing.
 MAX_SLOW_STEPS, MAX_SLOW_STEPS_WITH_SCENARIOS = 2, 4
-CONVERGED = 1e-5  # of the tolerance: a residual at which the point is checked without further steps
+CONVERGED_SHARE = 1e-5  # of the tolerance: a residual at which the point is checked without further steps
 
 storable("Review", "objective link released most_error")(ActiveSetResiduals)
 
@@ -61,7 +62,7 @@ class Crossover(Phase):
 
         The blocks' search direction must be a Newton step with μ near zero. A wrong guess can end at another
         stationary point, so the objective must not exceed `max_objective`. With no strict interior the
-        barrier leaves `large_multipliers`; a second try then starts from zero, to find the least that fit.
+        barrier leaves `large_multipliers`. A second try then starts them from zero, to find smaller ones.
         """
         self._accuracy = accuracy
         self._max_objective = max_objective
@@ -86,15 +87,14 @@ class Crossover(Phase):
             return
 
         error = residuals.max_residual
-        converging = 0 < error <= self._previous_error / 2
+        converging = 0 < error <= self._previous_error / MIN_CONTRACTION
         if not converging:
             self._slow_steps += 1
-        set_changing = (
-            self._bounds_crossed + residuals.released > 0 and self._slow_steps <= self._max_slow_steps
-        )
-        exhausted = self._steps == MAX_STEPS or not (converging or set_changing)
+        active_set_changed = self._bounds_crossed + residuals.released > 0
+        slow_step_allowed = active_set_changed and self._slow_steps <= self._max_slow_steps
+        exhausted = self._steps == MAX_STEPS or not (converging or slow_step_allowed)
 
-        if (exhausted or error <= CONVERGED * self._tol) and residuals.objective <= self._max_objective:
+        if (exhausted or error <= CONVERGED_SHARE * self._tol) and residuals.objective <= self._max_objective:
             assessment = assess_first_order(self._system, self._tol)
             if assessment.residual <= self._accuracy:
                 self._finish(assessment)

@@ -20,9 +20,8 @@ class Initialisation(NamedTuple):
 
 # Pairs are best begun far from both their bounds, so that no early choice between them sticks.
 FAR_FROM_BOUNDS = Initialisation(bound_push=1.0, mu=1.0)
-WARM_START = Initialisation(
-    bound_push=1e-2, mu=1e-3, penalty=10.0
-)  # for a start that is thought to be near a solution
+# This suits a start that is thought to be near a solution.
+WARM_START = Initialisation(bound_push=1e-2, mu=1e-3, penalty=10.0)
 
 
 class Preset(NamedTuple):

@@ -7,7 +7,7 @@ from scenarist.master.nonlinear.assessment import (
     with_branch_test,
     with_second_order_test,
 )
-from scenarist.master.nonlinear.barrier import CENTRED
+from scenarist.master.nonlinear.barrier import CENTRING_TOLERANCE
 from scenarist.master.nonlinear.complementarity import MAX_PENALTY, violates_pairs
 from scenarist.master.nonlinear.crossover import INTERIOR_ITERATE, Crossover
 from scenarist.master.nonlinear.monitor import AttemptFailed, IterationMonitor
@@ -21,7 +21,9 @@ FIRST_THRESHOLD, LAST_THRESHOLD = 1e-5, 1e-16
 THRESHOLD_DIVISOR = 100
 # K scenarios put kinks about 1/K apart in x, and the crossover needs to be among the right ones.
 KINK_SPACING_SHARE = 0.01  # of 1/K, the largest first threshold
-ERROR_OVER_MU = CENTRED + 1  # a solved barrier problem leaves an optimality error of at most this times μ
+ERROR_OVER_MU = (
+    CENTRING_TOLERANCE + 1
+)  # a solved barrier problem leaves an optimality error of at most this times μ
 EARLY_ACCURACY = 1e-2  # of the tolerance, demanded while the barrier could still do better
 AFFINE_MU = 1e-100  # gives the Newton step of μ = 0, with the matrix of a barrier problem
 GAP_MARGIN = 10  # times the duality gap: how far the objective may be from its limit
@@ -51,7 +53,7 @@ class Termination(Checkpointable):
         self._first_threshold = FIRST_THRESHOLD
         if system.second_stage:
             self._first_threshold = min(FIRST_THRESHOLD, KINK_SPACING_SHARE / system.second_stage.count)
-        self._threshold = min(self._first_threshold, CENTRED * mu)
+        self._threshold = min(self._first_threshold, CENTRING_TOLERANCE * mu)
         self.at_saddle = False  # whether a saddle point was found, and is yet to be left
 
     @property

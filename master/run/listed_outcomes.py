@@ -1,4 +1,4 @@
-"""Outcomes that the master holds for every scenario."""
+"""The results in each scenario, such as its recourse and objective, held as one table in memory."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,18 +14,18 @@ ROWS_AT_ONCE = 4096
 
 @dataclass(frozen=True)
 class ListedOutcomes:
-    """Outcomes that are all at hand: a row per scenario, whose entries from `first` on are its recourse."""
+    """A table of results, with a row for each scenario. Its last columns are the second-stage decision."""
 
     scenarios: Scenarios
-    names: tuple[str, ...]
+    names: tuple[str, ...]  # of the columns of `values`
     values: Floats
-    first: int
+    first_recourse_column: int
     objectives: Floats | None = None
 
     def recourse(self, k: int) -> Floats:
         """Return the second-stage decision in scenario k."""
         self.scenarios.check_index(k)
-        return self.values[k, self.first :].copy()
+        return self.values[k, self.first_recourse_column :].copy()
 
     def headers(self) -> list[str]:
         """Return the names of the columns of `rows`."""

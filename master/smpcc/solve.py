@@ -47,9 +47,8 @@ def solve_smpcc(problem: StochasticMPCC, run: Run) -> NonlinearResult:
         if not isinstance(scenarios, Sample):
             return result
 
-        result = replace(
-            result, lower_bound=-math.inf, upper_bound=math.inf
-        )  # a sample's optimum bounds nothing
+        # A sample's optimum bounds nothing.
+        result = replace(result, lower_bound=-math.inf, upper_bound=math.inf)
         if result.status == "solved":
             sample = evaluation_sample(scenarios)
             cost = out_of_sample_cost(model, best.x, sample, progress)

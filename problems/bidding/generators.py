@@ -21,6 +21,7 @@ def random_bidding(units: int = 5, rivals: int = 20, scenarios: int = 1000, seed
         values = typical * rng.uniform(0.8, 1.2, shape)
         return np.where(rng.random(shape) >= outage_probability, values, 0.0)
 
+    # The firm's mean total is 25 × rivals, and that of the rivals is 100 × rivals.
     firm_capacity = rng.uniform(10, 40, units) * rivals / units
     rival_capacity = rng.uniform(50, 150, rivals)
     return Bidding(

@@ -15,9 +15,8 @@ from scenarist.problems.core.arrays import Floats, Ints
 from scenarist.problems.nonlinear.model import Expression, Function, NonlinearModel, Pairs, values_function
 from scenarist.problems.uncertainty.scenarios import ListedScenarios, Scenarios
 
-NO_SCENARIOS = ListedScenarios(
-    np.zeros((0, 1)), np.ones(1)
-)  # of a deterministic problem: one outcome, with no data
+# A deterministic problem has one outcome, with no data.
+NO_SCENARIOS = ListedScenarios(np.zeros((0, 1)), np.ones(1))
 FINGERPRINT_DRAWS = 8  # scenarios at which the functions are evaluated; part of the checkpoint format
 
 
@@ -28,9 +27,9 @@ class Level(NamedTuple):
     function: Function  # (v, ξ) → f, g, h
 
     @classmethod
-    def of(cls, columns: Ints, v: Expression, xi: Expression, *parts: Expression) -> "Level":
-        """Return the level whose `parts` are the expressions f, g and h in the symbols v and ξ."""
-        return cls(columns, casadi.Function("level", [v, xi], [casadi.densify(part) for part in parts]))
+    def of(cls, columns: Ints, v: Expression, xi: Expression, *outputs: Expression) -> "Level":
+        """Return the level whose `outputs` are the expressions f, g and h in the symbols v and ξ."""
+        return cls(columns, casadi.Function("level", [v, xi], [casadi.densify(output) for output in outputs]))
 
     @property
     def inequality_count(self) -> int:

@@ -15,6 +15,7 @@ Sparse: TypeAlias = Any  # a SciPy sparse array
 Numbers = TypeVar("Numbers", float, Floats)
 
 INFINITE_BOUND = 1e20  # bounds of this size and more mean "none", as in MPS
+MIN_DIVISOR = 1e-300  # a floor that keeps a divisor from being zero, and is too small to matter otherwise
 RELATIVE_CROSSING, ABSOLUTE_CROSSING = 1e-9, 1e-14  # by which rounding may put a lower bound above an upper
 
 

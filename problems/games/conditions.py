@@ -20,9 +20,8 @@ from scenarist.problems.lcp.model import LcpModel, lcp_builder
 from scenarist.problems.twostage.model import SecondStage, TwoStageModel
 from scenarist.problems.uncertainty.affine import AffineBuilder
 
-_Terms = tuple[
-    Ints, Ints, Floats, Ints
-]  # rows, columns, weights and coordinates of ξ: see `AffineData.terms`
+# The terms' rows, columns, weights and coordinates of ξ: see `AffineData.terms`.
+_Terms = tuple[Ints, Ints, Floats, Ints]
 
 
 class _Constraints(NamedTuple):

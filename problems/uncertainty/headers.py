@@ -13,19 +13,13 @@ import numpy as np
 from scenarist.problems.core.arrays import Ints
 from scenarist.problems.core.errors import InputError, warn
 
-# Headers with a special meaning, in the form that `key` returns.
+# Headers with a special meaning, in the form that `normalised_header` returns.
 PROBABILITY_HEADERS = ("probability", "probabilities", "prob")
-POSSIBLE_PROBABILITY_HEADERS = (
-    "p",
-    "weight",
-    "weights",
-)  # if the column sums to one, and no quantity has the name
+# These mean a probability if the column sums to one, and no quantity has the name.
+POSSIBLE_PROBABILITY_HEADERS = ("p", "weight", "weights")
 NAMED_LABEL_HEADERS = ("scenario", "scenarios", "scenarioid", "scenarioname", "name", "label", "id", "index")
-LABEL_HEADERS = (
-    *NAMED_LABEL_HEADERS,
-    "",
-    "unnamed0",
-)  # with the headers that pandas gives to an index without a name
+# The last two are the headers that pandas gives to an index without a name.
+LABEL_HEADERS = (*NAMED_LABEL_HEADERS, "", "unnamed0")
 
 MAX_INDEX_DIGITS = 9  # a longer number in a header is a label
 _UNIT = re.compile(r"[(\[][^\d\s)\]][^)\]]{0,80}[)\]]\s*$")  # at the end of a header, such as (MW)
@@ -54,12 +48,9 @@ def _without_unit(header: str) -> str:
     return _UNIT.sub("", header)
 
 
-def words_after_name(header: str, name: str, fold: bool = True) -> list[str] | None:
-    """Return the words that follow `name` in a header, or None if the header does not start with it.
-
-    Case is ignored if `fold` is true.
-    """
-    if fold:
+def words_after_name(header: str, name: str, ignore_case: bool = True) -> list[str] | None:
+    """Return the words that follow `name` in a header, or None if the header does not start with it."""
+    if ignore_case:
         header, name = header.casefold(), name.casefold()
     header_words = words(header)
     joined_name = "".join(words(name))
@@ -70,14 +61,14 @@ def words_after_name(header: str, name: str, fold: bool = True) -> list[str] | N
 
 
 def columns_of(
-    headers: Sequence[str], name: str, shape: tuple[int, ...] | None, rivals: Sequence[str] = ()
+    headers: Sequence[str], name: str, shape: tuple[int, ...] | None, other_names: Sequence[str] = ()
 ) -> Ints | None:
     """Return the column of each entry of the quantity `name`, in its shape, or None if it has no columns.
 
     Entries are numbered from 0 or from 1, as in demand[0] or T_1_2, or labelled, as in demand_apples. If
-    `shape` is None, the headers determine it. `rivals` are the names of the table's other quantities.
+    `shape` is None, the headers determine it. `other_names` are the names of the table's other quantities.
     """
-    columns = [j for j, header in enumerate(headers) if _belongs_to(header, name, rivals)]
+    columns = [j for j, header in enumerate(headers) if _belongs_to(header, name, other_names)]
     indices = {j: _entry_index(headers[j], name) for j in columns}
     bare_columns = [j for j, index in indices.items() if index == ()]  # headed by the name alone
     numbered_columns = {j: index for j, index in indices.items() if index}
@@ -104,7 +95,7 @@ def _match(header: str, name: str) -> _Match | None:
     words_left = words_after_name(header, name)
     if words_left is None:
         return None
-    return _Match(-len(words_left), same_case=words_after_name(header, name, fold=False) is not None)
+    return _Match(-len(words_left), same_case=words_after_name(header, name, ignore_case=False) is not None)
 
 
 def _belongs_to(header: str, name: str, other_names: Sequence[str]) -> bool:
@@ -141,7 +132,7 @@ def _arranged_by_index(
     if len({len(index) for index in index_of_column.values()}) > 1:
         raise InputError(f"the columns of {name} differ in their number of indices")
     indices = np.array(list(index_of_column.values()))
-    origin = min(int(indices.min()), 1)
+    origin = min(int(indices.min()), 1)  # entries are numbered from 0 or from 1
     indices -= origin
     implied_shape = tuple((indices.max(axis=0) + 1).tolist())
     if shape is None:

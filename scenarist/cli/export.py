@@ -20,7 +20,7 @@ from scenarist.problems.io.text import write_files
 from scenarist.reports.stored import add_distribution_unless_interrupted
 
 _SMPS_SUFFIXES = (".smps", ".cor", ".tim", ".sto")
-_OTHER_FORMATS = (".lp", ".gz", ".json", ".nl", ".csv")  # a target with these is not meant as a folder
+_OTHER_FORMATS = (".lp", ".gz", ".json", ".nl", ".csv")  # a target with such a suffix is no folder
 
 
 def convert(source: Path, target: Path, options: Options, maximize: bool = False) -> list[Path]:
@@ -30,11 +30,11 @@ def convert(source: Path, target: Path, options: Options, maximize: bool = False
     problem = family.as_two_stage(given) if family.as_two_stage else None
     if problem is None:
         raise InputError(f"{source}: is {family.noun}, which SMPS and MPS cannot express")
-    extensive = target.suffix.lower() == ".mps"
+    as_extensive_form = target.suffix.lower() == ".mps"
     model = problem.numerical_model
-    if extensive or options.samples:
+    if as_extensive_form or options.samples:
         model = replace(model, scenarios=chosen_scenarios(model.scenarios, options))
-    if extensive:
+    if as_extensive_form:
         files = {target: extensive_form_lines(model, problem.model_names, problem.maximize)}
     else:
         names_a_file = target.suffix.lower() in _SMPS_SUFFIXES

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+# The seconds of each activity, in the stopwatch that is running. It is None within a `timed` activity.
 _running: ContextVar[dict[str, float] | None] = ContextVar("stopwatch", default=None)
 
 
@@ -23,7 +24,7 @@ def stopwatch() -> Iterator[dict[str, float]]:
 def timed(activity: str) -> Iterator[None]:
     """Count the time in this context as an activity. Activities within it count as part of it."""
     seconds = _running.get()
-    token = _running.set(None)
+    token = _running.set(None)  # so that nested activities are not counted twice
     started = time.monotonic()
     try:
         yield

@@ -6,7 +6,7 @@ unbiased estimate (Horvitz and Thompson, 1952).
 
 import numpy as np
 
-from scenarist.problems.core.arrays import Flags, Floats
+from scenarist.problems.core.arrays import MIN_DIVISOR, Flags, Floats
 
 UNSTEERED_SHARE = 0.4  # of a sample, which is drawn without regard to the residuals
 MIN_SIZE = 2  # of a sample, so that its variance can be estimated
@@ -20,7 +20,7 @@ def inclusion_probabilities(rule: str, share: float, probabilities: Floats, resi
     """
     count = len(probabilities)
     size = min(max(share * count, MIN_SIZE), count)
-    unsteered = probabilities + UNLIKELY_WEIGHT * probabilities.mean() + 1e-300
+    unsteered = probabilities + UNLIKELY_WEIGHT * probabilities.mean() + MIN_DIVISOR
     if rule == "monte-carlo" or not (probabilities @ residuals > 0):
         return _proportional(unsteered, size)
     priorities = probabilities * residuals

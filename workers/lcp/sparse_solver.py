@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
-from scenarist.problems.core.arrays import Flags, Floats, Sparse
+from scenarist.problems.core.arrays import MIN_DIVISOR, Flags, Floats, Sparse
 from scenarist.workers.lcp import lemke
 
 DIAGONAL_THRESHOLD = 1e-4  # a diagonal pivot is kept if it is this share of its column's largest entry
@@ -143,7 +143,7 @@ def _predictor_corrector(
 
     dz, dw = newton_direction(-z * w)
     length = _longest_step(signed, z, w, dz, dw)
-    reduction = float((z + length * dz) @ (w + length * dw)) / max(float(z @ w), 1e-300)
+    reduction = float((z + length * dz) @ (w + length * dw)) / max(float(z @ w), MIN_DIVISOR)
     return newton_direction(reduction**3 * mu - z * w - dz * dw)
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, sparse
 
-from scenarist.problems.core.arrays import Flags, Floats, Ints, Sparse
+from scenarist.problems.core.arrays import MIN_DIVISOR, Flags, Floats, Ints, Sparse
 from scenarist.workers.nonlinear.blocks import Blocks
 from scenarist.workers.nonlinear.conditions import last_check
 from scenarist.workers.nonlinear.standard_form import StandardForm
@@ -112,7 +112,7 @@ def _linearised_problem(blocks: Blocks, k: int, forced: Flags, tol: float) -> _L
 def _search(form: StandardForm, problem: _LinearisedProblem, tol: float) -> BranchSearch:
     model = form.model
     J = sparse.csr_array((problem.jacobian, model.derivatives.jacobian), (model.m, model.n))
-    J = sparse.diags_array(1 / np.maximum(abs(J).sum(axis=1), 1e-300)) @ J
+    J = sparse.diags_array(1 / np.maximum(abs(J).sum(axis=1), MIN_DIVISOR)) @ J
     equations = sparse.hstack([J, -sparse.eye_array(model.m)])  # these define the steps of the rows
     descent = -DESCENT_MARGIN * tol * max(np.abs(problem.cost).sum(), 1)
 

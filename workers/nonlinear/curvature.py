@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scenarist.problems.core.arrays import Floats, Ints
+from scenarist.problems.core.arrays import MIN_DIVISOR, Floats, Ints
 from scenarist.workers.nonlinear.blocks import Blocks
 from scenarist.workers.nonlinear.conditions import last_check
 from scenarist.workers.nonlinear.direct import FIRST_SHIFT, MAX_SHIFT, DirectSolver
@@ -117,7 +117,7 @@ def _lowest_eigenvector(blocks: Blocks) -> Floats:
         rhs[:, : form.n] = blocks.free_part(u)
         solution, _ = solver.solve(rhs)
         u = solution[:, : form.n]
-        u = u / np.abs(u).max(axis=1, keepdims=True).clip(min=1e-300)
+        u = u / np.abs(u).max(axis=1, keepdims=True).clip(min=MIN_DIVISOR)
     if form.layout.coupled:  # a first stage's curvature is not known without the scenarios'
         return u
     return u * (_curvature_along(blocks, u) < 0)[:, None]

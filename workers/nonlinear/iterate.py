@@ -42,10 +42,10 @@ class Iterate(NamedTuple):
         """Return the iterate of some of the blocks."""
         return _from_arrays([array[which] for array in _arrays(self)])
 
-    def replaced(self, parts: list[tuple[Ints, "Iterate"]]) -> "Iterate":
+    def replaced(self, replacements: list[tuple[Ints, "Iterate"]]) -> "Iterate":
         """Return a copy in which each listed set of blocks has the iterate that is listed with it."""
         arrays = [array.copy() for array in _arrays(self)]
-        for which, part in parts:
+        for which, part in replacements:
             for array, new_rows in zip(arrays, _arrays(part), strict=True):
                 array[which] = new_rows
         return _from_arrays(arrays)

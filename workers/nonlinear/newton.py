@@ -1,10 +1,14 @@
-"""The primal-dual Newton step of a batch of blocks, in the notation of `standard_form`.
+"""The primal-dual Newton step of a batch of blocks, each of which is a scenario or the first stage.
+
+A block is  min cost(v)  subject to  c(v) = 0  and  d(v) ≥ 0,  where d holds the distances from the bounds.
+The multipliers of c are y, and those of d are z; see `standard_form`.
 
     [ H + Σ  J' ] [Δv]     [ ∇cost + J'y + μ∇barrier ]
     [ J      0  ] [Δy] = − [ c                       ]        Σ = z/d on each bound's variable
 
 It is found in two halves. `condense` reduces the scenarios' systems to a Schur complement in the first-stage
-variables. Once the first stage has solved for those, `expand` substitutes back.
+variables that they depend on, the *linked* variables. Once the first stage has solved for those, `expand`
+substitutes back.
 """
 
 import numpy as np
@@ -48,7 +52,7 @@ def condense(
         primal_shift = parameters.damping / np.maximum(blocks.iterate.point.v**2, 1)
         dual_shift = parameters.restoration_penalty
         c = np.zeros(c.shape)
-    elif not parameters.mu:
+    elif parameters.mu == 0:  # with no barrier, proximal terms keep the matrix nonsingular
         primal_shift, dual_shift = PROXIMAL_PRIMAL, PROXIMAL_DUAL
     elif blocks.iterative_solver and not blocks.iterate.active.any():
         solver = blocks.iterative_solver
@@ -67,8 +71,8 @@ def barrier_gradient(blocks: Blocks, parameters: BarrierParameters) -> Floats:
     form = blocks.form
     iterate = blocks.iterate
     gradient = blocks.linearisation(parameters).lagrangian_gradient.copy()
-    in_distances = (form.barrier_damping - 1 / iterate.point.d) * iterate.has_barrier
-    scatter(gradient, form.bound_variables, in_distances * (parameters.mu * form.bound_signs))
+    gradient_in_d = (form.barrier_damping - 1 / iterate.point.d) * iterate.has_barrier
+    scatter(gradient, form.bound_variables, gradient_in_d * (parameters.mu * form.bound_signs))
     return gradient
 
 
@@ -131,7 +135,9 @@ def set_direction(blocks: Blocks, parameters: BarrierParameters, solution: Float
 
 def _fraction_to_boundary(values: Floats, changes: Floats, tau: float) -> Floats:
     """Return for each block the longest step, up to one, that uses at most the share τ of any value."""
-    return tau / -(changes / values).min(axis=1, initial=-tau)
+    # Counting each block's largest relative decrease as at least τ caps its step at one.
+    largest_relative_decrease = -(changes / values).min(axis=1, initial=-tau)
+    return tau / largest_relative_decrease
 
 
 def directional_derivatives(
@@ -177,6 +183,7 @@ def condense_correction(
     if blocks.uncorrected_direction is None:
         blocks.uncorrected_direction = blocks.direction
     c = blocks.constraints(blocks.trials[alpha].point, parameters)
+    # The right side ends in −c, so subtracting it adds αc.
     c -= np.minimum(alpha, blocks.direction.longest)[:, None] * newton.rhs[:, blocks.form.n :]
     rhs = _right_side(blocks, barrier_gradient(blocks, parameters), c, from_scenarios)
     solution, linked_residual = newton.solver.solve(rhs)

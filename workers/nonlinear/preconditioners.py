@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg, sparse
 
-from scenarist.problems.core.arrays import Floats, Sparse
+from scenarist.problems.core.arrays import MIN_DIVISOR, Floats, Sparse
 from scenarist.workers.linalg.incomplete import IncompleteCholesky
 from scenarist.workers.linalg.ldl import Ldl
 from scenarist.workers.linalg.tree import analyse
@@ -18,10 +18,10 @@ from scenarist.workers.nonlinear.standard_form import StandardForm
 Preconditioner = Callable[[Floats, Floats], tuple[Floats, Floats]]
 
 MIN_DIAGONAL = 1e-8  # keeps a diagonal G positive definite
-DUAL_SHIFT = 1e-10  # taken from the zero block if J has deficient rank
+DUAL_SHIFT = 1e-10  # subtracted from the zero block's diagonal if J has deficient rank
 PAIR_DOMINANCE = 0.9  # of the largest off-diagonal entry with which a pair's block is still semidefinite
 MAX_DENSE_EQUATIONS = 100  # up to so many equations are eliminated through a dense Schur complement
-DENSE_ROW = 15  # a row is dense if it has more entries than this times √n
+DENSE_ROW_FACTOR = 15  # a row is dense if it has more entries than this times √n
 
 
 def projection(form: StandardForm, H: Sparse, J: Sparse) -> Preconditioner:
@@ -38,10 +38,12 @@ def block_diagonal(form: StandardForm, H: Sparse, J: Sparse) -> Preconditioner:
     diagonal = np.maximum(np.abs(H.diagonal()), MIN_DIAGONAL)
     a = form.bound_variables[form.first_members]
     b = form.bound_variables[form.second_members]
-    a, b = a[a != b], b[a != b]
+    a, b = a[a != b], b[a != b]  # the two bounds of one variable have no off-diagonal entry
     if not len(a):
         return _factorised(sparse.diags_array(diagonal), J)
-    diagonal_per_pair = diagonal / np.bincount(np.append(a, b), minlength=form.n).clip(min=1)
+    # A variable in several pairs shares its diagonal entry between their blocks.
+    pair_counts = np.bincount(np.append(a, b), minlength=form.n)
+    diagonal_per_pair = diagonal / pair_counts.clip(min=1)
     limit = PAIR_DOMINANCE * np.sqrt(diagonal_per_pair[a] * diagonal_per_pair[b])
     off_diagonal = sparse.coo_array((np.clip(H[a, b], -limit, limit), (a, b)), H.shape)
     return _factorised(sparse.diags_array(diagonal) + off_diagonal + off_diagonal.T, J)
@@ -55,7 +57,7 @@ def incomplete_cholesky(form: StandardForm, H: Sparse, J: Sparse) -> Preconditio
     n = form.model.n
     inequalities = form.slack_rows
     equations = np.setdiff1d(np.arange(form.m), inequalities)
-    # In the slacks, J is −(I − N), where N is the dependence of the relaxation's rows on other slacks.
+    # In the slacks, J is −(I − N), where N is the dependence of the rows d_a d_b ≤ γ on other slacks.
     # As N² = 0, the inverse of I − N is I + N.
     identity = sparse.eye_array(len(inequalities))
     N = J[inequalities][:, n:] + identity
@@ -64,7 +66,7 @@ def incomplete_cholesky(form: StandardForm, H: Sparse, J: Sparse) -> Preconditio
     Z_transpose = sparse.csr_array(Z.T)
 
     # A dense row would fill the matrix, so it adds to the diagonal only.
-    is_dense = np.diff(Z.indptr) > DENSE_ROW * np.sqrt(n)
+    is_dense = np.diff(Z.indptr) > DENSE_ROW_FACTOR * np.sqrt(n)
     sparse_rows = sparse.diags_array(np.where(is_dense, 0.0, 1.0)) @ Z
     from_dense_rows = sparse.diags_array(Z_transpose.power(2) @ (H.diagonal() * is_dense))
     condensed = sparse_rows.T @ H @ sparse_rows + from_dense_rows
@@ -82,7 +84,7 @@ def incomplete_cholesky(form: StandardForm, H: Sparse, J: Sparse) -> Preconditio
 
 
 def _with_equations(factor: IncompleteCholesky, A: Sparse) -> Preconditioner:
-    """Return a solver of [G A'; A 0], where G is the product of the incomplete factor."""
+    """Return a solver of [G A'; A 0], where G = LL' for the incomplete factor L."""
     if A.shape[0] > MAX_DENSE_EQUATIONS:
         return _factorised(factor.product(), A)
     solved_rows = np.array([factor.solve(row) for row in A.toarray()]).reshape(A.shape)  # A G⁻¹
@@ -100,7 +102,7 @@ def _scaled_pseudoinverse(matrix: Floats) -> Floats:
     """Return a generalised inverse of a semidefinite matrix, whose rank is judged with a unit diagonal."""
     if not len(matrix):
         return matrix
-    scale = np.sqrt(matrix.diagonal().clip(min=1e-300))
+    scale = np.sqrt(matrix.diagonal().clip(min=MIN_DIVISOR))
     return linalg.pinvh(matrix / scale / scale[:, None], check_finite=False) / scale / scale[:, None]
 
 
@@ -114,7 +116,7 @@ def _factorised(G: Sparse, J: Sparse) -> Preconditioner:
     rows = np.concatenate([diagonal, triangle.row, n + J.row])
     columns = np.concatenate([diagonal, triangle.col, J.col])
     values = np.concatenate([np.zeros(size), triangle.data, J.data])[None]
-    ldl = Ldl(size, *analyse(size, rows, columns, 0), 1)
+    ldl = Ldl(size, *analyse(size, rows, columns, kept=0), count=1)
     ldl.factorise(values)
     if ldl.zero_pivots[0] or ldl.negative_pivots[0] != m:
         values[0, n:size] = -DUAL_SHIFT
@@ -127,7 +129,7 @@ def _factorised(G: Sparse, J: Sparse) -> Preconditioner:
     return apply
 
 
-# By the values of the option `step`.
+# The preconditioner that each value of the option `step` selects.
 PRECONDITIONERS = {
     "cg-projection": projection,
     "cg-diagonal": block_diagonal,

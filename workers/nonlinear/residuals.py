@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from scenarist.problems.core.arrays import MIN_DIVISOR
 from scenarist.workers.nonlinear.blocks import Blocks, max_norm
 from scenarist.workers.nonlinear.messages import BarrierParameters, Residuals
 
@@ -36,7 +37,7 @@ def residuals_of(
         pair_products=pair_products,
         squared_violation=total(linearisation.c**2),
         product_sum=total(products),
-        reciprocal_sum=total(iterate.has_barrier / (products + 1e-300)),
+        reciprocal_sum=total(iterate.has_barrier / (products + MIN_DIVISOR)),
         bound_count=bound_count,
         multiplier_norm=total(np.abs(linearisation.y)) + total(iterate.z),
         multiplier_count=bound_count + form.m * float(blocks.weights.sum()),

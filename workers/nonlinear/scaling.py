@@ -22,7 +22,7 @@ class Scales(NamedTuple):
 
     @property
     def objective_unit(self) -> float:
-        """The size, in the user's units, to which errors in any smaller objective are relative."""
+        """The floor, in the user's units, on the size of objective to which an error is relative."""
         return min(1.0, 1 / self.objective)
 
 
@@ -37,6 +37,7 @@ class GradientNorms(NamedTuple):
 
         A gradient can vanish at one point by chance, so scaling up needs it to be small at both.
         """
+        # Only one of the two applies: a small gradient is raised to the range, and a large one is lowered.
         up = MIN_GRADIENT / np.where(self.near_start > 0, self.near_start, MIN_GRADIENT)
         down = np.clip(MAX_GRADIENT / np.maximum(self.at_start, 1), MIN_FACTOR, 1)
         factors = np.where(up > 1, up, down)
@@ -81,4 +82,5 @@ def pushed_inside(x: Floats, lower: Floats, upper: Floats, bound_push: float = B
 
 def perturbed(x: Floats, size: float) -> Floats:
     """Return x moved by up to this share of 1 + |x|, in a fixed direction with no symmetry."""
-    return x + size * (1 + np.abs(x)) * np.sin(1.0 + np.arange(x.shape[-1]))
+    direction = np.sin(1.0 + np.arange(x.shape[-1]))
+    return x + size * (1 + np.abs(x)) * direction

@@ -62,7 +62,7 @@ def _error_for_user(error: Exception, address: str | None, workers_started: bool
 def connect(address: str | None, cpus: int, folder: str) -> None:
     """Join the cluster at `address`. With no address, start a private Ray with its files in `folder`.
 
-    The private Ray stays on loopback only in the environment that `_loopback_only` gives.
+    The private Ray stays on loopback only in the environment that `relay.loopback_only_environment` gives.
     """
     if address:
         ray.init(address=address, log_to_driver=False)

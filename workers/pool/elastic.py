@@ -58,9 +58,8 @@ class ElasticPool:
     ) -> list[Any]:
         """Call a method on every shard as `Pool.call` does, after moving to Ray if that is due."""
         if between_iterations:
-            self.expect_work(
-                self.busy_seconds
-            )  # a run that has taken this long is likely to take as long again
+            # A run that has taken this long is likely to take as long again.
+            self.expect_work(self.busy_seconds)
         started = time.monotonic()
         with timed("scenarios"):
             replies = self._pool.call(
@@ -70,7 +69,7 @@ class ElasticPool:
         return replies
 
     def run_tasks(self, tasks: Sequence[Task], deadline: float) -> Iterator[tuple[int, Any]]:
-        """Run tasks as `Pool.each` does. They run in this process until the rest seem worth Ray's start."""
+        """Run tasks as `Pool.run_tasks` does, in this process until the rest seem worth Ray's start."""
         done = 0
         busy_before = self.busy_seconds
         while self._may_move_to_ray and done < len(tasks):

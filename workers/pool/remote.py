@@ -109,7 +109,7 @@ class RemotePool:
         return [results[record] for record in self._records]
 
     def run_tasks(self, tasks: Sequence[Task], deadline: float) -> Iterator[tuple[int, Any]]:
-        """Run tasks as `Pool.each` does, one on each worker at a time. This drops the pool's shards.
+        """Run tasks as `Pool.run_tasks` does, one on each worker at a time. This drops the pool's shards.
 
         A task travels as a shard whose method is `__call__`. If its worker is lost, it runs again.
         """

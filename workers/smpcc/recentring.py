@@ -1,7 +1,8 @@
 """Newton steps that a worker takes on some of its scenarios alone, with the first stage fixed.
 
-They bring a scenario that lags back to the central path. Each block has its own step length, which must lower
-its barrier function or its violation. The notation is that of `workers/nonlinear/standard_form.py`.
+They bring a scenario that lags back to the central path. Each scenario is a block with its own step length,
+which must lower its barrier function or its violation. The notation is that of
+`workers/nonlinear/standard_form.py`.
 """
 
 import numpy as np
@@ -13,12 +14,13 @@ from scenarist.workers.nonlinear.iterate import Iterate, Point
 from scenarist.workers.nonlinear.messages import TYPICAL_MULTIPLIER, BarrierParameters, Residuals, SearchPath
 from scenarist.workers.nonlinear.residuals import residuals_of
 
-CENTRED = 5.0  # times μ: the optimality error within which a block has solved its barrier problem
+CENTRING_TOLERANCE = 5.0  # κ_ε: a barrier problem is solved once its error is within this multiple of μ
 LAG_FACTOR = 3.0  # the target error is this times the median; a block lags at this times the target
 MAX_MULTIPLIER_GROWTH = 30.0  # multipliers diverge if the first-stage decision leaves no feasible recourse
 MAX_STEPS = 8  # within an iteration of the whole problem
 MAX_STEPS_AT_START = 20
 MAX_TRIALS = 6  # in one line search
+BACKTRACKING_FACTOR = 0.5  # by which a rejected step length is multiplied
 ROUNDING = 1e-13  # the relative increase in the barrier function that counts as none
 MAX_VIOLATION_GROWTH = 10  # in a step that lowers the barrier function
 NEGLIGIBLE_VIOLATION = 1e-3  # times μ; lowering a smaller violation does not justify a step
@@ -43,20 +45,20 @@ def _mean_multipliers(blocks: Blocks) -> Floats:
 
 def catch_up(blocks: Blocks, parameters: BarrierParameters) -> Iterate:
     """Return the recentred iterate of blocks whose bounds cut their step short."""
-    return _recentred(blocks, parameters, CENTRED * parameters.mu, MAX_STEPS)
+    return _recentred(blocks, parameters, CENTRING_TOLERANCE * parameters.mu, MAX_STEPS)
 
 
 def recentre_and_measure(blocks: Blocks, parameters: BarrierParameters) -> Residuals:
     """Recentre the blocks whose errors are far above the median, and return the residuals of all."""
     errors = optimality_errors(blocks, parameters)
-    target = max(CENTRED * parameters.mu, float(np.median(errors)) * LAG_FACTOR)
+    target = max(CENTRING_TOLERANCE * parameters.mu, float(np.median(errors)) * LAG_FACTOR)
     _recentre_some(blocks, parameters, np.flatnonzero(errors > target * LAG_FACTOR), target, MAX_STEPS)
     return residuals_of(blocks, parameters)
 
 
 def solve_barrier_problems(blocks: Blocks, parameters: BarrierParameters) -> None:
     """Solve each block's own barrier problem, as far as a few steps can."""
-    target = CENTRED * parameters.mu
+    target = CENTRING_TOLERANCE * parameters.mu
     unsolved = np.flatnonzero(optimality_errors(blocks, parameters) > target)
     _recentre_some(blocks, parameters, unsolved, target, MAX_STEPS_AT_START)
 
@@ -98,7 +100,7 @@ def _recentred(blocks: Blocks, parameters: BarrierParameters, target: float, max
 
 
 def _newton_step(blocks: Blocks, parameters: BarrierParameters) -> None:
-    """Take one Newton step, in which each block halves its own step length until it is acceptable."""
+    """Take one Newton step, in which each block backtracks until its own step length is acceptable."""
     newton.condense(blocks, parameters)
     newton.set_direction(blocks, parameters, blocks.newton.solution, SearchPath.LINE)
     value, violation = _value_and_violation(blocks, parameters, blocks.iterate.point)
@@ -111,7 +113,7 @@ def _newton_step(blocks: Blocks, parameters: BarrierParameters) -> None:
         acceptable = lowers_value | (lowers_violation & np.isfinite(new_value))
         if acceptable.all() or trial == MAX_TRIALS:
             break
-        lengths = blocks.direction.longest * np.where(acceptable, 1, 0.5)
+        lengths = blocks.direction.longest * np.where(acceptable, 1, BACKTRACKING_FACTOR)
         blocks.direction = blocks.direction._replace(longest=lengths)
     blocks.iterate = trial_points.iterate_at(blocks, parameters, point, 1.0, SearchPath.LINE)
 
@@ -120,8 +122,9 @@ def _value_and_violation(
     blocks: Blocks, parameters: BarrierParameters, point: Point
 ) -> tuple[Floats, Floats]:
     """Return each block's barrier function and ‖c‖₁ at a point."""
-    barrier = (blocks.form.barrier_damping * blocks.iterate.has_barrier * point.d - np.log(point.d)).sum(
-        axis=1
-    )
+    damping_terms = blocks.form.barrier_damping * blocks.iterate.has_barrier * point.d
+    barrier = (damping_terms - np.log(point.d)).sum(axis=1)
     cost = point.f + parameters.penalty * blocks.pair_products(point.d).sum(axis=1)
-    return cost + parameters.mu * barrier, np.abs(blocks.constraints(point, parameters)).sum(axis=1)
+    value = cost + parameters.mu * barrier
+    violation = np.abs(blocks.constraints(point, parameters)).sum(axis=1)
+    return value, violation

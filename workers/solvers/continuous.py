@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from scenarist.problems.core.arrays import Floats
+from scenarist.problems.core.arrays import MIN_DIVISOR, Floats
 from scenarist.problems.core.program import Program, recession_bounds
 from scenarist.workers.core import tolerances
 from scenarist.workers.core.deadline import call_before
@@ -25,6 +25,7 @@ from scenarist.workers.solvers.interrupt import LONG_SOLVE_ENTRIES
 from scenarist.workers.solvers.solution import Outcome, Solution, dual_bound
 
 MAX_WIDENING = 3 * tolerances.CUT_DEPTH  # of the bounds on the rows of a barely infeasible program
+WIDENING_MARGIN = 2 * tolerances.SOLVER  # by which the first widening exceeds the least violation
 MAX_TRUSTED_SIZE = 1e15  # of x; a failed solve can give more, and then relative tolerances prove nothing
 MIN_DESCENT = 0.1 * tolerances.SOLVER  # along a ray that proves unboundedness, relative to the cost's terms
 QUICK_SOLVE_SIZE = 1000  # variables and rows; a smaller program is solved quickly even if its factor is dense
@@ -99,7 +100,7 @@ def _diagnose_and_retry(program: Program, attempts: _CheckedAttempts, deadline: 
         if direction is not None:
             return replace(attempts.best_with("unbounded"), x=direction)
     # The least widening comes first, since a master's point must still pass the subproblems' test.
-    least_widening = min(MAX_WIDENING, violation + 2 * tolerances.SOLVER)
+    least_widening = min(MAX_WIDENING, violation + WIDENING_MARGIN)
     for widening in (least_widening, MAX_WIDENING, 0.0):
         widened = replace(
             program, row_lower=program.row_lower - widening, row_upper=program.row_upper + widening
@@ -147,11 +148,10 @@ def _without_huge_bounds(program: Program) -> Program:
 
     Huge bounds wreck an interior-point start, and draw the simplex method far along flat directions.
     """
-    row_lower, row_upper = (
-        huge_bounds_to_infinity(program.row_lower, -1),
-        huge_bounds_to_infinity(program.row_upper, 1),
-    )
-    lower, upper = huge_bounds_to_infinity(program.lower, -1), huge_bounds_to_infinity(program.upper, 1)
+    row_lower = huge_bounds_to_infinity(program.row_lower, -1)
+    row_upper = huge_bounds_to_infinity(program.row_upper, 1)
+    lower = huge_bounds_to_infinity(program.lower, -1)
+    upper = huge_bounds_to_infinity(program.upper, 1)
     before = program.row_lower, program.row_upper, program.lower, program.upper
     if all(map(np.array_equal, before, (row_lower, row_upper, lower, upper))):
         return program
@@ -250,7 +250,7 @@ def _unbounded_direction(program: Program, deadline: float) -> Floats | None:
     hessian_rows = sparse.csr_array(program.hessian)
     hessian_rows = hessian_rows[np.flatnonzero(np.diff(hessian_rows.indptr))]  # those that are not empty
     if hessian_rows.shape[0]:
-        largest = np.maximum(abs(hessian_rows).max(axis=1).toarray(), 1e-300)
+        largest = np.maximum(abs(hessian_rows).max(axis=1).toarray(), MIN_DIVISOR)
         hessian_rows = sparse.diags_array(1 / largest) @ hessian_rows
     zeros = np.zeros(hessian_rows.shape[0])
     cone = Program.linear(

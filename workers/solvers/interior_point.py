@@ -41,7 +41,7 @@ class _PiqpForm(NamedTuple):
 
     @classmethod
     def of(cls, program: Program) -> "_PiqpForm":
-        """Classify a program's rows."""
+        """Return a program with its rows classified as equalities and inequalities."""
         equalities = program.row_lower == program.row_upper
         has_bound = np.isfinite(program.row_lower) | np.isfinite(program.row_upper)
         return cls(program, equalities, ~equalities & has_bound)
@@ -121,7 +121,7 @@ def solve_by_clarabel(program: Program, deadline: float = math.inf) -> Solution:
     equalities = np.flatnonzero(lower == upper)
     with_upper = np.flatnonzero((lower != upper) & np.isfinite(upper))
     with_lower = np.flatnonzero((lower != upper) & np.isfinite(lower))
-    source_rows = np.concatenate([equalities, with_upper, with_lower])  # of the rows of A
+    source_rows = np.concatenate([equalities, with_upper, with_lower])  # from which each row of A comes
     signs = np.repeat([1.0, -1.0], [len(equalities) + len(with_upper), len(with_lower)])
     settings = _clarabel_settings(deadline)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from scenarist.problems.core.arrays import Floats, Ints
+from scenarist.problems.core.arrays import MIN_DIVISOR, Floats, Ints
 from scenarist.problems.twostage.model import SecondStage
 from scenarist.workers.core import tolerances
 from scenarist.workers.twostage import duality
@@ -57,7 +57,7 @@ class Certifier:
 
         The rays are scaled to unit 1-norm in place.
         """
-        rays /= np.maximum(np.abs(rays).sum(axis=0), 1e-300)
+        rays /= np.maximum(np.abs(rays).sum(axis=0), MIN_DIVISOR)
         zero_y = np.zeros((self._layout.n, batch.size))
         return self._dual_objectives(batch, zero_y, rays, with_costs=False, dual_tolerance=dual_tolerance)
 

@@ -15,9 +15,8 @@ from dataclasses import dataclass
 from scenarist.problems.core.arrays import Flags, Floats, Ints
 
 FEASIBILITY_TOLERANCE = 2e-10  # the violation of a row that a solution may have
-AccuracyTest = Callable[
-    [float, float], bool
-]  # whether an objective value and its duality gap are good enough
+# Says whether an objective value and its duality gap are good enough.
+AccuracyTest = Callable[[float, float], bool]
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,8 @@
 """A predictor-corrector interior-point method (Mehrotra, 1992) for bundle problems with many groups of cuts.
 
-Each θ appears only in its group's cuts, so eliminating them all leaves a dense system in u alone. A general
-solver pays far more for the same thousands of dense rows. See `bundle` for the problem.
+The variables are the step u from the centre, and an epigraph variable θ for each group. Each θ appears only
+in its group's cuts, so eliminating them all leaves a dense system in u alone. A general solver pays far more
+for the same thousands of dense rows. See `bundle` for the problem.
 """
 
 from typing import NamedTuple
@@ -23,7 +24,7 @@ PROGRESS_FACTOR = 0.9  # an iteration makes progress if its error is below this 
 MAX_WITHOUT_PROGRESS = 8  # iterations in a row
 ACCEPTABLE_SHARE = 0.1  # if progress ends, a point will do if this share of its error passes the test
 FRACTION_TO_BOUNDARY = 0.995
-MIN_CENTRING = 1e-4  # of Mehrotra's σ
+MIN_CENTRING = 1e-4  # the floor on Mehrotra's σ = (gap after the predictor / gap)²
 REGULARISATION = 1e-11  # added to each slack / multiplier, relative to the likely step
 DIAGONAL_SHIFTS = (0, 1e-15, 1e-12, 1e-9)  # relative; tried in turn until the normal equations factorise
 # At the start, θ and the rows' slacks are at least these shares of what a step of the likely size would use.
@@ -72,10 +73,10 @@ class _NewtonDirection(NamedTuple):
 class BundleInteriorPoint:
     """Solves one bundle problem that has no equalities."""
 
-    def __init__(self, bundle: Bundle, step_size: float) -> None:
-        """`step_size` is the likely size of the entries of u."""
+    def __init__(self, bundle: Bundle, likely_step: float) -> None:
+        """Set up the constraints. `likely_step` is the likely size of the entries of u."""
         self._bundle = bundle
-        self._step_size = step_size
+        self._likely_step = likely_step
         self._is_linear = not bundle.hessian.any()
         self._group_of = bundle.group_of
         self._groups = bundle.groups
@@ -112,11 +113,14 @@ class BundleInteriorPoint:
             )
             if np.abs(point.primal_residual[self._rows]).max() <= FEASIBILITY_TOLERANCE:
                 objective = float(point.u @ (bundle.gradient + 0.5 * hessian_times_u) + point.theta.sum())
-                error = gap + self._step_size * float(np.abs(residual.in_u).sum())
+                error = gap + self._likely_step * float(np.abs(residual.in_u).sum())
                 solution = self._solution(point, residual)
                 if is_accurate(objective, error):
                     return solution
-                without_progress = 0 if error < PROGRESS_FACTOR * least_error else without_progress + 1
+                if error < PROGRESS_FACTOR * least_error:
+                    without_progress = 0
+                else:
+                    without_progress += 1
                 if error < least_error:
                     least_error = error
                     acceptable = solution if is_accurate(objective, ACCEPTABLE_SHARE * error) else None
@@ -144,7 +148,7 @@ class BundleInteriorPoint:
         matrix = self._matrix
         cuts, rows = self._cuts, self._rows
         has_cuts = self._groups > 0
-        likely_changes = self._step_size * np.sqrt(np.einsum("ij,ij->i", matrix, matrix)) + MIN_START
+        likely_changes = self._likely_step * np.sqrt(np.einsum("ij,ij->i", matrix, matrix)) + MIN_START
         u = np.zeros(matrix.shape[1])
         theta = np.full(self._groups, START_THETA * likely_changes[cuts].mean() if has_cuts else 0.0)
         constants = np.concatenate([bundle.errors, bundle.row_slacks, np.zeros(self._groups)])
@@ -159,11 +163,11 @@ class BundleInteriorPoint:
         multipliers[self._theta_bounds] *= normalisers
         gradient_size = np.abs(bundle.gradient - multipliers[cuts] @ matrix[cuts]).mean()
         complementarity = normalisers.mean() if has_cuts else 0.0
-        multipliers[rows] *= max(complementarity, gradient_size * self._step_size, MIN_START)
+        multipliers[rows] *= max(complementarity, gradient_size * self._likely_step, MIN_START)
         return _Iterate(u, theta, slacks, multipliers, primal_residual=values - slacks)
 
     def _solution(self, point: _Iterate, residual: _DualResidual) -> BundleSolution:
-        """Return an iterate as a solution. With that of θ ≥ 0, each group's multipliers add up to one."""
+        """Return an iterate as a solution. Each group's multipliers, with that of θ ≥ 0, sum to one."""
         group_sums = 1 - residual.in_theta[self._group_of]
         return BundleSolution(
             point.u, point.multipliers[self._cuts] / group_sums, point.multipliers[self._rows]
@@ -174,15 +178,15 @@ class BundleInteriorPoint:
         system = self._factorise(point)
         if system is None:
             return None
-        target = -point.slacks * point.multipliers
+        target = -point.slacks * point.multipliers  # the affine-scaling direction aims at a gap of zero
         predictor = self._direction(point, residual, system, target)
 
         predicted_slacks = point.slacks + predictor.primal_length * predictor.slacks
         predicted_multipliers = point.multipliers + predictor.dual_length * predictor.multipliers
         centring = (float(predicted_slacks @ predicted_multipliers) / gap) ** 2
         centring = min(max(centring, MIN_CENTRING), 1)
-        lengths = predictor.primal_length * predictor.dual_length
-        second_order = lengths * predictor.slacks * predictor.multipliers
+        length_product = predictor.primal_length * predictor.dual_length
+        second_order = length_product * predictor.slacks * predictor.multipliers
         target += centring * gap / len(point.slacks) - second_order
         step = self._direction(point, residual, system, target)
 
@@ -198,7 +202,7 @@ class BundleInteriorPoint:
 
     def _factorise(self, point: _Iterate) -> _NormalEquations | None:
         """Form the Schur complement in u and factorise it. Return None if it is not positive definite."""
-        scaling = 1 / (point.slacks / point.multipliers + REGULARISATION * self._step_size)
+        scaling = 1 / (point.slacks / point.multipliers + REGULARISATION * self._likely_step)
         theta_pivots = self._sum_by_group(scaling)
         self._cut_scalings.data = scaling[self._cuts]
         coupling = self._cut_scalings @ self._matrix
@@ -238,4 +242,5 @@ class BundleInteriorPoint:
 
 def _step_length(values: Floats, changes: Floats) -> float:
     """Return the longest step, of at most one, that the fraction-to-the-boundary rule allows."""
-    return float(1 / max(-(changes / values).min() / FRACTION_TO_BOUNDARY, 1))
+    largest_relative_decrease = -(changes / values).min()
+    return float(1 / max(largest_relative_decrease / FRACTION_TO_BOUNDARY, 1))

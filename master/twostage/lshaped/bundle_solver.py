@@ -24,10 +24,10 @@ PIQP_SETTINGS = {
 RANK_TOLERANCE = 1e-10  # relative; a smaller singular value, or part of a row in the null space, is zero
 
 
-def solve_bundle(bundle: Bundle, step_size: float, is_accurate: AccuracyTest) -> BundleSolution | None:
+def solve_bundle(bundle: Bundle, likely_step: float, is_accurate: AccuracyTest) -> BundleSolution | None:
     """Return a feasible step that `is_accurate`, or None if the solvers break down.
 
-    `step_size` is the likely size of the step's entries.
+    `likely_step` is the likely size of the step's entries.
     """
     size = len(bundle.gradient) + len(bundle.group_of)
     with np.errstate(all="ignore"):
@@ -35,7 +35,7 @@ def solve_bundle(bundle: Bundle, step_size: float, is_accurate: AccuracyTest) ->
             solution = _by_piqp(bundle)
             if solution is not None:
                 return solution
-        return _by_interior_point(bundle, step_size, is_accurate)
+        return _by_interior_point(bundle, likely_step, is_accurate)
 
 
 def _by_piqp(bundle: Bundle) -> BundleSolution | None:
@@ -80,11 +80,13 @@ def _by_piqp(bundle: Bundle) -> BundleSolution | None:
     )
 
 
-def _by_interior_point(bundle: Bundle, step_size: float, is_accurate: AccuracyTest) -> BundleSolution | None:
+def _by_interior_point(
+    bundle: Bundle, likely_step: float, is_accurate: AccuracyTest
+) -> BundleSolution | None:
     """Solve the problem in the null space of its equalities, which would swamp the normal equations."""
     equal = bundle.is_equality
     if not equal.any():
-        return BundleInteriorPoint(bundle, step_size).solve(is_accurate)
+        return BundleInteriorPoint(bundle, likely_step).solve(is_accurate)
 
     # The steps that satisfy the equalities are u = particular + null_space v.
     left, singular_values, right = np.linalg.svd(bundle.rows[equal])
@@ -107,7 +109,7 @@ def _by_interior_point(bundle: Bundle, step_size: float, is_accurate: AccuracyTe
         row_slacks=(bundle.row_slacks + bundle.rows @ particular)[kept],
         is_equality=equal[kept],
     )
-    solution = BundleInteriorPoint(reduced, step_size).solve(is_accurate)
+    solution = BundleInteriorPoint(reduced, likely_step).solve(is_accurate)
     if solution is None:
         return None
 

@@ -1,7 +1,8 @@
 """The master problem as a dense bundle problem around a centre, for first stages of moderate size.
 
-Each group's highest cut at the centre joins the gradient, and of the others only the recently active ones are
-included. A group with no such cut costs the solver nothing, so the problem shrinks as x settles.
+Each group of scenarios has its own cuts. Its highest cut at the centre joins the gradient, and of the others
+only the recently active ones are included. A group with no such cut costs the solver nothing, so the problem
+shrinks as x settles.
 """
 
 from dataclasses import replace
@@ -48,7 +49,7 @@ class NewtonStep(NamedTuple):
 
 
 class _StepRows(NamedTuple):
-    """The sides of constraints that a step within the box can reach, as rows u + slacks ≥ 0."""
+    """The sides of constraints that a step within the box can reach, as rows @ u + slacks ≥ 0."""
 
     rows: Floats
     slacks: Floats
@@ -93,11 +94,12 @@ class DenseMaster:
         while True:
             included = self._other_recent_cuts(highest)
             groups = cuts.group_of[included]
+            starts_a_group = np.diff(groups, prepend=-1) > 0
             bundle = replace(
                 without_cuts,
                 slopes=cuts.slopes[included] - cuts.slopes[highest[groups]],
                 errors=errors[included],
-                group_of=np.cumsum(np.diff(groups, prepend=-1) > 0) - 1,  # renumbered without gaps
+                group_of=np.cumsum(starts_a_group) - 1,  # renumbered without gaps
             )
             solution = solve_bundle(bundle, radius, is_accurate)
             x = self._feasible_point(centre, solution)
@@ -163,14 +165,15 @@ class DenseMaster:
         matrix = np.vstack([program.matrix, np.eye(program.n)])
         activity = program.matrix @ centre
         is_equality = np.concatenate([program.row_lower == program.row_upper, program.lower == program.upper])
-        # The centre passed as feasible, so an inequality that it violates within tolerance is moved to it.
         lower_slacks = np.concatenate(
             [activity - program.row_lower, np.minimum(centre - program.lower, radius)]
         )
         upper_slacks = np.concatenate(
             [program.row_upper - activity, np.minimum(program.upper - centre, radius)]
         )
-        lower_slacks, upper_slacks = lower_slacks.clip(0), upper_slacks.clip(0)
+        # The centre passed as feasible, so an inequality that it violates within tolerance is moved to it.
+        lower_slacks = lower_slacks.clip(min=0)
+        upper_slacks = upper_slacks.clip(min=0)
 
         largest_change = radius * np.abs(matrix).sum(axis=1)
         can_change = largest_change > 0

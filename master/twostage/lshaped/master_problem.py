@@ -10,7 +10,7 @@ from scenarist.master.twostage.lshaped.cuts import Cuts
 from scenarist.master.twostage.lshaped.dense_master import DenseMaster
 from scenarist.master.twostage.lshaped.feasible_set import FeasibleSet
 from scenarist.master.twostage.lshaped.sparse_master import SparseMaster
-from scenarist.problems.core.arrays import Floats
+from scenarist.problems.core.arrays import MIN_DIVISOR, Floats
 from scenarist.problems.core.program import Program
 from scenarist.workers.solvers.solution import Solution
 
@@ -115,6 +115,6 @@ class MasterProblem:
             return None
         x = solution.x[: self._first.n]
         if solution.outcome == "unbounded":
-            return MasterSolution(x / max(np.abs(x).max(), 1e-300), -np.inf, unbounded=True)
+            return MasterSolution(x / max(np.abs(x).max(), MIN_DIVISOR), -np.inf, unbounded=True)
         self._progress.update_lower_bound(solution.bound)
         return MasterSolution(x, self.value(x))

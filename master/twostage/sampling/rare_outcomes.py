@@ -27,7 +27,7 @@ RARE_VARIANCE_SHARE = 0.5
 
 
 class RareOutcomes(Checkpointable):
-    """What probes have shown of each outcome's effect on the cost, and the tilt of samples that follows."""
+    """Keeps each outcome's effect on the cost, as probes show it, and the resulting importance density."""
 
     STORED = {
         "effects": "_effects",
@@ -40,20 +40,20 @@ class RareOutcomes(Checkpointable):
         self._population = population
         self._requested_scheme = requested_scheme
         self.cells = QuantileCells.from_factors(population)
-        self.tilt: ImportanceDensity | None = None  # None unless importance sampling is in use
+        self.importance_density: ImportanceDensity | None = None  # while importance sampling is in use
         self.typical_objective = 0.0  # the median cost of the last probes, with the first stage's
         self.neglected_probability = 0.0  # of far tails where the last probes found no optimal recourse
         self._effects = np.zeros(1)  # each cell's largest so far
         self._warned = False
 
     def state(self) -> State:
-        """Return the stored attributes, and whether there is a tilt."""
-        return super().state() | {"tilted": self.tilt is not None}
+        """Return the stored attributes, and whether there is an importance density."""
+        return super().state() | {"tilted": self.importance_density is not None}
 
     def restore(self, state: State) -> None:
-        """Set the stored attributes, and rebuild the tilt from the effects."""
+        """Set the stored attributes, and rebuild the importance density from the effects."""
         super().restore(state)
-        self.tilt = ImportanceDensity(self.cells, self._effects) if state["tilted"] else None
+        self.importance_density = ImportanceDensity(self.cells, self._effects) if state["tilted"] else None
 
     @property
     def cell_count(self) -> int:
@@ -86,7 +86,7 @@ class RareOutcomes(Checkpointable):
         return OneAtATimeScenarios(self._population, bases, cells.axis[cell_of_probe], middles), cell_of_probe
 
     def update(self, costs: Floats, first_stage_cost: float) -> None:
-        """Update the effects and the tilt from the probes' recourse costs.
+        """Update the effects and the importance density from the probes' recourse costs.
 
         `costs` has a row for each base point and a column for each cell, and is NaN where a cost is unknown.
         """
@@ -96,7 +96,7 @@ class RareOutcomes(Checkpointable):
         effects[effects < NEGLIGIBLE_EFFECT * (1 + abs(self.typical_objective))] = 0
         # An outcome that this decision hedges against must stay in samples, or the next would drop the hedge.
         self._effects = np.maximum(self._effects, effects.mean(axis=0))
-        self._update_tilt()
+        self._update_importance_density()
 
     def _effects_of(self, costs: Floats) -> tuple[Floats, list[float]]:
         """Return each cost's distance from its axis's median, and those medians at the central base point."""
@@ -113,15 +113,19 @@ class RareOutcomes(Checkpointable):
                     central_medians.append(median)
         return effects, central_medians
 
-    def _update_tilt(self) -> None:
+    def _update_importance_density(self) -> None:
         """Tilt samples if that is asked for, or under "auto" once rare outcomes dominate. Otherwise warn."""
         scheme = self._requested_scheme
         probabilities = self.cells.probabilities
         variances = probabilities * self._effects**2
         rare_variance = variances[probabilities < RARE_PROBABILITY].sum()
         rare_outcomes_dominate = rare_variance > RARE_VARIANCE_SHARE * variances.sum()
-        if scheme == "importance" or (scheme == "auto" and (rare_outcomes_dominate or self.tilt)):
-            self.tilt = ImportanceDensity(self.cells, self._effects) if self._effects.any() else None
+        if scheme == "importance" or (
+            scheme == "auto" and (rare_outcomes_dominate or self.importance_density)
+        ):
+            self.importance_density = (
+                ImportanceDensity(self.cells, self._effects) if self._effects.any() else None
+            )
         elif rare_outcomes_dominate and not self._warned:
             self._warned = True
             warn(f"rare outcomes dominate the cost's variance, and {scheme} sampling may miss them")

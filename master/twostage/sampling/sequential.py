@@ -35,7 +35,7 @@ from scenarist.problems.core.arrays import Floats
 from scenarist.problems.twostage.model import TwoStageModel
 from scenarist.workers.twostage.partition import MAX_CHUNKS, scenario_cost
 
-SOLVING = 1  # the purpose of these samples, which keeps them apart from those that evaluate a decision
+SOLVING_STREAM = 1  # of random numbers; samples that evaluate a decision come from another stream
 
 FIRST_SAMPLE_COST = 2**19  # of solving the default first sample once, in units of `scenario_cost`
 MAX_FIRST_SIZE = 4096
@@ -43,7 +43,7 @@ MAX_FIRST_SIZE = 4096
 # many in the tail of a CVaR objective.
 MIN_TEST_SIZE = 256
 MIN_IN_TAIL = 32
-FIRST_PILOT_RATIO = 8  # by which the run's first estimate of a cost is larger than that size
+FIRST_PILOT_RATIO = 8  # of the sample for the run's first estimate of a cost, to the size of later pilots
 REPLICATIONS = 8
 REPLICATION_RATIO = 4  # by which a replication is smaller than the sample that chose the candidate
 GAP_ALPHA_SHARE = 0.2  # of the error probability goes to bounds on the gap, and the rest to estimates of cost
@@ -59,7 +59,7 @@ MAX_INFEASIBLE_CANDIDATES = 100  # in a row
 def solve_sampled(model: TwoStageModel, progress: Progress, cut_sampling: bool) -> None:
     """Run the procedure until it raises `Stop`. Its candidates come from cut sampling, or else from SAAs."""
     with closing(open_pool_for(model, progress, MAX_CHUNKS)) as pool:
-        simulator = Simulator(model, pool, progress, SOLVING)
+        simulator = Simulator(model, pool, progress, SOLVING_STREAM)
         drive(SequentialSampling(simulator, progress, cut_sampling), progress)
 
 
@@ -119,8 +119,8 @@ class SequentialSampling(Algorithm):
     def initialise(self) -> None:
         """Choose the first sample size, and start from the solution for the mean scenario."""
         model = self._simulator.model
-        affordable = 2 ** round(math.log2(FIRST_SAMPLE_COST / scenario_cost(model.second)))
-        default_size = max(int(min(affordable, MAX_FIRST_SIZE)), self._min_test_size)
+        affordable_size = 2 ** round(math.log2(FIRST_SAMPLE_COST / scenario_cost(model.second)))
+        default_size = max(int(min(affordable_size, MAX_FIRST_SIZE)), self._min_test_size)
         self._size = self._progress.options.samples or default_size
         self._start = mean_value_start(model, self._progress)
 
@@ -145,7 +145,7 @@ class SequentialSampling(Algorithm):
         """Choose a candidate, make a pilot estimate of its cost, and bound its optimality gap."""
         simulator = self._simulator
         start = replace(self._start, x=self._feasible.project_if_cut_off(self._start.x))
-        if self._cut_sampling is None:  # otherwise the run has resumed in the middle of its search
+        if self._cut_sampling is None:  # otherwise the run has resumed in the middle of cut sampling
             if self._outer_iterations and simulator.covers_all_scenarios(self._size):
                 self._solve_all_scenarios(report)
                 return
@@ -183,12 +183,12 @@ class SequentialSampling(Algorithm):
             self._cut_sampling = self._new_cut_sampling(start, self._size, self._saa_tol)
             self._cut_sampling.initialise()
         iterate(self._cut_sampling, self._progress)
-        # The t-test cannot tell apart decisions a few standard errors apart. One shared sample can.
+        # Cut sampling's t-test cannot rank decisions within a few standard errors. One shared sample can.
         near_best = StartingPoint.near(self._cut_sampling.best_point, start.value, self._size)
         return self._saa.choose_decision(near_best, self._size, self._saa_tol, POLISHING_ITERATIONS)
 
     def _probe(self, x: Floats) -> None:
-        """Probe x in extreme outcomes, and raise an exception if it has no optimal recourse in one."""
+        """Solve the recourse at x in extreme outcomes, and raise an exception if one has no optimum."""
         faulty_probes = self._simulator.probe(x)
         if faulty_probes:
             faulty_probes.require_optimal_recourse(x, self._feasible)
@@ -314,20 +314,20 @@ class SequentialSampling(Algorithm):
         outer = self._outer
         if outer is None:
             return super().state() | {"stage": None}
-        parts = {"candidate": outer.candidate, "looks": outer.estimator, "price": outer.effort}
-        return super().state() | {"stage": parts}
+        outer_state = {"candidate": outer.candidate, "looks": outer.estimator, "price": outer.effort}
+        return super().state() | {"stage": outer_state}
 
     def restore(self, state: State) -> None:
-        """Restore everything, with the search and the outer iteration that the saved run had."""
+        """Restore everything, with the cut sampling and the outer iteration that the saved run had."""
         if state["search"]:
             self._cut_sampling = self._new_cut_sampling(state["start"], state["size"], state["tol"])
         super().restore(state)
-        parts = state["stage"]
-        if parts:
-            candidate = self._candidates.latest_if_same(parts["candidate"])
+        outer_state = state["stage"]
+        if outer_state:
+            candidate = self._candidates.latest_if_same(outer_state["candidate"])
             estimator = self._estimator_for(candidate)
-            estimator.restore(parts["looks"])
-            self._outer = OuterIteration(candidate, estimator, parts["price"])
+            estimator.restore(outer_state["looks"])
+            self._outer = OuterIteration(candidate, estimator, outer_state["price"])
 
     def _new_cut_sampling(self, start: StartingPoint, size: int, tol: float) -> CutSampling:
         return CutSampling(
@@ -347,4 +347,5 @@ class SequentialSampling(Algorithm):
 def _min_test_size(model: TwoStageModel) -> int:
     """Return the least sample size on which to base tests: a power of two that puts enough in CVaR's tail."""
     tail_probability = 1 - model.risk.level if model.risk else 1
-    return max(MIN_TEST_SIZE, 1 << math.ceil(math.log2(MIN_IN_TAIL / tail_probability)))
+    exponent = math.ceil(math.log2(MIN_IN_TAIL / tail_probability))
+    return max(MIN_TEST_SIZE, int(2**exponent))

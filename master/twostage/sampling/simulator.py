@@ -77,7 +77,7 @@ class Simulator(Checkpointable):
     @property
     def scheme(self) -> str:
         """The name of the sampling scheme that is in use."""
-        return "importance" if self.rare_outcomes.tilt else self._untilted_scheme
+        return "importance" if self.rare_outcomes.importance_density else self._untilted_scheme
 
     @property
     def _untilted_scheme(self) -> str:
@@ -99,7 +99,7 @@ class Simulator(Checkpointable):
             scheme=self._untilted_scheme,
             stream=(self._purpose, self._samples_drawn),
             batches=batches,
-            importance_density=self.rare_outcomes.tilt,
+            importance_density=self.rare_outcomes.importance_density,
         )
 
     def with_scenarios(self, model: TwoStageModel, scenarios: Scenarios, x: Floats) -> TwoStageModel:

@@ -1,4 +1,4 @@
-"""Works out which entries of the core a data line of a stoch file sets.
+"""Works out which entries of the core problem are set by a data line of an SMPS stoch file.
 
 | Line                    | Entry                                        |
 |-------------------------|----------------------------------------------|
@@ -25,7 +25,7 @@ class EntryParser:
 
     def __init__(self, core: Core) -> None:
         self._core = core
-        self._entry_of_names: dict[tuple[str, str], Entry] = {}  # saves time, and repeats of a warning
+        self._entry_of_names: dict[tuple[str, str], Entry] = {}  # a cache, so each warning comes once
         self._assumed_rhs_name: str | None = None  # in upper case; only if the core names no right-hand side
 
     def is_bound_line(self, words: list[str]) -> bool:

@@ -1,4 +1,4 @@
-"""Extracts the columns of a pandas frame or an Arrow table. Lists and records are spread over several.
+"""Extracts the columns of a pandas frame or an Arrow table. Lists and records take several columns.
 
 Both libraries are optional, so their objects are typed as `Any`, and Arrow is imported only when needed.
 """
@@ -13,7 +13,13 @@ import numpy as np
 from scenarist.problems.core.arrays import Flags
 from scenarist.problems.core.errors import InputError
 from scenarist.problems.io.tables.table import Cells, Column, RowName
-from scenarist.problems.uncertainty import headers as naming
+from scenarist.problems.uncertainty.headers import (
+    NAMED_LABEL_HEADERS,
+    POSSIBLE_PROBABILITY_HEADERS,
+    PROBABILITY_HEADERS,
+    entry_header,
+    normalised_header,
+)
 
 _INTEGER_DTYPE_KINDS = "iu"
 _NUMERIC_DTYPE_KINDS = "biuf"  # booleans, integers and floats
@@ -48,19 +54,15 @@ def _named_levels(index: Any, taken_headers: Collection[str]) -> list[Column]:
 def _index_gives_labels(index: Any, levels: list[Column], columns: list[Column]) -> bool:
     """Return whether the scenarios are labelled by a pandas index.
 
-    They are not if it holds only integers or only probabilities, or if a column is named as the labels.
+    They are not if it holds only integers or only probabilities, or if a column already holds labels.
     """
     if index.dtype.kind in _INTEGER_DTYPE_KINDS:
         return False
-    if any(
-        naming.normalised_header(column.header) in naming.NAMED_LABEL_HEADERS for column in levels + columns
-    ):
+    if any(normalised_header(column.header) in NAMED_LABEL_HEADERS for column in levels + columns):
         return False
     if index.nlevels == 1 and levels:
-        return (
-            naming.normalised_header(levels[0].header)
-            not in naming.PROBABILITY_HEADERS + naming.POSSIBLE_PROBABILITY_HEADERS
-        )
+        header = normalised_header(levels[0].header)
+        return header not in PROBABILITY_HEADERS + POSSIBLE_PROBABILITY_HEADERS
     return True
 
 
@@ -126,7 +128,7 @@ def _flattened(header: str, array: Any, row_name: RowName, entry: tuple[int, ...
 
     if types.is_struct(array.type):
         for field, part in zip(array.type, array.flatten(), strict=True):
-            yield from _flattened(f"{naming.entry_header(header, entry)} {field.name}", part, row_name)
+            yield from _flattened(f"{entry_header(header, entry)} {field.name}", part, row_name)
     elif types.is_map(array.type) or types.is_union(array.type):
         raise InputError(f"column {header!r}: cells of the type {array.type} cannot be read")
     elif types.is_nested(array.type):
@@ -137,9 +139,7 @@ def _flattened(header: str, array: Any, row_name: RowName, entry: tuple[int, ...
             yield from _flattened(header, part, row_name, entry=(*entry, i))
     else:
         missing = array.is_null().to_numpy(zero_copy_only=False)
-        yield Column(
-            naming.entry_header(header, entry), _cells(array.to_numpy(zero_copy_only=False), missing)
-        )
+        yield Column(entry_header(header, entry), _cells(array.to_numpy(zero_copy_only=False), missing))
 
 
 def _common_list_length(header: str, array: Any, row_name: RowName) -> int:

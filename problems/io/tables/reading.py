@@ -11,7 +11,7 @@ from scenarist.problems.io.tables.csv_file import read_sheet
 from scenarist.problems.io.tables.frames import arrow_columns, arrow_row_name, pandas_columns
 from scenarist.problems.io.tables.parquet import read_parquet
 from scenarist.problems.io.tables.table import Column, ScenarioTable
-from scenarist.problems.uncertainty import headers as naming
+from scenarist.problems.uncertainty.headers import PROBABILITY_HEADERS, normalised_header, words_after_name
 
 # The first four bytes of a file.
 _WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # a zip archive such as .xlsx, and the older .xls
@@ -74,9 +74,9 @@ def _from_path(path: Path, names: Sequence[str]) -> ScenarioTable:
 
 def _from_csv(path: Path, names: Sequence[str]) -> ScenarioTable:
     def is_expected(header: str) -> bool:
-        if naming.normalised_header(header) in naming.PROBABILITY_HEADERS:
+        if normalised_header(header) in PROBABILITY_HEADERS:
             return True
-        return any(naming.words_after_name(header, name) is not None for name in names)
+        return any(words_after_name(header, name) is not None for name in names)
 
     sheet = read_sheet(path, is_expected)
     columns = [Column(header, cells) for header, cells in zip(sheet.headers, sheet.columns, strict=True)]

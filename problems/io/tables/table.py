@@ -8,8 +8,14 @@ import numpy as np
 from scenarist.problems.core.arrays import Floats, Ints
 from scenarist.problems.core.errors import InputError, errors_at, listed
 from scenarist.problems.io.tables.number_format import NumberFormat
-from scenarist.problems.uncertainty import headers as naming
 from scenarist.problems.uncertainty.distributions import LARGEST_PROBABILITY_ERROR, normalised_probabilities
+from scenarist.problems.uncertainty.headers import (
+    LABEL_HEADERS,
+    POSSIBLE_PROBABILITY_HEADERS,
+    PROBABILITY_HEADERS,
+    columns_of,
+    normalised_header,
+)
 
 Cells: TypeAlias = Floats | Sequence[str]  # numbers, with NaN for an empty cell, or text
 RowName: TypeAlias = Callable[[int], object]  # gives what a message calls the row at a position
@@ -68,9 +74,7 @@ class ScenarioTable:
 
         keys = self._unclaimed_header_keys()
         # A blank header marks labels only in the first column.
-        label_columns = {
-            j for j, key in keys.items() if key in naming.LABEL_HEADERS and (key != "" or j == 0)
-        }
+        label_columns = {j for j, key in keys.items() if key in LABEL_HEADERS and (key != "" or j == 0)}
         text_columns = (
             column.cells
             for j, column in enumerate(columns)
@@ -119,7 +123,7 @@ class ScenarioTable:
         """
         other_names = [other for other in self._quantity_names if other != name]
         with errors_at(self.source):
-            column_of_entry = naming.columns_of(self.columns, name, shape, other_names)
+            column_of_entry = columns_of(self.columns, name, shape, other_names)
         return None if column_of_entry is None else self._take(column_of_entry)
 
     def sole_quantity(self, name: str, shape: tuple[int, ...]) -> Floats:
@@ -166,26 +170,24 @@ class ScenarioTable:
         """Return the normalised header of each column that could hold labels or probabilities."""
         if len(self.columns) == 1:  # a lone column holds data, whatever its header
             return {}
-        claimed = {naming.normalised_header(name) for name in self._quantity_names}
-        keys = map(naming.normalised_header, self.columns)
+        claimed = {normalised_header(name) for name in self._quantity_names}
+        keys = map(normalised_header, self.columns)
         return {j: key for j, key in enumerate(keys) if key not in claimed}
 
     def _read_labels(self, j: int) -> tuple[str, ...]:
         cells = self._columns[j].cells
         if isinstance(cells, np.ndarray):
             return tuple(f"{number:.15g}" for number in cells.tolist())
-        if naming.normalised_header(cells[-1]) in _LABELS_OF_TOTALS:
+        if normalised_header(cells[-1]) in _LABELS_OF_TOTALS:
             raise InputError(f"{self._place(len(self) - 1, j)}: a row of totals is no scenario; remove it")
         return tuple(cell.removeprefix("'") for cell in cells)  # which writing adds, to keep a name as text
 
     def _find_probability_column(self, keys: dict[int, str]) -> int | None:
         """Return the column named `probability`, or else one such as `weight` that sums to one, or None."""
-        found = [j for j, key in keys.items() if key in naming.PROBABILITY_HEADERS]
+        found = [j for j, key in keys.items() if key in PROBABILITY_HEADERS]
         if not found:
             found = [
-                j
-                for j, key in keys.items()
-                if key in naming.POSSIBLE_PROBABILITY_HEADERS and self._sums_to_one(j)
+                j for j, key in keys.items() if key in POSSIBLE_PROBABILITY_HEADERS and self._sums_to_one(j)
             ]
         if len(found) > 1:
             headers = [self.columns[j] for j in found]

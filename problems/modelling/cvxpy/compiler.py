@@ -47,7 +47,7 @@ class ModelCompiler:
         self._variables = variables
         self._random_parameters = random_parameters
 
-        # By the id() of the user's leaf.
+        # The stand-ins are keyed by the id() of the user's variable or parameter.
         self._stand_ins = {id(variable): plain_variable(variable) for variable in variables}
         self._stand_ins |= {id(parameter): plain_parameter(parameter) for parameter in random_parameters}
         self._fixed_parameters = [
@@ -79,11 +79,11 @@ class ModelCompiler:
         if self._has_parameter_squares:
             problem = self._copy_of_problem(Rewriter(self._stand_ins, squares_as_variables=True))
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # they concern the copy
+            warnings.simplefilter("ignore")  # the warnings concern the copy, not the user's model
             data, chain, _ = problem.get_problem_data(cp.CLARABEL, enforce_dpp=True)
         cone_program = data[cp.settings.PARAM_PROB]
         m, n = cone_program.constr_size, cone_program.x.size
-        equalities = cone_program.cone_dims.zero  # which are the first rows
+        equalities = cone_program.cone_dims.zero  # their number; they are the first rows
         if equalities + cone_program.cone_dims.nonneg < m:
             raise cone_error(self._copy)
         theta = self._parameter_vector(cone_program, chain.reductions, loadings, width)

@@ -42,6 +42,7 @@ def expand_squares(
     eliminated = np.isin(np.arange(n + 1), pivots.columns)
     S = _substitution(qp, pivots, width)
 
+    # The objective is ½v'Pv + q'v in the variables v, and entry n of q is its constant.
     # With v = Su and u = (v, ξ, 1), the terms that hold an eliminated variable become ½u'Hu + g'u.
     in_H = eliminated[P.rows] | eliminated[P.columns]
     in_g = eliminated[q.rows]

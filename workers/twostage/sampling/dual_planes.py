@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scenarist.problems.core.arrays import Floats, without_negative_zero
+from scenarist.problems.core.arrays import MIN_DIVISOR, Floats, without_negative_zero
 from scenarist.problems.twostage.model import SecondStage
 
 PRODUCTS_AT_ONCE = 2**18  # of planes × scenarios, which limits the memory of an evaluation
@@ -41,7 +41,7 @@ class DualPlanes:
         """Return the distinct planes that occur most often in these parts."""
         intercepts = np.concatenate([part.intercepts for part in parts])
         slopes = np.concatenate([part.slopes for part in parts])
-        resolution = SLOPE_RESOLUTION * np.maximum(np.abs(slopes).max(axis=0, initial=0), 1e-300)
+        resolution = SLOPE_RESOLUTION * np.maximum(np.abs(slopes).max(axis=0, initial=0), MIN_DIVISOR)
         rounded = without_negative_zero(np.rint(slopes / resolution))
         _, first_rows, counts = np.unique(rounded, axis=0, return_index=True, return_counts=True)
         kept = first_rows[np.argsort(-counts, kind="stable")[:max_count]]
