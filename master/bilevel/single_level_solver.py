@@ -135,7 +135,7 @@ class SingleLevelSolver:
         def fetch_if_feasible(outcome: Outcome, blocks: ScenarioBlocks) -> None:
             """Fetch the scenarios' solutions at the end of an attempt, while the workers still hold them."""
             if outcome.assessment.feasible:
-                feasible_ends.append((outcome, np.vstack(blocks.replies(Chunk.solutions, ()))))
+                feasible_ends.append((outcome, np.vstack(blocks.replies(Chunk.solutions))))
 
         solver = ScenarioSolver(model, self.objective_unit)
         outcome = solver.solve(first_stage_start, progress, initialisation, fetch_if_feasible)

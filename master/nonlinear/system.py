@@ -9,6 +9,7 @@ from typing import Any, Protocol, TypeVar
 
 from scenarist.master.checkpoints.state import Checkpointable, State, storable
 from scenarist.problems.core.arrays import Floats
+from scenarist.workers.core.replies import merged
 from scenarist.workers.core.stopwatch import timed
 from scenarist.workers.nonlinear import curvature, initial_point, newton
 from scenarist.workers.nonlinear.block_state import BlockState, restore_state, state_of
@@ -21,7 +22,6 @@ from scenarist.workers.nonlinear.messages import (
     Residuals,
     SearchPath,
     StepSummary,
-    merged,
 )
 from scenarist.workers.nonlinear.residuals import residuals_of
 from scenarist.workers.nonlinear.violations import Violation, largest_violations, violations_of

@@ -131,7 +131,7 @@ def _solve_recourse(
 
     def collect(outcome: Outcome, scenarios: ScenarioBlocks) -> None:
         if outcome.stop.status == "solved":
-            replies.extend(scenarios.replies(query, arguments))
+            replies.extend(scenarios.replies(query, *arguments))
 
     options = replace(options, subset="all", max_iterations=None)
     progress = Progress(options, 1.0, time.monotonic(), checkpointer=checkpointer)

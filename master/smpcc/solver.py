@@ -132,7 +132,8 @@ class _PooledAttempts:
         progress = self._progress
         progress.objective_scale = self._sense / scaled.second.scales.objective
         count = len(model.scenarios)
-        shard = BlockShard(scaled.second, model.scenarios, chunk_edges(scaled.second, count), count)
+        edges = chunk_edges(scaled.second, count)
+        shard = BlockShard(form=scaled.second, scenarios=model.scenarios, edges=edges, total=count)
         scenarios = ScenarioBlocks(self._pool_for(shard), shard, progress, rule, preset.separate_steps)
         system = BlockSystem(Blocks(scaled.first, NO_XI, weights=np.ones(1)), scenarios)
         attempt = Attempt(system, progress, preset, model.has_pairs, is_last and self._initialisation is None)

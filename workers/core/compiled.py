@@ -1,7 +1,7 @@
 """How kernels are compiled.
 
 Numba's disk cache notices changes to a kernel's own file only, so a kernel calls no other file's
-helpers and takes its tolerances as arguments.
+helpers and takes its tolerances as arguments. The one exception is the number type in `linalg/lanes.py`.
 """
 
 import logging

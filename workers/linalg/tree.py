@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import casadi
 import numpy as np
 
 from scenarist.problems.core.arrays import Ints
 from scenarist.workers.core.compiled import kernel
+from scenarist.workers.linalg.ordering import elimination_tree, group_starts, minimum_degree_order
 
 FRONT_OVERHEAD = 200.0  # multiplications that cost as much as setting up one more front
 
@@ -43,7 +43,7 @@ def analyse(
     Entries may lie in either triangle, and repeats add up. With `dense` the tree has only one front.
     """
     pivot_count = size - kept
-    ordered_pivots = kept + _minimum_degree_order(pivot_count, rows - kept, columns - kept)
+    ordered_pivots = kept + minimum_degree_order(pivot_count, rows - kept, columns - kept)
     order = np.concatenate([ordered_pivots, np.arange(kept)])
 
     # From here on, a row goes by its position in that order, and an entry by its two such positions.
@@ -52,8 +52,8 @@ def analyse(
     later = np.maximum(position[rows], position[columns])
     parent, column_counts, scratch = np.zeros((3, size + 1), np.int64)
     by_later = np.argsort(later, kind="stable")
-    _elimination_tree(
-        _group_starts(later, size), earlier[by_later], pivot_count, parent, column_counts, scratch
+    elimination_tree(
+        group_starts(later, size), earlier[by_later], pivot_count, parent, column_counts, scratch
     )
 
     front_of, child_counts = np.zeros((2, size + 1), np.int64)
@@ -68,9 +68,9 @@ def analyse(
         rows=rows,
         columns=columns,
         entries=np.argsort(front_of_entry, kind="stable"),
-        entry_starts=_group_starts(front_of_entry, front_count),
+        entry_starts=group_starts(front_of_entry, front_count),
         pivots=order[np.argsort(front_of_pivot, kind="stable")],
-        pivot_starts=_group_starts(front_of_pivot, front_count),
+        pivot_starts=group_starts(front_of_pivot, front_count),
         child_counts=child_counts[:front_count].copy(),
         kept=kept,
     )
@@ -79,49 +79,6 @@ def analyse(
         largest_front=int((widths + column_counts)[: pivot_count + 1].max()),
     )
     return tree, sizes
-
-
-def _minimum_degree_order(size: int, rows: Ints, columns: Ints) -> Ints:
-    """Return the approximate minimum degree ordering of a pattern (Amestoy, Davis and Duff, 1996).
-
-    Entries with a negative index are ignored.
-    """
-    inside = (rows >= 0) & (columns >= 0)
-    rows, columns = rows[inside], columns[inside]
-    both_triangles = np.unique(np.concatenate([rows * size + columns, columns * size + rows]))
-    columns, rows = np.divmod(both_triangles, max(size, 1))
-    pattern = casadi.Sparsity(size, size, _group_starts(columns, size).tolist(), rows.tolist())
-    return np.array(pattern.amd() if size else [], np.int64)
-
-
-def _group_starts(groups: Ints, count: int) -> Ints:
-    """Return where each of `count` groups begins once items are sorted by group, and where the last ends."""
-    starts = np.zeros(count + 1, np.int64)
-    np.cumsum(np.bincount(groups, minlength=count), out=starts[1:])
-    return starts
-
-
-@kernel
-def _elimination_tree(
-    starts: Ints, columns: Ints, pivot_count: int, parent: Ints, column_counts: Ints, last_visit: Ints
-) -> None:
-    """Find each pivot's parent in the elimination tree, and the number of entries below it in L.
-
-    `starts` and `columns` give the lower triangle by rows. Row i of L has an entry in each column that lies
-    on a path up the tree from an entry in row i of the matrix. The root is node `pivot_count`, which stands
-    for all the kept rows.
-    """
-    for i in range(len(starts) - 1):
-        parent[i] = pivot_count
-        last_visit[i] = i
-        for entry in range(starts[i], starts[i + 1]):
-            j = columns[entry]
-            while j < pivot_count and last_visit[j] != i:
-                parent[j] = min(parent[j], i)
-                column_counts[j] += 1
-                last_visit[j] = i
-                j = parent[j]
-    column_counts[pivot_count] = len(starts) - 1 - pivot_count
 
 
 @kernel

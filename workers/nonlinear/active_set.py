@@ -9,11 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from scenarist.problems.core.arrays import Flags, Floats
+from scenarist.workers.core.replies import Maximum
 from scenarist.workers.linalg.products import scatter_any
 from scenarist.workers.nonlinear.blocks import Blocks, max_norm
 from scenarist.workers.nonlinear.initial_point import put_on_bounds, set_interior_point
 from scenarist.workers.nonlinear.iterate import Iterate
-from scenarist.workers.nonlinear.messages import NO_BARRIER, BarrierParameters, Maximum
+from scenarist.workers.nonlinear.messages import NO_BARRIER, BarrierParameters
 from scenarist.workers.nonlinear.newton import back_substitute
 
 SIGN_TOLERANCE = 1e-9  # an active bound is released if its multiplier is below minus this

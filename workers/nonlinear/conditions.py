@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from scenarist.problems.core.arrays import Flags, Floats
+from scenarist.workers.core.replies import Maximum
 from scenarist.workers.linalg.products import add_product
 from scenarist.workers.nonlinear.blocks import Blocks, max_norm
 from scenarist.workers.nonlinear.feasibility import NEGLIGIBLE_SHARE, Feasibility
-from scenarist.workers.nonlinear.messages import Maximum
 from scenarist.workers.nonlinear.stationarity import MAX_JOINT_MOVE, LagrangianGradient, StationarityScales
 
 

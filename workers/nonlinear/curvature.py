@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from scenarist.problems.core.arrays import MIN_DIVISOR, Floats, Ints
+from scenarist.workers.core.replies import Minimum
 from scenarist.workers.nonlinear.blocks import Blocks
 from scenarist.workers.nonlinear.conditions import last_check
 from scenarist.workers.nonlinear.direct import FIRST_SHIFT, MAX_SHIFT, DirectSolver
 from scenarist.workers.nonlinear.iterate import Direction
 from scenarist.workers.nonlinear.kkt_matrix import expected_schur_complement, factorise_on_active_set
-from scenarist.workers.nonlinear.messages import BarrierParameters, MeritTerms, Minimum, SearchPath
+from scenarist.workers.nonlinear.messages import BarrierParameters, MeritTerms, SearchPath
 from scenarist.workers.nonlinear.newton import directional_derivatives
 
 NEGLIGIBLE_CURVATURE = 1e-7  # relative to its row of the Hessian

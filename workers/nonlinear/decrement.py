@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from scenarist.problems.core.arrays import Floats
+from scenarist.workers.core.replies import Maximum
 from scenarist.workers.nonlinear.blocks import Blocks, max_norm
 from scenarist.workers.nonlinear.conditions import last_check
 from scenarist.workers.nonlinear.kkt_matrix import expected_schur_complement, factorise_on_active_set
-from scenarist.workers.nonlinear.messages import Maximum
 from scenarist.workers.nonlinear.newton import back_substitute
 from scenarist.workers.nonlinear.stationarity import MAX_JOINT_MOVE, ROUNDING
 

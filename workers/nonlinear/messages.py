@@ -5,21 +5,13 @@ d ≥ 0 the distances from the bounds with multipliers z. Sums over blocks are w
 """
 
 import math
-from collections.abc import Callable, Sequence
 from enum import Enum
-from functools import cache
-from typing import Annotated, Any, NamedTuple, TypeVar, cast, get_args, get_origin, get_type_hints
-
-import numpy as np
+from typing import NamedTuple
 
 from scenarist.problems.core.arrays import Floats
+from scenarist.workers.core.replies import Maximum, Minimum
 
-Reply = TypeVar("Reply")
 TYPICAL_MULTIPLIER = 100.0  # s_max: residuals are relative to multipliers whose mean is above this
-
-# `merged` adds up the fields of replies, except for those of these two types.
-Maximum = Annotated[float, lambda values: float(np.max(values))]
-Minimum = Annotated[float, lambda values: float(np.min(values))]
 
 
 class BarrierParameters(NamedTuple):
@@ -109,28 +101,3 @@ class StepSummary(NamedTuple):
     def is_finite(self) -> bool:
         """Whether the Newton system had a usable solution."""
         return math.isfinite(sum(self.slope) + self.longest)
-
-
-def merged(replies: Sequence[Reply]) -> Reply:
-    """Return the one reply that stands for those of several batches, by adding them up field by field."""
-    return cast(Reply, _merged(replies))
-
-
-def _merged(replies: Sequence[Any]) -> Any:
-    first: Any = replies[0]
-    if len(replies) == 1 or first is None:
-        return first
-    if isinstance(first, list):
-        return [_merged(items) for items in zip(*replies, strict=True)]
-    if not hasattr(first, "_fields"):
-        return sum(replies[1:], first)
-    columns = zip(*replies, strict=True)
-    reductions = _reductions(first.__class__)
-    return type(first)(*(reduce(column) for reduce, column in zip(reductions, columns, strict=True)))
-
-
-@cache
-def _reductions(reply_type: type) -> list[Callable[[Sequence[Any]], Any]]:
-    """Return the function that merges each field of a reply: that of its annotation, or else the sum."""
-    hints = get_type_hints(reply_type, include_extras=True).values()
-    return [get_args(hint)[1] if get_origin(hint) is Annotated else _merged for hint in hints]

@@ -1,15 +1,15 @@
 """A worker's share of the scenario blocks, in chunks whose sizes do not depend on the pool."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from itertools import pairwise
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from scenarist.problems.core.arrays import Floats, Ints, even_edges
 from scenarist.problems.uncertainty.scenarios import Scenarios
 from scenarist.workers.core import subsets
+from scenarist.workers.core.chunk_shard import ChunkShard
 from scenarist.workers.nonlinear.block_state import BlockState, restore_state, state_of
 from scenarist.workers.nonlinear.blocks import Blocks
 from scenarist.workers.nonlinear.initial_point import restart_scenarios, start_at
@@ -25,8 +25,6 @@ PARALLEL_CHUNKS = 8  # chunks are made smaller than the largest size until there
 MAX_CHUNKS = 256
 MIN_WEIGHT = 1e-9  # relative to an equal share; a scenario that costs nothing must still be feasible
 MAX_ERROR = 1e100  # stands for an infinite optimality error when scenarios are sampled by their errors
-
-BlockCall = tuple[Callable[..., Any], tuple[Any, ...]]  # an operation, and its arguments after the first
 
 
 def chunk_edges(form: StandardForm, scenarios: int) -> Ints:
@@ -146,67 +144,17 @@ class Chunk:
         return scaled_costs / blocks.form.scales.objective
 
 
-@dataclass
-class BlockShard:
-    """Consecutive chunks, which are built at the first call. The pool calls the methods by name."""
+def on_sampled_blocks(chunk: Chunk, operation: Callable[..., Any], *arguments: Any) -> Any:
+    """Apply an operation to those of a chunk's blocks that take steps."""
+    return operation(chunk.sampled_blocks, *arguments)
+
+
+@dataclass(kw_only=True)
+class BlockShard(ChunkShard):
+    """Consecutive chunks of a stochastic MPCC's scenarios."""
 
     form: StandardForm
-    scenarios: Scenarios
-    edges: Ints  # of the chunks
     total: int  # of scenarios, on all shards
-    initial_states: list[ChunkState] = field(default_factory=list)  # none for chunks that start afresh
-    snapshots: dict[int, list[ChunkState]] = field(default_factory=dict)  # for checkpoints, by number
-    chunks: list[Chunk] = field(default_factory=list)
-    disposable: ClassVar[bool] = False  # the iterates are not a cache, so the pool must not drop them
 
-    def split(self, parts: int) -> Sequence["BlockShard"]:
-        """Return smaller shards. They have no factorisations or trial points, so split between iterations."""
-        states = [chunk.state() for chunk in self.chunks] if self.chunks else self.initial_states
-        shards = []
-        for first, last in pairwise(even_edges(len(self.edges) - 1, parts)):
-            edges = self.edges[first : last + 1]
-            shard = BlockShard(
-                form=self.form,
-                scenarios=self.scenarios.restricted(int(edges[0]), int(edges[-1])),
-                edges=edges,
-                total=self.total,
-                initial_states=states[first:last],
-                snapshots={number: snapshot[first:last] for number, snapshot in self.snapshots.items()},
-            )
-            shards.append(shard)
-        return shards
-
-    def take_snapshot(self, deferred: list[BlockCall], number: int) -> None:
-        """Keep the chunks' states under a number. The last one stays too, in case this is interrupted."""
-        snapshots = {number: self.run(deferred, (Chunk.state, ()), on_chunks=True)}
-        if number - 1 in self.snapshots:
-            snapshots[number - 1] = self.snapshots[number - 1]
-        self.snapshots = snapshots
-
-    def snapshot_states(self, number: int) -> list[ChunkState]:
-        """Return the states that were kept under a number."""
-        return self.snapshots[number]
-
-    def run(self, deferred: list[BlockCall], call: BlockCall, on_chunks: bool) -> list[Any]:
-        """Make the deferred calls, which have no replies, and then return each chunk's reply to `call`.
-
-        Operations are given a chunk's sampled blocks. With `on_chunks`, the last is given the chunk itself.
-        """
-        if not self.chunks:
-            self._build_chunks()
-        operation, arguments = call
-        replies = []
-        with np.errstate(all="ignore"):
-            for chunk in self.chunks:
-                for deferred_operation, deferred_arguments in deferred:
-                    deferred_operation(chunk.sampled_blocks, *deferred_arguments)
-                replies.append(operation(chunk if on_chunks else chunk.sampled_blocks, *arguments))
-        return replies
-
-    def _build_chunks(self) -> None:
-        spans = pairwise(self.edges.tolist())
-        chunks = [Chunk(self.form, self.scenarios, start, stop, self.total) for start, stop in spans]
-        for chunk, state in zip(chunks, self.initial_states, strict=False):
-            chunk.restore(state)
-        self.chunks = chunks
-        self.initial_states = []
+    def new_chunk(self, start: int, stop: int) -> Chunk:
+        return Chunk(self.form, self.scenarios, start, stop, self.total)

@@ -78,7 +78,10 @@ def decomposed(treatment, concavity, count=7):
     scaled = Stages(problem.numerical_model).scaled(np.zeros(3), np.ones(7), preset, None)
     parameters = PAIR_TREATMENTS[treatment]().initial_parameters(mu=0.1, penalty=1.0)
     first_stage = Blocks(scaled.first, NO_XI, np.ones(1))
-    shard = BlockShard(scaled.second, problem.numerical_model.scenarios, np.array([0, 2, 5, count]), count)
+    edges = np.array([0, 2, 5, count])
+    shard = BlockShard(
+        form=scaled.second, scenarios=problem.numerical_model.scenarios, edges=edges, total=count
+    )
     pool = ElasticPool(0, None, 1, np.inf)
     progress = Progress(Options(), 1.0, time.monotonic())
     second_stage = ScenarioBlocks(pool, shard, progress, rule="all", separate_steps=True)
