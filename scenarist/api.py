@@ -133,8 +133,8 @@ def solve(
 ) -> Result:
     """Solve a problem. Infeasibility, limits and Ctrl-C are outcomes, reported in `Result.status`.
 
-    method: "lshaped" or "extensive", which are exact; "sampled" or "cut-sampling", which give a confidence
-        interval; "newton" or "splitting" for complementarity; "interior" or another preset for
+    method: "lshaped", "interior" or "extensive", which are exact; "sampled" or "cut-sampling", which give a
+        confidence interval; "newton" or "splitting" for complementarity; "interior" or another preset for
         nonlinear problems; "penalty" or "branch-and-bound" for bilevel programs; "gauss-seidel" or "jacobi"
         for several leaders; or "auto" to choose.
     tol, abs_tol: the relative and the absolute gap at which the bounds count as met. The default `tol` is

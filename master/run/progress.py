@@ -75,6 +75,9 @@ class Progress:
         self.incumbent = Incumbent(math.inf, None)  # replaced whole, so Ctrl-C cannot part value from point
         self.history: list[Iteration] = []
         self.saved: State | None = None  # the algorithm's state in the checkpoint, still encoded
+        self.watcher: Callable[[], None] | None = (
+            None  # may raise `Stop` after an iteration within the limits
+        )
         self._algorithm: Checkpointable | None = None
         self._abs_tol = (options.abs_tol or 0.0) / abs(objective_scale)
         # Near zero the gap is absolute: in the user's units, or the scaled problem's if those are smaller.
@@ -122,6 +125,14 @@ class Progress:
         self.saved = None
         self._algorithm = algorithm
         return saved
+
+    def hand_over(self, method: str) -> None:
+        """Let another method go on, which starts afresh but for the bounds and the history."""
+        self.checkpointer.method = method
+        self.saved = None
+        self.watcher = None
+        self._algorithm = None
+        self.snapshot()
 
     def snapshot(self) -> None:
         """Make the algorithm's present state the one from which the run would resume."""
@@ -231,9 +242,11 @@ class Progress:
         return left
 
     def stop_if_at_limit(self) -> None:
-        """Raise `Stop` if the history has as many iterations as are allowed."""
+        """Raise `Stop` if the history has as many iterations as are allowed, or if the watcher says so."""
         if len(self.history) >= (self.options.max_iterations or math.inf):
             raise Stop("iteration_limit")
+        if self.watcher:
+            self.watcher()
 
     def stop_if_gap_closed(self) -> None:
         """Raise `Stop` if the bounds meet, or if they cross and so cannot be trusted."""

@@ -37,5 +37,19 @@ class Stop(Exception):
         return cls("time_limit" if isinstance(ending, TimeoutError) else "interrupted")
 
 
+class Handover(Stop):
+    """Ends one method of a run, so that another goes on with its bounds and its best point.
+
+    `reason` is a sentence for the result's message, and `keywords` go to the other method's `build`. With
+    `keeps_state`, the run's checkpoint is the other method's already.
+    """
+
+    def __init__(self, method: str, reason: str = "", keeps_state: bool = False, **keywords: Any) -> None:
+        super().__init__("stalled", reason)
+        self.method = method
+        self.keeps_state = keeps_state
+        self.keywords = keywords
+
+
 STOPPING_EXCEPTIONS = (Stop, TimeoutError, KeyboardInterrupt)  # the pool raises TimeoutError
 CUT_SHORT = ("time_limit", "interrupted")  # the statuses that say nothing of the problem

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from scenarist.master.run.progress import Progress
-from scenarist.master.run.stopping import Stop
+from scenarist.master.run.stopping import Handover, Stop
 from scenarist.master.twostage.lshaped.infeasibility import Infeasible
 from scenarist.problems.twostage.extensive import extensive_form
 from scenarist.problems.twostage.model import TwoStageModel
@@ -42,6 +42,16 @@ def solve_extensive(model: TwoStageModel, progress: Progress) -> None:
     if solution.outcome == "time_limit":
         raise Stop("time_limit")
     raise Stop("stalled", "The solver of the extensive form could not close the gap.")
+
+
+def solve_or_hand_over(model: TwoStageModel, progress: Progress) -> None:
+    """Solve the extensive form, and let the L-shaped method go on if that stalls."""
+    try:
+        solve_extensive(model, progress)
+    except Stop as stop:
+        if stop.status == "stalled":
+            raise Handover("lshaped") from None
+        raise
 
 
 def _diagnose_infeasibility(model: TwoStageModel, progress: Progress) -> Stop:

@@ -4,6 +4,7 @@ from scenarist.master.run.family import BASIC_OPTIONS, POOL_OPTIONS, SAMPLE_OPTI
 
 _EXTENSIVE_OPTIONS = BASIC_OPTIONS | SAMPLE_OPTIONS | {"abs_tol", "confidence", "cvar_level", "cvar_weight"}
 DECOMPOSITION_OPTIONS = POOL_OPTIONS | {"max_iterations", "cuts", "inexact", "epsilon", "epsilon_decay"}
+_INTERIOR_OPTIONS = _EXTENSIVE_OPTIONS | POOL_OPTIONS | {"max_iterations"}
 _LSHAPED_OPTIONS = _EXTENSIVE_OPTIONS | DECOMPOSITION_OPTIONS
 
 # A method's `build` takes the scaled model and the run's `Progress`, and runs until it raises `Stop`.
@@ -12,6 +13,9 @@ TWO_STAGE = Family(
     problem_type="scenarist.problems.twostage.problem:TwoStageQP",
     methods=(
         Method("lshaped", _LSHAPED_OPTIONS, lazy("scenarist.master.twostage.lshaped.solve:solve_lshaped")),
+        Method(
+            "interior", _INTERIOR_OPTIONS, lazy("scenarist.master.twostage.interior.solve:solve_interior")
+        ),
         Method("extensive", _EXTENSIVE_OPTIONS, lazy("scenarist.master.twostage.extensive:solve_extensive")),
         Method(
             "sampled",

@@ -1,16 +1,18 @@
 """Solves a TwoStageQP: picks the scenarios and the method, and reports in the user's units."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from scenarist.master.checkpoints.checkpointer import Checkpointer
 from scenarist.master.run import options as defaults
-from scenarist.master.run.family import Method, Run
+from scenarist.master.run.family import Method, Run, lazy
 from scenarist.master.run.options import Options
 from scenarist.master.run.progress import Incumbent, Progress
 from scenarist.master.run.result import Certificate, Result
 from scenarist.master.run.scenario_choice import chosen_scenarios
-from scenarist.master.run.stopping import STOPPING_EXCEPTIONS, Stop
+from scenarist.master.run.stopping import STOPPING_EXCEPTIONS, Handover, Stop
 from scenarist.master.twostage.family import DECOMPOSITION_OPTIONS, TWO_STAGE
 from scenarist.master.twostage.lshaped.infeasibility import Infeasible, explanation
 from scenarist.master.twostage.outcomes import RecourseOutcomes
@@ -21,6 +23,7 @@ from scenarist.problems.twostage.problem import TwoStageQP
 from scenarist.problems.twostage.risk import MeanCVaR
 from scenarist.problems.twostage.scaling import ScaledTwoStageModel, scale
 from scenarist.problems.uncertainty.scenarios import is_enumerated
+from scenarist.workers.pool.opening import shared_pool
 from scenarist.workers.solvers.continuous import solve_continuous
 
 LARGEST_EXTENSIVE = 40_000  # entries; a general solver is done with so many before the kernels have loaded
@@ -28,17 +31,25 @@ LARGEST_EXTENSIVE = 40_000  # entries; a general solver is done with so many bef
 # times the optimal value of a small pilot sample.
 MAX_CANCELLATION = 1e3
 PILOT_SCENARIOS = 8
+# What "auto" runs in the place of a method that it has chosen, so that another can take over.
+_WITH_HANDOVER = {
+    "lshaped": lazy("scenarist.master.twostage.choice:solve_by_better_decomposition"),
+    "extensive": lazy("scenarist.master.twostage.extensive:solve_or_hand_over"),
+}
 
 
 def choose_method(problem: TwoStageQP, options: Options) -> str:
     """Return the method for "auto".
 
     That is sampling if the scenarios cannot be listed, the extensive form if it is tiny and no option asks
-    for a decomposition, and otherwise the L-shaped method.
+    for a decomposition, and otherwise the L-shaped method, which may hand over to the interior-point method.
     """
     if not options.samples and not is_enumerated(problem.numerical_model.scenarios):
         return "sampled"
-    if options.checkpoint or options.given().keys() & DECOMPOSITION_OPTIONS:
+    given = options.given().keys() - (
+        {"workers"} if options.workers == 0 else set()
+    )  # that only means no Ray
+    if options.checkpoint or given & DECOMPOSITION_OPTIONS:
         return "lshaped"
     scenarios = options.samples or len(problem.numerical_model.scenarios)
 
@@ -79,22 +90,36 @@ def solve_two_stage(problem: TwoStageQP, run: Run) -> Result:
     sampled_from = unsampled.scenarios if options.samples else None
     progress = run.progress(scaled.signed_unit(problem.maximize), "two-stage", model, sampled_from)
 
-    stop = _run_to_end(method, model, progress)
-    if options.method == "auto" and method.name == "extensive" and stop.status == "stalled":
-        method = TWO_STAGE.method("lshaped")
-        stop = _run_to_end(method, model, progress)
+    method, stop, remark = _run_methods(method, model, progress)
     if isinstance(stop, Infeasible):
         stop.message += explanation(problem, stop, scaled.x_unit, progress.deadline)
     if stop.status in ("infeasible", "unbounded"):
         progress.lower_bound = math.inf if stop.status == "infeasible" else -math.inf
         progress.incumbent = Incumbent(progress.lower_bound, None)
-    return _result(problem, scaled, method, progress, stop)
+    return _result(problem, scaled, method, progress, stop, remark)
 
 
-def _run_to_end(method: Method, model: TwoStageModel, progress: Progress) -> Stop:
+def _run_methods(method: Method, model: TwoStageModel, progress: Progress) -> tuple[Method, Stop, str]:
+    """Run a method, and any that it hands over to. Return the last, why it stopped, and why they changed."""
+    build = method.build
+    if progress.options.method == "auto":
+        build = _WITH_HANDOVER.get(method.name, build)
+    remark = ""
+    with shared_pool():
+        while isinstance(stop := _run_to_end(build, model, progress), Handover):
+            method = TWO_STAGE.method(stop.method)
+            build = partial(method.build, **stop.keywords)
+            if stop.message:
+                remark += f" {stop.message}"
+            if not stop.keeps_state:
+                progress.hand_over(method.name)
+    return method, stop, remark
+
+
+def _run_to_end(build: Callable[..., object], model: TwoStageModel, progress: Progress) -> Stop:
     """Run a method, and return why it stopped."""
     try:
-        method.build(model, progress)
+        build(model, progress)
     except STOPPING_EXCEPTIONS as ending:
         return Stop.from_exception(ending)
     raise AssertionError("a method ends by raising Stop")
@@ -117,7 +142,12 @@ def model_to_solve(problem: TwoStageQP) -> TwoStageModel:
 
 
 def _result(
-    problem: TwoStageQP, scaled: ScaledTwoStageModel, method: Method, progress: Progress, stop: Stop
+    problem: TwoStageQP,
+    scaled: ScaledTwoStageModel,
+    method: Method,
+    progress: Progress,
+    stop: Stop,
+    remark: str,
 ) -> Result:
     """Return the result of a run that has stopped, in the user's terms."""
     best = progress.incumbent
@@ -132,7 +162,7 @@ def _result(
         user_x = without_negative_zero((x * scaled.x_unit)[problem.user_x_columns])
         outcomes = RecourseOutcomes(problem, scaled, x)
     return Result(
-        **progress.run_fields(stop, None if method.statistical else scenarios),
+        **progress.run_fields(stop, None if method.statistical else scenarios, remark),
         **progress.bound_fields(),
         certificate=_certificate(best, stop),
         method=method.name,

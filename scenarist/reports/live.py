@@ -5,6 +5,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from itertools import groupby
 from typing import NamedTuple
 
 from scenarist.master.run.result import Iteration
@@ -26,15 +27,15 @@ def progress_display() -> AbstractContextManager[ShowIteration]:
 
 
 def _line_printer() -> ShowIteration:
-    """Return a callback that prints a line for each iteration, with a header before the first."""
-    is_first = True
+    """Return a callback that prints a line for each iteration, with a header whenever the columns change."""
+    last_columns = None
 
     def print_line(entry: Iteration) -> None:
-        nonlocal is_first
+        nonlocal last_columns
         columns = _columns_for(entry)
-        if is_first:
+        if columns is not last_columns:
             print(columns.header, file=sys.stderr)
-            is_first = False
+            last_columns = columns
         print(columns.row(entry), file=sys.stderr, flush=True)
 
     return print_line
@@ -55,9 +56,10 @@ def _terminal_display() -> Iterator[ShowIteration]:
 
     def render() -> Group:
         entries = list(latest)  # a copy, since Rich calls this from another thread
-        lines = [Text(_columns_for(entry).row(entry)) for entry in entries]
-        if entries:
-            lines.insert(0, Text(_columns_for(entries[0]).header, style="bold"))
+        lines = []
+        for columns, group in groupby(entries, _columns_for):
+            lines.append(Text(columns.header, style="bold"))
+            lines.extend(Text(columns.row(entry)) for entry in group)
         if not running:
             return Group(*lines)
         spinner.update(text=f"{time.monotonic() - started:.0f} s; Ctrl-C returns the best result so far")

@@ -32,7 +32,7 @@ def plot_progress(result: Result, axes: Axes) -> None:
     is_start = np.array([entry.phase == "start" for entry in result.history], bool)
     if np.isfinite(objectives[is_start]).any():
         _plot_starts(result, axes, iterations[is_start], objectives[is_start])
-    elif np.isfinite(_history_of(result, "residual")).any():
+    elif np.isfinite(_history_of(result, "residual")).any() and result.history[-1].residual is not None:
         _plot_residuals(result, axes, iterations)
     else:
         _plot_bounds(result, axes, iterations)

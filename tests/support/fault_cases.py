@@ -44,10 +44,10 @@ def newsvendors(count):
 
 
 def fault_case(loop, seed=0):
-    """Return the `FaultCase` for one of LOOPS."""
-    if loop == "lshaped":
+    """Return the `FaultCase` for one of LOOPS, or for "two-stage interior"."""
+    if loop in ("lshaped", "two-stage interior"):
         qp = planted_qp(8000, (8, 12), (10, 12), condition=(100, 100), varying="DT", seed=seed)
-        options = {"method": loop, "tol": 1e-9}
+        options = {"method": loop.removeprefix("two-stage "), "tol": 1e-9}
         return FaultCase(
             qp.problem, options, lambda result: math.isclose(result.objective, qp.objective, rel_tol=1e-7)
         )

@@ -8,6 +8,7 @@ import warnings
 
 import cvxpy as cp
 import numpy as np
+import pytest
 
 # The arguments that may have a leading scenario axis, each with its number of axes in one scenario.
 RANDOM_FIELDS = {"d": 1, "D": 2, "W": 2, "T": 2, "h_lower": 1, "h_upper": 1, "y_lower": 1, "y_upper": 1}
@@ -296,3 +297,17 @@ def _minimum(objective, constraints):
             if problem.status in ("optimal", "infeasible"):
                 return problem.value
     raise AssertionError(f"CVXPY could not decide: {problem.status}")
+
+
+def assert_agrees(result, best, factor=1.0):
+    """Check a result and all its bounds against the optimum `best`, which its units multiply by `factor`."""
+    expected = {np.inf: "infeasible", -np.inf: "unbounded"}.get(best, "solved")
+    assert result.status == expected, result.message
+    noise = 2e-7 * max(1, abs(best)) if np.isfinite(best) else 0
+    for entry in [*result.history, result]:
+        assert entry.lower_bound / factor - noise <= best <= entry.upper_bound / factor + noise
+    if expected == "solved":
+        assert result.certificate == "global"
+        assert result.objective / factor == pytest.approx(best, rel=2e-6, abs=2e-6)
+    else:
+        assert (result.certificate, result.x, result.objective) == ("none", None, None)

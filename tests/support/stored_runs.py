@@ -1,6 +1,5 @@
-"""The runs whose checkpoints are kept in tests/formats. Run this file to store them in a new format."""
+"""The runs whose checkpoints are kept in tests/formats. Run this file to store any that are missing."""
 
-import shutil
 from pathlib import Path
 
 import casadi as ca
@@ -54,6 +53,7 @@ def leading_firms():
 RUNS = {
     "lshaped": (lambda: sc.read(ROOT / "examples" / "farmer"), {"cuts": "single"}, 4),
     "sample-average": (lambda: sc.read(MICROGRID), {"samples": 64, "cuts": 2}, 3),
+    "two-stage-interior": (lambda: sc.read(ROOT / "examples" / "farmer"), {"method": "interior"}, 3),
     "sampled": (lognormal, {"tol": 0.01, "sampling": "monte-carlo"}, 1),
     "cut-sampling": (lognormal, {"method": "cut-sampling", "tol": 0.02}, 2),
     "newton": (lcp, {}, 2),
@@ -72,7 +72,8 @@ if __name__ == "__main__":
 
     for name, (problem, options, last) in RUNS.items():
         folder = FORMATS / f"checkpoint-{FORMAT}" / name
-        shutil.rmtree(folder, ignore_errors=True)
+        if folder.exists():  # a sample that was released is never written again
+            continue
         sc.solve(
             problem(),
             workers=0,

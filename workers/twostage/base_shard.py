@@ -9,12 +9,10 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from scenarist.problems.core.arrays import Floats, even_edges
-from scenarist.problems.core.errors import InputError
-from scenarist.problems.twostage.convexity import check_scenario_hessians
 from scenarist.problems.twostage.model import TwoStageModel
-from scenarist.problems.uncertainty.scenarios import ListedScenarios
 from scenarist.workers.twostage.batch import BatchRequest, WarmStarts
 from scenarist.workers.twostage.partition import Partition
+from scenarist.workers.twostage.realisation import checked_values
 from scenarist.workers.twostage.subproblems import CertifiedSolutions, Subproblems, subproblems_of
 
 NUMBERS_PER_BATCH = 2**17  # limits the scenarios in a batch times the numbers that each needs
@@ -78,16 +76,9 @@ class SecondStageShard:
 
         With `check`, raise an error if a scenario holds NaN or is not convex.
         """
-        stage = self._model.second
-        scenarios = self._model.scenarios
-        values = np.ascontiguousarray(stage.realise(xi))
         if check:
-            with_nan = np.flatnonzero(np.isnan(values).any(axis=0))
-            if len(with_nan):
-                raise InputError(f"{scenarios.label(start + int(with_nan[0]))} holds NaN")
-            if stage.is_random("D") and not isinstance(scenarios, ListedScenarios):
-                check_scenario_hessians("D", stage, values, lambda s: scenarios.label(start + s))
-        return values
+            return checked_values(self._model.second, self._model.scenarios, xi, start)
+        return np.ascontiguousarray(self._model.second.realise(xi))
 
     def _solve_cold(
         self, values: Floats, x: Floats, every_ray: bool, deadline: float = math.inf

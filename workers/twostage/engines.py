@@ -47,12 +47,18 @@ class Engine(Protocol):
         """Solve each scenario from its warm start, and update that in place."""
 
 
+def suits_kernels(stage: SecondStage) -> bool:
+    """Return whether a second stage is small enough for the compiled pivoting methods."""
+    if not stage.quadratic:
+        return stage.m <= LARGEST_KERNEL_LP
+    return stage.n + stage.m <= (LARGEST_VARYING_QP if stage.is_random("D", "W") else LARGEST_SHARED_QP)
+
+
 def choose_engine(stage: SecondStage) -> Engine:
     """Return the engine that suits a second stage's kind and size."""
-    if not stage.quadratic:
-        return SimplexEngine(stage) if stage.m <= LARGEST_KERNEL_LP else HighsEngine(stage)
-    largest = LARGEST_VARYING_QP if stage.is_random("D", "W") else LARGEST_SHARED_QP
-    return ActiveSetEngine(stage) if stage.n + stage.m <= largest else SparseQpEngine(stage)
+    if suits_kernels(stage):
+        return ActiveSetEngine(stage) if stage.quadratic else SimplexEngine(stage)
+    return SparseQpEngine(stage) if stage.quadratic else HighsEngine(stage)
 
 
 class _ScenarioPrograms:

@@ -14,6 +14,7 @@ from scenarist.master.twostage.lshaped.feasible_set import FeasibleSet
 from scenarist.master.twostage.lshaped.loop import LShaped
 from scenarist.master.twostage.lshaped.oracle import RecourseOracle
 from scenarist.master.twostage.lshaped.start import StartingPoint
+from scenarist.problems.core.arrays import Floats
 from scenarist.problems.core.errors import InputError
 from scenarist.problems.twostage.extensive import extensive_form
 from scenarist.problems.twostage.model import TwoStageModel
@@ -47,14 +48,23 @@ MIN_CUTS_PER_VARIABLE = 8  # it takes several to determine x, whatever they cost
 
 
 def solve_lshaped(
-    model: TwoStageModel, progress: Progress, stabilisation: str = DEFAULT_STABILISATION
+    model: TwoStageModel,
+    progress: Progress,
+    stabilisation: str = DEFAULT_STABILISATION,
+    x: Floats | None = None,
 ) -> None:
-    """Run the method until it raises `Stop`. `stabilisation` names a `Stabilisation` as "module:name"."""
+    """Run the method until it raises `Stop`, from the decision x if one is given.
+
+    `stabilisation` names a `Stabilisation` as "module:name".
+    """
     if progress.saved:  # a run that had ended needs no workers
         progress.stop_if_gap_closed()
         progress.stop_if_at_limit()
     with closing(open_pool_for(model, progress, chunk_count(model))) as pool:
-        start = refine_start_on_samples(model, pool, progress, mean_value_start(model, progress))
+        if x is None:
+            start = refine_start_on_samples(model, pool, progress, mean_value_start(model, progress))
+        else:
+            start = StartingPoint(x, optimality_gap=progress.tol)
         pool.expect_work(FULL_WORK_FACTOR * pool.busy_seconds)
         run_lshaped(model, start, progress.options.cuts, pool, progress, stabilisation=stabilisation)
 

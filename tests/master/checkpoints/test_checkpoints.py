@@ -17,6 +17,7 @@ from scenarist.master.twostage.lshaped.oracle import RecourseOracle
 from scenarist.problems.lcp.generators import planted_lcp
 from scenarist.problems.nonlinear.generators import planted_qpcc
 from scenarist.problems.smpcc.generators import planted_sqpcc
+from scenarist.problems.twostage.generators import planted_qp
 
 from support.commands import COMMAND, SLOW, run_cli
 from support.fault_cases import newsvendors
@@ -136,6 +137,7 @@ def nonlinear_cases():
         **{name: (qpcc, {"method": name}) for name in ("luksan", "argaez", "hei", "curvilinear-fast")},
         "blocks": (planted_sqpcc(1200).problem(), {}),
         "kkt sampling": (planted_sqpcc(300).problem(), {"subset": "residual-weighted"}),
+        "two-stage": (planted_qp(40, varying="DT").problem, {"method": "interior"}),
         "priced": (leader(stats.uniform(4, 8)), {"samples": 64}),
     }
 
@@ -148,6 +150,12 @@ def test_the_interior_point_method_resumes_to_the_last_bit(tmp_path, name):
     assert trace(parts) == trace(whole)
     assert parts.interval == whole.interval
     assert name != "restoration" or any(entry.phase == name for entry in whole.history)
+
+
+def test_a_run_resumes_after_the_interior_point_method_has_handed_over(tmp_path):
+    infeasible = sc.TwoStageQP(c=[1], x_upper=[4], d=[1], T=[[1]], W=[[1]], y_upper=[1], h_lower=[[2], [7]])
+    result = stopped_and_resumed(infeasible, tmp_path, method="interior")
+    assert (result.status, result.method) == ("infeasible", "lshaped")
 
 
 def test_games_and_markets_resume(tmp_path):

@@ -125,7 +125,7 @@ def test_a_stochastic_nonlinear_program_names_the_scenario_and_its_values():
         problem = sc.StochasticMPCC(
             order, sales, xi, scenarios, None, order - 3 * sales, rows, upper=0, x_lower=0, y_lower=0
         )
-        result = sc.solve(problem)
+        result = sc.solve(problem, method="interior")
         assert result.status == "infeasible"
         return result.message
 

@@ -28,7 +28,7 @@ def linear_bilevel():
     return SMALL["AW1"][0]
 
 
-SAMPLE = {"samples": 64}
+SAMPLE = {"method": "lshaped", "samples": 64}
 # The problem, the options of both runs, and the value that only the second has.
 CHANGES = {
     "method": (microgrid, SAMPLE, "extensive"),

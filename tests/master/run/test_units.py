@@ -20,6 +20,7 @@ FAMILIES = [
     (rescaled.saving, "auto", 3, 60),
     (rescaled.two_stage, "extensive", 6, 100),
     (rescaled.two_stage, "lshaped", 6, 100),
+    (rescaled.two_stage, "interior", 6, 100),
     (rescaled.game, "auto", 6, 100),
     (rescaled.complementarity, "newton", 6, 100),
     (rescaled.complementarity, "splitting", 3, 60),

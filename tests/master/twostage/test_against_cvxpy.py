@@ -11,7 +11,15 @@ from scenarist.master.twostage.lshaped import solve as lshaped_solve
 from scenarist.workers.twostage import engines, partition
 
 from support.marks import one_in
-from support.oracle import KINDS, optimum, random_problem, rescaled, scenario, with_huge_numbers
+from support.oracle import (
+    KINDS,
+    assert_agrees,
+    optimum,
+    random_problem,
+    rescaled,
+    scenario,
+    with_huge_numbers,
+)
 
 CONTINUOUS_KINDS = ["complete", "tight", "degenerate", "wild"]
 SETTINGS = {
@@ -33,20 +41,6 @@ REGRESSIONS = [
 ]
 SLOW_REGRESSIONS = [pytest.param("integer", seed, marks=pytest.mark.more) for seed in (23, 112)]
 SEEDED = [(kind, seed) for kind in KINDS for seed in range(30 if kind == "wild" else 12)]
-
-
-def assert_agrees(result, best, factor=1.0):
-    """Check a result and all its bounds against the optimum `best`, which its units multiply by `factor`."""
-    expected = {np.inf: "infeasible", -np.inf: "unbounded"}.get(best, "solved")
-    assert result.status == expected, result.message
-    noise = 2e-7 * max(1, abs(best)) if np.isfinite(best) else 0
-    for entry in [*result.history, result]:
-        assert entry.lower_bound / factor - noise <= best <= entry.upper_bound / factor + noise
-    if expected == "solved":
-        assert result.certificate == "global"
-        assert result.objective / factor == pytest.approx(best, rel=2e-6, abs=2e-6)
-    else:
-        assert (result.certificate, result.x, result.objective) == ("none", None, None)
 
 
 @pytest.mark.parametrize(("kind", "seed"), one_in(6, SEEDED) + REGRESSIONS + SLOW_REGRESSIONS)

@@ -23,6 +23,8 @@ def test_agrees_with_cvxpy(kind, seed):
     best = optimum(data | {"cvar": (level, weight)})
     risk = {"cvar_level": level, "cvar_weight": weight}
     methods = ["lshaped"] if "D" in data else ["lshaped", "extensive"]
+    if "D" not in data and kind != "integer":
+        methods.append("interior")
     for method in methods:
         result = sc.solve(problem, method, **risk)
         assert result.status == {np.inf: "infeasible", -np.inf: "unbounded"}.get(best, "solved")

@@ -24,10 +24,14 @@ def instances(expect):
 
 @pytest.mark.filterwarnings("ignore::scenarist.InputWarning")
 @pytest.mark.parametrize("name", instances("solve"))
-def test_reaches_the_reference_value(name):
+@pytest.mark.parametrize("method", ["lshaped", pytest.param("interior", marks=pytest.mark.long)])
+def test_reaches_the_reference_value(method, name):
     best = REFERENCE[name].get("objective_normalised", REFERENCE[name]["objective"])
-    result = sc.solve(sc.read(FOLDER / name), method="lshaped", workers=0)
-    assert result.status == "solved"
+    problem = sc.read(FOLDER / name)
+    if method == "interior" and problem.numerical_model.first.integer.any():
+        pytest.skip("it has integer variables")
+    result = sc.solve(problem, method=method, workers=0)
+    assert (result.status, result.method) == ("solved", method)
     assert result.objective == pytest.approx(best, rel=2e-6, abs=2e-6)
     noise = 2e-7 * max(1, abs(best))
     assert all(entry.lower_bound - noise <= best <= entry.upper_bound + noise for entry in result.history)

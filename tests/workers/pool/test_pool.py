@@ -95,14 +95,14 @@ LOOPS_WITH_MARKS = [
 ]
 
 
-@pytest.mark.parametrize("loop", LOOPS_WITH_MARKS)
+@pytest.mark.parametrize("loop", [*LOOPS_WITH_MARKS, "two-stage interior"])
 def test_every_loop_survives_many_losses(use_transport, monkeypatch, loop):
     problem, options, is_right = fault_case(loop)
-    state_is_rebuilt = loop in ("newton", "splitting", "interior")  # the others only lose their warm starts
+    state_is_rebuilt = loop not in ("lshaped", "sampled", "cut-sampling")  # those only lose warm starts
     undisturbed = sc.solve(problem, workers=0, **options) if state_is_rebuilt else None
     monkeypatch.setattr(remote, "SECONDS_BETWEEN_COPIES", 0.05)
     monkeypatch.setattr(remote, "MAX_COPYING_SHARE", 0.5)
-    chance = 0.15 if loop in ("interior", "sampled", "cut-sampling") else 0.6
+    chance = 0.15 if loop in ("interior", "two-stage interior", "sampled", "cut-sampling") else 0.6
     transport = use_transport(FakeTransport(3, dies_at_random(1, chance)))
     result = sc.solve(problem, **options)
     assert transport.deaths >= 2
@@ -112,7 +112,9 @@ def test_every_loop_survives_many_losses(use_transport, monkeypatch, loop):
         assert trajectory(result) == trajectory(undisturbed)
 
 
-@pytest.mark.parametrize("loop", one_in(4, ["newton", "lshaped", "interior", "kkt sampling"]))
+@pytest.mark.parametrize(
+    "loop", one_in(5, ["newton", "lshaped", "interior", "kkt sampling", "two-stage interior"])
+)
 def test_moving_shards_changes_no_bit(use_transport, monkeypatch, loop):
     if loop == "kkt sampling":
         problem = planted_sqpcc(3000).problem()

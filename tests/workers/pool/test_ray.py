@@ -89,6 +89,7 @@ def market_tables(workers):
 # Runs of each kind. Each takes the number of workers, and returns an answer that can be compared.
 BASIC_RUNS = {
     "lshaped": lambda workers: lshaped(sc.read(MICROGRID), workers, cuts=7),
+    "interior": lambda workers: solved(sc.read(MICROGRID), workers, method="interior"),
     "sampled": lambda workers: solved(with_a_sampler(), workers, tol=0.03),
     "cut-sampling": lambda workers: solved(
         newsvendor(), workers, method="cut-sampling", sampling="importance", cvar_weight=0.5

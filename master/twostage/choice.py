@@ -1,0 +1,120 @@
+"""How "auto" chooses between the two decompositions, and changes its mind.
+
+The interior-point method's time can be foreseen from a symbolic factorisation, and the L-shaped method's
+cannot: it depends on how many cuts are needed. So the interior-point method starts only where the structure
+shows that it is the faster. Elsewhere the L-shaped method starts, and is watched.
+"""
+
+import math
+import time
+from functools import cached_property
+
+import psutil
+
+from scenarist.master.run.progress import Progress
+from scenarist.master.run.stopping import Handover
+from scenarist.master.twostage.interior.analysis import TYPICAL_ITERATIONS, Analysis, least_seconds, refusal
+from scenarist.master.twostage.lshaped.solve import solve_lshaped
+from scenarist.problems.twostage.model import TwoStageModel
+from scenarist.workers.core.stopwatch import timed
+from scenarist.workers.twostage.engines import suits_kernels
+from scenarist.workers.twostage.partition import round_cost
+
+LSHAPED_OPTIONS = frozenset({"cuts", "inexact", "epsilon", "epsilon_decay"})  # which ask for that method
+MAX_MEMORY_SHARE = 0.5  # of the machine's, that the interior-point method may take unasked
+
+# A forecast of the L-shaped method's time if all goes well, from measurements on one core.
+MIN_ROUNDS = 6
+CUTS_PER_VARIABLE = 4  # that it takes to find x, with one for each scenario in a round at most
+SECONDS_PER_ROUND_COST = 4e-9  # on the kernels
+SECONDS_PER_LP_ENTRY, SECONDS_PER_QP_ENTRY = 5e-7, 1.5e-6  # of a scenario's data, in a general solver
+MASTER_SECONDS_PER_VARIABLE = 4e-5
+
+FORECAST_MARGIN = (
+    2.0  # by which the interior-point method must be within the limits, as its decision comes late
+)
+MIN_SECONDS = 0.3  # a run that is to take less is not worth analysing, or changing
+RECENT_ROUNDS = 8  # from which the progress is judged
+FEASIBILITY_PATIENCE = 0.2  # of the interior-point method's time, if every recent round was infeasible
+
+SLOW_PROGRESS = "The L-shaped method was slow, and the interior-point method went on."
+
+
+def solve_by_better_decomposition(model: TwoStageModel, progress: Progress) -> None:
+    """Run the L-shaped method, or raise a `Handover` as soon as the interior-point method looks better."""
+    is_asked_for = progress.options.given().keys() & LSHAPED_OPTIONS
+    has_been_tried = any(entry.phase == "interior" for entry in progress.history)  # before a resume
+    if not (refusal(model) or is_asked_for or has_been_tried):
+        referee = _Referee(model, progress)
+        rounds, round_seconds = _lshaped_forecast(model)
+        if not progress.history and referee.is_faster_than(rounds * round_seconds):
+            # If neither method can finish, the L-shaped method's first rounds at least give a decision.
+            has_time_for_rounds = MIN_ROUNDS * round_seconds < progress.seconds_left_or_stop()
+            if referee.can_finish() or not has_time_for_rounds:
+                raise Handover("interior", analysis=referee.analysis)
+        progress.watcher = referee.hand_over_if_slow
+    solve_lshaped(model, progress)
+
+
+def _lshaped_forecast(model: TwoStageModel) -> tuple[float, float]:
+    """Return a hopeful forecast of the L-shaped method's rounds, and the seconds that each takes."""
+    stage, count = model.second, len(model.scenarios)
+    if suits_kernels(stage):
+        subproblems = SECONDS_PER_ROUND_COST * round_cost(model)
+    else:
+        per_entry = SECONDS_PER_QP_ENTRY if stage.quadratic else SECONDS_PER_LP_ENTRY
+        subproblems = per_entry * count * len(stage.base)
+    rounds = MIN_ROUNDS + CUTS_PER_VARIABLE * model.first.n / count
+    return rounds, subproblems + MASTER_SECONDS_PER_VARIABLE * model.first.n
+
+
+class _Referee:
+    """Compares the L-shaped method's progress with the interior-point method's forecast."""
+
+    def __init__(self, model: TwoStageModel, progress: Progress) -> None:
+        self._model = model
+        self._progress = progress
+        self._least_seconds = max(least_seconds(model), MIN_SECONDS)
+        self._first_round_ended: float | None = None  # so that compiling and starting Ray do not count
+
+    @cached_property
+    def analysis(self) -> Analysis:
+        """The symbolic analysis, which is made only when the cheaper bound on the time does not decide."""
+        with timed("ordering"):
+            return Analysis.of(self._model)
+
+    def is_faster_than(self, seconds: float) -> bool:
+        """Return whether the interior-point method fits in memory, and should take less than this time."""
+        if seconds <= self._least_seconds:
+            return False
+        fits = self.analysis.bytes <= MAX_MEMORY_SHARE * psutil.virtual_memory().total
+        return fits and self.analysis.seconds < seconds
+
+    def can_finish(self) -> bool:
+        """Return whether the interior-point method should be done within the limits, with a margin."""
+        progress = self._progress
+        iterations_left = (progress.options.max_iterations or math.inf) - len(progress.history)
+        has_time = FORECAST_MARGIN * self.analysis.seconds < progress.deadline - time.monotonic()
+        return has_time and iterations_left >= FORECAST_MARGIN * TYPICAL_ITERATIONS
+
+    def hand_over_if_slow(self) -> None:
+        """Raise a `Handover` if the rounds so far, and those to come, each outlast the other method."""
+        now = time.monotonic()
+        self._first_round_ended = self._first_round_ended or now
+        spent = now - self._first_round_ended
+        recent = self._progress.history[-RECENT_ROUNDS:]
+        if len(recent) == RECENT_ROUNDS and all(entry.feasibility_cuts for entry in recent):
+            affordable = spent / FEASIBILITY_PATIENCE
+        else:
+            affordable = min(spent, self._seconds_to_come())
+        if self.is_faster_than(affordable) and self.can_finish():
+            raise Handover("interior", SLOW_PROGRESS, analysis=self.analysis)
+
+    def _seconds_to_come(self) -> float:
+        """Return the time to reach the tolerance, if the gap goes on shrinking as in the recent rounds."""
+        recent = [entry for entry in self._progress.history[-RECENT_ROUNDS:] if math.isfinite(entry.gap)]
+        if len(recent) < 2 or not 0 < recent[-1].gap < recent[0].gap:
+            return math.inf
+        earlier, latest = recent[0], recent[-1]
+        seconds_per_log_gap = (latest.seconds - earlier.seconds) / math.log(earlier.gap / latest.gap)
+        return seconds_per_log_gap * math.log(latest.gap / self._progress.tol)

@@ -1,0 +1,183 @@
+"""The whole problem as the interior-point method sees it: the first stage here, the scenarios on a pool."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from scenarist.master.checkpoints.state import Checkpointable, State
+from scenarist.master.run.pooled_chunks import PooledChunks
+from scenarist.master.twostage.interior.schur_system import SchurSystem, Solve
+from scenarist.problems.core.arrays import Floats
+from scenarist.problems.core.program import Program
+from scenarist.problems.twostage.model import SecondStage, SecondStageBuilder
+from scenarist.workers.core import tolerances
+from scenarist.workers.core.replies import merged
+from scenarist.workers.solvers.solution import dual_bound
+from scenarist.workers.twostage.interior.blocks import Blocks, Measures, StartSummary, StepLimits
+from scenarist.workers.twostage.interior.kernels import NEWTON, Aim, PrimalDual
+from scenarist.workers.twostage.interior.layout import KktPattern
+from scenarist.workers.twostage.interior.shard import Chunk, Regularisation, Structure
+
+
+class Factorisation(NamedTuple):
+    """What is needed to solve for further directions at the same iterate."""
+
+    regularisation: Regularisation
+    solve: Solve  # the first stage's system
+
+
+class ProvenBounds(NamedTuple):
+    """What the duality check has proved from an iterate."""
+
+    lower: float  # on the optimum
+    upper: float  # on the cost of x
+    x: Floats
+
+
+class TwoStageSystem(Checkpointable):
+    """Applies each step of an iteration to both stages, and adds up what they reply.
+
+    The first stage is held as a block of one scenario, so that the same kernels serve it.
+    """
+
+    def __init__(
+        self, first: Program, structure: Structure, chunks: PooledChunks, check_time: Callable[[], None]
+    ) -> None:
+        """`check_time` is called before each Newton direction, and may raise an exception to end the run."""
+        self._check_time = check_time
+        self._first = first
+        self._linked = structure.linked
+        self._chunks = chunks
+        layout = KktPattern(_as_stage(first)).layout(np.arange(first.n + first.m))
+        self._block = Blocks(layout, np.empty((0, 1)), np.ones(1))
+        self._schur_system = SchurSystem(first, structure)
+
+    @property
+    def x(self) -> Floats:
+        """The first-stage variables at the iterate, moved within their bounds."""
+        return np.clip(
+            self._block.point.quantities[0, : self._first.n, 0], self._first.lower, self._first.upper
+        )
+
+    def state(self) -> State:
+        """Return the iterates of both stages."""
+        return {"first": tuple(part.copy() for part in self._block.point), "second": self._chunks}
+
+    def restore(self, state: State) -> None:
+        """Set the iterates of both stages."""
+        self._block.point = PrimalDual(*(part.copy() for part in state["first"]))
+        self._chunks.restore(state["second"])
+
+    def start_at_origin(self) -> float:
+        """Put every variable at zero, and return the expected number of inequalities."""
+        return self._block.start_at_origin() + sum(self._chunks.replies(Chunk.start_at_origin))
+
+    def scale_multipliers(self, factor: float) -> None:
+        """Multiply the multipliers of both stages' inequalities by a factor."""
+        self._block.scale_multipliers(factor)
+        self._chunks.send_with_next_call(Chunk.scale_multipliers, factor)
+
+    def summarise_start(self) -> StartSummary:
+        """Sum up the slacks and multipliers of both stages."""
+        return merged([self._block.summarise_start(), *self._chunks.replies(Chunk.summarise_start)])
+
+    def shift_inside(self, slack_shift: float, multiplier_shift: float, mu: float) -> None:
+        """Add to the slacks and multipliers of both stages, as `Blocks.shift_inside` does."""
+        self._block.shift_inside(slack_shift, multiplier_shift, mu)
+        self._chunks.send_with_next_call(Chunk.shift_inside, slack_shift, multiplier_shift, mu)
+
+    def measure(self) -> Measures:
+        """Return the objective and the residuals at the iterate. This ends an iteration."""
+        second = merged(self._chunks.replies(Chunk.measure))
+        self._chunks.end_iteration()
+        first = self._block.measure()
+        gradient = self._block.gradient[0]
+        gradient[self._linked] += second.border_gradient[:, None]
+        first = first._replace(
+            dual_residual=float(np.abs(gradient[: self._first.n, 0]).max(initial=0.0)),
+            huge_residual=0.0,  # `dual_bound` allows for that
+            border_gradient=np.zeros(len(self._linked)),
+        )
+        return merged([first, second])
+
+    def predictor(self, regularisation: Regularisation) -> tuple[Factorisation, StepLimits]:
+        """Factorise the Newton matrix, and make the affine-scaling direction the trial direction."""
+        self._check_time()
+        aim = Aim(NEWTON)
+        replies = self._chunks.replies(Chunk.factorise, regularisation, aim)
+        self._block.form_diagonal(*regularisation)
+        solve = self._schur_system.factorised(self._block.diagonal[0, :, 0], replies)
+        factorisation = Factorisation(regularisation, solve)
+        return factorisation, self._solve(factorisation, aim, [reply.right_hand_side for reply in replies])
+
+    def corrector(self, factorisation: Factorisation, aim: Aim) -> StepLimits:
+        """Make a correction of the accepted direction the trial direction."""
+        self._check_time()
+        return self._solve(
+            factorisation, aim, self._chunks.replies(Chunk.reduce, factorisation.regularisation, aim)
+        )
+
+    def accept_direction(self) -> None:
+        """Make the trial the direction that is corrected or followed next."""
+        self._block.accept_direction()
+        self._chunks.send_with_next_call(Chunk.accept_direction)
+
+    def move(self, primal_step: float, dual_step: float) -> None:
+        """Follow the accepted direction, with these step lengths."""
+        self._block.move(primal_step, dual_step)
+        self._chunks.send_with_next_call(Chunk.move, primal_step, dual_step)
+
+    def proven_bounds(self) -> ProvenBounds:
+        """Check the iterate against the problem's data, and return the bounds that weak duality gives.
+
+        The scenarios' multipliers give one optimality cut. The lower bound is the dual objective of the
+        master problem with that cut, at the first stage's multipliers.
+        """
+        first, x = self._first, self.x
+        recourse = merged(self._chunks.replies(Chunk.certify, x))
+        self._chunks.end_iteration()
+        z = -self._block.gradient[0, first.n :, 0]
+        upper = math.inf
+        if first.violation(x) <= tolerances.PRIMAL:
+            activity = first.matrix @ x
+            violations = np.abs(activity - np.clip(activity, first.row_lower, first.row_upper))
+            upper = first.objective(x) + float(np.abs(z) @ violations) + recourse.upper
+        lower = -math.inf
+        if math.isfinite(recourse.lower):
+            cut = sparse.csc_array(np.append(-recourse.slope, 1.0)[None])
+            intercept = np.array([recourse.lower - recourse.slope @ x])
+            master = first.extended(np.ones(1), lower=-np.inf).with_rows(cut, intercept)
+            lower = dual_bound(master, np.append(x, 0.0), np.append(z, 1.0))
+        return ProvenBounds(lower, upper, x)
+
+    def _solve(self, factorisation: Factorisation, aim: Aim, reduced_parts: list[Floats]) -> StepLimits:
+        """Solve for the first stage's direction, and have the scenarios finish theirs."""
+        regularisation = factorisation.regularisation
+        block = self._block
+        block.form_system(aim, regularisation.delta)
+        right_hand_side = block.right_hand_side[0, :, 0].copy()
+        right_hand_side[self._linked] += np.sum(reduced_parts, axis=0)
+        solution = factorisation.solve(right_hand_side)
+        block.right_hand_side[0] = solution[:, None]
+        second = self._chunks.replies(Chunk.expand, regularisation, solution[self._linked])
+        return merged([block.recover_direction(regularisation.delta), *second])
+
+
+def _as_stage(program: Program) -> SecondStage:
+    """Return a program as a second stage that has no first stage and no random data."""
+    builder = SecondStageBuilder(0, program.n, program.m)
+    vectors = {
+        "d": program.cost,
+        "h_lower": program.row_lower,
+        "h_upper": program.row_upper,
+        "y_lower": program.lower,
+        "y_upper": program.upper,
+    }
+    for field, vector in vectors.items():
+        builder.add(field, np.arange(len(vector)), 0, vector)
+    for field, matrix in {"W": program.matrix.tocoo(), "D": program.hessian.tocoo()}.items():
+        builder.add(field, matrix.row, matrix.col, matrix.data)
+    return builder.build(0)
