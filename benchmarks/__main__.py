@@ -9,7 +9,7 @@ import sys
 # Before NumPy loads: one core against one core.
 os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
 
-HEADLINE_PARTS = ["quadratic", "linear", "bunching", "market", "blocks-ipopt", "interior"]
+HEADLINE_PARTS = ["realistic", "quadratic", "linear", "bunching", "market", "blocks-ipopt", "interior"]
 
 
 def main() -> None:
@@ -24,6 +24,7 @@ def main() -> None:
         modelling,
         nonlinear,
         reading,
+        realistic,
         sampling,
         scaling,
         scaling_model,
@@ -31,6 +32,10 @@ def main() -> None:
     )
 
     parts = {
+        "realistic": realistic.suite,
+        "realistic-sizes": realistic.other_sizes,
+        "realistic-large": realistic.large,
+        "interior-scaling": realistic.interior_scaling,
         "quadratic": comparisons.quadratic,
         "linear": comparisons.linear,
         "decomposition": comparisons.decomposition,

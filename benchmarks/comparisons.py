@@ -57,8 +57,12 @@ def quadratic() -> None:
 
 
 def linear() -> None:
-    """Compare with HiGHS on the extensive forms of sampled public LPs."""
-    named_peers = {"HiGHS simplex": peers.highs_simplex, "HiGHS interior point": peers.highs_interior_point}
+    """Compare with general solvers on the extensive forms of sampled public LPs."""
+    named_peers = {
+        "PIQP": peers.piqp,
+        "HiGHS simplex": peers.highs_simplex,
+        "HiGHS interior point": peers.highs_interior_point,
+    }
     _compare(dict.fromkeys(SAMPLED_CASES, 25), named_peers)
 
 

@@ -86,9 +86,9 @@ def _methods(*names: str) -> list[dict[str, Any]]:
 
 
 CASES = {
-    "Two-stage QP": LimitCase(sparse_qp, 4, 200, _methods("auto", "lshaped", "extensive")),
+    "Two-stage QP": LimitCase(sparse_qp, 4, 200, _methods("auto", "lshaped", "interior", "extensive")),
     "Small scenarios": LimitCase(
-        lambda size: planted_qp(size).problem, 99, 2**18, _methods("lshaped", "extensive")
+        lambda size: planted_qp(size).problem, 99, 2**18, _methods("lshaped", "interior", "extensive")
     ),
     "Integer QP": LimitCase(
         lambda size: stocking(size, integer=True), 2, 60, _methods("auto", "lshaped", "extensive")

@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from importlib.metadata import version
 from multiprocessing.connection import Connection
 from pathlib import Path
@@ -38,6 +39,7 @@ _LIBRARIES = ("highspy", "piqp", "clarabel", "numba", "ray", "casadi")
 # A peer builds its model, which is not timed, and returns a function that solves it and gives the objective.
 Solve = Callable[[], float]
 Peer = Callable[[TwoStageModel], Solve]
+TimedSolve = Callable[[], tuple[float, float]]  # gives its seconds too
 
 
 class Unavailable(Exception):
@@ -172,37 +174,55 @@ def check_objective(value: float | None, reference: float | None, tol: float = 2
 
 def time_peer(peer: Peer, case: TwoStageCase, time_limit: float, objective: float | None) -> PeerTiming:
     """Time a peer in a new process, which is killed at the limit, and check that it finds this objective."""
+    timing, peer_objective = time_in_new_process(partial(_prepared, peer, case), time_limit)
+    if peer_objective is not None:
+        check_objective(objective, peer_objective, PEER_OBJECTIVE_TOL)
+    return timing
+
+
+def _prepared(peer: Peer, case: TwoStageCase) -> TimedSolve:
+    solve = peer(case.model())
+
+    def timed_solve() -> tuple[float, float]:
+        started = time.perf_counter()
+        objective = solve()
+        return time.perf_counter() - started, objective
+
+    return timed_solve
+
+
+def time_in_new_process(
+    prepare: Callable[[], TimedSolve], time_limit: float
+) -> tuple[PeerTiming, float | None]:
+    """Prepare a solve and run it on one core, and return its time and, if it finished, its objective."""
     context = multiprocessing.get_context("spawn")
     parent_end, child_end = context.Pipe()
     with one_core():
-        process = context.Process(target=_run_peer, args=(peer, case, child_end))
+        process = context.Process(target=_prepare_and_solve, args=(prepare, child_end))
         process.start()
     child_end.close()
     try:
         failure = parent_end.recv()
         if failure:
-            return PeerTiming(math.inf, failure=failure)
+            return PeerTiming(math.inf, failure=failure), None
         if not parent_end.poll(time_limit):
-            return PeerTiming(time_limit, timed_out=True)
-        seconds, peer_objective = parent_end.recv()
+            return PeerTiming(time_limit, timed_out=True), None
+        seconds, objective = parent_end.recv()
     except EOFError:
-        return PeerTiming(math.inf, failure="failed")
+        return PeerTiming(math.inf, failure="failed"), None
     finally:
         process.kill()
         process.join()
-    check_objective(objective, peer_objective, PEER_OBJECTIVE_TOL)
-    return PeerTiming(seconds)
+    return PeerTiming(seconds), objective
 
 
-def _run_peer(peer: Peer, case: TwoStageCase, connection: Connection) -> None:
+def _prepare_and_solve(prepare: Callable[[], TimedSolve], connection: Connection) -> None:
     """Send None once the peer's model is built, or else why it is not; then send its time and objective."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # keeps the peer's log out of the tables
     try:
-        solve = peer(case.model())
+        solve = prepare()
     except ImportError as error:
         connection.send(f"not installed ({error.name})")
         return
     connection.send(None)
-    started = time.perf_counter()
-    objective = solve()
-    connection.send((time.perf_counter() - started, objective))
+    connection.send(solve())
