@@ -9,11 +9,10 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
 from importlib.metadata import version
 from multiprocessing.connection import Connection
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import scenarist as sc
 from benchmarks.tables import duration, more_than_if
@@ -39,11 +38,17 @@ _LIBRARIES = ("highspy", "piqp", "clarabel", "numba", "ray", "casadi")
 # A peer builds its model, which is not timed, and returns a function that solves it and gives the objective.
 Solve = Callable[[], float]
 Peer = Callable[[TwoStageModel], Solve]
-TimedSolve = Callable[[], tuple[float, float]]  # gives its seconds too
 
 
 class Unavailable(Exception):
     """A benchmark cannot run, because its public problems are missing."""
+
+
+class PeerCase(Protocol):
+    """A problem that a peer's process can build for itself."""
+
+    def model(self) -> TwoStageModel:
+        """Return the numerical model, which is a minimisation."""
 
 
 @dataclass(frozen=True)
@@ -172,57 +177,47 @@ def check_objective(value: float | None, reference: float | None, tol: float = 2
         raise AssertionError(f"objectives differ: {value} and {reference}")
 
 
-def time_peer(peer: Peer, case: TwoStageCase, time_limit: float, objective: float | None) -> PeerTiming:
-    """Time a peer in a new process, which is killed at the limit, and check that it finds this objective."""
-    timing, peer_objective = time_in_new_process(partial(_prepared, peer, case), time_limit)
-    if peer_objective is not None:
-        check_objective(objective, peer_objective, PEER_OBJECTIVE_TOL)
-    return timing
+def time_peer(
+    peer: Peer, case: PeerCase, time_limit: float, objective: float | None, may_be_wrong: bool = False
+) -> PeerTiming:
+    """Time a peer in a new process, which is killed at the limit, and check that it finds this objective.
 
-
-def _prepared(peer: Peer, case: TwoStageCase) -> TimedSolve:
-    solve = peer(case.model())
-
-    def timed_solve() -> tuple[float, float]:
-        started = time.perf_counter()
-        objective = solve()
-        return time.perf_counter() - started, objective
-
-    return timed_solve
-
-
-def time_in_new_process(
-    prepare: Callable[[], TimedSolve], time_limit: float
-) -> tuple[PeerTiming, float | None]:
-    """Prepare a solve and run it on one core, and return its time and, if it finished, its objective."""
+    If the peer `may_be_wrong`, another objective counts as its failure, and is no error.
+    """
     context = multiprocessing.get_context("spawn")
     parent_end, child_end = context.Pipe()
     with one_core():
-        process = context.Process(target=_prepare_and_solve, args=(prepare, child_end))
+        process = context.Process(target=_run_peer, args=(peer, case, child_end))
         process.start()
     child_end.close()
     try:
         failure = parent_end.recv()
         if failure:
-            return PeerTiming(math.inf, failure=failure), None
+            return PeerTiming(math.inf, failure=failure)
         if not parent_end.poll(time_limit):
-            return PeerTiming(time_limit, timed_out=True), None
-        seconds, objective = parent_end.recv()
+            return PeerTiming(time_limit, timed_out=True)
+        seconds, peer_objective = parent_end.recv()
     except EOFError:
-        return PeerTiming(math.inf, failure="failed"), None
+        return PeerTiming(math.inf, failure="failed")
     finally:
         process.kill()
         process.join()
-    return PeerTiming(seconds), objective
+    if may_be_wrong and not is_close(objective, peer_objective, PEER_OBJECTIVE_TOL):
+        return PeerTiming(math.inf, failure=f"another objective, {peer_objective:.7g}")
+    check_objective(objective, peer_objective, PEER_OBJECTIVE_TOL)
+    return PeerTiming(seconds)
 
 
-def _prepare_and_solve(prepare: Callable[[], TimedSolve], connection: Connection) -> None:
+def _run_peer(peer: Peer, case: PeerCase, connection: Connection) -> None:
     """Send None once the peer's model is built, or else why it is not; then send its time and objective."""
-    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # keeps the peer's log out of the tables
+    for stream in (1, 2):  # keeps the peer's log and its errors out of the tables
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
     try:
-        solve = prepare()
+        solve = peer(case.model())
     except ImportError as error:
         connection.send(f"not installed ({error.name})")
         return
     connection.send(None)
-    connection.send(solve())
+    started = time.perf_counter()
+    objective = solve()
+    connection.send((time.perf_counter() - started, objective))

@@ -14,25 +14,29 @@ from scenarist.problems.twostage.model import TwoStageModel
 TOLERANCE = 1e-6
 
 
-def piqp(model: TwoStageModel) -> Solve:
-    """Prepare PIQP's sparse interior-point solver."""
+def piqp(model: TwoStageModel, weighted: bool = True) -> Solve:
+    """Prepare PIQP's sparse interior-point solver. Unless `weighted`, it gets the objective as it is."""
     import piqp
 
     program = extensive_form(model)
-    weight = len(model.scenarios)
+    weight = len(model.scenarios) if weighted else 1
     solver = piqp.SparseSolver()
     solver.settings.eps_abs = solver.settings.eps_rel = TOLERANCE
     solver.settings.eps_duality_gap_abs = solver.settings.eps_duality_gap_rel = TOLERANCE
     P = sparse.csc_matrix(weight * program.hessian)
-    G = sparse.csc_matrix(program.matrix)
+    is_equality = program.row_lower == program.row_upper
+    rows = sparse.csr_matrix(program.matrix)
+    A, G = rows[is_equality].tocsc(), rows[~is_equality].tocsc()
 
     def solve() -> float:
         solver.setup(
             P,
             weight * program.cost,
+            A=A,
+            b=program.row_lower[is_equality],
             G=G,
-            h_l=program.row_lower,
-            h_u=program.row_upper,
+            h_l=program.row_lower[~is_equality],
+            h_u=program.row_upper[~is_equality],
             x_l=program.lower,
             x_u=program.upper,
         )
@@ -44,7 +48,7 @@ def piqp(model: TwoStageModel) -> Solve:
 
 
 def clarabel(model: TwoStageModel) -> Solve:
-    """Prepare Clarabel, with each finite bound on a row or a variable as a row of Ax ≤ b."""
+    """Prepare Clarabel, with the equalities first, and each other finite bound as a row of Ax ≤ b."""
     import clarabel
 
     program = extensive_form(model)
@@ -53,17 +57,19 @@ def clarabel(model: TwoStageModel) -> Solve:
     settings.verbose = False
     settings.max_threads = 1
     settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = TOLERANCE
-    rows = sparse.vstack([program.matrix, sparse.eye_array(program.n)])
-    bounds = np.concatenate([program.row_upper, program.upper, -program.row_lower, -program.lower])
-    finite = np.flatnonzero(np.isfinite(bounds))
+    rows = sparse.vstack([program.matrix, sparse.eye_array(program.n)], format="csr")
+    lower = np.append(program.row_lower, program.lower)
+    upper = np.append(program.row_upper, program.upper)
+    is_equality = lower == upper
+    has_upper, has_lower = np.isfinite(upper) & ~is_equality, np.isfinite(lower) & ~is_equality
     P = sparse.csc_matrix(sparse.triu(weight * program.hessian))
-    A = sparse.csc_matrix(sparse.vstack([rows, -rows], format="csr")[finite])
-    cones = [clarabel.NonnegativeConeT(len(finite))]
+    A = sparse.csc_matrix(sparse.vstack([rows[is_equality], rows[has_upper], -rows[has_lower]]))
+    b = np.concatenate([upper[is_equality], upper[has_upper], -lower[has_lower]])
+    equalities = int(is_equality.sum())
+    cones = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(len(b) - equalities)]
 
     def solve() -> float:
-        solution = clarabel.DefaultSolver(
-            P, weight * program.cost, A, bounds[finite], cones, settings
-        ).solve()
+        solution = clarabel.DefaultSolver(P, weight * program.cost, A, b, cones, settings).solve()
         assert str(solution.status) == "Solved"
         return program.objective(np.array(solution.x))
 

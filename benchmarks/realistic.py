@@ -1,35 +1,30 @@
 """Scenarist with no options, beside general solvers on the deterministic equivalents of realistic models.
 
 Building a model is not timed. A peer is stopped at the best time of the peers before it, and counts only if
-its objective agrees with Scenarist's.
+its objective agrees with Scenarist's. That of Scenarist rests on proven bounds.
 """
 
 import importlib
 import math
 import statistics
-import time
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 
 import scenarist as sc
-from benchmarks.measure import (
-    PeerTiming,
-    TimedSolve,
-    one_core,
-    peak_kibibytes,
-    solve_checked,
-    time_in_new_process,
-)
-from benchmarks.models import Model
-from benchmarks.models.deterministic_equivalent import deterministic_equivalent
+from benchmarks import peers
+from benchmarks.measure import PeerTiming, one_core, peak_kibibytes, solve_checked, time_peer
 from benchmarks.tables import duration, more_than_if, print_header, print_row
+from scenarist.problems.twostage.model import TwoStageModel
 
 TIME_LIMIT = 60.0
-PEERS = {"PIQP": "PIQP", "Clarabel": "CLARABEL", "HiGHS": "HIGHS"}  # with CVXPY's names for them
-PEER_OBJECTIVE_TOL = 1e-5
-UNPACKING_SECONDS = 1.0  # that CVXPY is given to read a peer's answer, which is not timed
+PEERS = [
+    ("PIQP", peers.piqp),
+    ("PIQP", partial(peers.piqp, weighted=False)),  # which solves some models that the first fails on
+    ("Clarabel", peers.clarabel),
+    ("HiGHS", peers.highs_simplex),
+]
+MAX_RATIO = 10  # a peer is stopped once it has taken so many times as long as Scenarist, or at the time limit
 # The targets: no model takes longer than so many times the fastest peer, plus so many seconds ...
 MAX_TIME_RATIO, SPARE_SECONDS = 1.3, 0.2
 MEAN_SPEED_UP = 3  # ... and this is the geometric mean of the ratios
@@ -43,9 +38,14 @@ class Case:
     size: tuple[int, ...]
     seed: int = 0
 
-    def model(self) -> Model:
-        """Return a new CVXPY model."""
-        return importlib.import_module(f"benchmarks.models.{self.name}").build(self.size, self.seed)
+    def problem(self) -> sc.TwoStageQP:
+        """Return the problem, compiled from its CVXPY model."""
+        module = importlib.import_module(f"benchmarks.models.{self.name}")
+        return sc.from_cvxpy(*module.build(self.size, self.seed))
+
+    def model(self) -> TwoStageModel:
+        """Return the numerical model for a peer."""
+        return self.problem().numerical_model
 
     def scaled(self, index: int, factor: float, seed: int) -> "Case":
         """Return the case with one number of its size multiplied by a factor, and with another seed."""
@@ -93,12 +93,13 @@ def compare(cases: Iterable[Case]) -> None:
     _load_kernels()
     ratios = []
     for case in cases:
+        problem = case.problem()
         with one_core():
-            result = sc.solve(sc.from_cvxpy(*case.model()), workers=0, time_limit=TIME_LIMIT)
+            result = sc.solve(problem, workers=0, time_limit=TIME_LIMIT)
         if result.status != "solved":
             print_row(case, result.method, f"{result.status}, gap {result.gap:.1g}", "", "", "", "missed")
             continue
-        name, peer = _fastest_peer(case, result.objective)
+        name, peer = _fastest_peer(case, problem, result)
         ratios.append(peer.seconds / result.seconds)
         is_met = result.seconds <= MAX_TIME_RATIO * peer.seconds + SPARE_SECONDS
         ratio = more_than_if(peer.timed_out, f"{ratios[-1]:.3g}×")
@@ -117,14 +118,14 @@ def large() -> None:
         (Case("inventory_placement", (500, 10, 20)), 1e-6),
         (Case("capacity_expansion", (8760, 20)), 1e-4),
     ]:
+        problem = case.problem()
         with one_core():
-            result = sc.solve(sc.from_cvxpy(*case.model()), workers=0, tol=tol, time_limit=300)
-        is_profit = case.name == "inventory_placement"
-        values = [entry.lower_bound if is_profit else entry.upper_bound for entry in result.history]
-        first = next(
-            (e.seconds for e, value in zip(result.history, values, strict=True) if math.isfinite(value)), None
-        )
-        decided = "none" if first is None else duration(first)
+            result = sc.solve(problem, workers=0, tol=tol, time_limit=300)
+        decided = "none"
+        for entry in result.history:
+            if math.isfinite(entry.lower_bound if problem.maximize else entry.upper_bound):
+                decided = duration(entry.seconds)
+                break
         memory = f"{peak_kibibytes() / 2**20:.1f} GB"
         print_row(case, f"{tol:g}", result.status, decided, duration(result.seconds), memory)
 
@@ -135,7 +136,7 @@ def interior_scaling() -> None:
     print_header("Scenarios of dc_opf_reserves", "Iterations", "Time", "Times the row above (target: 13)")
     before = None
     for scenarios in (100, 1000, 10_000):
-        problem = sc.from_cvxpy(*Case("dc_opf_reserves", (118, scenarios)).model())
+        problem = Case("dc_opf_reserves", (118, scenarios)).problem()
         with one_core():
             result = solve_checked(problem, method="interior", workers=0)
         growth = f"{result.seconds / before:.1f}" if before else ""
@@ -160,34 +161,17 @@ def _load_kernels() -> None:
         Case("huber_regression", (2, 20)),
     ):
         for method in ("interior", "lshaped"):
-            sc.solve(sc.from_cvxpy(*case.model()), method=method, workers=0, max_iterations=30)
+            sc.solve(case.problem(), method=method, workers=0, max_iterations=30)
 
 
-def _fastest_peer(case: Case, objective: float | None) -> tuple[str, PeerTiming]:
-    """Return the name and the time of the fastest peer that finds this objective."""
-    assert objective is not None
-    fastest = "none", PeerTiming(TIME_LIMIT, timed_out=True)
-    for name, solver in PEERS.items():
-        timing, value = time_in_new_process(
-            partial(_prepared_peer, case, solver), fastest[1].seconds + UNPACKING_SECONDS
-        )
-        agrees = value is not None and abs(value - objective) <= PEER_OBJECTIVE_TOL * max(1, abs(objective))
-        if agrees and timing.seconds < fastest[1].seconds:
-            fastest = name, timing
-    return fastest
-
-
-def _prepared_peer(case: Case, solver: str) -> TimedSolve:
-    """Compile the deterministic equivalent for a solver, and return the function that solves it."""
-    warnings.simplefilter("ignore")
-    problem = deterministic_equivalent(case.name, case.model())
-    data, chain, inverse = problem.get_problem_data(solver, solver_opts={})
-
-    def solve() -> tuple[float, float]:
-        started = time.perf_counter()
-        solution = chain.solve_via_data(problem, data, solver_opts={})
-        seconds = time.perf_counter() - started
-        problem.unpack_results(solution, chain, inverse)
-        return seconds, float(problem.value) if problem.status == "optimal" else math.nan
-
-    return solve
+def _fastest_peer(case: Case, problem: sc.TwoStageQP, result: sc.Result) -> tuple[str, PeerTiming]:
+    """Return the name and the time of the fastest peer that finds the result's objective."""
+    assert result.objective is not None
+    least_cost = -result.objective if problem.maximize else result.objective
+    fastest_name = "none"
+    fastest = PeerTiming(min(MAX_RATIO * result.seconds, TIME_LIMIT), timed_out=True)
+    for name, peer in PEERS:
+        timing = time_peer(peer, case, fastest.seconds, least_cost, may_be_wrong=True)
+        if timing.seconds < fastest.seconds:
+            fastest_name, fastest = name, timing
+    return fastest_name, fastest

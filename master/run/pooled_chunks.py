@@ -22,9 +22,14 @@ class PooledChunks(Checkpointable):
         self._between_iterations = True
         pool.load(shard)
 
-    def replies(self, operation: Callable[..., Reply], *arguments: Any) -> list[Reply]:
-        """Call a function of a chunk on each of them, and return the replies in chunk order."""
-        return concatenated(self._call("run", (operation, arguments)))
+    def replies(
+        self, operation: Callable[..., Reply], *arguments: Any, deadline: float | None = None
+    ) -> list[Reply]:
+        """Call a function of a chunk on each of them, and return the replies in chunk order.
+
+        At a deadline, TimeoutError is raised with only some chunks done.
+        """
+        return concatenated(self._call("run", (operation, arguments), deadline=deadline))
 
     def send_with_next_call(self, operation: Callable[..., object], *arguments: Any) -> None:
         """Put off a function of a chunk that has no reply until the next call, which saves a round trip."""
@@ -50,13 +55,15 @@ class PooledChunks(Checkpointable):
         super().restore(state)
         self._pool.load(replace(self._shard, edges=state["edges"], initial_states=state["chunks"]))
 
-    def _call(self, method: str, *arguments: Any) -> list[Any]:
+    def _call(self, method: str, *arguments: Any, deadline: float | None = None) -> list[Any]:
         """Call a method of every `ChunkShard`, with the deferred operations as its first argument."""
         deferred = self._deferred
         between_iterations = self._between_iterations
         self._deferred = []
         self._between_iterations = False
-        return self._pool.call(method, deferred, *arguments, between_iterations=between_iterations)
+        return self._pool.call(
+            method, deferred, *arguments, deadline=deadline, between_iterations=between_iterations
+        )
 
 
 def concatenated(lists: list[list[Reply]]) -> list[Reply]:

@@ -25,6 +25,7 @@ MAX_MEMORY_SHARE = 0.5  # of the machine's, that the interior-point method may t
 
 # A forecast of the L-shaped method's time if all goes well, from measurements on one core.
 MIN_ROUNDS = 6
+ROUNDS_TO_A_DECISION = 2  # the start, and the first round from cold
 CUTS_PER_VARIABLE = 4  # that it takes to find x, with one for each scenario in a round at most
 SECONDS_PER_ROUND_COST = 4e-9  # on the kernels
 SECONDS_PER_LP_ENTRY, SECONDS_PER_QP_ENTRY = 5e-7, 1.5e-6  # of a scenario's data, in a general solver
@@ -48,9 +49,9 @@ def solve_by_better_decomposition(model: TwoStageModel, progress: Progress) -> N
         referee = _Referee(model, progress)
         rounds, round_seconds = _lshaped_forecast(model)
         if not progress.history and referee.is_faster_than(rounds * round_seconds):
-            # If neither method can finish, the L-shaped method's first rounds at least give a decision.
-            has_time_for_rounds = MIN_ROUNDS * round_seconds < progress.seconds_left_or_stop()
-            if referee.can_finish() or not has_time_for_rounds:
+            # If neither method can finish, the L-shaped method's first round at least gives a decision.
+            has_time_for_a_round = ROUNDS_TO_A_DECISION * round_seconds < progress.seconds_left_or_stop()
+            if referee.can_finish() or not has_time_for_a_round:
                 raise Handover("interior", analysis=referee.analysis)
         progress.watcher = referee.hand_over_if_slow
     solve_lshaped(model, progress)

@@ -1,5 +1,7 @@
 """A shard whose chunks of scenarios hold iterates, as those of the interior-point methods do."""
 
+import math
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -67,14 +69,20 @@ class ChunkShard(ABC):
         """Return the states that were kept under a number."""
         return self.snapshots[number]
 
-    def run(self, deferred: list[ChunkCall], call: ChunkCall) -> list[Any]:
-        """Make the deferred calls, which have no replies, and then return each chunk's reply to `call`."""
+    def run(self, deferred: list[ChunkCall], call: ChunkCall, seconds: float = math.inf) -> list[Any]:
+        """Make the deferred calls, which have no replies, and then return each chunk's reply to `call`.
+
+        Raises TimeoutError if the seconds run out between two chunks.
+        """
+        deadline = time.monotonic() + seconds
         operation, arguments = call
         replies = []
         with np.errstate(all="ignore"):
             if not self.chunks:
                 self._build_chunks()
             for chunk in self.chunks:
+                if time.monotonic() > deadline:
+                    raise TimeoutError
                 for deferred_operation, deferred_arguments in deferred:
                     deferred_operation(chunk, *deferred_arguments)
                 replies.append(operation(chunk, *arguments))

@@ -50,7 +50,7 @@ def solve_interior(model: TwoStageModel, progress: Progress, analysis: Analysis 
 
     with closing(pool_for_run(progress, len(edges) - 1, compile_kernels)) as pool:
         pool.expect_work(analysis.seconds)
-        system = TwoStageSystem(model.first, structure, PooledChunks(pool, shard), progress.stop_at_deadline)
+        system = TwoStageSystem(model.first, structure, PooledChunks(pool, shard), progress.deadline)
         algorithm = InteriorPoint(model, system, analysis.correctors, progress)
         try:
             with progress.checkpointer.with_workers(), np.errstate(all="ignore"):

@@ -1,7 +1,6 @@
 """The whole problem as the interior-point method sees it: the first stage here, the scenarios on a pool."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -43,11 +42,9 @@ class TwoStageSystem(Checkpointable):
     The first stage is held as a block of one scenario, so that the same kernels serve it.
     """
 
-    def __init__(
-        self, first: Program, structure: Structure, chunks: PooledChunks, check_time: Callable[[], None]
-    ) -> None:
-        """`check_time` is called before each Newton direction, and may raise an exception to end the run."""
-        self._check_time = check_time
+    def __init__(self, first: Program, structure: Structure, chunks: PooledChunks, deadline: float) -> None:
+        """The search for a direction, which leaves the iterate as it is, ends at the deadline."""
+        self._deadline = deadline
         self._first = first
         self._linked = structure.linked
         self._chunks = chunks
@@ -105,9 +102,8 @@ class TwoStageSystem(Checkpointable):
 
     def predictor(self, regularisation: Regularisation) -> tuple[Factorisation, StepLimits]:
         """Factorise the Newton matrix, and make the affine-scaling direction the trial direction."""
-        self._check_time()
         aim = Aim(NEWTON)
-        replies = self._chunks.replies(Chunk.factorise, regularisation, aim)
+        replies = self._chunks.replies(Chunk.factorise, regularisation, aim, deadline=self._deadline)
         self._block.form_diagonal(*regularisation)
         solve = self._schur_system.factorised(self._block.diagonal[0, :, 0], replies)
         factorisation = Factorisation(regularisation, solve)
@@ -115,10 +111,10 @@ class TwoStageSystem(Checkpointable):
 
     def corrector(self, factorisation: Factorisation, aim: Aim) -> StepLimits:
         """Make a correction of the accepted direction the trial direction."""
-        self._check_time()
-        return self._solve(
-            factorisation, aim, self._chunks.replies(Chunk.reduce, factorisation.regularisation, aim)
+        reduced = self._chunks.replies(
+            Chunk.reduce, factorisation.regularisation, aim, deadline=self._deadline
         )
+        return self._solve(factorisation, aim, reduced)
 
     def accept_direction(self) -> None:
         """Make the trial the direction that is corrected or followed next."""

@@ -11,11 +11,13 @@ import pytest
 from scipy import optimize
 
 import scenarist as sc
+from scenarist.master.twostage.interior import system
 from scenarist.problems.nonlinear.generators import planted_qpcc
 from scenarist.problems.nonlinear.model import NonlinearModel
 from scenarist.problems.twostage.generators import planted_qp
 from scenarist.workers.core.deadline import call_before
 from scenarist.workers.solvers import continuous
+from scenarist.workers.twostage.interior.shard import Chunk
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="calls are ended only on Linux")
 
@@ -66,3 +68,17 @@ def test_a_search_for_a_followers_response_that_never_ends(monkeypatch):
     problem = sc.Bilevel(x, y, (x - 1) ** 2 + y**2, casadi.cos(y) + (y - x) ** 4, x_lower=-2, x_upper=2)
     monkeypatch.setattr(optimize, "minimize", minimize)
     assert sc.solve(problem, time_limit=0.2).status == "time_limit"
+
+
+def test_the_interior_point_method_stops_between_two_chunks(monkeypatch):
+    factorised = []
+
+    def until_the_deadline(chunk, *arguments):
+        factorised.append(chunk)
+        time.sleep(1.0)
+
+    problem = planted_qp(100).problem
+    sc.solve(problem, method="interior")  # loads the kernels
+    monkeypatch.setattr(system, "Chunk", type("Slow", (Chunk,), {"factorise": until_the_deadline}))
+    assert sc.solve(problem, method="interior", time_limit=1.0).status == "time_limit"
+    assert len(factorised) <= 1

@@ -20,6 +20,7 @@ from scenarist.workers.twostage.realisation import checked_values
 
 MIN_WEIGHT = 1e-9  # relative to an equal share; a scenario that costs nothing must still be feasible
 NUMBERS_PER_CHUNK = 2**18  # in the factors and quantities; enough to hide Python's overhead
+WORK_OVER_REPLY = 200  # a chunk has so many times the numbers of its Schur terms, which are dear to send
 MAX_CHUNKS = 256
 MAX_REPLY_NUMBERS = 2**24  # in the Schur terms of all the chunks together, if there are more than two
 # The dense columns of all the scenarios are sent as they are if they number less than this share of the
@@ -57,7 +58,11 @@ class Structure(NamedTuple):
         """Return the scenario numbers at which the chunks begin, and that at which the last one ends."""
         factor = self.factor
         reply_size = len(factor.schur_rows) if self.has_low_rank else factor.border**2
-        wanted = scenarios * (len(factor.rows) + factor.size) // max(NUMBERS_PER_CHUNK, reply_size)
+        wanted = (
+            scenarios
+            * (len(factor.rows) + factor.size)
+            // max(NUMBERS_PER_CHUNK, WORK_OVER_REPLY * reply_size)
+        )
         count = max(min(wanted, MAX_CHUNKS, MAX_REPLY_NUMBERS // max(reply_size, 1)), 2)
         count -= count % 2  # so that two workers get the same
         return np.minimum(LANES * even_edges(pack_count(scenarios), count), scenarios)
