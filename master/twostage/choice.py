@@ -13,7 +13,7 @@ import psutil
 
 from scenarist.master.run.progress import Progress
 from scenarist.master.run.stopping import Handover
-from scenarist.master.twostage.interior.analysis import TYPICAL_ITERATIONS, Analysis, least_seconds, refusal
+from scenarist.master.twostage.interior.analysis import Analysis, least_seconds, refusal, typical_iterations
 from scenarist.master.twostage.lshaped.solve import solve_lshaped
 from scenarist.problems.twostage.model import TwoStageModel
 from scenarist.workers.core.stopwatch import timed
@@ -31,9 +31,7 @@ SECONDS_PER_ROUND_COST = 4e-9  # on the kernels
 SECONDS_PER_LP_ENTRY, SECONDS_PER_QP_ENTRY = 5e-7, 1.5e-6  # of a scenario's data, in a general solver
 MASTER_SECONDS_PER_VARIABLE = 4e-5
 
-FORECAST_MARGIN = (
-    2.0  # by which the interior-point method must be within the limits, as its decision comes late
-)
+FORECAST_MARGIN = 2.0  # for the error in the interior-point method's forecast
 MIN_SECONDS = 0.3  # a run that is to take less is not worth analysing, or changing
 RECENT_ROUNDS = 8  # from which the progress is judged
 FEASIBILITY_PATIENCE = 0.2  # of the interior-point method's time, if every recent round was infeasible
@@ -96,7 +94,7 @@ class _Referee:
         progress = self._progress
         iterations_left = (progress.options.max_iterations or math.inf) - len(progress.history)
         has_time = FORECAST_MARGIN * self.analysis.seconds < progress.deadline - time.monotonic()
-        return has_time and iterations_left >= FORECAST_MARGIN * TYPICAL_ITERATIONS
+        return has_time and iterations_left >= FORECAST_MARGIN * typical_iterations(self._model)
 
     def hand_over_if_slow(self) -> None:
         """Raise a `Handover` if the rounds so far, and those to come, each outlast the other method."""
@@ -107,7 +105,7 @@ class _Referee:
         if len(recent) == RECENT_ROUNDS and all(entry.feasibility_cuts for entry in recent):
             affordable = spent / FEASIBILITY_PATIENCE
         else:
-            affordable = min(spent, self._seconds_to_come())
+            affordable = min(spent, self._seconds_to_come()) / FORECAST_MARGIN
         if self.is_faster_than(affordable) and self.can_finish():
             raise Handover("interior", SLOW_PROGRESS, analysis=self.analysis)
 

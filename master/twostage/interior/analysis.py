@@ -2,11 +2,14 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from scenarist.problems.twostage.cvar_rows import with_cvar_as_rows
 from scenarist.problems.twostage.model import TwoStageModel
-from scenarist.workers.linalg.bordered import Elimination
+from scenarist.workers.linalg.bordered import DENSE_SHARE, MIN_DENSE_BORDER, Elimination
 from scenarist.workers.linalg.lanes import LANES, pack_count
 from scenarist.workers.twostage.interior.layout import KktPattern
+from scenarist.workers.twostage.interior.shard import LOW_RANK_SHARE
 
 # The measured cost of an iteration on one core, in seconds for each scenario's ...
 SECONDS_PER_QUANTITY = 4e-8  # ... variable or row
@@ -14,8 +17,9 @@ SECONDS_PER_FACTOR_ENTRY = 5e-9  # ... entry of L, which the solves read
 SECONDS_PER_MULTIPLICATION = 1.5e-10  # ... multiplication in the factorisation
 # ... and for the master's part.
 SECONDS_PER_ITERATION = 2e-3
-SECONDS_PER_DENSE_MULTIPLICATION = 1e-10
-TYPICAL_ITERATIONS = 35
+SECONDS_PER_DENSE_MULTIPLICATION = 7e-11
+# A run takes about so many iterations. Beyond so many scenarios, they grow as that number to this power.
+TYPICAL_ITERATIONS, FEW_SCENARIOS, ITERATION_GROWTH = 30, 200, 0.25
 NUMBERS_PER_QUANTITY = 18  # that are stored, in the iterate, two directions and the work arrays
 
 # A centrality corrector repeats the solves. It pays as often as the factorisation costs more than those.
@@ -47,7 +51,7 @@ class Analysis:
     @property
     def seconds(self) -> float:
         """A forecast of the time of a whole run on one core. It is seldom out by a factor of three."""
-        return TYPICAL_ITERATIONS * (
+        return typical_iterations(self.model) * (
             SECONDS_PER_ITERATION + self._factorising_seconds + self._solving_seconds
         )
 
@@ -63,11 +67,20 @@ class Analysis:
 
     @property
     def _factorising_seconds(self) -> float:
-        # The Schur complement is dense at worst, and has no higher rank than the columns that reach it.
         border = len(self.kkt.linked)
-        dense_order = min(border, self._lanes * int(self.elimination.column_counts.max(initial=0)))
-        master = SECONDS_PER_DENSE_MULTIPLICATION * border * dense_order**2 / 6
-        return master + SECONDS_PER_MULTIPLICATION * self._lanes * self.elimination.multiplications
+        counts = self.elimination.column_counts
+        is_dense = counts >= max(DENSE_SHARE * border, MIN_DENSE_BORDER)
+        # BLAS multiplies the dense columns, and the master factorises what they add up to.
+        rank = self._lanes * int(is_dense.sum())
+        dense_work = (
+            border * rank**2 if rank <= LOW_RANK_SHARE * border else border**2 * (rank + border / 3) / 2
+        )
+        border_work = np.sum(np.minimum(counts[is_dense], border) ** 2) / 2
+        sparse_work = max(self.elimination.multiplications - border_work, 0.0)
+        return float(
+            SECONDS_PER_DENSE_MULTIPLICATION * dense_work
+            + SECONDS_PER_MULTIPLICATION * self._lanes * sparse_work
+        )
 
     @property
     def _solving_seconds(self) -> float:
@@ -75,12 +88,17 @@ class Analysis:
         return self._lanes * (quantities + SECONDS_PER_FACTOR_ENTRY * self.elimination.factor_entries)
 
 
+def typical_iterations(model: TwoStageModel) -> float:
+    """Return a forecast of the iterations. The worst scenario limits each step, so they grow with those."""
+    return float(TYPICAL_ITERATIONS * max(len(model.scenarios) / FEW_SCENARIOS, 1.0) ** ITERATION_GROWTH)
+
+
 def least_seconds(model: TwoStageModel) -> float:
     """Return a lower bound on `Analysis.seconds`, from the sizes alone."""
     stage = model.second
     entries = len(stage.patterns["W"].rows) + len(stage.patterns["T"].rows)
     solving = SECONDS_PER_QUANTITY * (stage.n + stage.m) + SECONDS_PER_FACTOR_ENTRY * entries
-    return TYPICAL_ITERATIONS * len(model.scenarios) * solving
+    return typical_iterations(model) * len(model.scenarios) * solving
 
 
 def refusal(model: TwoStageModel) -> str | None:
