@@ -45,6 +45,7 @@ CENTRALITY_SPREAD = 10.0  # products sz within this factor of their target are l
 LONG_STEP = 0.9  # which no corrector is spent on
 
 CHECK_WITHIN = 3.0  # tolerances of complementarity, from which on the bounds are checked in every iteration
+MIN_RELATIVE_SIZE = 0.01  # of an objective that is still found to a relative gap, beside the gap's floor
 CHECK_EVERY = 5  # iterations before that, if the iterate is feasible
 NEARLY_OPTIMAL = 1e-3  # the residual of an iterate from which another method may start
 # The method has stalled if no residual that still matters falls to this share of its least in so many steps.
@@ -210,8 +211,12 @@ class InteriorPoint(Algorithm):
 
     def _is_worth_checking(self) -> bool:
         """Return whether the iterate may well prove a bound. A check costs about half an iteration."""
-        if self._measures.complementarity <= CHECK_WITHIN * self._progress.tolerance(self._objective):
-            return True
+        progress, objective = self._progress, self._objective
+        threshold = CHECK_WITHIN * progress.tolerance(objective)
+        if self._measures.complementarity <= threshold:
+            # Near zero the gap is absolute. A step or two more then also makes a small objective accurate.
+            relative_size = max(abs(objective) / progress.gap_scale(objective), MIN_RELATIVE_SIZE)
+            return self._measures.complementarity <= relative_size * threshold
         if self._measures.primal_residual > tolerances.PRIMAL:
             return False
         return self._progress.incumbent.x is None or len(self._progress.history) % CHECK_EVERY == 0

@@ -33,6 +33,7 @@ def test_bounds_enclose_the_optimum_in_any_units(kind, seed):
         assert_agrees(sc.solve(sc.TwoStageQP(**arguments), method="interior"), best, factor)
 
 
+@pytest.mark.more
 def test_it_seldom_needs_the_lshaped_method():
     problems = [sc.TwoStageQP(**random_problem(seed, kind)) for kind, seed in product(KINDS[:3], range(20))]
     results = [sc.solve(problem, method="interior") for problem in problems]
@@ -46,6 +47,7 @@ def test_huge_bounds_and_penalties_give_no_false_bound(seed):
     assert_agrees(sc.solve(sc.TwoStageQP(**with_huge_numbers(data, seed)), method="interior"), optimum(data))
 
 
+@pytest.mark.more
 def test_an_iterate_far_out_on_the_optimal_face_gives_no_false_bound(monkeypatch):
     """From this start the variables reach 1e8, where the objective is lost in rounding."""
     monkeypatch.setattr(loop, "MAX_COST_OVER_MULTIPLIER", np.inf)

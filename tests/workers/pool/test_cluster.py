@@ -266,6 +266,7 @@ def test_a_job_is_submitted_followed_and_fetched(cluster, smps, tmp_path):
     assert job(cluster, "status", "../" + job_id).returncode == 2
 
 
+@pytest.mark.more
 def test_problems_and_model_files_are_submitted_from_python(cluster, tmp_path, monkeypatch):
     monkeypatch.setenv("RAY_ADDRESS", "http://127.0.0.1:1")  # which must not replace the address given
     shutil.copytree(ROOT / "examples" / "newsvendor", tmp_path / "my model")

@@ -95,7 +95,9 @@ LOOPS_WITH_MARKS = [
 ]
 
 
-@pytest.mark.parametrize("loop", [*LOOPS_WITH_MARKS, "two-stage interior"])
+@pytest.mark.parametrize(
+    "loop", [*LOOPS_WITH_MARKS, pytest.param("two-stage interior", marks=pytest.mark.more)]
+)
 def test_every_loop_survives_many_losses(use_transport, monkeypatch, loop):
     problem, options, is_right = fault_case(loop)
     state_is_rebuilt = loop not in ("lshaped", "sampled", "cut-sampling")  # those only lose warm starts
