@@ -1,4 +1,4 @@
-"""How "auto" chooses between the two decompositions, and changes its mind.
+"""How "auto" chooses between the two decompositions, and when it switches.
 
 The interior-point method's time can be foreseen from a symbolic factorisation, and the L-shaped method's
 cannot: it depends on how many cuts are needed. So the interior-point method starts only where the structure
@@ -44,19 +44,19 @@ def solve_by_better_decomposition(model: TwoStageModel, progress: Progress) -> N
     is_asked_for = progress.options.given().keys() & LSHAPED_OPTIONS
     has_been_tried = any(entry.phase == "interior" for entry in progress.history)  # before a resume
     if not (refusal(model) or is_asked_for or has_been_tried):
-        referee = _Referee(model, progress)
+        interior = _InteriorForecast(model, progress)
         rounds, round_seconds = _lshaped_forecast(model)
-        if not progress.history and referee.is_faster_than(rounds * round_seconds):
+        if not progress.history and interior.is_faster_than(rounds * round_seconds):
             # If neither method can finish, the L-shaped method's first round at least gives a decision.
             has_time_for_a_round = ROUNDS_TO_A_DECISION * round_seconds < progress.seconds_left_or_stop()
-            if referee.can_finish() or not has_time_for_a_round:
-                raise Handover("interior", analysis=referee.analysis)
-        progress.watcher = referee.hand_over_if_slow
+            if interior.can_finish() or not has_time_for_a_round:
+                raise Handover("interior", analysis=interior.analysis)
+        progress.watcher = interior.hand_over_if_slow
     solve_lshaped(model, progress)
 
 
 def _lshaped_forecast(model: TwoStageModel) -> tuple[float, float]:
-    """Return a hopeful forecast of the L-shaped method's rounds, and the seconds that each takes."""
+    """Return an optimistic forecast of the L-shaped method's rounds, and the seconds that each takes."""
     stage, count = model.second, len(model.scenarios)
     if suits_kernels(stage):
         subproblems = SECONDS_PER_ROUND_COST * round_cost(model)
@@ -67,7 +67,7 @@ def _lshaped_forecast(model: TwoStageModel) -> tuple[float, float]:
     return rounds, subproblems + MASTER_SECONDS_PER_VARIABLE * model.first.n
 
 
-class _Referee:
+class _InteriorForecast:
     """Compares the L-shaped method's progress with the interior-point method's forecast."""
 
     def __init__(self, model: TwoStageModel, progress: Progress) -> None:
@@ -99,7 +99,8 @@ class _Referee:
     def hand_over_if_slow(self) -> None:
         """Raise a `Handover` if the rounds so far, and those to come, each outlast the other method."""
         now = time.monotonic()
-        self._first_round_ended = self._first_round_ended or now
+        if self._first_round_ended is None:
+            self._first_round_ended = now
         spent = now - self._first_round_ended
         recent = self._progress.history[-RECENT_ROUNDS:]
         if len(recent) == RECENT_ROUNDS and all(entry.feasibility_cuts for entry in recent):

@@ -125,6 +125,21 @@ class SecondStageBuilder(AffineBuilder):
         coordinates = np.where(coordinates == CONSTANT, CONSTANT, coordinates + shift)
         self.add(target, rows + down, columns + right, weights, coordinates)
 
+    def add_program(self, program: Program) -> None:
+        """Add a deterministic program as the stage's leading variables and rows."""
+        vectors = {
+            "d": program.cost,
+            "y_lower": program.lower,
+            "y_upper": program.upper,
+            "constant": np.array([program.constant]),
+            "h_lower": program.row_lower,
+            "h_upper": program.row_upper,
+        }
+        for field, values in vectors.items():
+            self.add(field, np.arange(len(values)), 0, values)
+        for field, matrix in {"W": program.matrix.tocoo(), "D": program.hessian.tocoo()}.items():
+            self.add(field, matrix.row, matrix.col, matrix.data)
+
     def build(self, width: int) -> SecondStage:
         """Return the second stage, for a vector ξ with `width` coordinates."""
         data = self.data(width)

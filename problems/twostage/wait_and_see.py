@@ -17,18 +17,7 @@ def wait_and_see_model(model: TwoStageModel) -> TwoStageModel:
     first, second = model.first, model.second
     builder = SecondStageBuilder(n_first=1, n=first.n + second.n, m=first.m + second.m)
 
-    first_stage_vectors = {
-        "d": first.cost,
-        "y_lower": first.lower,
-        "y_upper": first.upper,
-        "constant": np.array([first.constant]),
-        "h_lower": first.row_lower,
-        "h_upper": first.row_upper,
-    }
-    for field, values in first_stage_vectors.items():
-        builder.add(field, np.arange(len(values)), 0, values)
-    for field, matrix in {"W": first.matrix.tocoo(), "D": first.hessian.tocoo()}.items():
-        builder.add(field, matrix.row, matrix.col, matrix.data)
+    builder.add_program(first)
 
     for field in ("d", "y_lower", "y_upper"):
         builder.add_field(field, second, field, down=first.n, right=0)

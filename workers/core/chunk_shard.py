@@ -13,6 +13,8 @@ import numpy as np
 from scenarist.problems.core.arrays import Ints, even_edges
 from scenarist.problems.uncertainty.scenarios import Scenarios
 
+MIN_WEIGHT = 1e-9  # relative to an equal share; a scenario that costs nothing must still be feasible
+
 ChunkCall = tuple[Callable[..., Any], tuple[Any, ...]]  # an operation, and its arguments after the chunk
 
 

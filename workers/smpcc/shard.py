@@ -9,7 +9,7 @@ import numpy as np
 from scenarist.problems.core.arrays import Floats, Ints, even_edges
 from scenarist.problems.uncertainty.scenarios import Scenarios
 from scenarist.workers.core import subsets
-from scenarist.workers.core.chunk_shard import ChunkShard
+from scenarist.workers.core.chunk_shard import MIN_WEIGHT, ChunkShard
 from scenarist.workers.nonlinear.block_state import BlockState, restore_state, state_of
 from scenarist.workers.nonlinear.blocks import Blocks
 from scenarist.workers.nonlinear.initial_point import restart_scenarios, start_at
@@ -23,7 +23,6 @@ MAX_CHUNK_ENTRIES = 2**18  # small enough to stay in the cache
 MIN_CHUNK_ENTRIES = 2**16  # large enough to hide Python's overhead
 PARALLEL_CHUNKS = 8  # chunks are made smaller than the largest size until there are so many
 MAX_CHUNKS = 256
-MIN_WEIGHT = 1e-9  # relative to an equal share; a scenario that costs nothing must still be feasible
 MAX_ERROR = 1e100  # stands for an infinite optimality error when scenarios are sampled by their errors
 
 

@@ -22,7 +22,7 @@ from scenarist.workers.core.deadline import call_before
 from scenarist.workers.solvers.highs import HighsModel
 from scenarist.workers.solvers.interior_point import PiqpModel, solve_by_clarabel
 from scenarist.workers.solvers.interrupt import LONG_SOLVE_ENTRIES
-from scenarist.workers.solvers.solution import Outcome, Solution, dual_bound
+from scenarist.workers.solvers.solution import Outcome, Solution, dual_bound, primal_bound
 
 MAX_WIDENING = 3 * tolerances.CUT_DEPTH  # of the bounds on the rows of a barely infeasible program
 WIDENING_MARGIN = 2 * tolerances.SOLVER  # by which the first widening exceeds the least violation
@@ -122,11 +122,7 @@ def verify_solution(program: Program, attempt: Solution) -> Solution:
     if was_refused or not (np.isfinite(attempt.x).all() and np.isfinite(attempt.z).all()):
         return Solution.empty("failed", program)
     x = np.clip(attempt.x, program.lower, program.upper)
-    value = math.inf
-    if program.violation(x) <= tolerances.PRIMAL:
-        activity = program.matrix @ x
-        violations = np.abs(activity - np.clip(activity, program.row_lower, program.row_upper))
-        value = program.objective(x) + float(np.abs(attempt.z) @ violations)
+    value = primal_bound(program, x, attempt.z)
     if attempt.outcome in ("infeasible", "unbounded") or np.abs(x).max() > MAX_TRUSTED_SIZE:
         return replace(attempt, x=x, value=math.inf, bound=-math.inf)
     return replace(attempt, x=x, value=value, bound=dual_bound(program, attempt.x, attempt.z))

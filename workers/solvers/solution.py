@@ -1,4 +1,4 @@
-"""What a general solver returns, and the dual bound that checks it."""
+"""What a general solver returns, and the primal and dual bounds that check it."""
 
 import math
 from dataclasses import dataclass
@@ -39,6 +39,15 @@ class Solution:
     def duality_gap(self) -> float:
         """The distance from the lower bound to the value, which is infinite unless both are known."""
         return self.value - self.bound
+
+
+def primal_bound(program: Program, x: Floats, z: Floats) -> float:
+    """Return the objective at x, plus the rows' violations priced at z; +∞ unless x counts as feasible."""
+    if program.violation(x) <= tolerances.PRIMAL:
+        activity = program.matrix @ x
+        violations = np.abs(activity - np.clip(activity, program.row_lower, program.row_upper))
+        return program.objective(x) + float(np.abs(z) @ violations)
+    return math.inf
 
 
 def dual_bound(program: Program, x: Floats, z: Floats) -> float:

@@ -50,7 +50,7 @@ class Analysis:
 
     @property
     def seconds(self) -> float:
-        """A forecast of the time of a whole run on one core. It is seldom out by a factor of three."""
+        """A forecast of the time of a whole run on one core."""
         return typical_iterations(self.model) * (
             SECONDS_PER_ITERATION + self._factorising_seconds + self._solving_seconds
         )
@@ -72,9 +72,10 @@ class Analysis:
         is_dense = counts >= max(DENSE_SHARE * border, MIN_DENSE_BORDER)
         # BLAS multiplies the dense columns, and the master factorises what they add up to.
         rank = self._lanes * int(is_dense.sum())
-        dense_work = (
-            border * rank**2 if rank <= LOW_RANK_SHARE * border else border**2 * (rank + border / 3) / 2
-        )
+        if rank <= LOW_RANK_SHARE * border:
+            dense_work = float(border * rank**2)
+        else:
+            dense_work = border**2 * (rank + border / 3) / 2
         border_work = np.sum(np.minimum(counts[is_dense], border) ** 2) / 2
         sparse_work = max(self.elimination.multiplications - border_work, 0.0)
         return float(

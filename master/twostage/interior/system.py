@@ -12,9 +12,8 @@ from scenarist.master.twostage.interior.schur_system import SchurSystem, Solve
 from scenarist.problems.core.arrays import Floats
 from scenarist.problems.core.program import Program
 from scenarist.problems.twostage.model import SecondStage, SecondStageBuilder
-from scenarist.workers.core import tolerances
 from scenarist.workers.core.replies import merged
-from scenarist.workers.solvers.solution import dual_bound
+from scenarist.workers.solvers.solution import dual_bound, primal_bound
 from scenarist.workers.twostage.interior.blocks import Blocks, Measures, StartSummary, StepLimits
 from scenarist.workers.twostage.interior.kernels import NEWTON, Aim, PrimalDual
 from scenarist.workers.twostage.interior.layout import KktPattern
@@ -136,11 +135,7 @@ class TwoStageSystem(Checkpointable):
         recourse = merged(self._chunks.replies(Chunk.certify, x))
         self._chunks.end_iteration()
         z = -self._block.gradient[0, first.n :, 0]
-        upper = math.inf
-        if first.violation(x) <= tolerances.PRIMAL:
-            activity = first.matrix @ x
-            violations = np.abs(activity - np.clip(activity, first.row_lower, first.row_upper))
-            upper = first.objective(x) + float(np.abs(z) @ violations) + recourse.upper
+        upper = primal_bound(first, x, z) + recourse.upper
         lower = -math.inf
         if math.isfinite(recourse.lower):
             cut = sparse.csc_array(np.append(-recourse.slope, 1.0)[None])
@@ -165,15 +160,5 @@ class TwoStageSystem(Checkpointable):
 def _as_stage(program: Program) -> SecondStage:
     """Return a program as a second stage that has no first stage and no random data."""
     builder = SecondStageBuilder(0, program.n, program.m)
-    vectors = {
-        "d": program.cost,
-        "h_lower": program.row_lower,
-        "h_upper": program.row_upper,
-        "y_lower": program.lower,
-        "y_upper": program.upper,
-    }
-    for field, vector in vectors.items():
-        builder.add(field, np.arange(len(vector)), 0, vector)
-    for field, matrix in {"W": program.matrix.tocoo(), "D": program.hessian.tocoo()}.items():
-        builder.add(field, matrix.row, matrix.col, matrix.data)
+    builder.add_program(program)
     return builder.build(0)

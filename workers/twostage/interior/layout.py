@@ -17,6 +17,7 @@ from scenarist.problems.twostage.model import ROW_BOUNDS, VARIABLE_BOUNDS, Secon
 from scenarist.workers.linalg.bordered import Elimination, Indices, indices, order_elimination
 from scenarist.workers.linalg.ordering import group_starts
 from scenarist.workers.linalg.quasidefinite import LowerTriangle
+from scenarist.workers.twostage.batch import StageLayout
 
 
 class Entries(NamedTuple):
@@ -58,8 +59,7 @@ class KktPattern:
         self.rows = np.append(self._jacobian_rows, D.rows[below_diagonal])
         self.columns = np.append(self._jacobian_columns, D.columns[below_diagonal])
         self._entries = np.append(self._jacobian_entries, self._entries_of("D")[below_diagonal])
-        self._value_rows = np.full(len(stage.base), -1)
-        self._value_rows[stage.positions] = np.arange(len(stage.positions))
+        self._value_rows = StageLayout.of(stage).value_rows
 
     def elimination(self) -> Elimination:
         """Return a fill-reducing order of the quantities."""

@@ -8,7 +8,7 @@ import numpy as np
 from scenarist.problems.core.arrays import Floats, Ints, even_edges
 from scenarist.problems.twostage.model import SecondStage, SecondStageBuilder
 from scenarist.problems.uncertainty.scenarios import ListedScenarios, Scenarios
-from scenarist.workers.core.chunk_shard import ChunkShard
+from scenarist.workers.core.chunk_shard import MIN_WEIGHT, ChunkShard
 from scenarist.workers.linalg.bordered import MIN_DENSE_BORDER, Elimination, FactorPattern, factor_pattern
 from scenarist.workers.linalg.lanes import LANES, pack_count, unpacked
 from scenarist.workers.linalg.quasidefinite import LowerTriangle, QuasidefiniteLdl, SchurTerms
@@ -18,7 +18,6 @@ from scenarist.workers.twostage.interior.kernels import NEWTON, Aim, PrimalDual
 from scenarist.workers.twostage.interior.layout import BlockLayout, KktPattern
 from scenarist.workers.twostage.realisation import checked_values
 
-MIN_WEIGHT = 1e-9  # relative to an equal share; a scenario that costs nothing must still be feasible
 NUMBERS_PER_CHUNK = 2**18  # in the factors and quantities; enough to hide Python's overhead
 WORK_OVER_REPLY = 200  # a chunk has so many times the numbers of its Schur terms, which are dear to send
 MAX_CHUNKS = 256
@@ -58,11 +57,8 @@ class Structure(NamedTuple):
         """Return the scenario numbers at which the chunks begin, and that at which the last one ends."""
         factor = self.factor
         reply_size = len(factor.schur_rows) if self.has_low_rank else factor.border**2
-        wanted = (
-            scenarios
-            * (len(factor.rows) + factor.size)
-            // max(NUMBERS_PER_CHUNK, WORK_OVER_REPLY * reply_size)
-        )
+        numbers = scenarios * (len(factor.rows) + factor.size)
+        wanted = numbers // max(NUMBERS_PER_CHUNK, WORK_OVER_REPLY * reply_size)
         count = max(min(wanted, MAX_CHUNKS, MAX_REPLY_NUMBERS // max(reply_size, 1)), 2)
         count -= count % 2  # so that two workers get the same
         return np.minimum(LANES * even_edges(pack_count(scenarios), count), scenarios)
