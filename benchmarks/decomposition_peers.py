@@ -36,7 +36,7 @@ def warm_highs(model: TwoStageModel) -> Solve:
     from scenarist.workers.twostage import engines
     from scenarist.workers.twostage.subproblems import compile_kernels
 
-    engines.LARGEST_KERNEL_LP = -1  # every LP goes to HiGHS
+    engines.LARGEST_KERNEL_LP = engines.MAX_INTERIOR_LP_WORK = -1  # every LP goes to HiGHS
     lshaped_solve.MIN_COST_FOR_SAMPLE = math.inf  # no start from a smaller sample
     compile_kernels(model.second)
     no_names = TwoStageNames(problem="", x=(), y=(), first_rows=(), second_rows=())

@@ -63,6 +63,13 @@ class AffineData:
             for field, span in self.spans.items()
         }
 
+    @cached_property
+    def value_rows(self) -> Ints:
+        """For each entry of the flat vector, its row in the values from `realise`, or −1 if it is fixed."""
+        rows = np.full(len(self.base), -1)
+        rows[self.positions] = np.arange(len(self.positions))
+        return rows
+
     def random_entries(self, field: str) -> Ints:
         """Return the indices of a field's random entries, counted from the start of that field."""
         return self.positions[self.random_spans[field]] - int(self.spans[field].start)

@@ -36,6 +36,11 @@ def packed(columns: Floats) -> Packed:
     return np.ascontiguousarray(padded.reshape(length, pack_count(count), LANES).transpose(1, 0, 2))
 
 
+def packed_weights(weights: Floats) -> Packed:
+    """Return a weight for each scenario as packs of length one. Spare lanes weigh nothing."""
+    return packed(np.pad(weights, (0, -len(weights) % LANES))[None])
+
+
 def unpacked(packs: Packed, count: int) -> Floats:
     """Return an array with a column for each of the first `count` scenarios of some packs."""
     pack_total, length, _ = packs.shape

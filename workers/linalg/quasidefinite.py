@@ -32,6 +32,13 @@ class SchurTerms(NamedTuple):
     positive: Floats  # P, with a row for each row of the border
     negative: Floats  # N
 
+    def dense_part(self) -> Floats:
+        """Return PP' − NN'."""
+        dense = self.positive @ self.positive.T
+        if self.negative.size:
+            dense -= self.negative @ self.negative.T
+        return dense
+
 
 class QuasidefiniteLdl:
     """The factors of some packs of bordered matrices, each of which has a weight in the sums."""

@@ -15,6 +15,8 @@ class ActiveSetEngine:
     """Solves QPs by the dual active-set method, or by a table of active sets if they are tiny."""
 
     compiled = True
+    pack_size = 1
+    starts_from_others = True
     longest_batch = 4096
 
     def __init__(self, stage: SecondStage) -> None:

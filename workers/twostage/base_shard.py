@@ -11,7 +11,7 @@ import numpy as np
 from scenarist.problems.core.arrays import Floats, even_edges
 from scenarist.problems.twostage.model import TwoStageModel
 from scenarist.workers.twostage.batch import BatchRequest, WarmStarts
-from scenarist.workers.twostage.partition import Partition
+from scenarist.workers.twostage.partition import Partition, even_edges_by_packs
 from scenarist.workers.twostage.realisation import checked_values
 from scenarist.workers.twostage.subproblems import CertifiedSolutions, Subproblems, subproblems_of
 
@@ -67,9 +67,10 @@ class SecondStageShard:
         """Cut the scenarios start … stop − 1 into batches, and return the start and stop of each."""
         stage = self._model.second
         numbers_per_scenario = stage.n + stage.m + len(stage.positions) // 4
-        longest = min(self._subproblems.engine.longest_batch, NUMBERS_PER_BATCH // numbers_per_scenario)
-        count = math.ceil((stop - start) / max(1, longest))
-        return list(pairwise((start + even_edges(stop - start, count)).tolist()))
+        engine = self._subproblems.engine
+        longest = min(engine.longest_batch, NUMBERS_PER_BATCH // numbers_per_scenario)
+        count = math.ceil((stop - start) / max(engine.pack_size, longest))
+        return list(pairwise((start + even_edges_by_packs(stop - start, count, engine.pack_size)).tolist()))
 
     def _realise(self, xi: Floats, start: int, check: bool = True) -> Floats:
         """Return the random entries of the data for these ξ, of which the first is scenario `start`.
@@ -101,7 +102,7 @@ class SecondStageShard:
     def _first_warm_starts(self, size: int, x: Floats) -> WarmStarts:
         """Return warm starts for a new batch. Only the first is set, to the mean scenario's solution at x."""
         warm_starts = self._subproblems.engine.new_warm_starts(size)
-        if warm_starts.size:  # an interior-point engine keeps none
+        if self._subproblems.engine.starts_from_others:
             if self._mean_start is None or not np.array_equal(self._mean_start.x, x):
                 self._mean_start = self._solve_mean_scenario(x)
             warm_starts[0] = self._mean_start.warm_starts[0]

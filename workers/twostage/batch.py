@@ -4,7 +4,7 @@ In arrays of data and of solutions, the scenario is the last, contiguous axis.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +15,7 @@ from scenarist.workers.core import tolerances
 
 OPTIMAL, INFEASIBLE, UNBOUNDED, FAILED = range(4)  # the statuses of a scenario
 Statuses = NDArray[np.int8]
-WarmStarts = NDArray[Any]  # a basis or an active set for each scenario, along the first axis
+WarmStarts = NDArray[Any]  # a basis, active set or iterate for each scenario, along the first axis
 
 
 class StageLayout(NamedTuple):
@@ -47,12 +47,10 @@ class StageLayout(NamedTuple):
     @classmethod
     def of(cls, stage: SecondStage) -> "StageLayout":
         """Return the layout of a second stage."""
-        value_rows = np.full(len(stage.base), -1)
-        value_rows[stage.positions] = np.arange(len(stage.positions))
         spans = stage.spans
         return cls(
             base=stage.base.copy(),
-            value_rows=value_rows,
+            value_rows=stage.value_rows.copy(),
             positions=stage.positions.copy(),
             rows=np.concatenate([stage.patterns[field].rows for field in FIELDS]),
             columns=np.concatenate([stage.patterns[field].columns for field in FIELDS]),
@@ -75,6 +73,7 @@ class StageLayout(NamedTuple):
 class Batch:
     """The second-stage problems of some scenarios at one x. Their rows read row_lower ≤ Wy ≤ row_upper."""
 
+    x: Floats
     values: Floats  # the random entries of the data
     row_lower: Floats  # h_lower − Tx
     row_upper: Floats  # h_upper − Tx
@@ -87,6 +86,7 @@ class Batch:
     def take(self, scenarios: Ints) -> "Batch":
         """Return a batch of some of the scenarios."""
         return Batch(
+            x=self.x,
             values=self.values.take(scenarios, axis=1),
             row_lower=self.row_lower.take(scenarios, axis=1),
             row_upper=self.row_upper.take(scenarios, axis=1),
@@ -128,3 +128,18 @@ class UncheckedSolutions:
     def blank(cls, n: int, m: int, size: int) -> "UncheckedSolutions":
         """Return room for the solutions of `size` scenarios, each FAILED until it is filled in."""
         return cls(status=np.full(size, FAILED, np.int8), y=np.zeros((n, size)), z=np.zeros((m, size)))
+
+
+class Engine(Protocol):
+    """A solver for batches of one second stage's problems."""
+
+    compiled: bool  # whether it has kernels to compile
+    pack_size: int  # the number of scenarios that it solves for the price of one
+    starts_from_others: bool  # whether one scenario's solution is a good warm start for another
+    longest_batch: int  # in scenarios; time limits and Ctrl-C are noticed only between batches
+
+    def new_warm_starts(self, size: int) -> WarmStarts:
+        """Return warm starts for this many scenarios, of which none has been solved."""
+
+    def solve(self, batch: Batch, warm_starts: WarmStarts, request: BatchRequest) -> UncheckedSolutions:
+        """Solve each scenario from its warm start, and update that in place."""

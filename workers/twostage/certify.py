@@ -23,7 +23,7 @@ class Certifier:
         """Return the problems that scenarios with these random entries pose at x."""
         row_lower, row_upper = np.empty((2, self._layout.m, values.shape[1]))
         duality.shift_row_bounds(self._layout, values, np.array(x), row_lower, row_upper)
-        return Batch(values, row_lower, row_upper)
+        return Batch(x, values, row_lower, row_upper)
 
     def lower_bounds(self, batch: Batch, y: Floats, z: Floats) -> Floats:
         """Return each scenario's dual objective, which is the value of its cut, or −∞ if there is no cut.

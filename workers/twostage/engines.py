@@ -1,50 +1,37 @@
 """Chooses the engine, which is the solver that a batch of second-stage problems goes to first.
 
-Small problems go to compiled kernels. The engines for large ones, which are here, wrap HiGHS and PIQP.
+Small problems go to compiled pivoting methods, and large ones to the interior-point method or to HiGHS.
 No engine is trusted: `subproblems` checks what it reports.
 """
 
 from dataclasses import replace
-from typing import Protocol
 
 import numpy as np
 
 from scenarist.problems.core.program import Program
 from scenarist.problems.twostage.model import SecondStage
 from scenarist.workers.solvers.highs import HighsModel
-from scenarist.workers.solvers.interior_point import PiqpModel
 from scenarist.workers.twostage.active_set_engine import ActiveSetEngine
 from scenarist.workers.twostage.batch import (
     INFEASIBLE,
     OPTIMAL,
     Batch,
     BatchRequest,
+    Engine,
     UncheckedSolutions,
     WarmStarts,
 )
+from scenarist.workers.twostage.interior_engine import InteriorEngine
 from scenarist.workers.twostage.simplex_engine import SimplexEngine
 
-LARGEST_KERNEL_LP = 2000  # rows; beyond that, HiGHS exploits sparsity better
+LARGEST_KERNEL_LP = 2000  # rows; beyond that, other methods exploit sparsity better
 LARGEST_SHARED_QP = 400  # rows plus variables for the kernel, if all scenarios share D and W
 LARGEST_VARYING_QP = 100  # the same if they do not, so that each needs a factorisation
+# A large LP goes to HiGHS if a factorisation takes more multiplications than this per row and variable.
+MAX_INTERIOR_LP_WORK = 1000
 
-# A batch for HiGHS or PIQP has at most so many scenarios, and so many entries of data in all.
+# A batch for HiGHS has at most so many scenarios, and so many entries of data in all.
 HIGHS_BATCH_SCENARIOS, HIGHS_BATCH_ENTRIES = 512, 2**18
-PIQP_BATCH_SCENARIOS, PIQP_BATCH_ENTRIES = 64, 2**16
-PIQP_GAP_SHARE = 0.5  # of the allowed error ε, at which PIQP is told to stop
-
-
-class Engine(Protocol):
-    """A solver for batches of one second stage's problems."""
-
-    compiled: bool  # whether it has kernels to compile
-    longest_batch: int  # in scenarios; time limits and Ctrl-C are noticed only between batches
-
-    def new_warm_starts(self, size: int) -> WarmStarts:
-        """Return warm starts for this many scenarios, of which none has been solved."""
-
-    def solve(self, batch: Batch, warm_starts: WarmStarts, request: BatchRequest) -> UncheckedSolutions:
-        """Solve each scenario from its warm start, and update that in place."""
 
 
 def suits_kernels(stage: SecondStage) -> bool:
@@ -58,7 +45,11 @@ def choose_engine(stage: SecondStage) -> Engine:
     """Return the engine that suits a second stage's kind and size."""
     if suits_kernels(stage):
         return ActiveSetEngine(stage) if stage.quadratic else SimplexEngine(stage)
-    return SparseQpEngine(stage) if stage.quadratic else HighsEngine(stage)
+    if stage.quadratic:
+        return InteriorEngine(stage)
+    highs = HighsEngine(stage)  # which also finds the Farkas rays of infeasible scenarios
+    interior = InteriorEngine(stage, second_resort=highs)
+    return interior if interior.multiplications <= MAX_INTERIOR_LP_WORK * (stage.n + stage.m) else highs
 
 
 class _ScenarioPrograms:
@@ -88,6 +79,8 @@ class HighsEngine:
     """Solves large LPs by the dual simplex method of HiGHS, from each scenario's last basis."""
 
     compiled = False
+    pack_size = 1
+    starts_from_others = True
 
     def __init__(self, stage: SecondStage) -> None:
         self._stage = stage
@@ -138,32 +131,4 @@ class HighsEngine:
             elif outcome == "infeasible" and highs.getDualRayExist()[1]:
                 solutions.status[s] = INFEASIBLE
                 solutions.z[:, s] = highs.getDualRay()[2]
-        return solutions
-
-
-class SparseQpEngine:
-    """Solves large QPs by the interior-point method of PIQP, which reuses its symbolic factorisation."""
-
-    compiled = False
-
-    def __init__(self, stage: SecondStage) -> None:
-        self._stage = stage
-        self._programs = _ScenarioPrograms(stage)
-        self.longest_batch = max(1, min(PIQP_BATCH_SCENARIOS, PIQP_BATCH_ENTRIES // len(stage.base)))
-
-    def new_warm_starts(self, size: int) -> WarmStarts:
-        """Return an array with no columns, since this method takes no warm starts."""
-        return np.zeros((size, 0))
-
-    def solve(self, batch: Batch, warm_starts: WarmStarts, request: BatchRequest) -> UncheckedSolutions:
-        """Solve each scenario to a duality gap within the request's ε."""
-        solutions = UncheckedSolutions.blank(self._stage.n, self._stage.m, batch.size)
-        model = PiqpModel()
-        for s in range(batch.size):
-            solution = model.solve(self._programs.of(batch, s), gap=PIQP_GAP_SHARE * request.epsilon)
-            solutions.work += solution.work
-            if solution.outcome == "optimal":
-                solutions.status[s] = OPTIMAL
-                solutions.y[:, s] = solution.x
-                solutions.z[:, s] = solution.z
         return solutions

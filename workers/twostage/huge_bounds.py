@@ -40,6 +40,7 @@ def batch_without_huge_bounds(stage: SecondStage, batch: Batch, has_fixed_huge_b
     for field in ("y_lower", "y_upper"):
         values[spans[field]] = huge_bounds_to_infinity(values[spans[field]], _SIGNS[field])
     return Batch(
+        batch.x,
         values,
         row_lower=huge_bounds_to_infinity(batch.row_lower, -1),
         row_upper=huge_bounds_to_infinity(batch.row_upper, 1),

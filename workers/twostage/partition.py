@@ -11,6 +11,8 @@ import numpy as np
 
 from scenarist.problems.core.arrays import Ints, even_edges
 from scenarist.problems.twostage.model import SecondStage, TwoStageModel
+from scenarist.workers.linalg.lanes import LANES, pack_count
+from scenarist.workers.twostage.subproblems import solves_by_interior_point, subproblems_of
 
 MIN_CHUNKS, MAX_CHUNKS = 2, 4096
 MIN_COARSE_CHUNKS = 32  # a coarse partition has no fewer, unless the ordinary one has
@@ -32,8 +34,7 @@ class Partition:
     @classmethod
     def of(cls, model: TwoStageModel, groups: int) -> "Partition":
         """Return a partition into at most this many groups, with chunks of a few milliseconds' work."""
-        count = len(model.scenarios)
-        return cls(chunks=even_edges(count, chunk_count(model)), groups=even_edges(count, groups))
+        return cls._of(model, chunk_count(model), groups)
 
     @classmethod
     def coarse(cls, model: TwoStageModel, groups: int, length: int) -> "Partition":
@@ -44,7 +45,13 @@ class Partition:
         count = len(model.scenarios)
         power_of_two = 2 ** (count // length).bit_length() // 2  # count / length, rounded down to one
         chunks = min(chunk_count(model), max(power_of_two, MIN_COARSE_CHUNKS))
-        return cls(chunks=even_edges(count, chunks), groups=even_edges(count, groups))
+        return cls._of(model, chunks, groups)
+
+    @classmethod
+    def _of(cls, model: TwoStageModel, chunks: int, groups: int) -> "Partition":
+        count = len(model.scenarios)
+        pack_size = LANES if solves_by_interior_point(model.second) else 1
+        return cls(even_edges_by_packs(count, chunks, pack_size), even_edges(count, groups))
 
     def edges_of(self, chunks: range) -> list[int]:
         """Return the edges of some consecutive chunks."""
@@ -61,6 +68,11 @@ class Partition:
         groups = self.groups_of(start, stop)
         edges = np.clip(self.groups[groups.start : groups.stop + 1], start, stop)
         return groups, edges - start
+
+
+def even_edges_by_packs(count: int, parts: int, pack_size: int) -> Ints:
+    """Return the edges of at most `parts` nearly equal runs of scenarios, which are made of whole packs."""
+    return np.minimum(pack_size * even_edges(math.ceil(count / pack_size), parts), count)
 
 
 def scenario_cost(stage: SecondStage) -> float:
@@ -80,5 +92,9 @@ def chunk_count(model: TwoStageModel) -> int:
     It is a power of two if there are scenarios enough, so that chunks divide evenly among the usual numbers
     of workers and groups.
     """
-    wanted = min(max(round_cost(model) / COST_PER_CHUNK, MIN_CHUNKS), MAX_CHUNKS)
-    return min(1 << round(math.log2(wanted)), len(model.scenarios))
+    count = len(model.scenarios)
+    wanted = round_cost(model) / COST_PER_CHUNK
+    if solves_by_interior_point(model.second):
+        wanted = count / subproblems_of(model.second).engine.longest_batch
+        count = pack_count(count)
+    return min(1 << round(math.log2(min(max(wanted, MIN_CHUNKS), MAX_CHUNKS))), count)

@@ -18,8 +18,8 @@ from scenarist.workers.twostage.partition import Partition
 from scenarist.workers.twostage.recession import recession_scenarios, recession_stage
 from scenarist.workers.twostage.subproblems import CertifiedSolutions, Subproblems
 
-LARGEST_HESSIAN = 200  # first-stage variables; a reply with a Hessian carries the square of this
-HESSIAN_CHUNKS = 64  # about how many replies carry a Hessian
+LARGEST_HESSIAN = 500  # first-stage variables; a reply with a Hessian carries the square of this
+HESSIAN_CHUNKS, HESSIAN_NUMBERS = 64, 64 * 200**2  # about how many replies carry one, and how much in all
 # The Hessian is estimated from one scenario in so many, but from no fewer and no more than these.
 HESSIAN_SAMPLE_RATIO = 16
 MIN_HESSIAN_SAMPLE, MAX_HESSIAN_SAMPLE = 128, 4096
@@ -181,12 +181,9 @@ class RecourseShard(SecondStageShard):
         Returns None if this chunk takes no part in the estimate of the Hessian.
         """
         chunks = len(self._partition.chunks) - 1
-        stride = max(1, chunks // HESSIAN_CHUNKS) | 1  # rounded up to an odd number
-        if (
-            not self._model.has_hessian_estimate
-            or self._model.first.n > LARGEST_HESSIAN
-            or chunk % stride != 0
-        ):
+        n = self._model.first.n
+        stride = max(1, chunks // min(HESSIAN_CHUNKS, HESSIAN_NUMBERS // n**2 + 1)) | 1  # an odd number
+        if not self._model.has_hessian_estimate or n > LARGEST_HESSIAN or chunk % stride != 0:
             return None
         scenarios = int(self._partition.chunks[-1])
         sample_size = min(max(scenarios // HESSIAN_SAMPLE_RATIO, MIN_HESSIAN_SAMPLE), MAX_HESSIAN_SAMPLE)

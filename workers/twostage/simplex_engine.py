@@ -20,6 +20,8 @@ class SimplexEngine:
     """Solves LPs by the compiled dual simplex method, with bunching if the scenarios share d and W."""
 
     compiled = True
+    pack_size = 1
+    starts_from_others = True
     longest_batch = 4096
 
     def __init__(self, stage: SecondStage) -> None:

@@ -14,6 +14,7 @@ from scenarist.problems.core.arrays import Floats, Ints
 from scenarist.problems.twostage.model import SecondStage
 from scenarist.workers.core import tolerances
 from scenarist.workers.solvers.continuous import solve_continuous
+from scenarist.workers.twostage import interior_shard
 from scenarist.workers.twostage.batch import (
     FAILED,
     INFEASIBLE,
@@ -26,8 +27,9 @@ from scenarist.workers.twostage.batch import (
     WarmStarts,
 )
 from scenarist.workers.twostage.certify import Certifier
-from scenarist.workers.twostage.engines import choose_engine
+from scenarist.workers.twostage.engines import choose_engine, suits_kernels
 from scenarist.workers.twostage.huge_bounds import batch_without_huge_bounds, stage_without_huge_bounds
+from scenarist.workers.twostage.interior_engine import InteriorEngine
 from scenarist.workers.twostage.repair import FeasibilityRepair
 
 STATUS_OF = {"optimal": OPTIMAL, "infeasible": INFEASIBLE, "unbounded": UNBOUNDED}  # by a solver's outcome
@@ -223,6 +225,11 @@ def subproblems_of(stage: SecondStage) -> Subproblems:
     return Subproblems(stage)
 
 
+def solves_by_interior_point(stage: SecondStage) -> bool:
+    """Return whether a stage's engine is the interior-point method, for which any accuracy saves work."""
+    return not suits_kernels(stage) and isinstance(subproblems_of(stage).engine, InteriorEngine)
+
+
 def compile_kernels(stage: SecondStage) -> None:
     """Load or compile every kernel that this stage needs, so that local workers find them in the cache."""
     subproblems = subproblems_of(stage)
@@ -233,7 +240,9 @@ def compile_kernels(stage: SecondStage) -> None:
     certifier.lower_bounds(empty, solutions.y, solutions.z)
     certifier.upper_bounds(empty, solutions.y, solutions.z)
     certifier.cut_slopes(empty.values, solutions.z, weights=np.empty(0), edges=np.zeros(1, np.int64))
-    if engine.compiled:
+    if isinstance(engine, InteriorEngine):
+        interior_shard.compile_kernels()
+    elif engine.compiled:
         for retry in (False, True):
             request = BatchRequest(retry=retry, hessian_weights=np.empty(0))
             engine.solve(empty, engine.new_warm_starts(1), request)

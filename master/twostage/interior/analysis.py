@@ -9,7 +9,7 @@ from scenarist.problems.twostage.model import TwoStageModel
 from scenarist.workers.linalg.bordered import DENSE_SHARE, MIN_DENSE_BORDER, Elimination
 from scenarist.workers.linalg.lanes import LANES, pack_count
 from scenarist.workers.twostage.interior.layout import KktPattern
-from scenarist.workers.twostage.interior.shard import LOW_RANK_SHARE
+from scenarist.workers.twostage.interior.structure import LOW_RANK_SHARE
 
 # The measured cost of an iteration on one core, in seconds for each scenario's ...
 SECONDS_PER_QUANTITY = 4e-8  # ... variable or row

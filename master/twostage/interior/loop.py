@@ -12,29 +12,25 @@ from scenarist.master.checkpoints.state import State, storable
 from scenarist.master.run.driver import Algorithm, StepReport
 from scenarist.master.run.progress import Progress
 from scenarist.master.run.stopping import Stop
-from scenarist.master.twostage.interior.steps import (
-    FIRST_REGULARISATION,
-    NEGLIGIBLE_RESIDUAL,
-    Steps,
-    adapted,
-    increased,
-)
 from scenarist.master.twostage.interior.system import Factorisation, TwoStageSystem
 from scenarist.problems.core.arrays import Floats
 from scenarist.problems.twostage.model import TwoStageModel
 from scenarist.workers.core import tolerances
 from scenarist.workers.solvers.solution import RELATIVE_ROUNDING
-from scenarist.workers.twostage.interior.blocks import Measures, StepLimits
+from scenarist.workers.twostage.interior.blocks import Measures, Regularisation, StepLimits
 from scenarist.workers.twostage.interior.kernels import CENTRALITY, CORRECTOR, NEWTON, Aim
-from scenarist.workers.twostage.interior.shard import Regularisation
-
-# The start.
-MAX_COST_OVER_MULTIPLIER = 100.0  # so that a huge penalty does not throw the variables as far
-START_SHIFT = 1.5  # times the most negative slack or multiplier, which is added to them all
-MIN_START_SHIFT = 1e-2
+from scenarist.workers.twostage.interior.steps import (
+    FIRST_REGULARISATION,
+    NEGLIGIBLE_RESIDUAL,
+    Steps,
+    adapted,
+    centring,
+    first_multiplier,
+    increased,
+    start_shifts,
+)
 
 TO_BOUNDARY = 0.95  # the share of the longest step that is taken; more lets single scenarios block later ones
-CENTRING_POWER = 3  # σ = (μ after the predictor / μ) to this power
 # If the corrector leaves less than this share of the predictor's step, a plain Newton step with a safe σ is
 # taken instead.
 FAILED_CORRECTOR_SHARE, SAFE_CENTRING = 0.05, 0.3
@@ -81,7 +77,7 @@ class InteriorPoint(Algorithm):
         self._progress = progress
         self._inequalities = 1.0  # their expected number
         self._regularisation = FIRST_REGULARISATION
-        self._measures = Measures(0.0, math.inf, math.inf, math.inf, 0.0, 0.0, np.empty(0))
+        self._measures = Measures(0.0, math.inf, math.inf, math.inf, 0.0, 0.0, 0.0, np.empty(0))
         self._least_residuals = np.full(3, np.inf)  # primal, dual and complementarity
         self._idle_iterations = 0  # in a row
         self.nearly_optimal_x: Floats | None = None
@@ -90,26 +86,11 @@ class InteriorPoint(Algorithm):
         """Start from a least-squares solution, shifted inside the bounds (Mehrotra, 1992)."""
         system = self._system
         self._inequalities = max(system.start_at_origin(), 1.0)
-        largest_cost = system.measure().dual_residual
-        if largest_cost > MAX_COST_OVER_MULTIPLIER:
-            system.scale_multipliers(largest_cost / MAX_COST_OVER_MULTIPLIER)
-            system.measure()
+        system.scale_multipliers(first_multiplier(system.measure()))
+        system.measure()
         self._predictor()
         system.move(1.0, 1.0)
-
-        start = system.summarise_start()
-        count = max(start.inequalities, 1.0)
-        slack_shift = max(-START_SHIFT * start.least_slack, MIN_START_SHIFT)
-        multiplier_shift = max(-START_SHIFT * start.least_multiplier, MIN_START_SHIFT)
-        # The sums of s, z and sz after those shifts. A second shift then evens out the products.
-        slacks = start.slacks + count * slack_shift
-        multipliers = start.multipliers + count * multiplier_shift
-        products = start.products + slack_shift * multipliers + multiplier_shift * start.slacks
-        system.shift_inside(
-            slack_shift + 0.5 * products / multipliers,
-            multiplier_shift + 0.5 * products / slacks,
-            mu=products / count,
-        )
+        system.shift_inside(*start_shifts(system.summarise_start()))
         self._measures = system.measure()
 
     def restore(self, state: State) -> None:
@@ -165,20 +146,13 @@ class InteriorPoint(Algorithm):
     def _corrector(self, factorisation: Factorisation, affine: StepLimits) -> tuple[float, StepLimits]:
         """Accept the corrected direction, and return the μ that it aims at with its limits."""
         affine_steps = Steps.longest(affine)
-        mu = self._centring(affine, affine_steps) * self._mu
+        mu = float(centring(self._measures.complementarity, affine)) * self._mu
         limits = self._system.corrector(factorisation, Aim(CORRECTOR, mu))
         if min(Steps.longest(limits)) < FAILED_CORRECTOR_SHARE * min(affine_steps):
             mu = max(mu, SAFE_CENTRING * self._mu)
             limits = self._system.corrector(factorisation, Aim(NEWTON, mu))
         self._system.accept_direction()
         return mu, limits
-
-    def _centring(self, affine: StepLimits, steps: Steps) -> float:
-        """Return σ, which is small if the affine-scaling direction reduces the complementarity well."""
-        before = self._measures.complementarity
-        change = steps.primal * affine.primal_change + steps.dual * affine.dual_change
-        after = max(before + change + steps.primal * steps.dual * affine.joint_change, 0.0)
-        return (after / before) ** CENTRING_POWER if after < before else 1.0
 
     def _improve_centrality(self, factorisation: Factorisation, limits: StepLimits, mu: float) -> StepLimits:
         """Correct the direction as long as that lengthens the steps, and return the last one's limits."""
@@ -199,8 +173,8 @@ class InteriorPoint(Algorithm):
     def _move(self, limits: StepLimits) -> None:
         """Follow the accepted direction, measure the new iterate, and adapt the regularisation."""
         steps = Steps.longest(limits, TO_BOUNDARY)
-        if self._is_quadratic:  # unequal steps would add to the dual residual
-            steps = Steps(min(steps), min(steps))
+        if self._is_quadratic:
+            steps = steps.equalised()
         self._system.move(*steps)
         before, after = self._measures, self._system.measure()
         if not math.isfinite(after.objective + after.complementarity):

@@ -14,7 +14,8 @@ from scipy.sparse.linalg import splu
 from scenarist.problems.core.arrays import Floats, Sparse
 from scenarist.problems.core.program import Program
 from scenarist.workers.linalg.bordered import order_elimination
-from scenarist.workers.twostage.interior.shard import SchurReply, Structure
+from scenarist.workers.twostage.interior.structure import Structure
+from scenarist.workers.twostage.interior_shard import SchurReply
 
 ALWAYS_DENSE = 200  # variables; LAPACK is done with so many before a sparse matrix is put together
 DENSE_SPEED = 20  # LAPACK's multiplications in the time of one of a sparse factorisation's

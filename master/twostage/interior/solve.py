@@ -20,7 +20,9 @@ from scenarist.master.twostage.interior.system import TwoStageSystem
 from scenarist.problems.core.errors import InputError
 from scenarist.problems.twostage.model import TwoStageModel
 from scenarist.workers.core.stopwatch import timed
-from scenarist.workers.twostage.interior.shard import InteriorShard, Structure, compile_kernels
+from scenarist.workers.twostage.certify import Certifier
+from scenarist.workers.twostage.interior.structure import Structure
+from scenarist.workers.twostage.interior_shard import InteriorShard, compile_kernels
 
 HANDOVER = "The interior-point method stalled, and the L-shaped method went on."
 
@@ -46,7 +48,13 @@ def solve_interior(model: TwoStageModel, progress: Progress, analysis: Analysis 
         count = len(model.scenarios)
         structure = Structure.of(model.second, analysis.kkt, analysis.elimination, count)
     edges = structure.chunk_edges(count)
-    shard = InteriorShard(structure=structure, scenarios=model.scenarios, edges=edges, total=count)
+    shard = InteriorShard(
+        structure=structure,
+        certifier=Certifier(model.second),
+        scenarios=model.scenarios,
+        edges=edges,
+        total=count,
+    )
 
     with closing(pool_for_run(progress, len(edges) - 1, compile_kernels)) as pool:
         pool.expect_work(analysis.seconds)

@@ -14,10 +14,17 @@ from scenarist.problems.core.program import Program
 from scenarist.problems.twostage.model import SecondStage, SecondStageBuilder
 from scenarist.workers.core.replies import merged
 from scenarist.workers.solvers.solution import dual_bound, primal_bound
-from scenarist.workers.twostage.interior.blocks import Blocks, Measures, StartSummary, StepLimits
+from scenarist.workers.twostage.interior.blocks import (
+    Blocks,
+    Measures,
+    Regularisation,
+    StartSummary,
+    StepLimits,
+)
 from scenarist.workers.twostage.interior.kernels import NEWTON, Aim, PrimalDual
 from scenarist.workers.twostage.interior.layout import KktPattern
-from scenarist.workers.twostage.interior.shard import Chunk, Regularisation, Structure
+from scenarist.workers.twostage.interior.structure import Structure
+from scenarist.workers.twostage.interior_shard import Chunk, on_blocks
 
 
 class Factorisation(NamedTuple):
@@ -69,25 +76,28 @@ class TwoStageSystem(Checkpointable):
 
     def start_at_origin(self) -> float:
         """Put every variable at zero, and return the expected number of inequalities."""
-        return self._block.start_at_origin() + sum(self._chunks.replies(Chunk.start_at_origin))
+        second = sum(self._chunks.replies(on_blocks, Blocks.start_at_origin))
+        return float(self._block.start_at_origin() + second)
 
     def scale_multipliers(self, factor: float) -> None:
         """Multiply the multipliers of both stages' inequalities by a factor."""
         self._block.scale_multipliers(factor)
-        self._chunks.send_with_next_call(Chunk.scale_multipliers, factor)
+        self._chunks.send_with_next_call(on_blocks, Blocks.scale_multipliers, factor)
 
     def summarise_start(self) -> StartSummary:
         """Sum up the slacks and multipliers of both stages."""
-        return merged([self._block.summarise_start(), *self._chunks.replies(Chunk.summarise_start)])
+        return merged(
+            [self._block.summarise_start(), *self._chunks.replies(on_blocks, Blocks.summarise_start)]
+        )
 
     def shift_inside(self, slack_shift: float, multiplier_shift: float, mu: float) -> None:
         """Add to the slacks and multipliers of both stages, as `Blocks.shift_inside` does."""
         self._block.shift_inside(slack_shift, multiplier_shift, mu)
-        self._chunks.send_with_next_call(Chunk.shift_inside, slack_shift, multiplier_shift, mu)
+        self._chunks.send_with_next_call(on_blocks, Blocks.shift_inside, slack_shift, multiplier_shift, mu)
 
     def measure(self) -> Measures:
         """Return the objective and the residuals at the iterate. This ends an iteration."""
-        second = merged(self._chunks.replies(Chunk.measure))
+        second = merged(self._chunks.replies(on_blocks, Blocks.measure))
         self._chunks.end_iteration()
         first = self._block.measure()
         gradient = self._block.gradient[0]
@@ -118,12 +128,12 @@ class TwoStageSystem(Checkpointable):
     def accept_direction(self) -> None:
         """Make the trial the direction that is corrected or followed next."""
         self._block.accept_direction()
-        self._chunks.send_with_next_call(Chunk.accept_direction)
+        self._chunks.send_with_next_call(on_blocks, Blocks.accept_direction)
 
     def move(self, primal_step: float, dual_step: float) -> None:
         """Follow the accepted direction, with these step lengths."""
         self._block.move(primal_step, dual_step)
-        self._chunks.send_with_next_call(Chunk.move, primal_step, dual_step)
+        self._chunks.send_with_next_call(on_blocks, Blocks.move, primal_step, dual_step)
 
     def proven_bounds(self) -> ProvenBounds:
         """Check the iterate against the problem's data, and return the bounds that weak duality gives.

@@ -18,6 +18,7 @@ from scenarist.master.twostage.lshaped.bundle import (
     BundleSolution,
 )
 from scenarist.problems.core.arrays import Floats
+from scenarist.workers.linalg.gram import WeightedGram
 
 MAX_ITERATIONS = 80
 PROGRESS_FACTOR = 0.9  # an iteration makes progress if its error is below this share of the least so far
@@ -81,7 +82,7 @@ class BundleInteriorPoint:
         self._group_of = bundle.group_of
         self._groups = bundle.groups
         self._matrix = np.vstack([-bundle.slopes, bundle.rows])  # the coefficients of u in the cuts and rows
-        self._scaled_matrix = np.empty_like(self._matrix)
+        self._gram = WeightedGram(self._matrix)
 
         cuts = len(bundle.group_of)
         height = len(self._matrix)
@@ -206,13 +207,16 @@ class BundleInteriorPoint:
         theta_pivots = self._sum_by_group(scaling)
         self._cut_scalings.data = scaling[self._cuts]
         coupling = self._cut_scalings @ self._matrix
-        np.multiply(self._matrix, np.sqrt(scaling[self._cuts_and_rows])[:, None], out=self._scaled_matrix)
-        normal = blas.dsyrk(1.0, self._scaled_matrix.T)
+        normal = self._gram.upper_triangle(scaling[self._cuts_and_rows])
         diagonal = normal.diagonal().copy()  # before the cancellation that eliminating θ brings
         if self._groups:
-            normal -= blas.dsyrk(1.0, (coupling / np.sqrt(theta_pivots)[:, None]).T)
+            scaled_coupling = coupling / np.sqrt(theta_pivots)[:, None]
+            normal = blas.dsyrk(-1.0, scaled_coupling.T, beta=1.0, c=normal, overwrite_c=True)
+        normal += self._bundle.hessian.T  # which has the same layout in memory
+        unshifted = normal.diagonal().copy()
         for shift in DIAGONAL_SHIFTS:
-            factor, failed = lapack.dpotrf(normal + self._bundle.hessian + np.diag(shift * diagonal))
+            np.fill_diagonal(normal, unshifted + shift * diagonal)
+            factor, failed = lapack.dpotrf(normal, clean=False)
             if not failed:
                 return _NormalEquations(scaling, theta_pivots, coupling, factor)
         return None

@@ -27,7 +27,6 @@ MAX_VARIABLES, MAX_ROWS = 500, 4000  # of the first stage
 SOLVER_ERROR = 0.05  # the duality gap of the bundle problem
 OMISSION_ERROR = 0.3  # by which the cuts that were left out raise the model at the point
 NEGLIGIBLE_ERROR = 0.02  # of the tolerance; neither of those need be smaller
-NEWTON_RELATIVE_GAP, NEWTON_ABSOLUTE_GAP = 1e-4, 1e-13  # to which a Newton step is solved
 
 ACTIVE_MULTIPLIER = 0.1  # above which a cut counts as active
 SNAP_DISTANCE = 0.1 * tolerances.SOLVER  # a variable that is this near a bound is put on it
@@ -41,13 +40,6 @@ class BoxMinimum(NamedTuple):
     lower_bound: float  # on the master problem without the box
 
 
-class NewtonStep(NamedTuple):
-    """The minimiser of a quadratic model of the objective within a box."""
-
-    x: Floats
-    predicted_decrease: float
-
-
 class _StepRows(NamedTuple):
     """The sides of constraints that a step within the box can reach, as rows @ u + slacks ≥ 0."""
 
@@ -59,7 +51,7 @@ class _StepRows(NamedTuple):
 
 
 class DenseMaster:
-    """Minimises the cutting-plane model, or a quadratic one, within a box around a centre."""
+    """Minimises the cutting-plane model, with or without a proximal term, within a box around a centre."""
 
     def __init__(self, first: Program, cuts: Cuts, feasible: FeasibleSet) -> None:
         self._cuts = cuts
@@ -72,9 +64,12 @@ class DenseMaster:
         """Return whether a first stage is small enough for dense linear algebra."""
         return first.n <= MAX_VARIABLES and first.m <= MAX_ROWS
 
-    def minimise(self, centre: Floats, radius: float, tolerance: float) -> BoxMinimum | None:
+    def minimise(
+        self, centre: Floats, radius: float, tolerance: float, metric: Floats | None
+    ) -> BoxMinimum | None:
         """Return a rough minimiser of the cutting-plane model in the box, or None if the solver fails.
 
+        With a `metric`, ½u'(metric)u is added for a step u from the centre.
         Cuts that were left out but matter at the solution are brought in, and the problem is solved again.
         """
         self._load_feasibility_cuts()
@@ -86,7 +81,8 @@ class DenseMaster:
         intercept = float(cuts.intercepts[highest].sum())
         centre_value = program.objective(centre) + intercept + slope @ centre
         step_rows = self._step_rows(centre, radius)
-        without_cuts = self._bundle_without_cuts(centre, slope, program.hessian, step_rows)
+        hessian = program.hessian if metric is None else program.hessian + metric
+        without_cuts = self._bundle_without_cuts(centre, slope, hessian, step_rows)
 
         def is_accurate(value: float, gap: float) -> bool:
             return gap <= max(-SOLVER_ERROR * value, NEGLIGIBLE_ERROR * tolerance)
@@ -124,21 +120,6 @@ class DenseMaster:
             constant=program.constant + intercept + float(solution.cut_multipliers @ intercept_differences),
         )
         return BoxMinimum(x, self._lower_bound(aggregated, x, solution, step_rows))
-
-    def newton_step(self, centre: Floats, radius: float, slope: Floats, hessian: Floats) -> NewtonStep | None:
-        """Return the best point in the box if the recourse had this slope and Hessian, or None on failure."""
-        self._load_feasibility_cuts()
-        step_rows = self._step_rows(centre, radius)
-        bundle = self._bundle_without_cuts(centre, slope, self._first.hessian + hessian, step_rows)
-
-        def is_accurate(value: float, gap: float) -> bool:
-            return gap <= NEWTON_RELATIVE_GAP * abs(value) + NEWTON_ABSOLUTE_GAP
-
-        x = self._feasible_point(centre, solve_bundle(bundle, radius, is_accurate))
-        if x is None:
-            return None
-        step = x - centre
-        return NewtonStep(x, -float(step @ (bundle.gradient + 0.5 * bundle.hessian @ step)))
 
     def _load_feasibility_cuts(self) -> None:
         """Bring the program's rows up to date with the feasibility cuts."""

@@ -18,9 +18,13 @@ from scenarist.problems.core.arrays import Floats
 from scenarist.problems.core.program import Program
 from scenarist.problems.twostage.model import TwoStageModel
 from scenarist.workers.core import tolerances
+from scenarist.workers.twostage.subproblems import solves_by_interior_point
 
 CUT_ERROR_SHARE = 0.1  # of the predicted decrease, which inexact cuts must not hide
-EXACT_BELOW = 0.1  # of the tolerance; an ε this small saves no work
+LEAST_EPSILON = 0.1  # of the tolerance; a pivoting method gains nothing from less, and then solves exactly
+# An interior-point method saves iterations at every accuracy, and its errors are well within ε. Unless a
+# schedule is given, its ε is this share of the predicted decrease, up to this share of the objective.
+INTERIOR_ERROR_SHARE, MAX_INTERIOR_EPSILON = 0.3, 0.1
 REJECTION_FACTOR = 1.5  # a point that exceeds the model by so many predicted decreases is rejected early
 MIN_IMPROVEMENT = 0.01  # of the tolerance; an iteration is idle if neither centre nor model improves by this
 MAX_IDLE_ITERATIONS = 8  # in a row, after which the run has stalled
@@ -76,6 +80,8 @@ class LShaped(Algorithm):
         self._progress = progress
         self._master = MasterProblem(model.first, oracle.groups, feasible, progress, affordable_cuts)
         self._cuts = self._master.cuts
+        has_schedule = progress.options.given().keys() & {"epsilon", "epsilon_decay"}
+        self._epsilon_follows_master = solves_by_interior_point(model.second) and not has_schedule
         self._trial = np.zeros(model.first.n)
         self._previous_trial: Floats | None = None
         self._stabilisation: Stabilisation | None = None  # until a point is feasible
@@ -109,7 +115,7 @@ class LShaped(Algorithm):
         self._trial = self._next_point(evaluation)
 
     def _epsilon(self) -> float:
-        """Return the error allowed in the cuts: ε₀ / decayᵏ of the objective, or less near the optimum."""
+        """Return the error allowed in the cuts: ε₀ / decayᵏ of the objective, or what the master can bear."""
         progress = self._progress
         options = progress.options
         if not options.inexact or self._idle_iterations or self._relaxation_solved:
@@ -121,8 +127,14 @@ class LShaped(Algorithm):
             value = self._start.value
             predicted_decrease = self._start.optimality_gap * progress.gap_scale(value)
         relative_epsilon = options.epsilon * options.epsilon_decay ** -len(progress.history)
+        least = LEAST_EPSILON * progress.tolerance(value)
+        if self._epsilon_follows_master:
+            epsilon = min(
+                MAX_INTERIOR_EPSILON * progress.gap_scale(value), INTERIOR_ERROR_SHARE * predicted_decrease
+            )
+            return max(epsilon, least)
         epsilon = min(relative_epsilon * progress.gap_scale(value), CUT_ERROR_SHARE * predicted_decrease)
-        return epsilon if epsilon > EXACT_BELOW * progress.tolerance(value) else 0.0
+        return epsilon if epsilon > least else 0.0
 
     def _may_reject_early(self) -> bool:
         """Return whether the trial point may be judged on part of the scenarios, against the cuts."""
@@ -130,7 +142,7 @@ class LShaped(Algorithm):
             return False
         if self._idle_iterations or self._relaxation_solved or self._unbounded:
             return False
-        return self._stabilisation.predicts_by_cuts and math.isfinite(self._stabilisation.predicted_decrease)
+        return math.isfinite(self._stabilisation.predicted_decrease)
 
     def _estimate_if_rejected(self, so_far: OracleResult) -> float | None:
         """Return the expected recourse that the first scenarios suggest, if it is worse than the centre's."""

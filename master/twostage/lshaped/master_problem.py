@@ -16,9 +16,15 @@ from scenarist.workers.solvers.solution import Solution
 
 # A linear master problem is quicker by the warm-started simplex method if it is within either limit.
 SIMPLEX_SIZE = 2000  # groups × variables
-SIMPLEX_GROUPS = 16
+SIMPLEX_GROUPS, SIMPLEX_VARIABLES = 16, 200
 WIDE_BOX = 10.0  # a box whose radius is this many times the size of the centre stands in for no box
 _INCONSISTENT = "The master problem is numerically inconsistent."
+
+
+def suits_simplex(first: Program, groups: int) -> bool:
+    """Return whether the master problem is linear, and so small that the simplex method is the quicker."""
+    has_few_groups = groups <= SIMPLEX_GROUPS and first.n <= SIMPLEX_VARIABLES
+    return not first.quadratic and (groups * first.n <= SIMPLEX_SIZE or has_few_groups)
 
 
 @dataclass(frozen=True)
@@ -46,7 +52,7 @@ class MasterProblem:
         self._affordable_cuts = affordable_cuts
         self.cuts = Cuts(first.n, groups)
         self.dense = DenseMaster(first, self.cuts, feasible) if DenseMaster.suits(first) else None
-        self._prefers_dense = first.quadratic or (groups * first.n > SIMPLEX_SIZE and groups > SIMPLEX_GROUPS)
+        self._prefers_dense = not suits_simplex(first, groups)
         self._sparse: SparseMaster | None = None  # made on first use, and again after groups are merged
 
     def value(self, x: Floats) -> float:
@@ -72,17 +78,28 @@ class MasterProblem:
     def minimise_in_box(self, centre: Floats, radius: float, tolerance: float) -> MasterSolution:
         """Return a rough minimiser over a box. It is well within `tolerance` if little decrease is left."""
         self._progress.stop_at_deadline()
-        if self.dense and self._prefers_dense:
-            minimum = self.dense.minimise(centre, radius, tolerance)
-            if minimum is not None:
-                self._progress.update_lower_bound(minimum.lower_bound)
-                return MasterSolution(minimum.x, self.value(minimum.x))
+        if self._prefers_dense and (minimum := self.minimise_proximal(centre, None, radius, tolerance)):
+            return minimum
         lower = np.maximum(self._first.lower, centre - radius)
         upper = np.minimum(self._first.upper, centre + radius)
         solution = self._accept(self._sparse_master().minimise((lower, upper), self._progress.deadline))
         if solution is None or solution.unbounded:
             raise Stop("stalled", _INCONSISTENT)
         return solution
+
+    def minimise_proximal(
+        self, centre: Floats, metric: Floats | None, radius: float, tolerance: float
+    ) -> MasterSolution | None:
+        """Return a rough minimiser over a box, with ½u'(metric)u added for a step u from the centre.
+
+        Only the dense solver does this. Returns None if it fails, or does not suit the problem.
+        """
+        self._progress.stop_at_deadline()
+        minimum = self.dense.minimise(centre, radius, tolerance, metric) if self.dense else None
+        if minimum is None:
+            return None
+        self._progress.update_lower_bound(minimum.lower_bound)
+        return MasterSolution(minimum.x, self.value(minimum.x))
 
     def minimise_in_wide_box(self, centre: Floats, radius: float, tolerance: float) -> MasterSolution:
         """Return a rough minimiser over a box that is far larger than both `radius` and the centre."""

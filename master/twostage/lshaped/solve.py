@@ -11,9 +11,13 @@ from scenarist.master.run.progress import Progress
 from scenarist.master.run.stopping import Stop
 from scenarist.master.twostage.lshaped.dense_master import DenseMaster
 from scenarist.master.twostage.lshaped.feasible_set import FeasibleSet
+from scenarist.master.twostage.lshaped.level import LevelMethod
 from scenarist.master.twostage.lshaped.loop import LShaped
+from scenarist.master.twostage.lshaped.master_problem import suits_simplex
 from scenarist.master.twostage.lshaped.oracle import RecourseOracle
+from scenarist.master.twostage.lshaped.stabilisation import Stabilisation
 from scenarist.master.twostage.lshaped.start import StartingPoint
+from scenarist.master.twostage.lshaped.trust_region import TrustRegion
 from scenarist.problems.core.arrays import Floats
 from scenarist.problems.core.errors import InputError
 from scenarist.problems.twostage.extensive import extensive_form
@@ -21,9 +25,7 @@ from scenarist.problems.twostage.model import TwoStageModel
 from scenarist.workers.pool.elastic import ElasticPool
 from scenarist.workers.solvers.continuous import solve_continuous
 from scenarist.workers.twostage.partition import Partition, chunk_count, round_cost
-from scenarist.workers.twostage.subproblems import compile_kernels
-
-DEFAULT_STABILISATION = "scenarist.master.twostage.lshaped.newton_steps:NewtonTrustRegion"
+from scenarist.workers.twostage.subproblems import compile_kernels, solves_by_interior_point
 
 # A large problem starts from the solution of a sample, which in turn may start from a smaller one.
 SAMPLE_RATIO = 10  # of the scenarios to the sample's size
@@ -50,12 +52,12 @@ MIN_CUTS_PER_VARIABLE = 8  # it takes several to determine x, whatever they cost
 def solve_lshaped(
     model: TwoStageModel,
     progress: Progress,
-    stabilisation: str = DEFAULT_STABILISATION,
+    stabilisation: str | None = None,
     x: Floats | None = None,
 ) -> None:
     """Run the method until it raises `Stop`, from the decision x if one is given.
 
-    `stabilisation` names a `Stabilisation` as "module:name".
+    `stabilisation` names a `Stabilisation` as "module:name", in place of the one that suits the model.
     """
     if progress.saved:  # a run that had ended needs no workers
         progress.stop_if_gap_closed()
@@ -81,7 +83,7 @@ def run_lshaped(
     pool: ElasticPool,
     progress: Progress,
     feasible: FeasibleSet | None = None,
-    stabilisation: str = DEFAULT_STABILISATION,
+    stabilisation: str | None = None,
 ) -> None:
     """Give the scenarios to the pool, and iterate from `start` until `Stop` is raised.
 
@@ -93,11 +95,23 @@ def run_lshaped(
         start=start,
         oracle=oracle,
         feasible=feasible or FeasibleSet(model.first, model.scenarios, progress),
-        stabilisation_type=resolve_name(stabilisation),
+        stabilisation_type=resolve_name(stabilisation)
+        if stabilisation
+        else _stabilisation_for(model, oracle.groups),
         progress=progress,
         affordable_cuts=_affordable_cuts(model) if cuts == "auto" else math.inf,
     )
     drive(algorithm, progress)
+
+
+def _stabilisation_for(model: TwoStageModel, groups: int) -> type[Stabilisation]:
+    """Return the level method, unless the master problem is better left to the simplex method."""
+    if not DenseMaster.suits(model.first):
+        return TrustRegion
+    has_exact_cuts = not model.second.quadratic and not solves_by_interior_point(model.second)
+    if has_exact_cuts and suits_simplex(model.first, groups):
+        return TrustRegion  # which also ends at a vertex
+    return LevelMethod
 
 
 def _affordable_cuts(model: TwoStageModel) -> float:
@@ -123,7 +137,7 @@ def _group_count(model: TwoStageModel, cuts: str | int) -> int:
         and second.n + second.m <= CHEAP_QP
         and (first.hessian.diagonal() > 0).all()
     ):
-        return SMOOTH_GROUPS  # Newton steps need no groups, and the first stage's curvature gives the bound
+        return SMOOTH_GROUPS  # the Hessian guides the steps, and the first stage's curvature gives the bound
     power_of_two = 1 << int(math.log2(_affordable_cuts(model) / 2))  # so that groups can merge in pairs
     return min(power_of_two, MAX_GROUPS)
 

@@ -64,11 +64,6 @@ class Stabilisation(Checkpointable, ABC):
     def next_point(self, tolerance: float) -> Floats | None:
         """Return the next trial point, or None once the centre is proven optimal to within `tolerance`."""
 
-    @property
-    def predicts_by_cuts(self) -> bool:
-        """Whether the predicted decrease is that of the cutting-plane model."""
-        return True
-
     def centre_is_optimal(self, tolerance: float) -> bool:
         """Return whether the lower bound is within `tolerance` of the centre's objective."""
         return self.value - self._progress.lower_bound <= tolerance

@@ -101,9 +101,9 @@ class TrustRegion(Stabilisation):
         step = master.minimise_in_box(centre, self._radius, tolerance)
         decrease = self.value - step.value
         exhausted = decrease <= EXHAUSTED * tolerance
-        due = len(master.cuts) * len(centre) <= CHEAP_MASTER or self._steps % REFRESH_INTERVAL == 0
+        due = exhausted or self._bound_is_due or self._may_be_unbounded
         loose = step.value - self._progress.lower_bound > LOOSE_BOUND * max(tolerance, decrease)
-        if loose and not self.centre_is_optimal(tolerance) and (exhausted or due or self._may_be_unbounded):
+        if loose and not self.centre_is_optimal(tolerance) and due:
             beyond = master.minimise_in_wide_box(centre, self._radius, tolerance)
             no_decrease_left = exhausted and self.value - beyond.value <= WIDE_BOX_EXHAUSTED * tolerance
             if (no_decrease_left and not self.centre_is_optimal(tolerance)) or self._may_be_unbounded:
@@ -116,6 +116,12 @@ class TrustRegion(Stabilisation):
                 step = master.minimise_in_box(centre, self._radius, ACCURACY_AFTER_GROWTH * tolerance)
         self.predicted_decrease = max(self.value - step.value, 0.0)
         return step.x
+
+    @property
+    def _bound_is_due(self) -> bool:
+        """Whether it is time to seek a lower bound beyond the box, which is always if that is cheap."""
+        is_cheap = len(self._master.cuts) * len(self.centre.x) <= CHEAP_MASTER
+        return is_cheap or self._steps % REFRESH_INTERVAL == 0
 
     @property
     def _may_be_unbounded(self) -> bool:

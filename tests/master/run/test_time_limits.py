@@ -17,7 +17,7 @@ from scenarist.problems.nonlinear.model import NonlinearModel
 from scenarist.problems.twostage.generators import planted_qp
 from scenarist.workers.core.deadline import call_before
 from scenarist.workers.solvers import continuous
-from scenarist.workers.twostage.interior.shard import Chunk
+from scenarist.workers.twostage.interior_shard import Chunk
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="calls are ended only on Linux")
 

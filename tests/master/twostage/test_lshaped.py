@@ -93,7 +93,7 @@ def test_the_generator_gives_the_chosen_condition_and_degeneracy():
 def test_large_quadratic_recourse_goes_to_the_sparse_solver_and_stops_early():
     planted = planted_qp(6, second=(200, 260), density=0.01)
     second = planted.problem.numerical_model.second
-    assert isinstance(engines.choose_engine(second), engines.SparseQpEngine)
+    assert isinstance(engines.choose_engine(second), engines.InteriorEngine)
     exact, inexact = (sc.solve(planted.problem, method="lshaped", inexact=flag) for flag in (False, True))
     assert_planted(exact, planted)
     assert_planted(inexact, planted)

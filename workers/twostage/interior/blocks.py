@@ -4,15 +4,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scenarist.problems.core.arrays import Flags, Floats
+from scenarist.problems.core.arrays import Floats, Ints
 from scenarist.workers.core.replies import Maximum, Minimum
-from scenarist.workers.linalg.lanes import LANES, Packed, packed
+from scenarist.workers.linalg.lanes import LANES, Packed, packed, packed_weights, unpacked
 from scenarist.workers.solvers.solution import HUGE_VALUE
 from scenarist.workers.twostage.interior import kernels
-from scenarist.workers.twostage.interior.kernels import Aim, Direction, PrimalDual
+from scenarist.workers.twostage.interior.kernels import Aim, Direction, PerProblem, PrimalDual
 from scenarist.workers.twostage.interior.layout import BlockLayout
 
 DISTANT_SLACK = 1e6  # a bound that is this far from the origin takes no part in choosing the start
+
+
+class Regularisation(NamedTuple):
+    """The proximal terms that make the Newton matrix quasi-definite."""
+
+    rho: PerProblem  # primal
+    delta: PerProblem  # dual
 
 
 class Measures(NamedTuple):
@@ -24,6 +31,7 @@ class Measures(NamedTuple):
     dual_residual: Maximum
     term_sizes: float  # the sum of the absolute values of the objective's terms
     huge_residual: float  # Σ |dual residual × variable|, over the variables that are huge
+    violation_cost: float  # Σ |primal residual × multiplier|
     border_gradient: Floats  # the sum of −T'w
 
 
@@ -57,11 +65,16 @@ class Blocks:
     `recover_direction`, the caller replaces `right_hand_side` by the solution of the Newton system.
     """
 
-    def __init__(self, layout: BlockLayout, values: Floats, weights: Floats) -> None:
-        """`values` has the random entries of the data, with a column for each scenario."""
+    def __init__(self, layout: BlockLayout, values: Floats, weights: Floats | None) -> None:
+        """`values` has the random entries of the data, with a column for each scenario.
+
+        With `weights`, the scenarios are parts of one problem, and sums and maxima run over them all.
+        Without, each is a problem of its own, and every number that goes in or out is `PerProblem`.
+        """
         self._layout = layout
+        self._is_separate = weights is None
         self.values = packed(values)
-        self.weights = packed(np.pad(weights, (0, -len(weights) % LANES))[None])  # spare lanes weigh nothing
+        self.weights = np.ones((len(self.values), 1, LANES)) if weights is None else packed_weights(weights)
         self.point = self._new_point()
         self.gradient = self._zeros(layout.size + layout.border)
         self.diagonal = self._zeros(layout.size)
@@ -69,46 +82,47 @@ class Blocks:
         self._direction = Direction(self._new_point(), self._zeros(len(layout.signs)))
         self._trial = Direction(self._new_point(), self._zeros(len(layout.signs)))
 
-    def start_at_origin(self) -> float:
+    def start_at_origin(self) -> PerProblem:
         """Put every variable at zero with s = z = 1, and return the weighted number of inequalities."""
         slacks = self._slacks_at_origin()
         is_present = slacks < np.inf
         self.point.slacks[:] = np.where(is_present & (slacks > DISTANT_SLACK), slacks, 1.0)
         self.point.multipliers[:] = np.where(is_present, 1 / self.point.slacks, 0.0)
-        return float((self.weights * is_present).sum())
+        return self._sum(self.weights * is_present)
 
-    def scale_multipliers(self, factor: float) -> None:
+    def scale_multipliers(self, factor: PerProblem) -> None:
         """Multiply the inequalities' multipliers by a factor."""
         self.point.multipliers[:] *= factor
 
     def summarise_start(self) -> StartSummary:
         """Sum up a point whose slacks and multipliers may be negative."""
-        is_near = self._is_near()
+        is_near = self._slacks_at_origin() <= DISTANT_SLACK
         slacks = np.where(is_near, self.point.slacks, 0.0)
         multipliers = np.where(is_near, self.point.multipliers, 0.0)
         return StartSummary(
-            least_slack=float(slacks.min(initial=0.0)),
-            least_multiplier=float(multipliers.min(initial=0.0)),
-            inequalities=float((self.weights * is_near).sum()),
-            slacks=float((self.weights * slacks).sum()),
-            multipliers=float((self.weights * multipliers).sum()),
-            products=float((self.weights * slacks * multipliers).sum()),
+            least_slack=-self._maximum(-slacks),
+            least_multiplier=-self._maximum(-multipliers),
+            inequalities=self._sum(self.weights * is_near),
+            slacks=self._sum(self.weights * slacks),
+            multipliers=self._sum(self.weights * multipliers),
+            products=self._sum(self.weights * slacks * multipliers),
         )
 
-    def shift_inside(self, slack_shift: float, multiplier_shift: float, mu: float) -> None:
+    def shift_inside(self, slack_shift: PerProblem, multiplier_shift: PerProblem, mu: PerProblem) -> None:
         """Add to the slacks and the multipliers. Those of a distant bound are given the product `mu`."""
         slacks, multipliers = self.point.slacks, self.point.multipliers
-        is_near = self._is_near()
-        is_distant = ~is_near & (self._slacks_at_origin() < np.inf)
-        slacks[is_near] += slack_shift
-        multipliers[is_near] += multiplier_shift
-        slacks[is_distant] = np.maximum(slacks[is_distant], slack_shift)
-        multipliers[is_distant] = mu / slacks[is_distant]
+        slacks_at_origin = self._slacks_at_origin()
+        is_near = slacks_at_origin <= DISTANT_SLACK
+        is_distant = ~is_near & (slacks_at_origin < np.inf)
+        np.add(slacks, slack_shift, out=slacks, where=is_near)
+        np.add(multipliers, multiplier_shift, out=multipliers, where=is_near)
+        np.maximum(slacks, slack_shift, out=slacks, where=is_distant)
+        np.divide(mu, slacks, out=multipliers, where=is_distant)
 
     def measure(self) -> Measures:
         """Bring the rows' values and the gradient up to date with the iterate, and sum up its residuals."""
         border_gradient = np.zeros(self._layout.border)
-        results = np.zeros((len(Measures._fields), LANES))
+        results = self._new_results()
         kernels.measure(
             self._layout,
             self.values,
@@ -119,8 +133,7 @@ class Blocks:
             border_gradient,
             results,
         )
-        sums = results.sum(axis=1).tolist()
-        maxima = results.max(axis=1).tolist()
+        sums, maxima = self._sums_and_maxima(results)
         return Measures(
             objective=sums[kernels.OBJECTIVE],
             complementarity=sums[kernels.COMPLEMENTARITY],
@@ -128,14 +141,27 @@ class Blocks:
             dual_residual=maxima[kernels.DUAL_RESIDUAL],
             term_sizes=sums[kernels.TERM_SIZES],
             huge_residual=sums[kernels.HUGE_RESIDUAL],
+            violation_cost=sums[kernels.VIOLATION_COST],
             border_gradient=border_gradient,
         )
 
-    def form_diagonal(self, rho: float, delta: float) -> None:
-        """Compute the diagonal of the Newton matrix, with these primal and dual regularisations."""
-        kernels.form_diagonal(self._layout, self.values, self.point, rho, delta, self.diagonal)
+    def fix_border(self, x: Floats) -> None:
+        """Set the first-stage variables that form the border."""
+        self.point.quantities[:, self._layout.size :] = x[:, None]
 
-    def form_system(self, aim: Aim, delta: float) -> None:
+    def solutions(self, position: Ints, n: int, count: int) -> tuple[Floats, Floats]:
+        """Return the n variables y and the row multipliers z of `count` scenarios, as last measured."""
+        y = unpacked(self.point.quantities.take(position[:n], axis=1), count)
+        z = -unpacked(self.gradient.take(position[n : self._layout.size], axis=1), count)
+        return y, z
+
+    def form_diagonal(self, rho: PerProblem, delta: PerProblem) -> None:
+        """Compute the diagonal of the Newton matrix, with these primal and dual regularisations."""
+        kernels.form_diagonal(
+            self._layout, self.values, self.point, _for_each_lane(rho), _for_each_lane(delta), self.diagonal
+        )
+
+    def form_system(self, aim: Aim, delta: PerProblem) -> None:
         """Compute the right-hand side of the Newton system for a trial direction."""
         kernels.form_right_hand_side(
             self._layout,
@@ -143,29 +169,32 @@ class Blocks:
             self.point,
             self.gradient,
             self.diagonal,
-            delta,
-            aim,
+            _for_each_lane(delta),
+            aim._replace(
+                mu=_for_each_lane(aim.mu),
+                primal_step=_for_each_lane(aim.primal_step),
+                dual_step=_for_each_lane(aim.dual_step),
+            ),
             self._direction,
             self._trial,
             self.right_hand_side,
         )
 
-    def recover_direction(self, delta: float) -> StepLimits:
+    def recover_direction(self, delta: PerProblem) -> StepLimits:
         """Complete the trial direction from the solution of the Newton system."""
-        results = np.zeros((len(StepLimits._fields), LANES))
+        results = self._new_results()
         kernels.recover_direction(
             self._layout,
             self.values,
             self.weights,
             self.point,
             self.diagonal,
-            delta,
+            _for_each_lane(delta),
             self.right_hand_side,
             self._trial,
             results,
         )
-        sums = results.sum(axis=1).tolist()
-        maxima = results.max(axis=1).tolist()
+        sums, maxima = self._sums_and_maxima(results)
         return StepLimits(
             primal_ratio=maxima[kernels.PRIMAL_RATIO],
             dual_ratio=maxima[kernels.DUAL_RATIO],
@@ -180,9 +209,28 @@ class Blocks:
         """Make the trial the direction that is corrected or followed next."""
         self._direction, self._trial = self._trial, self._direction
 
-    def move(self, primal_step: float, dual_step: float) -> None:
+    def move(self, primal_step: PerProblem, dual_step: PerProblem) -> None:
         """Follow the accepted direction, with these step lengths."""
-        kernels.move(self.point, self._direction.step, primal_step, dual_step)
+        kernels.move(self.point, self._direction.step, _for_each_lane(primal_step), _for_each_lane(dual_step))
+
+    def _new_results(self) -> Packed:
+        return np.zeros((len(self.weights) if self._is_separate else 1, kernels.RESULT_ROWS, LANES))
+
+    def _sums_and_maxima(self, results: Packed) -> tuple[list[PerProblem], list[PerProblem]]:
+        """Return each row of a kernel's results, as a sum and as a maximum over a problem's lanes."""
+        if self._is_separate:
+            rows = [results[:, [row]] for row in range(kernels.RESULT_ROWS)]
+            return rows, rows
+        return results[0].sum(axis=1).tolist(), results[0].max(axis=1).tolist()
+
+    def _sum(self, terms: Packed) -> PerProblem:
+        return terms.sum(axis=1, keepdims=True) if self._is_separate else float(terms.sum())
+
+    def _maximum(self, terms: Packed) -> PerProblem:
+        """Return the largest of each problem's terms, or zero if that is larger."""
+        if self._is_separate:
+            return terms.max(axis=1, keepdims=True, initial=0.0)
+        return float(terms.max(initial=0.0))
 
     def _new_point(self) -> PrimalDual:
         layout = self._layout
@@ -204,5 +252,7 @@ class Blocks:
         bounds[:, random] = self.values[:, inequalities.value_rows[random]]
         return -self._layout.signs[:, None] * bounds
 
-    def _is_near(self) -> Flags:
-        return self._slacks_at_origin() <= DISTANT_SLACK
+
+def _for_each_lane(value: PerProblem) -> Packed:
+    """Return a value as the kernels take it. A plain number becomes one pack, which serves all."""
+    return np.full((1, 1, LANES), value, float) if np.ndim(value) == 0 else np.ascontiguousarray(value)

@@ -14,14 +14,20 @@ dw = g − Θ dq, for numbers g and Θ ≥ 0. With a primal regularisation ρ, t
 
 whose first block row is for the variables, and its second for the rows. A bound that is infinite in some
 scenarios has z = 0 and s = 1 there, and those never change.
+
+Step lengths, μ, ρ, δ and results come as one pack for each pack of scenarios, or as one that serves them all.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from scenarist.problems.core.arrays import Floats
 from scenarist.workers.core.compiled import helper, kernel
 from scenarist.workers.linalg.lanes import Lanes, Packed, lanes, maximum, minimum, repeated, total, where
 from scenarist.workers.twostage.interior.layout import BlockLayout, Entries
+
+# A number, if the scenarios are parts of one problem. If each is a problem of its own, an array of shape
+# (packs, 1, LANES).
+PerProblem: TypeAlias = Any
 
 MIN_THETA = 1e-40  # for a row with no bounds
 
@@ -29,7 +35,10 @@ MIN_THETA = 1e-40  # for a row with no bounds
 NEWTON, CORRECTOR, CENTRALITY = range(3)
 
 # The rows of the array of results that `measure` and `recover_direction` fill, with a value for each lane.
-OBJECTIVE, COMPLEMENTARITY, PRIMAL_RESIDUAL, DUAL_RESIDUAL, TERM_SIZES, HUGE_RESIDUAL = range(6)
+RESULT_ROWS = 7
+OBJECTIVE, COMPLEMENTARITY, PRIMAL_RESIDUAL, DUAL_RESIDUAL, TERM_SIZES, HUGE_RESIDUAL, VIOLATION_COST = range(
+    7
+)
 PRIMAL_RATIO, DUAL_RATIO, PRIMAL_CHANGE, DUAL_CHANGE, JOINT_CHANGE, PRIMAL_SIZE, DUAL_SIZE = range(7)
 
 
@@ -59,9 +68,9 @@ class Aim(NamedTuple):
     """
 
     kind: int
-    mu: float = 0.0
-    primal_step: float = 1.0
-    dual_step: float = 1.0
+    mu: PerProblem = 0.0
+    primal_step: PerProblem = 1.0
+    dual_step: PerProblem = 1.0
     spread: float = 1.0
 
 
@@ -74,8 +83,14 @@ def _number(entries: Entries, values: Lanes, index: int) -> Lanes:
     return values[value_row]
 
 
+@helper
+def _of_pack(packs: Packed, pack: int) -> Lanes:
+    """Return the vector that serves one pack of scenarios."""
+    return lanes(packs[min(pack, len(packs) - 1)])
+
+
 @kernel
-def move(point: PrimalDual, step: PrimalDual, primal_length: float, dual_length: float) -> None:
+def move(point: PrimalDual, step: PrimalDual, primal_length: Packed, dual_length: Packed) -> None:
     """Add a multiple of a direction to the iterate."""
     _add_multiple(point.quantities, primal_length, step.quantities)
     _add_multiple(point.slacks, primal_length, step.slacks)
@@ -84,10 +99,12 @@ def move(point: PrimalDual, step: PrimalDual, primal_length: float, dual_length:
 
 
 @helper
-def _add_multiple(vectors: Packed, factor: float, others: Packed) -> None:
-    vector, other = lanes(vectors), lanes(others)
-    for i in range(vectors.shape[0] * vectors.shape[1]):
-        vector[i] += factor * other[i]
+def _add_multiple(vectors: Packed, factors: Packed, others: Packed) -> None:
+    for pack in range(len(vectors)):
+        vector, other = lanes(vectors[pack]), lanes(others[pack])
+        factor = _of_pack(factors, pack)[0]
+        for i in range(vectors.shape[1]):
+            vector[i] += where(factor > 0.0, factor * other[i], 0.0)  # a lane at rest may hold NaN
 
 
 @kernel
@@ -99,7 +116,7 @@ def measure(
     huge_value: float,
     gradients: Packed,
     border_gradient: Floats,
-    results: Floats,
+    results: Packed,
 ) -> None:
     """Evaluate the rows and the gradient of the Lagrangian at an iterate, and sum up its residuals.
 
@@ -107,8 +124,8 @@ def measure(
     row. The weighted sum of −T'w is added to `border_gradient`.
     """
     size = layout.size
-    result = lanes(results)
     for pack in range(len(weights)):
+        result = _of_pack(results, pack)
         value, weight = lanes(values[pack]), lanes(weights[pack])[0]
         q, gradient = lanes(point.quantities[pack]), lanes(gradients[pack])
         s, z = lanes(point.slacks[pack]), lanes(point.multipliers[pack])
@@ -146,7 +163,7 @@ def measure(
             huge_residual += where(abs(q[j]) > huge_value, abs(gradient[j] * q[j]), 0.0)
             dual_residual = maximum(abs(gradient[j]), dual_residual)
 
-        complementarity = repeated(0.0)
+        complementarity = violation_cost = repeated(0.0)
         primal_residual = result[PRIMAL_RESIDUAL]
         for b in range(len(layout.signs)):
             quantity = q[layout.inequalities.quantities[b]]
@@ -154,14 +171,17 @@ def measure(
             residual = where(z[b] > 0.0, layout.signs[b] * (quantity - bound) - s[b], 0.0)
             primal_residual = maximum(abs(residual) / (1.0 + abs(quantity) + s[b]), primal_residual)
             complementarity += s[b] * z[b]
+            violation_cost += abs(residual) * z[b]
         for b in range(len(layout.equalities.quantities)):
             quantity = q[layout.equalities.quantities[b]]
             residual = _number(layout.equalities, value, b) - quantity
             primal_residual = maximum(abs(residual) / (1.0 + abs(quantity)), primal_residual)
+            violation_cost += abs(residual * w[b])
 
         result[OBJECTIVE] += weight * objective
         result[TERM_SIZES] += weight * term_sizes
         result[HUGE_RESIDUAL] += weight * huge_residual
+        result[VIOLATION_COST] += weight * violation_cost
         result[COMPLEMENTARITY] += weight * complementarity
         result[PRIMAL_RESIDUAL] = primal_residual
         result[DUAL_RESIDUAL] = dual_residual
@@ -169,14 +189,15 @@ def measure(
 
 @kernel
 def form_diagonal(
-    layout: BlockLayout, values: Packed, point: PrimalDual, rho: float, delta: float, diagonals: Packed
+    layout: BlockLayout, values: Packed, point: PrimalDual, rhos: Packed, deltas: Packed, diagonals: Packed
 ) -> None:
     """Write the diagonal of the Newton matrix: Dⱼⱼ + Θ + ρ for a variable, and −1 / Θ for a row."""
     for pack in range(len(diagonals)):
+        rho, delta = _of_pack(rhos, pack)[0], _of_pack(deltas, pack)[0]
         value, diagonal = lanes(values[pack]), lanes(diagonals[pack])
         s, z = lanes(point.slacks[pack]), lanes(point.multipliers[pack])
         for i in range(layout.size):
-            diagonal[i] = MIN_THETA if layout.is_row[i] else rho
+            diagonal[i] = repeated(MIN_THETA) if layout.is_row[i] else rho
         for b in range(len(layout.signs)):
             diagonal[layout.inequalities.quantities[b]] += z[b] / (s[b] + delta * minimum(z[b], 1.0))
         for b in range(len(layout.equalities.quantities)):
@@ -197,7 +218,7 @@ def form_right_hand_side(
     point: PrimalDual,
     gradients: Packed,
     diagonals: Packed,
-    delta: float,
+    deltas: Packed,
     aim: Aim,
     last: Direction,
     new: Direction,
@@ -205,34 +226,39 @@ def form_right_hand_side(
 ) -> None:
     """Write the Newton system's right-hand side, but for T dx, and begin the `new` direction.
 
-    That gets its targets c, and each row's g / Θ in the place of its dq.
+    That gets its targets c, each row's g / Θ in the place of its dq, and bound − q in the place of each dw.
     """
     for pack in range(len(diagonals)):
+        delta = _of_pack(deltas, pack)[0]
         value, q = lanes(values[pack]), lanes(point.quantities[pack])
         s, z = lanes(point.slacks[pack]), lanes(point.multipliers[pack])
         ds, dz = lanes(last.step.slacks[pack]), lanes(last.step.multipliers[pack])
         last_targets, targets = lanes(last.targets[pack]), lanes(new.targets[pack])
         rhs = lanes(right_hand_sides[pack])
+        mu = _of_pack(aim.mu, pack)[0]
+        primal_step, dual_step = _of_pack(aim.primal_step, pack)[0], _of_pack(aim.dual_step, pack)[0]
         for i in range(layout.size):
             rhs[i] = 0.0
         for b in range(len(layout.signs)):
             if aim.kind == NEWTON:
-                target = aim.mu - s[b] * z[b]
+                target = mu - s[b] * z[b]
             elif aim.kind == CORRECTOR:
-                target = aim.mu - s[b] * z[b] - ds[b] * dz[b]
+                target = mu - s[b] * z[b] - ds[b] * dz[b]
             else:
-                product = (s[b] + aim.primal_step * ds[b]) * (z[b] + aim.dual_step * dz[b])
-                in_range = minimum(maximum(product, aim.mu / aim.spread), aim.mu * aim.spread)
-                target = last_targets[b] + maximum(in_range - product, -aim.mu * aim.spread)
+                product = (s[b] + primal_step * ds[b]) * (z[b] + dual_step * dz[b])
+                in_range = minimum(maximum(product, mu / aim.spread), mu * aim.spread)
+                target = last_targets[b] + maximum(in_range - product, -mu * aim.spread)
             targets[b] = target
             i, sign = layout.inequalities.quantities[b], layout.signs[b]
             residual = sign * (q[i] - _number(layout.inequalities, value, b)) - s[b]
             rhs[i] += where(
                 z[b] > 0.0, sign * (target - z[b] * residual) / (s[b] + delta * minimum(z[b], 1.0)), 0.0
             )
+        dw = lanes(new.step.equality_multipliers[pack])
         for b in range(len(layout.equalities.quantities)):
             i = layout.equalities.quantities[b]
-            rhs[i] += (_number(layout.equalities, value, b) - q[i]) * (1.0 / delta)
+            dw[b] = _number(layout.equalities, value, b) - q[i]
+            rhs[i] += dw[b] * (1.0 / delta)
 
         gradient, diagonal = lanes(gradients[pack]), lanes(diagonals[pack])
         dq = lanes(new.step.quantities[pack])
@@ -251,18 +277,18 @@ def recover_direction(
     weights: Packed,
     point: PrimalDual,
     diagonals: Packed,
-    delta: float,
+    deltas: Packed,
     solutions: Packed,
     new: Direction,
-    results: Floats,
+    results: Packed,
 ) -> None:
     """Complete the `new` direction from the solution (dy, −dw, dx) of the Newton system.
 
     The results are the largest of −ds / s and of −dz / z, the weighted sums of z ds, s dz and ds dz, and the
     largest change in a variable and in a multiplier.
     """
-    result = lanes(results)
     for pack in range(len(weights)):
+        result, delta = _of_pack(results, pack), _of_pack(deltas, pack)[0]
         value, q = lanes(values[pack]), lanes(point.quantities[pack])
         s, z = lanes(point.slacks[pack]), lanes(point.multipliers[pack])
         dq, dw = lanes(new.step.quantities[pack]), lanes(new.step.equality_multipliers[pack])
@@ -280,7 +306,7 @@ def recover_direction(
             if layout.is_row[i]:
                 dw[b] = -solution[i]
             else:
-                dw[b] = (_number(layout.equalities, value, b) - q[i] - dq[i]) * (1.0 / delta)
+                dw[b] = (dw[b] - dq[i]) * (1.0 / delta)  # q + dq would round, and 1 / δ magnifies that
             dual_size = maximum(abs(dw[b]), dual_size)
 
         primal_ratio, dual_ratio = result[PRIMAL_RATIO], result[DUAL_RATIO]

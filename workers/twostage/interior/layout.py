@@ -8,6 +8,7 @@ in T, which are the *border*. Each bound on a quantity q is either
 - an equality  q = bound, with a free multiplier, if the lower and the upper bound agree in every scenario.
 """
 
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,6 @@ from scenarist.problems.twostage.model import ROW_BOUNDS, VARIABLE_BOUNDS, Secon
 from scenarist.workers.linalg.bordered import Elimination, Indices, indices, order_elimination
 from scenarist.workers.linalg.ordering import group_starts
 from scenarist.workers.linalg.quasidefinite import LowerTriangle
-from scenarist.workers.twostage.batch import StageLayout
 
 
 class Entries(NamedTuple):
@@ -58,8 +58,18 @@ class KktPattern:
         below_diagonal = D.rows > D.columns
         self.rows = np.append(self._jacobian_rows, D.rows[below_diagonal])
         self.columns = np.append(self._jacobian_columns, D.columns[below_diagonal])
-        self._entries = np.append(self._jacobian_entries, self._entries_of("D")[below_diagonal])
-        self._value_rows = StageLayout.of(stage).value_rows
+        self.entries = np.append(self._jacobian_entries, self._entries_of("D")[below_diagonal])
+        self._value_rows = stage.value_rows
+
+    def without_border(self) -> "KktPattern":
+        """Return the pattern of the matrix at a fixed x, for factorising it. Its layout is of no use."""
+        inside = self.columns < self.size
+        pattern = copy(self)
+        pattern.linked = self.linked[:0]
+        pattern.rows = self.rows[inside]
+        pattern.columns = self.columns[inside]
+        pattern.entries = self.entries[inside]
+        return pattern
 
     def elimination(self) -> Elimination:
         """Return a fill-reducing order of the quantities."""
@@ -96,7 +106,7 @@ class KktPattern:
         """Return the KKT matrix below its diagonal, with each quantity at its `position`."""
         earlier = np.minimum(position[self.rows], position[self.columns])
         later = np.maximum(position[self.rows], position[self.columns])
-        by_columns = self._sorted(earlier, self._entries)
+        by_columns = self._sorted(earlier, self.entries)
         return LowerTriangle(
             column_starts=indices(group_starts(earlier, self.size)),
             rows=indices(later[_order_of(earlier)]),
