@@ -22,6 +22,8 @@ SLOW = [
     "lshaped",
     "--samples",
     "300000",
+    "--cvar-weight",
+    "0.5",
     "--cuts",
     "single",
     "--tol",

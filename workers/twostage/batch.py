@@ -129,6 +129,13 @@ class UncheckedSolutions:
         """Return room for the solutions of `size` scenarios, each FAILED until it is filled in."""
         return cls(status=np.full(size, FAILED, np.int8), y=np.zeros((n, size)), z=np.zeros((m, size)))
 
+    def put(self, scenarios: Ints, other: "UncheckedSolutions") -> None:
+        """Fill in some scenarios with the solutions of another batch, and add its work."""
+        self.status[scenarios] = other.status
+        self.y[:, scenarios] = other.y
+        self.z[:, scenarios] = other.z
+        self.work += other.work
+
 
 class Engine(Protocol):
     """A solver for batches of one second stage's problems."""

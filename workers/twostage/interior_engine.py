@@ -13,7 +13,6 @@ from scenarist.workers.twostage.batch import (
     OPTIMAL,
     Batch,
     BatchRequest,
-    Engine,
     UncheckedSolutions,
     WarmStarts,
 )
@@ -32,10 +31,8 @@ class InteriorEngine:
     pack_size = LANES
     starts_from_others = False
 
-    def __init__(self, stage: SecondStage, second_resort: Engine | None = None) -> None:
-        """Scenarios that fail their check go to the `second_resort`, or else are solved again from cold."""
+    def __init__(self, stage: SecondStage) -> None:
         self._stage = stage
-        self._second_resort = second_resort
         self._kkt = KktPattern(stage)
         # x is fixed, so the iterations leave the border out of the factorisation.
         inner = self._kkt.without_border()
@@ -53,8 +50,6 @@ class InteriorEngine:
 
     def solve(self, batch: Batch, warm_starts: WarmStarts, request: BatchRequest) -> UncheckedSolutions:
         """Solve each scenario from its iterate, and update that in place."""
-        if request.retry and self._second_resort:
-            return self._second_resort.solve(batch, self._second_resort.new_warm_starts(batch.size), request)
         solutions = UncheckedSolutions.blank(self._stage.n, self._stage.m, batch.size)
         blocks = Blocks(self._layout, batch.values, weights=None)
         ldl = QuasidefiniteLdl(self._factor, self._matrix, blocks.values, blocks.weights)

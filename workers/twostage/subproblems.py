@@ -27,7 +27,7 @@ from scenarist.workers.twostage.batch import (
     WarmStarts,
 )
 from scenarist.workers.twostage.certify import Certifier
-from scenarist.workers.twostage.engines import choose_engine, suits_kernels
+from scenarist.workers.twostage.engines import InteriorLpEngine, choose_engine, suits_kernels
 from scenarist.workers.twostage.huge_bounds import batch_without_huge_bounds, stage_without_huge_bounds
 from scenarist.workers.twostage.interior_engine import InteriorEngine
 from scenarist.workers.twostage.repair import FeasibilityRepair
@@ -227,7 +227,9 @@ def subproblems_of(stage: SecondStage) -> Subproblems:
 
 def solves_by_interior_point(stage: SecondStage) -> bool:
     """Return whether a stage's engine is the interior-point method, for which any accuracy saves work."""
-    return not suits_kernels(stage) and isinstance(subproblems_of(stage).engine, InteriorEngine)
+    return not suits_kernels(stage) and isinstance(
+        subproblems_of(stage).engine, InteriorEngine | InteriorLpEngine
+    )
 
 
 def compile_kernels(stage: SecondStage) -> None:
@@ -240,7 +242,7 @@ def compile_kernels(stage: SecondStage) -> None:
     certifier.lower_bounds(empty, solutions.y, solutions.z)
     certifier.upper_bounds(empty, solutions.y, solutions.z)
     certifier.cut_slopes(empty.values, solutions.z, weights=np.empty(0), edges=np.zeros(1, np.int64))
-    if isinstance(engine, InteriorEngine):
+    if solves_by_interior_point(stage):
         interior_shard.compile_kernels()
     elif engine.compiled:
         for retry in (False, True):

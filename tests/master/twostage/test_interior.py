@@ -8,9 +8,10 @@ import pytest
 from scipy import sparse, stats
 
 import scenarist as sc
-from scenarist.master.twostage.interior import loop, schur_system
+from scenarist.master.twostage.interior import schur_system
 from scenarist.master.twostage.interior.schur_system import SchurSystem
 from scenarist.problems.twostage.generators import planted_qp
+from scenarist.workers.twostage.interior import steps
 
 from support.marks import one_in
 from support.oracle import assert_agrees, optimum, random_problem, rescaled, with_huge_numbers
@@ -50,7 +51,7 @@ def test_huge_bounds_and_penalties_give_no_false_bound(seed):
 @pytest.mark.more
 def test_an_iterate_far_out_on_the_optimal_face_gives_no_false_bound(monkeypatch):
     """From this start the variables reach 1e8, where the objective is lost in rounding."""
-    monkeypatch.setattr(loop, "MAX_COST_OVER_MULTIPLIER", np.inf)
+    monkeypatch.setattr(steps, "MAX_COST_OVER_MULTIPLIER", np.inf)
     data = random_problem(20, "complete", **LARGER)
     result = sc.solve(sc.TwoStageQP(**with_huge_numbers(data, 20)), method="interior", max_iterations=45)
     best = optimum(data)
