@@ -10,8 +10,10 @@ from scenarist.problems.twostage.extensive import extensive_form
 from scenarist.problems.twostage.model import TwoStageModel
 from scenarist.workers.core.stopwatch import timed
 from scenarist.workers.solvers.general import solve_program
+from scenarist.workers.solvers.large import solve_to_gap
 
 GAP_SHARE = 0.5  # of the run's tolerance, to which the solver is asked to close the gap
+MIN_RELATIVE_SIZE = 0.01  # of an objective that is still found to a relative gap, beside the gap's floor
 
 
 def solve_extensive(model: TwoStageModel, progress: Progress) -> None:
@@ -26,8 +28,14 @@ def solve_extensive(model: TwoStageModel, progress: Progress) -> None:
         hessian=factor * program.hessian,
         constant=factor * program.constant,
     )
+    gap = GAP_SHARE * factor * progress.tolerance(0.0)
     with timed("general solver"):
-        solution = solve_program(program, progress.deadline, gap=GAP_SHARE * factor * progress.tolerance(0.0))
+        if program.integer.any():
+            solution = solve_program(program, progress.deadline, gap)
+        else:
+            solution = solve_to_gap(
+                program, progress.deadline, MIN_RELATIVE_SIZE * gap, GAP_SHARE * progress.tol
+            )
     if solution.outcome in ("optimal", "time_limit", "failed"):
         progress.update_lower_bound(solution.bound / factor)
         if math.isfinite(solution.value):

@@ -33,7 +33,7 @@ MAX_CANCELLATION = 1e3
 PILOT_SCENARIOS = 8
 # What "auto" runs in the place of a method that it has chosen, so that another can take over.
 _WITH_HANDOVER = {
-    "lshaped": lazy("scenarist.master.twostage.choice:solve_by_better_decomposition"),
+    "lshaped": lazy("scenarist.master.twostage.interior.choice:solve_by_better_decomposition"),
     "extensive": lazy("scenarist.master.twostage.extensive:solve_or_hand_over"),
 }
 

@@ -51,7 +51,7 @@ class Program:
         """Return the continuous relaxation."""
         return replace(self, integer=np.zeros(self.n, bool))
 
-    def extended(self, cost: Floats, lower: float) -> "Program":
+    def extended(self, cost: Floats, lower: Floats | float, upper: Floats | float = np.inf) -> "Program":
         """Return the program with further continuous variables, which have these costs and are in no row."""
         k = len(cost)
         return replace(
@@ -60,17 +60,17 @@ class Program:
             hessian=sparse.block_diag([self.hessian, sparse.csc_array((k, k))], format="csc"),
             matrix=sparse.hstack([self.matrix, sparse.csc_array((self.m, k))], format="csc"),
             lower=np.append(self.lower, np.full(k, lower)),
-            upper=np.append(self.upper, np.full(k, np.inf)),
+            upper=np.append(self.upper, np.full(k, upper)),
             integer=np.append(self.integer, np.zeros(k, bool)),
         )
 
-    def with_rows(self, rows: Sparse, lower: Floats) -> "Program":
-        """Return the program with the further constraints rows x ≥ lower."""
+    def with_rows(self, rows: Sparse, lower: Floats, upper: Floats | float = np.inf) -> "Program":
+        """Return the program with the further constraints lower ≤ rows x ≤ upper."""
         return replace(
             self,
             matrix=sparse.vstack([self.matrix, rows], format=self.matrix.format),
             row_lower=np.append(self.row_lower, lower),
-            row_upper=np.append(self.row_upper, np.full(len(lower), np.inf)),
+            row_upper=np.append(self.row_upper, np.full(len(lower), upper)),
         )
 
     def objective(self, x: Floats) -> float:

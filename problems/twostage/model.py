@@ -201,6 +201,14 @@ class TwoStageModel:
             threshold_unit=2.0 ** round(math.log2(cost_magnitude)),
         )
 
+    def without_offset(self) -> "TwoStageModel":
+        """Return the same problem with the scenarios' offsets moved into the first stage's constant."""
+        if not self.offset:
+            return self
+        _, weights = self.scenarios.block(0, len(self.scenarios))
+        constant = self.first.constant - self.offset * float(weights.sum())
+        return replace(self, first=replace(self.first, constant=constant), offset=0.0)
+
     def with_bounds_uncrossed(self) -> "TwoStageModel":
         """Return the model with fixed bounds that cross only by rounding made equal."""
         first, second = self.first, self.second

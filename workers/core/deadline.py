@@ -15,6 +15,7 @@ from multiprocessing import Pipe
 from typing import TypeVar
 
 T = TypeVar("T")
+CAN_END_CALLS = sys.platform == "linux"
 LONGEST_WAIT = 1e6  # seconds that a pipe can be polled for; a later deadline counts as none
 GRACE_SECONDS = 0.3  # in which a solver that stopped by itself can hand over its last iterate
 
@@ -25,7 +26,7 @@ def call_before(deadline: float, call: Callable[[], T]) -> T:
     A process that dies without an answer, as for lack of memory, gives a ChildProcessError.
     """
     seconds = max(deadline - time.monotonic(), 0.0) + GRACE_SECONDS
-    if seconds > LONGEST_WAIT or sys.platform != "linux":
+    if seconds > LONGEST_WAIT or not CAN_END_CALLS:
         return call()
     receiver, sender = Pipe(duplex=False)
     with receiver, sender:

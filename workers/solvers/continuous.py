@@ -20,7 +20,7 @@ from scenarist.problems.core.program import Program, recession_bounds
 from scenarist.workers.core import tolerances
 from scenarist.workers.core.deadline import call_before
 from scenarist.workers.solvers.highs import HighsModel
-from scenarist.workers.solvers.interior_point import PiqpModel, solve_by_clarabel
+from scenarist.workers.solvers.interior_point import solve_by_clarabel, solve_by_piqp
 from scenarist.workers.solvers.interrupt import LONG_SOLVE_ENTRIES
 from scenarist.workers.solvers.solution import Outcome, Solution, dual_bound, primal_bound
 
@@ -139,7 +139,7 @@ def huge_bounds_to_infinity(bounds: Floats, sign: float) -> Floats:
     return np.where(sign * bounds > tolerances.HUGE_BOUND, sign * np.inf, bounds)
 
 
-def _without_huge_bounds(program: Program) -> Program:
+def without_huge_bounds(program: Program) -> Program:
     """Return the program with its huge bounds made infinite, or the same object if it has none.
 
     Huge bounds wreck an interior-point start, and draw the simplex method far along flat directions.
@@ -156,7 +156,7 @@ def _without_huge_bounds(program: Program) -> Program:
 
 def _solver_attempts(program: Program, deadline: float) -> Iterator[Solution]:
     """Yield unchecked answers, first without the huge bounds and then with them. Each is solved on demand."""
-    relaxed = _without_huge_bounds(program)
+    relaxed = without_huge_bounds(program)
     if relaxed is not program:
         yield from islice(_each_solver(relaxed, deadline), SOLVERS_WITHOUT_HUGE_BOUNDS)
     yield from _each_solver(program, deadline)
@@ -167,24 +167,24 @@ def _each_solver(program: Program, deadline: float) -> Iterator[Solution]:
     clarabel = partial(solve_by_clarabel, deadline=deadline)
     if program.quadratic:
         if program.matrix.nnz <= LONG_SOLVE_ENTRIES:  # PIQP cannot be interrupted
-            yield _solve_before(deadline, PiqpModel().solve, program)
-        yield _solve_before(deadline, clarabel, program)
+            yield solve_before(deadline, solve_by_piqp, program)
+        yield solve_before(deadline, clarabel, program)
         if program.n <= MAX_ACTIVE_SET_VARIABLES:
             iteration_limit = ACTIVE_SET_ITERATIONS * (program.n + program.m)
-            yield _solve_by_highs(program, deadline, qp_iteration_limit=iteration_limit)
+            yield solve_by_highs(program, deadline, qp_iteration_limit=iteration_limit)
     else:
-        yield _solve_by_highs(program, deadline)
-        yield _solve_by_highs(program, deadline, presolve="off", simplex_strategy=PRIMAL_SIMPLEX)
-        yield _solve_by_highs(
+        yield solve_by_highs(program, deadline)
+        yield solve_by_highs(program, deadline, presolve="off", simplex_strategy=PRIMAL_SIMPLEX)
+        yield solve_by_highs(
             program,
             deadline,
             primal_feasibility_tolerance=LOOSE_TOLERANCE,
             dual_feasibility_tolerance=LOOSE_TOLERANCE,
         )
-        yield _solve_before(deadline, clarabel, program)
+        yield solve_before(deadline, clarabel, program)
 
 
-def _solve_by_highs(program: Program, deadline: float, **options: Any) -> Solution:
+def solve_by_highs(program: Program, deadline: float, **options: Any) -> Solution:
     """Run HiGHS from a cold start with these options. Its time limit is trusted only on small programs."""
 
     def solve(program: Program) -> Solution:
@@ -192,10 +192,10 @@ def _solve_by_highs(program: Program, deadline: float, **options: Any) -> Soluti
 
     if program.matrix.nnz <= LONG_SOLVE_ENTRIES:
         return solve(program)
-    return _solve_before(deadline, solve, program)
+    return solve_before(deadline, solve, program)
 
 
-def _solve_before(deadline: float, solve: Callable[[Program], Solution], program: Program) -> Solution:
+def solve_before(deadline: float, solve: Callable[[Program], Solution], program: Program) -> Solution:
     """Run a solver, and end it at the deadline.
 
     PIQP has no time limit. Clarabel tests its limit only after it has ordered and factorised the matrix, and

@@ -74,6 +74,10 @@ class HighsModel:
         rows = sparse.csr_array(matrix)
         self.highs.addRows(len(lower), lower, upper, rows.nnz, *_compressed_arrays(rows))
 
+    def add_variables(self, lower: Floats, upper: Floats) -> None:
+        """Append variables that have these bounds, cost nothing, and are in no row yet."""
+        self.highs.addVars(len(lower), lower, upper)
+
     def delete_rows(self, rows: Ints) -> None:
         """Remove the rows with these indices."""
         self.highs.deleteRows(len(rows), rows.astype(np.int32))

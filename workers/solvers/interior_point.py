@@ -3,14 +3,13 @@
 import math
 import threading
 import time
-from typing import Any, NamedTuple
+from typing import Any
 
 import clarabel
 import numpy as np
 import piqp
 from scipy import sparse
 
-from scenarist.problems.core.arrays import Flags, Floats
 from scenarist.problems.core.program import Program
 from scenarist.workers.core import tolerances
 from scenarist.workers.solvers.interrupt import LONG_SOLVE_ENTRIES, run_interruptibly
@@ -32,81 +31,34 @@ _PIQP_OUTCOMES: dict[str, Outcome] = {
 }
 
 
-class _PiqpForm(NamedTuple):
-    """A program whose rows are divided as PIQP takes them. Rows with no finite bound are left out."""
-
-    program: Program
-    equalities: Flags
-    inequalities: Flags
-
-    @classmethod
-    def of(cls, program: Program) -> "_PiqpForm":
-        """Return a program with its rows classified as equalities and inequalities."""
-        equalities = program.row_lower == program.row_upper
-        has_bound = np.isfinite(program.row_lower) | np.isfinite(program.row_upper)
-        return cls(program, equalities, ~equalities & has_bound)
-
-    def vectors(self) -> dict[str, Floats]:
-        """Return the costs and the bounds, under PIQP's names."""
-        program = self.program
-        return {
-            "c": program.cost,
-            "b": program.row_lower[self.equalities],
-            "x_l": program.lower,
-            "x_u": program.upper,
-            "h_l": program.row_lower[self.inequalities],
-            "h_u": program.row_upper[self.inequalities],
-        }
-
-    def matrices(self) -> dict[str, Any]:
-        """Return the Hessian and the two kinds of row, under PIQP's names."""
-        rows = sparse.csr_array(self.program.matrix)
-        return {
-            "P": sparse.csc_matrix(self.program.hessian),
-            "A": sparse.csc_matrix(rows[self.equalities]),
-            "G": sparse.csc_matrix(rows[self.inequalities]),
-        }
-
-    def has_matrices_of(self, other: "_PiqpForm") -> bool:
-        """Return whether the two share their matrix objects, and divide the rows alike."""
-        return (
-            np.array_equal(self.equalities, other.equalities)
-            and np.array_equal(self.inequalities, other.inequalities)
-            and self.program.matrix is other.program.matrix
-            and self.program.hessian is other.program.hessian
-        )
-
-
-class PiqpModel:
-    """PIQP, which keeps its symbolic factorisation while programs have the same matrices and kinds of row."""
-
-    def __init__(self) -> None:
-        self._solver: Any = None
-        self._loaded: _PiqpForm | None = None
-
-    def solve(self, program: Program, gap: float = 0.0) -> Solution:
-        """Return PIQP's unchecked answer: a primal and dual feasible point, with a gap within `gap`."""
-        form = _PiqpForm.of(program)
-        if self._loaded is not None and form.has_matrices_of(self._loaded):
-            self._solver.update(**form.vectors())
-        else:
-            self._load(form)
-        self._solver.settings.eps_duality_gap_abs = max(gap, ACCURACY)
-        outcome = _PIQP_OUTCOMES.get(self._solver.solve().name, "failed")
-        result = self._solver.result
-        z = np.zeros(program.m)
-        z[form.equalities] = -result.y
-        z[form.inequalities] = result.z_l - result.z_u
-        return Solution(outcome, np.array(result.x), z, work=result.info.iter)
-
-    def _load(self, form: _PiqpForm) -> None:
-        """Set up a new solver for this program."""
-        self._solver = piqp.SparseSolver()
-        settings = self._solver.settings
-        settings.eps_abs = settings.eps_rel = settings.eps_duality_gap_rel = ACCURACY
-        settings.max_iter = MAX_PIQP_ITERATIONS
-        self._solver.setup(**form.matrices(), **form.vectors())
-        self._loaded = form
+def solve_by_piqp(program: Program, gap: float = 0.0, relative_gap: float = 0.0) -> Solution:
+    """Return PIQP's unchecked answer: a primal and dual feasible point, whose gap is within either limit."""
+    equalities = program.row_lower == program.row_upper
+    inequalities = ~equalities & (np.isfinite(program.row_lower) | np.isfinite(program.row_upper))
+    rows = sparse.csr_array(program.matrix)
+    solver = piqp.SparseSolver()
+    settings = solver.settings
+    settings.eps_abs = settings.eps_rel = ACCURACY
+    settings.eps_duality_gap_abs = max(gap, ACCURACY)
+    settings.eps_duality_gap_rel = max(relative_gap, ACCURACY)
+    settings.max_iter = MAX_PIQP_ITERATIONS
+    solver.setup(
+        P=sparse.csc_matrix(program.hessian),
+        c=program.cost,
+        A=sparse.csc_matrix(rows[equalities]),
+        b=program.row_lower[equalities],
+        G=sparse.csc_matrix(rows[inequalities]),
+        h_l=program.row_lower[inequalities],
+        h_u=program.row_upper[inequalities],
+        x_l=program.lower,
+        x_u=program.upper,
+    )
+    outcome = _PIQP_OUTCOMES.get(solver.solve().name, "failed")
+    result = solver.result
+    z = np.zeros(program.m)
+    z[equalities] = -result.y
+    z[inequalities] = result.z_l - result.z_u
+    return Solution(outcome, np.array(result.x), z, work=result.info.iter)
 
 
 def solve_by_clarabel(program: Program, deadline: float = math.inf) -> Solution:

@@ -122,11 +122,14 @@ def dual_objectives(
     z: Floats,
     with_costs: bool,
     tolerances: DualTolerances,
+    block_of_variable: Ints,
+    block_of_row: Ints,
     scratch: Floats,
-    objectives: Floats,
+    block_objectives: Floats,
 ) -> None:
-    """Write the weak-duality bound on Q(x) into `objectives`, or −∞ where (y, z) is not dual feasible.
+    """Add the weak-duality bound on Q(x) to `block_objectives`, or −∞ where (y, z) is not dual feasible.
 
+    That array starts at zero, with a row for each independent block of the recourse.
     Multipliers of absent bounds are set to zero in z. Unless `with_costs`, the costs count as zero and y must
     be zero. A positive value then proves the scenario infeasible, by Farkas's lemma.
     """
@@ -140,12 +143,11 @@ def dual_objectives(
     y_lower, y_upper = scratch[2], scratch[3]
     d_j = scratch[2]  # shares its row with y_lower, which is loaded later
     if with_costs:
-        _load_entry(layout, values, layout.constant, objectives)
-    else:
-        _fill(objectives, 0.0)
+        _load_entry(layout, values, layout.constant, block_objectives[0])
 
     # The rows' terms, zᵢ (hᵢ − (Tx)ᵢ).
     for i in range(layout.m):
+        objectives = block_objectives[block_of_row[i]]
         z_i = z[i]
         lower_i, upper_i = row_lower[i], row_upper[i]
         for s in range(len(objectives)):
@@ -161,6 +163,7 @@ def dual_objectives(
     w_entry = layout.W
     d_entry = layout.D
     for j in range(layout.n):
+        objectives = block_objectives[block_of_variable[j]]
         y_j = y[j]
         _fill(reduced_costs, 0.0)
         _fill(size, tolerances.floor)
@@ -246,9 +249,18 @@ def primal_objectives(
 
 @kernel
 def add_cut_slopes(
-    layout: StageLayout, values: Floats, z: Floats, weights: Floats, edges: Ints, slopes: Floats
+    layout: StageLayout,
+    values: Floats,
+    z: Floats,
+    weights: Floats,
+    edges: Ints,
+    columns: Ints,
+    slopes: Floats,
 ) -> None:
-    """Add to slopes[g] the sum of −weight × T'z over the scenarios edges[g] … edges[g + 1] − 1."""
+    """Add to slopes[g] the sum of −weight × T'z over the scenarios edges[g] … edges[g + 1] − 1.
+
+    `columns` says where each entry of T adds.
+    """
     for g in range(len(edges) - 1):
         start, stop = edges[g], edges[g + 1]
         weight = weights[start:stop]
@@ -264,4 +276,4 @@ def add_cut_slopes(
                 random = values[value_row, start:stop]
                 for s in range(len(weight)):
                     total += weight[s] * z_i[s] * random[s]
-            slopes[g, layout.columns[entry]] -= total
+            slopes[g, columns[entry - layout.T]] -= total

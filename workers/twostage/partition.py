@@ -9,8 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scenarist.problems.core.arrays import Ints, even_edges
+from scenarist.problems.core.arrays import Floats, Ints, even_edges
 from scenarist.problems.twostage.model import SecondStage, TwoStageModel
+from scenarist.problems.twostage.separable import RecourseBlocks
 from scenarist.workers.linalg.lanes import LANES, pack_count
 from scenarist.workers.twostage.subproblems import solves_by_interior_point, subproblems_of
 
@@ -30,6 +31,7 @@ class Partition:
 
     chunks: Ints
     groups: Ints
+    blocks: RecourseBlocks | None = None  # if each group has a cut for each of these
 
     @classmethod
     def of(cls, model: TwoStageModel, groups: int) -> "Partition":
@@ -52,6 +54,12 @@ class Partition:
         count = len(model.scenarios)
         pack_size = LANES if solves_by_interior_point(model.second) else 1
         return cls(even_edges_by_packs(count, chunks, pack_size), even_edges(count, groups))
+
+    def zero_sums(self, groups: int, n_first: int) -> tuple[Floats, Floats]:
+        """Return zeros in which the values and the slopes of so many groups' cuts are added up."""
+        if self.blocks is None:
+            return np.zeros(groups), np.zeros((groups, n_first))
+        return np.zeros((groups, self.blocks.count)), np.zeros((groups, len(self.blocks.slope_columns)))
 
     def edges_of(self, chunks: range) -> list[int]:
         """Return the edges of some consecutive chunks."""

@@ -31,6 +31,7 @@ class ChunkReply:
     """What one chunk of scenarios adds to the cuts and to the expected recourse cost at x.
 
     `lower` and `slopes` are probability-weighted sums, with a row for each group that the chunk touches.
+    If the recourse is split, the rows hold the values of its blocks' cuts, and their slope entries.
     """
 
     chunk: int
@@ -143,12 +144,7 @@ class RecourseShard(SecondStageShard):
     ) -> ChunkReply:
         """Solve a chunk's batches at x, and return their sums. These are incomplete if time ran out."""
         groups = self._partition.groups_of(batches[0].start, batches[-1].stop)
-        reply = ChunkReply(
-            chunk=number,
-            first_group=groups.start,
-            lower=np.zeros(len(groups)),
-            slopes=np.zeros((len(groups), len(x))),
-        )
+        reply = ChunkReply(number, groups.start, *self._partition.zero_sums(len(groups), len(x)))
         for batch in batches:
             data = self._data_of(batch)
             if len(data.crossed):
@@ -203,7 +199,15 @@ class RecourseShard(SecondStageShard):
 
         groups, edges = self._partition.group_edges(batch.start, batch.stop)
         touched = slice(groups.start - reply.first_group, groups.stop - reply.first_group)
-        weighted_lower = probabilities * model.objective_contributions(solved.lower, x)
+        certifier, blocks = self._subproblems.certifier, self._partition.blocks
+        if blocks is None:
+            weighted_lower = probabilities * model.objective_contributions(solved.lower, x)
+        else:
+            block_lower = certifier.block_lower_bounds(
+                certifier.batch_at(data.values, x), solved.y, solved.z, blocks
+            )
+            block_lower[0] -= model.offset
+            weighted_lower = (probabilities * np.where(probabilities > 0, block_lower, 0.0)).T
         weighted_lower[unsolved] = -np.inf
         reply.lower[touched] += np.add.reduceat(weighted_lower, edges[:-1])
         if len(unsolved):
@@ -217,7 +221,7 @@ class RecourseShard(SecondStageShard):
             threshold_slopes = np.add.reduceat(probabilities * threshold_rates, edges[:-1])
             reply.slopes[touched, -1] += model.threshold_unit * threshold_slopes
             weights = probabilities * cost_rates
-        reply.slopes[touched] += self._subproblems.certifier.cut_slopes(data.values, solved.z, weights, edges)
+        reply.slopes[touched] += certifier.cut_slopes(data.values, solved.z, weights, edges, blocks)
 
     def _report_unsolved(
         self, reply: ChunkReply, batch: _BatchState, data: _BatchData, x: Floats, solved: CertifiedSolutions

@@ -37,7 +37,7 @@ class Analysis:
     @classmethod
     def of(cls, model: TwoStageModel) -> "Analysis":
         """Analyse a model that the method can solve."""
-        model = with_cvar_as_rows(model)
+        model = with_cvar_as_rows(model).without_offset()
         kkt = KktPattern(model.second)
         return cls(model, kkt, kkt.elimination())
 

@@ -20,6 +20,7 @@ from scenarist.master.twostage.interior.system import TwoStageSystem
 from scenarist.problems.core.errors import InputError
 from scenarist.problems.twostage.model import TwoStageModel
 from scenarist.workers.core.stopwatch import timed
+from scenarist.workers.pool.elastic import ElasticPool
 from scenarist.workers.twostage.certify import Certifier
 from scenarist.workers.twostage.interior.structure import Structure
 from scenarist.workers.twostage.interior_shard import InteriorShard, compile_kernels
@@ -44,26 +45,35 @@ def solve_interior(model: TwoStageModel, progress: Progress, analysis: Analysis 
                 f"method: interior would need {analysis.bytes / 1e9:,.0f} GB for these scenarios, which is "
                 "more than this machine has; use lshaped, fewer samples or a cluster"
             )
-        model = analysis.model
-        count = len(model.scenarios)
-        structure = Structure.of(model.second, analysis.kkt, analysis.elimination, count)
-    edges = structure.chunk_edges(count)
-    shard = InteriorShard(
+        shard = shard_for(analysis)
+    with closing(pool_for_run(progress, len(shard.edges) - 1, compile_kernels)) as pool:
+        run_interior(analysis, shard, pool, progress)
+
+
+def shard_for(analysis: Analysis) -> InteriorShard:
+    """Return the shard that holds all the scenarios of an analysed model."""
+    model = analysis.model
+    count = len(model.scenarios)
+    structure = Structure.of(model.second, analysis.kkt, analysis.elimination, count)
+    return InteriorShard(
         structure=structure,
         certifier=Certifier(model.second),
         scenarios=model.scenarios,
-        edges=edges,
+        edges=structure.chunk_edges(count),
         total=count,
     )
 
-    with closing(pool_for_run(progress, len(edges) - 1, compile_kernels)) as pool:
-        pool.expect_work(analysis.seconds)
-        system = TwoStageSystem(model.first, structure, PooledChunks(pool, shard), progress.deadline)
-        algorithm = InteriorPoint(model, system, analysis.correctors, progress)
-        try:
-            with progress.checkpointer.with_workers(), np.errstate(all="ignore"):
-                drive(algorithm, progress)
-        except Stop as stop:
-            if stop.status != "stalled":
-                raise
-            raise Handover("lshaped", HANDOVER, x=algorithm.nearly_optimal_x) from None
+
+def run_interior(analysis: Analysis, shard: InteriorShard, pool: ElasticPool, progress: Progress) -> None:
+    """Give the shard to the pool, and iterate until `Stop` is raised."""
+    model = analysis.model
+    pool.expect_work(analysis.seconds)
+    system = TwoStageSystem(model.first, shard.structure, PooledChunks(pool, shard), progress.deadline)
+    algorithm = InteriorPoint(model, system, analysis.correctors, progress)
+    try:
+        with progress.checkpointer.with_workers(), np.errstate(all="ignore"):
+            drive(algorithm, progress)
+    except Stop as stop:
+        if stop.status != "stalled":
+            raise
+        raise Handover("lshaped", HANDOVER, x=algorithm.nearly_optimal_x) from None

@@ -4,10 +4,12 @@ from collections import deque
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from scenarist.master.checkpoints.state import Checkpointable
+from scenarist.master.checkpoints.state import Checkpointable, State
 from scenarist.master.twostage.lshaped.oracle import OracleResult
-from scenarist.problems.core.arrays import Flags, Floats, Ints
+from scenarist.problems.core.arrays import Flags, Floats, Ints, Sparse
+from scenarist.problems.twostage.separable import RecourseBlocks
 
 # A cut's age is the number of iterations since it was last active in the master problem.
 RECENT_AGE = 3  # up to which the dense master problem includes a cut
@@ -40,16 +42,38 @@ class Cuts(Checkpointable):
         "idle": "_ages",
     }
 
-    def __init__(self, n: int, groups: int) -> None:
-        """Start with no cuts, for n first-stage variables and this many groups."""
+    def __init__(
+        self, n: int, groups: int, blocks: RecourseBlocks | None = None, is_sparse: bool = False
+    ) -> None:
+        """Start with no cuts, for n first-stage variables and this many groups of scenarios.
+
+        With `blocks`, each block of each such group counts as a group here. Only then can slopes be sparse.
+        """
+        groups *= blocks.count if blocks else 1
         self.groups = groups
-        self.slopes = np.empty((0, n))
+        self.is_sparse = is_sparse
+        self._blocks = blocks
+        self.slopes: Floats | Sparse = sparse.csr_array((0, n)) if is_sparse else np.empty((0, n))
         self.intercepts = np.empty(0)
         self.group_of = np.empty(0, np.int64)
         self._ages = np.empty(0, np.int64)
         # After merging, a group here is a run of the oracle's groups. This holds the first of each run.
         self._first_oracle_groups = np.arange(groups)
         self._recent_points: deque[Floats] = deque(maxlen=DELETION_AGE)
+
+    def state(self) -> State:
+        """Return the stored attributes, with sparse slopes as their three arrays."""
+        if not self.is_sparse:
+            return super().state()
+        slopes: Sparse = self.slopes
+        return super().state() | {"slopes": (slopes.data, slopes.indices, slopes.indptr)}
+
+    def restore(self, state: State) -> None:
+        """Set the stored attributes."""
+        if self.is_sparse:
+            shape = (len(state["intercepts"]), self.slopes.shape[1])
+            state = state | {"slopes": sparse.csr_array(state["slopes"], shape=shape)}
+        super().restore(state)
 
     def __len__(self) -> int:
         return len(self.group_of)
@@ -84,7 +108,7 @@ class Cuts(Checkpointable):
 
     def violations(self, evaluation: OracleResult) -> Floats:
         """Return by how much each group's new cut lies above the model at its x, or zero if it does not."""
-        values = np.add.reduceat(evaluation.lower, self._first_oracle_groups)
+        values = np.add.reduceat(evaluation.lower.ravel(), self._first_oracle_groups)
         has_cut = np.isfinite(values)
         excess = np.where(has_cut, values, 0) - self.values_at(evaluation.x).of_groups
         significant = has_cut & (excess > ROUNDING * (np.abs(values) + 1 / self.groups))
@@ -93,9 +117,15 @@ class Cuts(Checkpointable):
     def add(self, evaluation: OracleResult) -> int:
         """Add those of an evaluation's cuts that raise the model, and return how many do."""
         groups = np.flatnonzero(self.violations(evaluation))
-        values = np.add.reduceat(evaluation.lower, self._first_oracle_groups)[groups]
-        slopes = np.add.reduceat(evaluation.slopes, self._first_oracle_groups)[groups]
-        self.slopes = np.vstack([self.slopes, slopes])
+        values = np.add.reduceat(evaluation.lower.ravel(), self._first_oracle_groups)[groups]
+        slopes = self._blocks.slope_rows(evaluation.slopes) if self._blocks else evaluation.slopes
+        if self.is_sparse:  # then groups are never merged
+            slopes = slopes[groups]
+            self.slopes = sparse.vstack([self.slopes, slopes], format="csr")
+        else:
+            dense_slopes = slopes if isinstance(slopes, np.ndarray) else slopes.toarray()
+            slopes = np.add.reduceat(dense_slopes, self._first_oracle_groups)[groups]
+            self.slopes = np.vstack([self.slopes, slopes])
         self.intercepts = np.append(self.intercepts, values - slopes @ evaluation.x)
         self.group_of = np.append(self.group_of, groups)
         self._ages = np.append(self._ages + 1, np.zeros_like(groups))

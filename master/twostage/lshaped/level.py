@@ -85,6 +85,8 @@ class LevelMethod(TrustRegion):
         self._proximal_step = None
         if self.centre_is_optimal(tolerance):
             return None
+        if not self._master.takes_proximal_steps:
+            return super()._trial_point(tolerance)
         if not self._weight:
             self._weight = self._first_weight(tolerance)
         solution = None
@@ -112,8 +114,9 @@ class LevelMethod(TrustRegion):
         hessian = centre.hessian_estimate
         radius = self._radius
         for rescalings in range(MAX_RESCALINGS):
-            metric = self._weight * np.eye(len(centre.x)) + (0.0 if hessian is None else hessian)
-            solution = master.minimise_proximal(centre.x, metric, BOX_OVER_STEP * radius, tolerance)
+            solution = master.minimise_proximal(
+                centre.x, self._weight, hessian, BOX_OVER_STEP * radius, tolerance
+            )
             if solution is None:
                 return None
             decrease = self.value - solution.value

@@ -9,7 +9,9 @@ from scenarist.master.checkpoints.state import State
 from scenarist.master.run.driver import Algorithm, StepReport
 from scenarist.master.run.progress import Progress
 from scenarist.master.run.stopping import Stop
+from scenarist.master.twostage.lshaped.cuts import Cuts
 from scenarist.master.twostage.lshaped.feasible_set import FeasibleSet
+from scenarist.master.twostage.lshaped.hard_scenarios import HardScenarios
 from scenarist.master.twostage.lshaped.master_problem import MasterProblem
 from scenarist.master.twostage.lshaped.oracle import FIRST_PASS_STRIDE, OracleResult, RecourseOracle
 from scenarist.master.twostage.lshaped.stabilisation import Stabilisation, UnboundedRay
@@ -54,6 +56,8 @@ class LShaped(Algorithm):
         "last": "_previous_trial",
         "cuts": "_cuts",
         "feasible": "_feasible",
+        "blocks": "_block_count",
+        "hard": "_hard",
         "region": "_stabilisation",
         "branching": "_relaxation_solved",
         "unbounded": "_unbounded",
@@ -65,6 +69,7 @@ class LShaped(Algorithm):
         model: TwoStageModel,
         start: StartingPoint,
         oracle: RecourseOracle,
+        cuts: Cuts,
         feasible: FeasibleSet,
         stabilisation_type: type[Stabilisation],
         progress: Progress,
@@ -78,8 +83,10 @@ class LShaped(Algorithm):
         self._feasible = feasible
         self._stabilisation_type = stabilisation_type
         self._progress = progress
-        self._master = MasterProblem(model.first, oracle.groups, feasible, progress, affordable_cuts)
-        self._cuts = self._master.cuts
+        self._hard = HardScenarios(model)
+        self._cuts = cuts
+        self._block_count = oracle.blocks.count if oracle.blocks else 1
+        self._master = MasterProblem(model.first, cuts, feasible, self._hard, progress, affordable_cuts)
         has_schedule = progress.options.given().keys() & {"epsilon", "epsilon_decay"}
         self._epsilon_follows_master = solves_by_interior_point(model.second) and not has_schedule
         self._trial = np.zeros(model.first.n)
@@ -98,7 +105,9 @@ class LShaped(Algorithm):
         saved = state["region"]
         if saved:
             self._stabilisation = self._stabilisation_at(saved["centre"], saved["value"])
-        super().restore(state)
+        super().restore(
+            {"hard": self._hard.state(), "blocks": 1} | state
+        )  # which earlier releases did not save
 
     def step(self, report: StepReport) -> None:
         """Evaluate the trial point, add its cuts, update the upper bound, and solve the master problem."""
@@ -109,6 +118,8 @@ class LShaped(Algorithm):
         self._stop_if_stalled(evaluation)
 
         report.add(feasibility_cuts=self._feasible.add(evaluation.x, evaluation.feasibility_cuts))
+        if self._stabilisation and not self._has_integers:
+            self._hard.count(evaluation.feasibility_cuts)
         report.add(optimality_cuts=self._cuts.add(evaluation))
         if self._gives_upper_bound(evaluation):
             self._progress.update_incumbent(evaluation.x, self._objective(evaluation))
@@ -133,12 +144,14 @@ class LShaped(Algorithm):
                 MAX_INTERIOR_EPSILON * progress.gap_scale(value), INTERIOR_ERROR_SHARE * predicted_decrease
             )
             return max(epsilon, least)
+        if self._oracle.blocks and self._model.second.quadratic:
+            return 0.0  # a block's cut is made from the final y, which an early stop would have to repair
         epsilon = min(relative_epsilon * progress.gap_scale(value), CUT_ERROR_SHARE * predicted_decrease)
         return epsilon if epsilon > least else 0.0
 
     def _may_reject_early(self) -> bool:
         """Return whether the trial point may be judged on part of the scenarios, against the cuts."""
-        if self._stabilisation is None or not self._progress.options.inexact:
+        if self._stabilisation is None or not self._progress.options.inexact or self._oracle.blocks:
             return False
         if self._idle_iterations or self._relaxation_solved or self._unbounded:
             return False

@@ -7,9 +7,10 @@ import numpy as np
 from scenarist.master.run.progress import Progress
 from scenarist.master.run.stopping import Stop
 from scenarist.master.twostage.lshaped.cuts import Cuts
-from scenarist.master.twostage.lshaped.dense_master import DenseMaster
+from scenarist.master.twostage.lshaped.dense_master import NEGLIGIBLE_ERROR, DenseMaster
 from scenarist.master.twostage.lshaped.feasible_set import FeasibleSet
-from scenarist.master.twostage.lshaped.sparse_master import SparseMaster
+from scenarist.master.twostage.lshaped.hard_scenarios import HardScenarios
+from scenarist.master.twostage.lshaped.sparse_master import Box, SparseMaster
 from scenarist.problems.core.arrays import MIN_DIVISOR, Floats
 from scenarist.problems.core.program import Program
 from scenarist.workers.solvers.solution import Solution
@@ -43,17 +44,33 @@ class MasterProblem:
     """
 
     def __init__(
-        self, first: Program, groups: int, feasible: FeasibleSet, progress: Progress, affordable_cuts: float
+        self,
+        first: Program,
+        cuts: Cuts,
+        feasible: FeasibleSet,
+        hard: HardScenarios,
+        progress: Progress,
+        affordable_cuts: float,
     ) -> None:
         """Groups are merged when more than `affordable_cuts` are in use, apart from one for each group."""
         self._first = first
         self._feasible = feasible
+        self._hard = hard
         self._progress = progress
         self._affordable_cuts = affordable_cuts
-        self.cuts = Cuts(first.n, groups)
-        self.dense = DenseMaster(first, self.cuts, feasible) if DenseMaster.suits(first) else None
-        self._prefers_dense = not suits_simplex(first, groups)
+        self.cuts = cuts
+        self._dense = (
+            DenseMaster(first, self.cuts, feasible)
+            if DenseMaster.suits(first) and not cuts.is_sparse
+            else None
+        )
+        self._prefers_dense = not suits_simplex(first, cuts.groups)
         self._sparse: SparseMaster | None = None  # made on first use, and again after groups are merged
+
+    @property
+    def takes_proximal_steps(self) -> bool:
+        """Whether a proximal term costs little, as with the dense solver or with sparse cuts alone."""
+        return (self._dense is not None or self.cuts.is_sparse) and not self._hard.scenarios
 
     def value(self, x: Floats) -> float:
         """Return the first-stage cost plus the cutting-plane model, at x."""
@@ -67,7 +84,8 @@ class MasterProblem:
         cuts = self.cuts
         highest, _ = cuts.highest_at(centre)
         cuts.mark_active(highest)
-        if cuts.recent.sum() - cuts.groups > self._affordable_cuts and cuts.groups % 2 == 0:
+        can_merge = cuts.groups % 2 == 0 and not cuts.is_sparse
+        if can_merge and cuts.recent.sum() - cuts.groups > self._affordable_cuts:
             cuts.merge_pairs(centre)
             self._sparse = None
             return
@@ -78,28 +96,26 @@ class MasterProblem:
     def minimise_in_box(self, centre: Floats, radius: float, tolerance: float) -> MasterSolution:
         """Return a rough minimiser over a box. It is well within `tolerance` if little decrease is left."""
         self._progress.stop_at_deadline()
-        if self._prefers_dense and (minimum := self.minimise_proximal(centre, None, radius, tolerance)):
+        if self._prefers_dense and (minimum := self._minimise_densely(centre, radius, tolerance, None)):
             return minimum
-        lower = np.maximum(self._first.lower, centre - radius)
-        upper = np.minimum(self._first.upper, centre + radius)
-        solution = self._accept(self._sparse_master().minimise((lower, upper), self._progress.deadline))
+        solution = self._accept(self._solve_sparsely(Box(centre, radius), tolerance, weight=0.0))
         if solution is None or solution.unbounded:
             raise Stop("stalled", _INCONSISTENT)
         return solution
 
     def minimise_proximal(
-        self, centre: Floats, metric: Floats | None, radius: float, tolerance: float
+        self, centre: Floats, weight: float, hessian: Floats | None, radius: float, tolerance: float
     ) -> MasterSolution | None:
-        """Return a rough minimiser over a box, with ½u'(metric)u added for a step u from the centre.
+        """Return a rough minimiser over a box, with ½u'(weight I + hessian)u added for the step u.
 
-        Only the dense solver does this. Returns None if it fails, or does not suit the problem.
+        Returns None if the solver fails. A model with sparse cuts has no Hessian.
         """
         self._progress.stop_at_deadline()
-        minimum = self.dense.minimise(centre, radius, tolerance, metric) if self.dense else None
-        if minimum is None:
-            return None
-        self._progress.update_lower_bound(minimum.lower_bound)
-        return MasterSolution(minimum.x, self.value(minimum.x))
+        if self.cuts.is_sparse:
+            solution = self._solve_sparsely(Box(centre, radius), tolerance, weight)
+            return self._accept(solution) if solution.outcome in ("optimal", "time_limit") else None
+        metric = weight * np.eye(len(centre)) + (0.0 if hessian is None else hessian)
+        return self._minimise_densely(centre, radius, tolerance, metric)
 
     def minimise_in_wide_box(self, centre: Floats, radius: float, tolerance: float) -> MasterSolution:
         """Return a rough minimiser over a box that is far larger than both `radius` and the centre."""
@@ -117,9 +133,26 @@ class MasterProblem:
         """Return an integer minimiser to within an absolute gap, or None if no integer point is feasible."""
         return self._accept(self._sparse_master().minimise_integer(gap, self._progress.deadline))
 
+    def _minimise_densely(
+        self, centre: Floats, radius: float, tolerance: float, metric: Floats | None
+    ) -> MasterSolution | None:
+        """Return the dense solver's minimiser, or None if it fails or does not suit the problem."""
+        if self._dense is None or self._hard.scenarios:
+            return None
+        minimum = self._dense.minimise(centre, radius, tolerance, metric)
+        if minimum is None:
+            return None
+        self._progress.update_lower_bound(minimum.lower_bound)
+        return MasterSolution(minimum.x, self.value(minimum.x))
+
+    def _solve_sparsely(self, box: Box, tolerance: float, weight: float) -> Solution:
+        return self._sparse_master().minimise(
+            box, self._progress.deadline, weight, NEGLIGIBLE_ERROR * tolerance
+        )
+
     def _sparse_master(self) -> SparseMaster:
         if self._sparse is None:
-            self._sparse = SparseMaster(self._first, self.cuts, self._feasible)
+            self._sparse = SparseMaster(self._first, self.cuts, self._feasible, self._hard)
         return self._sparse
 
     def _accept(self, solution: Solution) -> MasterSolution | None:

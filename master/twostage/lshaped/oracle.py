@@ -26,7 +26,8 @@ FIRST_PASS_STRIDE = 4  # if a point may be rejected early, one chunk in this man
 class OracleResult:
     """The expected recourse at x, and a cut for each group of scenarios.
 
-    Group g adds at least lower[g] + slopes[g]'(x′ − x) to the expected recourse at every x′.
+    Group g adds at least lower[g] + slopes[g]'(x′ − x) to the expected recourse at every x′. If the
+    recourse is split, lower[g] has a value for each block, and slopes[g] holds their slope entries.
     """
 
     x: Floats
@@ -65,6 +66,8 @@ class RecourseOracle:
         self, model: TwoStageModel, partition: Partition, pool: ElasticPool, progress: Progress
     ) -> None:
         self.groups = len(partition.groups) - 1
+        self.blocks = partition.blocks
+        self._partition = partition
         self._chunks = len(partition.chunks) - 1
         self._pool = pool
         self._progress = progress
@@ -112,8 +115,7 @@ class RecourseOracle:
     def sum_replies(self, x: Floats, replies: list[ChunkReply]) -> OracleResult:
         """Add up the replies in the order of their chunks, so that the sums do not depend on the pool."""
         replies = sorted(replies, key=lambda reply: reply.chunk)
-        lower = np.zeros(self.groups)
-        slopes = np.zeros((self.groups, len(x)))
+        lower, slopes = self._partition.zero_sums(self.groups, len(x))
         for reply in replies:
             touched = slice(reply.first_group, reply.first_group + len(reply.lower))
             lower[touched] += reply.lower

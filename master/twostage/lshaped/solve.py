@@ -1,6 +1,7 @@
 """Runs the L-shaped method from a good start: the mean scenario's decision, refined on growing samples."""
 
 import math
+import time
 from contextlib import closing, suppress
 from dataclasses import replace
 from pkgutil import resolve_name
@@ -9,8 +10,10 @@ from scenarist.master.run.driver import drive
 from scenarist.master.run.pooling import pool_for_run
 from scenarist.master.run.progress import Progress
 from scenarist.master.run.stopping import Stop
+from scenarist.master.twostage.lshaped.cuts import Cuts
 from scenarist.master.twostage.lshaped.dense_master import DenseMaster
 from scenarist.master.twostage.lshaped.feasible_set import FeasibleSet
+from scenarist.master.twostage.lshaped.grouping import affordable_cuts, empty_cuts, partition_for
 from scenarist.master.twostage.lshaped.level import LevelMethod
 from scenarist.master.twostage.lshaped.loop import LShaped
 from scenarist.master.twostage.lshaped.master_problem import suits_simplex
@@ -24,8 +27,11 @@ from scenarist.problems.twostage.extensive import extensive_form
 from scenarist.problems.twostage.model import TwoStageModel
 from scenarist.workers.pool.elastic import ElasticPool
 from scenarist.workers.solvers.continuous import solve_continuous
-from scenarist.workers.twostage.partition import Partition, chunk_count, round_cost
+from scenarist.workers.solvers.large import MIN_INTERIOR_ROWS, solve_to_gap
+from scenarist.workers.twostage.partition import chunk_count, round_cost
 from scenarist.workers.twostage.subproblems import compile_kernels, solves_by_interior_point
+
+MEAN_VALUE_GAP, MEAN_VALUE_TIME_SHARE = 1e-4, 0.3  # to which a large start is solved, and of the time left
 
 # A large problem starts from the solution of a sample, which in turn may start from a smaller one.
 SAMPLE_RATIO = 10  # of the scenarios to the sample's size
@@ -37,16 +43,6 @@ SAMPLE_ACCURACY = 0.01  # of 1/size, which is about how far a sample's optimum i
 # The work to come, as a multiple of the pool's work so far. It tells the pool whether Ray would pay.
 SAMPLE_WORK_FACTOR = 8
 FULL_WORK_FACTOR = 4  # ten times the scenarios, in fewer iterations
-
-# More groups of cuts mean fewer iterations, and a dearer master problem.
-MAX_GROUPS = 1024
-BASE_GROUPS = 64  # for an integer or a very large first stage; no master problem is too dear with so few
-SMOOTH_GROUPS = 8  # for a strictly convex problem whose subproblems are cheap
-CHEAP_QP = 32  # the rows plus variables of such a subproblem
-# In the units of `round_cost`, a cut costs the master problem (n² + CUT_OVERHEAD) / MASTER_SPEED.
-MASTER_SPEED = 3
-CUT_OVERHEAD = 4000
-MIN_CUTS_PER_VARIABLE = 8  # it takes several to determine x, whatever they cost
 
 
 def solve_lshaped(
@@ -89,57 +85,32 @@ def run_lshaped(
 
     `cuts` is the option that sets the number of groups. `feasible` holds feasibility cuts from earlier runs.
     """
-    oracle = RecourseOracle(model, Partition.of(model, _group_count(model, cuts)), pool, progress)
+    may_split = not progress.saved or progress.saved.get("blocks", 1) > 1
+    partition = partition_for(model, cuts, may_split)
+    no_cuts = empty_cuts(model, partition)
     algorithm = LShaped(
         model=model,
         start=start,
-        oracle=oracle,
+        oracle=RecourseOracle(model, partition, pool, progress),
+        cuts=no_cuts,
         feasible=feasible or FeasibleSet(model.first, model.scenarios, progress),
         stabilisation_type=resolve_name(stabilisation)
         if stabilisation
-        else _stabilisation_for(model, oracle.groups),
+        else _stabilisation_for(model, no_cuts),
         progress=progress,
-        affordable_cuts=_affordable_cuts(model) if cuts == "auto" else math.inf,
+        affordable_cuts=affordable_cuts(model) if cuts == "auto" else math.inf,
     )
     drive(algorithm, progress)
 
 
-def _stabilisation_for(model: TwoStageModel, groups: int) -> type[Stabilisation]:
+def _stabilisation_for(model: TwoStageModel, cuts: Cuts) -> type[Stabilisation]:
     """Return the level method, unless the master problem is better left to the simplex method."""
-    if not DenseMaster.suits(model.first):
+    if not (DenseMaster.suits(model.first) or cuts.is_sparse):
         return TrustRegion
     has_exact_cuts = not model.second.quadratic and not solves_by_interior_point(model.second)
-    if has_exact_cuts and suits_simplex(model.first, groups):
+    if has_exact_cuts and suits_simplex(model.first, cuts.groups):
         return TrustRegion  # which also ends at a vertex
     return LevelMethod
-
-
-def _affordable_cuts(model: TwoStageModel) -> float:
-    """Return how many cuts cost the master problem about as much as solving every scenario once."""
-    n = model.first.n
-    balanced = MASTER_SPEED * round_cost(model) / (n**2 + CUT_OVERHEAD)
-    return max(balanced, MIN_CUTS_PER_VARIABLE * max(BASE_GROUPS, n))
-
-
-def _group_count(model: TwoStageModel, cuts: str | int) -> int:
-    """Return the number of groups of scenarios with which a run starts, for a value of the option `cuts`."""
-    if not isinstance(cuts, str):
-        return cuts
-    if cuts == "single":
-        return 1
-    if cuts == "multi":
-        return len(model.scenarios)
-    first, second = model.first, model.second
-    if first.integer.any() or not DenseMaster.suits(first):
-        return BASE_GROUPS
-    if (
-        model.has_hessian_estimate
-        and second.n + second.m <= CHEAP_QP
-        and (first.hessian.diagonal() > 0).all()
-    ):
-        return SMOOTH_GROUPS  # the Hessian guides the steps, and the first stage's curvature gives the bound
-    power_of_two = 1 << int(math.log2(_affordable_cuts(model) / 2))  # so that groups can merge in pairs
-    return min(power_of_two, MAX_GROUPS)
 
 
 def refine_start_on_samples(
@@ -172,7 +143,12 @@ def refine_start_on_samples(
 def mean_value_start(model: TwoStageModel, progress: Progress) -> StartingPoint:
     """Return the solution of the mean-value problem as a start, or an empty start if it has none."""
     mean_value_problem = extensive_form(replace(model.expected_value_problem(), risk=None)).relaxed()
-    solution = solve_continuous(mean_value_problem, progress.deadline)
+    now = time.monotonic()
+    deadline = now + MEAN_VALUE_TIME_SHARE * (progress.deadline - now)
+    if mean_value_problem.m < MIN_INTERIOR_ROWS:
+        solution = solve_continuous(mean_value_problem, deadline)
+    else:
+        solution = solve_to_gap(mean_value_problem, deadline, gap=0.0, relative_gap=MEAN_VALUE_GAP)
     if solution.outcome != "optimal":
         return StartingPoint()
     x = solution.x[: model.first.n]

@@ -21,7 +21,7 @@ from scenarist.master.twostage.lshaped.cuts import Cuts
 from scenarist.master.twostage.lshaped.feasible_set import FeasibleSet
 from scenarist.master.twostage.lshaped.loop import is_descent_ray
 from scenarist.master.twostage.lshaped.oracle import OracleResult, RecourseOracle
-from scenarist.master.twostage.lshaped.sparse_master import SparseMaster
+from scenarist.master.twostage.lshaped.sparse_master import Box, SparseMaster
 from scenarist.master.twostage.lshaped.stabilisation import UnboundedRay
 from scenarist.master.twostage.lshaped.start import StartingPoint
 from scenarist.master.twostage.sampling.saa import CHOICE_TIME_SHARE
@@ -235,7 +235,7 @@ class CutSampling(Algorithm):
                 return _MasterSolution(lower_bound, weighted_errors, integer_point=integral.x[:n])
         return _MasterSolution(relaxed.value, weighted_errors)
 
-    def _minimise(self, box: tuple[Floats, Floats] | None) -> Solution:
+    def _minimise(self, box: Box | None) -> Solution:
         """Return the continuous master problem's minimum or ray, or raise `Stop` if it has neither."""
         solution = self._master.minimise(box, self._progress.deadline)
         if solution.outcome == "time_limit":
@@ -271,9 +271,7 @@ class CutSampling(Algorithm):
                 raise UnboundedRay(direction)
         if master.integer_point is not None:
             return master.integer_point
-        lower = np.maximum(first.lower, best.x - self._radius)
-        upper = np.minimum(first.upper, best.x + self._radius)
-        x = self._minimise(box=(lower, upper)).x[: first.n]
+        x = self._minimise(Box(best.x, self._radius)).x[: first.n]
         return self._feasible.nearest(x, integral=True) if self._has_integers else x
 
 

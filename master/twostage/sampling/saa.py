@@ -10,7 +10,10 @@ import numpy as np
 
 from scenarist.master.run.progress import Progress
 from scenarist.master.run.result import Iteration
-from scenarist.master.run.stopping import Stop
+from scenarist.master.run.stopping import Handover, Stop
+from scenarist.master.twostage.interior.analysis import Analysis
+from scenarist.master.twostage.interior.choice import watch_sample_solve
+from scenarist.master.twostage.interior.solve import run_interior, shard_for
 from scenarist.master.twostage.lshaped.feasible_set import FeasibleSet
 from scenarist.master.twostage.lshaped.loop import is_descent_ray
 from scenarist.master.twostage.lshaped.oracle import RecourseOracle
@@ -41,7 +44,7 @@ class Replications(NamedTuple):
 
 
 class SaaSolver:
-    """Solves SAAs by the L-shaped method.
+    """Solves SAAs by the L-shaped method, or after its first round by the interior-point method.
 
     All the solves share their feasibility cuts, which hold for the whole distribution.
     """
@@ -129,16 +132,35 @@ class SaaSolver:
         return True
 
     def _solve(self, model: TwoStageModel, start: StartingPoint, inner: Progress) -> None:
-        """Run the L-shaped method and count its work. Raise `Stop` only if the whole run must end."""
+        """Solve an SAA and count its work. Raise `Stop` only if the whole run must end."""
         simulator = self._simulator
         try:
-            run_lshaped(model, start, self._progress.options.cuts, simulator.pool, inner, self._feasible)
+            self._run_methods(model, start, inner)
         except Stop as stop:
             if not self._is_acceptable(stop, inner):
                 raise
         finally:
             simulator.solves += sum(entry.solves for entry in inner.history)
             simulator.work += sum(entry.work for entry in inner.history)
+
+    def _run_methods(self, model: TwoStageModel, start: StartingPoint, inner: Progress) -> None:
+        """Run the L-shaped method, and after it those that are handed over to, until one raises `Stop`."""
+        pool = self._simulator.pool
+        method = inner.checkpointer.method if inner.history else None  # at which a resumed run had arrived
+        analysis = None
+        if method is None:
+            watch_sample_solve(model, inner, self._feasible)
+        while True:
+            try:
+                if method == "interior":
+                    analysis = analysis or Analysis.of(model)
+                    run_interior(analysis, shard_for(analysis), pool, inner)
+                else:
+                    run_lshaped(model, start, self._progress.options.cuts, pool, inner, self._feasible)
+            except Handover as handover:
+                method = handover.method
+                analysis = handover.keywords.get("analysis")
+                inner.hand_over(method)
 
     def _is_acceptable(self, stop: Stop, inner: Progress) -> bool:
         """Return whether the run can go on after an inner solve that ended in this way."""

@@ -16,7 +16,7 @@ from scenarist.problems.nonlinear.generators import planted_qpcc
 from scenarist.problems.nonlinear.model import NonlinearModel
 from scenarist.problems.twostage.generators import planted_qp
 from scenarist.workers.core.deadline import call_before
-from scenarist.workers.solvers import continuous
+from scenarist.workers.solvers import continuous, large
 from scenarist.workers.twostage.interior_shard import Chunk
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="calls are ended only on Linux")
@@ -36,7 +36,11 @@ def test_a_call_gives_its_answer_or_its_error():
 
 
 def test_an_interior_point_solver_that_never_returns(monkeypatch):
-    monkeypatch.setattr(continuous.PiqpModel, "solve", never_returns)
+    monkeypatch.setattr(large, "solve_by_piqp", never_returns)
+    result = sc.solve(planted_qp(200).problem, method="extensive", time_limit=3)
+    assert result.status == "solved"  # by the next solver, in the time that was kept for it
+    monkeypatch.setattr(large, "solve_by_clarabel", never_returns)
+    monkeypatch.setattr(continuous, "solve_by_piqp", never_returns)
     result = sc.solve(planted_qp(200).problem, method="extensive", time_limit=0.5)
     assert (result.status, result.certificate) == ("time_limit", "none")
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import scenarist as sc
-from scenarist.master.twostage.lshaped import cuts, master_problem
+from scenarist.master.twostage.lshaped import cuts, grouping, master_problem
 from scenarist.master.twostage.lshaped import solve as lshaped_solve
 from scenarist.workers.twostage import engines, partition
 
@@ -60,8 +60,8 @@ def test_the_parts_that_large_problems_use_keep_the_bounds_valid(monkeypatch, ki
     """Force starting samples, early rejection, the dense master, and the merging and deletion of cuts."""
     monkeypatch.setattr(lshaped_solve, "MIN_COST_FOR_SAMPLE", 0)
     monkeypatch.setattr(lshaped_solve, "SMALLEST_SAMPLE", 3)
-    monkeypatch.setattr(lshaped_solve, "MASTER_SPEED", 0)
-    monkeypatch.setattr(lshaped_solve, "BASE_GROUPS", 8)
+    monkeypatch.setattr(grouping, "MASTER_SPEED", 0)
+    monkeypatch.setattr(grouping, "BASE_GROUPS", 8)
     monkeypatch.setattr(partition, "chunk_count", lambda _: 8)
     monkeypatch.setattr(master_problem, "SIMPLEX_SIZE", 0 if seed % 2 else 10**9)
     monkeypatch.setattr(cuts, "DELETION_AGE", 4)

@@ -5,8 +5,7 @@ import pytest
 from scipy import sparse
 
 import scenarist as sc
-from scenarist.master.twostage import choice
-from scenarist.master.twostage.interior import analysis
+from scenarist.master.twostage.interior import analysis, choice
 from scenarist.problems.twostage.generators import planted_qp
 
 

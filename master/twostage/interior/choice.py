@@ -14,6 +14,8 @@ import psutil
 from scenarist.master.run.progress import Progress
 from scenarist.master.run.stopping import Handover
 from scenarist.master.twostage.interior.analysis import Analysis, least_seconds, refusal, typical_iterations
+from scenarist.master.twostage.lshaped.dense_master import DenseMaster
+from scenarist.master.twostage.lshaped.feasible_set import FeasibleSet
 from scenarist.master.twostage.lshaped.solve import solve_lshaped
 from scenarist.problems.twostage.model import TwoStageModel
 from scenarist.workers.core.stopwatch import timed
@@ -28,8 +30,8 @@ MIN_ROUNDS = 6
 ROUNDS_TO_A_DECISION = 2  # the start, and the first round from cold
 CUTS_PER_VARIABLE = 4  # that it takes to find x, with one for each scenario in a round at most
 SECONDS_PER_ROUND_COST = 4e-9  # on the kernels
-SECONDS_PER_LP_ENTRY, SECONDS_PER_QP_ENTRY = 5e-7, 1.5e-6  # of a scenario's data, in a general solver
-MASTER_SECONDS_PER_VARIABLE = 4e-5
+SECONDS_PER_LARGE_ENTRY = 5e-7  # of a scenario's data, if the recourse is too large for those
+DENSE_MASTER_SECONDS, SPARSE_MASTER_SECONDS = 4e-5, 8e-4  # for each first-stage variable
 
 FORECAST_MARGIN = 2.0  # for the error in the interior-point method's forecast
 MIN_SECONDS = 0.3  # a run that is to take less is not worth analysing, or changing
@@ -41,9 +43,8 @@ SLOW_PROGRESS = "The L-shaped method was slow, and the interior-point method wen
 
 def solve_by_better_decomposition(model: TwoStageModel, progress: Progress) -> None:
     """Run the L-shaped method, or raise a `Handover` as soon as the interior-point method looks better."""
-    is_asked_for = progress.options.given().keys() & LSHAPED_OPTIONS
     has_been_tried = any(entry.phase == "interior" for entry in progress.history)  # before a resume
-    if not (refusal(model) or is_asked_for or has_been_tried):
+    if _may_use_interior(model, progress) and not has_been_tried:
         interior = _InteriorForecast(model, progress)
         rounds, round_seconds = _lshaped_forecast(model)
         if not progress.history and interior.is_faster_than(rounds * round_seconds):
@@ -55,16 +56,39 @@ def solve_by_better_decomposition(model: TwoStageModel, progress: Progress) -> N
     solve_lshaped(model, progress)
 
 
+def watch_sample_solve(model: TwoStageModel, progress: Progress, feasible: FeasibleSet) -> None:
+    """Have the L-shaped method raise a `Handover` after a round of an SAA, once the other is the better bet.
+
+    This goes by forecasts and not by the clock, so that one seed gives one answer. The interior-point method
+    makes no feasibility cuts for the later samples to share, and so is not used once any are needed.
+    """
+    interior = _InteriorForecast(model, progress)
+    rounds, round_seconds = _lshaped_forecast(model)
+
+    def hand_over_if_slower() -> None:
+        affordable = round_seconds * max(rounds, len(progress.history)) / FORECAST_MARGIN
+        if len(feasible.limits) == 0 and interior.is_faster_than(affordable):
+            raise Handover("interior", analysis=interior.analysis)
+
+    if _may_use_interior(model, progress):
+        progress.watcher = hand_over_if_slower
+
+
+def _may_use_interior(model: TwoStageModel, progress: Progress) -> bool:
+    """Return whether the interior-point method can take the model, and no option asks for the other."""
+    return not (refusal(model) or progress.options.given().keys() & LSHAPED_OPTIONS)
+
+
 def _lshaped_forecast(model: TwoStageModel) -> tuple[float, float]:
     """Return an optimistic forecast of the L-shaped method's rounds, and the seconds that each takes."""
     stage, count = model.second, len(model.scenarios)
     if suits_kernels(stage):
         subproblems = SECONDS_PER_ROUND_COST * round_cost(model)
     else:
-        per_entry = SECONDS_PER_QP_ENTRY if stage.quadratic else SECONDS_PER_LP_ENTRY
-        subproblems = per_entry * count * len(stage.base)
+        subproblems = SECONDS_PER_LARGE_ENTRY * count * len(stage.base)
     rounds = MIN_ROUNDS + CUTS_PER_VARIABLE * model.first.n / count
-    return rounds, subproblems + MASTER_SECONDS_PER_VARIABLE * model.first.n
+    per_variable = DENSE_MASTER_SECONDS if DenseMaster.suits(model.first) else SPARSE_MASTER_SECONDS
+    return rounds, subproblems + per_variable * model.first.n
 
 
 class _InteriorForecast:
