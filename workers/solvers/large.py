@@ -25,6 +25,7 @@ from scenarist.workers.solvers.interrupt import LONG_SOLVE_ENTRIES
 from scenarist.workers.solvers.solution import Solution
 
 MIN_INTERIOR_ROWS = 2000  # an LP with fewer goes to the simplex method, which is quick and ends at a vertex
+MAX_ROW_LENGTH = 100  # so does one with longer rows on average, whose factors would be dense
 TIME_SHARE = 0.6  # of the time left, that one solver may take
 SOLVER_GAP_SHARE = 0.1  # of the gap that is allowed, at which PIQP is told to stop
 
@@ -58,7 +59,8 @@ def _interior_point_solvers(
     has_crossed_bounds = (program.lower > program.upper).any() or (
         program.row_lower > program.row_upper
     ).any()
-    if has_crossed_bounds or (not program.quadratic and program.m < MIN_INTERIOR_ROWS):
+    suits_simplex = program.m < MIN_INTERIOR_ROWS or program.matrix.nnz > MAX_ROW_LENGTH * program.m
+    if has_crossed_bounds or (suits_simplex and not program.quadratic):
         return
     piqp = partial(solve_by_piqp, gap=SOLVER_GAP_SHARE * gap, relative_gap=SOLVER_GAP_SHARE * relative_gap)
     if program.matrix.nnz <= LONG_SOLVE_ENTRIES:
