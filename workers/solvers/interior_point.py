@@ -41,7 +41,9 @@ def solve_by_piqp(program: Program, gap: float = 0.0, relative_gap: float = 0.0)
     settings.eps_abs = settings.eps_rel = ACCURACY
     settings.eps_duality_gap_abs = max(gap, ACCURACY)
     settings.eps_duality_gap_rel = max(relative_gap, ACCURACY)
-    settings.eps_primal_inf = settings.eps_dual_inf = ACCURACY  # the defaults call some feasible LPs infeasible
+    settings.eps_primal_inf = settings.eps_dual_inf = (
+        ACCURACY  # the defaults call some feasible LPs infeasible
+    )
     settings.max_iter = MAX_PIQP_ITERATIONS
     solver.setup(
         P=sparse.csc_matrix(program.hessian),

@@ -31,6 +31,7 @@ from scenarist.workers.twostage.interior.steps import (
 )
 
 TO_BOUNDARY = 0.95  # the share of the longest step that is taken; more lets single scenarios block later ones
+MAX_CENTRING = 0.15  # one scenario can block the predictor, which is no reason to hold all the others back
 # If the corrector leaves less than this share of the predictor's step, a plain Newton step with a safe σ is
 # taken instead.
 FAILED_CORRECTOR_SHARE, SAFE_CENTRING = 0.05, 0.3
@@ -146,7 +147,7 @@ class InteriorPoint(Algorithm):
     def _corrector(self, factorisation: Factorisation, affine: StepLimits) -> tuple[float, StepLimits]:
         """Accept the corrected direction, and return the μ that it aims at with its limits."""
         affine_steps = Steps.longest(affine)
-        mu = float(centring(self._measures.complementarity, affine)) * self._mu
+        mu = min(float(centring(self._measures.complementarity, affine)), MAX_CENTRING) * self._mu
         limits = self._system.corrector(factorisation, Aim(CORRECTOR, mu))
         if min(Steps.longest(limits)) < FAILED_CORRECTOR_SHARE * min(affine_steps):
             mu = max(mu, SAFE_CENTRING * self._mu)
@@ -181,7 +182,8 @@ class InteriorPoint(Algorithm):
             raise Stop("stalled")
         self._measures = after
         is_complementary = self._relative_gap < self._progress.tol
-        self._regularisation = adapted(self._regularisation, before, after, steps, limits, is_complementary)
+        needs_feasibility = is_complementary and after.violation_cost > after.complementarity
+        self._regularisation = adapted(self._regularisation, before, after, steps, limits, needs_feasibility)
 
     def _is_worth_checking(self) -> bool:
         """Return whether the iterate may well prove a bound. A check costs about half an iteration."""

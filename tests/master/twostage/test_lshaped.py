@@ -7,7 +7,7 @@ from scipy import stats
 import scenarist as sc
 from scenarist.master.twostage.lshaped import solve as lshaped_solve
 from scenarist.problems.twostage.generators import planted_qp
-from scenarist.workers.twostage import engines, shard
+from scenarist.workers.twostage import batch, engines, shard
 
 from support.paths import MICROGRID
 
@@ -132,7 +132,7 @@ def test_a_wrong_kernel_solution_goes_to_the_general_solver(monkeypatch, fault):
         elif fault == "dual":
             solutions.z[:, :1] += 1
         elif fault == "infeasible":
-            solutions.status[:1] = engines.INFEASIBLE
+            solutions.status[:1] = batch.INFEASIBLE
         else:
             solutions.y[:, :1] = np.nan
         return solutions

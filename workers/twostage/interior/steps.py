@@ -105,6 +105,10 @@ def adapted(
         (1 - steps.dual / 2) * before.dual_residual, HARMLESS_DUAL_RESIDUAL
     )
     is_due_to_delta = primal_lags & (delta * limits.dual_size >= EXPLAINED_SHARE * after.primal_residual)
+    # At a huge multiplier, a residual can be costly although rounding elsewhere hides it.
+    is_due_to_delta |= needs_feasibility & (
+        after.violation_cost > (1 - steps.primal / 2) * before.violation_cost
+    )
     is_due_to_rho = dual_lags & (rho * limits.primal_size >= EXPLAINED_SHARE * after.dual_residual)
     is_due_to_rounding = dual_lags & ~is_due_to_rho
     cut = Regularisation(_cut_if(is_due_to_rho, rho), _cut_if(is_due_to_delta, delta))
