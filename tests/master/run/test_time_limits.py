@@ -35,6 +35,7 @@ def test_a_call_gives_its_answer_or_its_error():
         call_before(deadline, lambda: os.kill(os.getpid(), signal.SIGKILL))
 
 
+@pytest.mark.more
 def test_an_interior_point_solver_that_never_returns(monkeypatch):
     monkeypatch.setattr(large, "solve_by_piqp", never_returns)
     result = sc.solve(planted_qp(200).problem, method="extensive", time_limit=3)

@@ -1,11 +1,16 @@
 """How "auto" chooses among the extensive form and the two decompositions."""
 
+from itertools import count
+
 import numpy as np
 import pytest
-from scipy import sparse
+from scipy import sparse, stats
 
 import scenarist as sc
 from scenarist.master.twostage.interior import analysis, choice
+from scenarist.master.twostage.interior.loop import InteriorPoint
+from scenarist.master.twostage.interior.solve import run_interior
+from scenarist.master.twostage.sampling import saa
 from scenarist.problems.twostage.generators import planted_qp
 
 
@@ -94,3 +99,51 @@ def test_a_run_resumes_on_either_side_of_the_handover(impatient, tmp_path, last)
     assert (result.status, result.method) == ("solved", "interior")
     assert result.history[:last] == stopped.history
     assert result.objective == pytest.approx(best, rel=1e-6)
+
+
+def uncertain_stocking(products):
+    """Return newsvendors whose demands are uniform on [10, 100], and their optimal value."""
+    identity, ones = sparse.eye_array(products), np.ones(products)
+    demands = [stats.uniform(10, 90) for _ in range(products)]
+    problem = sc.TwoStageQP(c=ones, d=-3 * ones, T=-identity, W=identity, h_upper=0 * ones, y_upper=demands)
+    return problem, -80.0 * products  # each stocks 70, and sells 50 on average
+
+
+@pytest.fixture
+def interior_saas(monkeypatch):
+    """Find the interior-point method the quicker for every sample, and return a list of its runs."""
+    monkeypatch.setattr(choice, "_lshaped_forecast", lambda model: (1, 1e6))
+    runs = []
+
+    def counted(*arguments):
+        runs.append(arguments)
+        run_interior(*arguments)
+
+    monkeypatch.setattr(saa, "run_interior", counted)
+    return runs
+
+
+def test_a_sampling_run_solves_its_samples_by_the_interior_point_method(interior_saas):
+    problem, best = uncertain_stocking(3)
+    result = sc.solve(problem, workers=0, samples=256, method="sampled")
+    assert (result.status, result.certificate) == ("solved", "statistical")
+    assert len(interior_saas) > 8
+    assert result.interval[0] <= best <= result.interval[1]
+    assert result.x == pytest.approx([70] * 3, abs=2)
+
+
+def test_it_resumes_in_the_middle_of_such_a_solve(interior_saas, monkeypatch, tmp_path):
+    problem, _ = uncertain_stocking(3)
+    options = {"workers": 0, "samples": 256, "method": "sampled"}
+    whole = sc.solve(problem, **options)
+    steps = count()
+    step = InteriorPoint.step
+
+    def interrupted_step(self, report):
+        if next(steps) == 4:
+            raise KeyboardInterrupt
+        step(self, report)
+
+    monkeypatch.setattr(InteriorPoint, "step", interrupted_step)
+    assert sc.solve(problem, checkpoint=tmp_path, **options).status == "interrupted"
+    assert sc.solve(problem, checkpoint=tmp_path, **options).interval == pytest.approx(whole.interval)

@@ -197,7 +197,7 @@ def test_auto_keeps_the_extensive_form_for_tiny_problems():
 @pytest.mark.parametrize(
     ("module", "limit", "disabling_value"),
     [(shard, "LARGEST_HESSIAN", 0), (lshaped_solve, "MIN_COST_FOR_SAMPLE", np.inf)],
-    ids=["Newton steps", "starting samples"],
+    ids=["Hessian", "starting samples"],
 )
 def test_each_acceleration_saves_iterations(monkeypatch, module, limit, disabling_value):
     def iterations():
