@@ -35,6 +35,7 @@ def main() -> None:
         "realistic": realistic.suite,
         "realistic-sizes": realistic.other_sizes,
         "realistic-large": realistic.large,
+        "realistic-lshaped": realistic.lshaped,
         "interior-scaling": realistic.interior_scaling,
         "quadratic": comparisons.quadratic,
         "linear": comparisons.linear,

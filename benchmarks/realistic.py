@@ -130,6 +130,23 @@ def large() -> None:
         print_row(case, f"{tol:g}", result.status, decided, duration(result.seconds), memory)
 
 
+def lshaped() -> None:
+    """Print the L-shaped method's effort on the models with large recourse, with inexact and exact cuts."""
+    _load_kernels()
+    print_header(
+        "Model and size", "Rounds", "Time", "Subproblem iterations", "With exact cuts", "Saved (target: 30%)"
+    )
+    for case in [*CASES[:3], Case("capacity_expansion", (672, 20))]:
+        problem = case.problem()
+        with one_core():
+            inexact, exact = (
+                solve_checked(problem, method="lshaped", workers=0, inexact=flag) for flag in (True, False)
+            )
+        work, exact_work = (sum(entry.work for entry in result.history) for result in (inexact, exact))
+        saved = f"{1 - work / exact_work:.0%}"
+        print_row(case, inexact.iterations, duration(inexact.seconds), f"{work:,}", f"{exact_work:,}", saved)
+
+
 def interior_scaling() -> None:
     """Print how the interior-point method's time grows with the scenarios, and falls with a second worker."""
     _load_kernels()

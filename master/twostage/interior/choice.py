@@ -1,8 +1,8 @@
 """How "auto" chooses between the two decompositions, and when it switches.
 
 The interior-point method's time can be foreseen from a symbolic factorisation, and the L-shaped method's
-cannot: it depends on how many cuts are needed. So the interior-point method starts only where the structure
-shows that it is the faster. Elsewhere the L-shaped method starts, and is watched.
+only roughly: it depends on how many cuts are needed. The method with the shorter forecast starts. If that is
+the L-shaped method, it is watched.
 """
 
 import math
@@ -25,16 +25,17 @@ from scenarist.workers.twostage.partition import round_cost
 LSHAPED_OPTIONS = frozenset({"cuts", "inexact", "epsilon", "epsilon_decay"})  # which ask for that method
 MAX_MEMORY_SHARE = 0.5  # of the machine's, that the interior-point method may take unasked
 
-# A forecast of the L-shaped method's time if all goes well, from measurements on one core.
-MIN_ROUNDS = 6
+# A forecast of the L-shaped method's time, from measurements on one core.
+MIN_ROUNDS = 6  # that solve every scenario
 ROUNDS_TO_A_DECISION = 2  # the start, and the first round from cold
 CUTS_PER_VARIABLE = 4  # that it takes to find x, with one for each scenario in a round at most
-SECONDS_PER_ROUND_COST = 4e-9  # on the kernels
+MASTER_SOLVES_PER_DOUBLING = 2  # of the first stage, beyond those rounds; samples have rounds of their own
+SECONDS_PER_ROUND_COST, ROWS_TO_DOUBLE_IT = 4e-9, 200  # on the kernels, whose pivots grow with the rows
 SECONDS_PER_LARGE_ENTRY = 5e-7  # of a scenario's data, if the recourse is too large for those
-DENSE_MASTER_SECONDS, SPARSE_MASTER_SECONDS = 4e-5, 8e-4  # for each first-stage variable
+DENSE_MASTER_SECONDS, SPARSE_MASTER_SECONDS = 3e-4, 8e-4  # of a solve, for each first-stage variable
 
 FORECAST_MARGIN = 2.0  # for the error in the interior-point method's forecast
-MIN_SECONDS = 0.3  # a run that is to take less is not worth analysing, or changing
+MIN_SECONDS = 0.15  # a run that is to take less is not worth analysing, or changing
 RECENT_ROUNDS = 8  # from which the progress is judged
 FEASIBILITY_PATIENCE = 0.2  # of the interior-point method's time, if every recent round was infeasible
 
@@ -80,15 +81,16 @@ def _may_use_interior(model: TwoStageModel, progress: Progress) -> bool:
 
 
 def _lshaped_forecast(model: TwoStageModel) -> tuple[float, float]:
-    """Return an optimistic forecast of the L-shaped method's rounds, and the seconds that each takes."""
-    stage, count = model.second, len(model.scenarios)
+    """Return a forecast of the L-shaped method's rounds, and the seconds that each takes."""
+    stage, count, n = model.second, len(model.scenarios), model.first.n
     if suits_kernels(stage):
-        subproblems = SECONDS_PER_ROUND_COST * round_cost(model)
+        subproblems = SECONDS_PER_ROUND_COST * round_cost(model) * (1 + stage.m / ROWS_TO_DOUBLE_IT)
     else:
         subproblems = SECONDS_PER_LARGE_ENTRY * count * len(stage.base)
-    rounds = MIN_ROUNDS + CUTS_PER_VARIABLE * model.first.n / count
-    per_variable = DENSE_MASTER_SECONDS if DenseMaster.suits(model.first) else SPARSE_MASTER_SECONDS
-    return rounds, subproblems + per_variable * model.first.n
+    rounds = MIN_ROUNDS + CUTS_PER_VARIABLE * n / count
+    master_solves = rounds + MASTER_SOLVES_PER_DOUBLING * math.log2(1 + n)
+    master = n * (DENSE_MASTER_SECONDS if DenseMaster.suits(model.first) else SPARSE_MASTER_SECONDS)
+    return rounds, subproblems + master * master_solves / rounds
 
 
 class _InteriorForecast:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+from scenarist.master.checkpoints.state import State
 from scenarist.master.twostage.lshaped.cuts import Cuts
 from scenarist.master.twostage.lshaped.dense_master import DenseMaster
 from scenarist.problems.twostage.model import TwoStageModel
@@ -17,7 +18,7 @@ CHEAP_QP = 32  # the rows plus variables of such a subproblem
 # In the units of `round_cost`, a cut costs the master problem (n² + CUT_OVERHEAD) / MASTER_SPEED.
 MASTER_SPEED = 3
 CUT_OVERHEAD = 4000
-MIN_CUTS_PER_VARIABLE = 8  # it takes several to determine x, whatever they cost
+MIN_CUTS_PER_VARIABLE = 2  # it takes several to determine x, whatever they cost
 
 # The recourse is split if there are fewer groups than variables, to make so many cuts for each variable.
 SPLIT_CUTS_PER_VARIABLE = 4
@@ -25,12 +26,12 @@ MAX_SPARSE_DENSITY = 0.1  # up to which the blocks' cuts are kept as a sparse ma
 MAX_SPLIT_ENTRIES = 10**6  # in the slopes of one round
 
 
-def partition_for(model: TwoStageModel, cuts: str | int, may_split: bool) -> Partition:
+def partition_for(model: TwoStageModel, cuts: str | int) -> Partition:
     """Return the groups and blocks with which a run starts, for a value of the option `cuts`."""
     groups = min(_group_count(model, cuts), len(model.scenarios))
     n = model.first.n
     has_curvature = model.has_hessian_estimate and DenseMaster.suits(model.first)
-    if not may_split or cuts != "auto" or groups >= n or model.risk or has_curvature:
+    if cuts != "auto" or groups >= n or model.risk or has_curvature:
         return Partition.of(model, groups)
     wanted = SPLIT_CUTS_PER_VARIABLE * n
     blocks = RecourseBlocks.of(model.second, most=wanted)
@@ -41,6 +42,18 @@ def partition_for(model: TwoStageModel, cuts: str | int, may_split: bool) -> Par
     if blocks.count == 1:
         return Partition.of(model, groups)
     groups = max(min(groups, wanted // blocks.count, MAX_SPLIT_ENTRIES // len(blocks.slope_columns)), 1)
+    return replace(Partition.of(model, groups), blocks=blocks)
+
+
+def saved_partition(model: TwoStageModel, saved: State) -> Partition:
+    """Return the groups and blocks that a saved run had, given its state while that is still encoded."""
+    block_count = saved.get("blocks", 1)  # earlier releases had none
+    stabilisation = saved["region"]
+    # Groups are merged only once there is a centre, whose evaluation still has them all.
+    groups = (
+        len(stabilisation["centre"]["lower"]) if stabilisation else saved["cuts"]["groups"] // block_count
+    )
+    blocks = RecourseBlocks.of(model.second, most=block_count) if block_count > 1 else None
     return replace(Partition.of(model, groups), blocks=blocks)
 
 

@@ -13,7 +13,12 @@ from scenarist.master.run.stopping import Stop
 from scenarist.master.twostage.lshaped.cuts import Cuts
 from scenarist.master.twostage.lshaped.dense_master import DenseMaster
 from scenarist.master.twostage.lshaped.feasible_set import FeasibleSet
-from scenarist.master.twostage.lshaped.grouping import affordable_cuts, empty_cuts, partition_for
+from scenarist.master.twostage.lshaped.grouping import (
+    affordable_cuts,
+    empty_cuts,
+    partition_for,
+    saved_partition,
+)
 from scenarist.master.twostage.lshaped.level import LevelMethod
 from scenarist.master.twostage.lshaped.loop import LShaped
 from scenarist.master.twostage.lshaped.master_problem import suits_simplex
@@ -85,8 +90,7 @@ def run_lshaped(
 
     `cuts` is the option that sets the number of groups. `feasible` holds feasibility cuts from earlier runs.
     """
-    may_split = not progress.saved or progress.saved.get("blocks", 1) > 1
-    partition = partition_for(model, cuts, may_split)
+    partition = saved_partition(model, progress.saved) if progress.saved else partition_for(model, cuts)
     no_cuts = empty_cuts(model, partition)
     algorithm = LShaped(
         model=model,

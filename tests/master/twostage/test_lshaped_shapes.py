@@ -59,6 +59,16 @@ def test_a_run_that_was_saved_unsplit_goes_on_so(monkeypatch, tmp_path):
     assert_agrees(resumed, model.optimum())
 
 
+def test_a_run_resumes_with_the_groups_that_it_was_saved_with(monkeypatch, tmp_path):
+    model = shops(2, 1, 300)
+    with monkeypatch.context() as patch:
+        patch.setattr(grouping, "MAX_GROUPS", 4)
+        solved(model, checkpoint=tmp_path, max_iterations=2)
+    resumed = solved(model, checkpoint=tmp_path)
+    assert max(entry.optimality_cuts for entry in resumed.history) == 4
+    assert resumed.objective == pytest.approx(solved(model).objective, rel=2e-6)
+
+
 def test_hard_scenarios_in_the_master_save_rounds(monkeypatch, tmp_path):
     model = firm_supply(12, 6, 10)
     best = model.optimum()
