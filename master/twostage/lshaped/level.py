@@ -141,6 +141,8 @@ class LevelMethod(TrustRegion):
 
     def _decrease_to_level(self, tolerance: float) -> float:
         """Lower the distance to the level if the optimality gap has closed, and return that distance."""
+        if self._progress.lower_bound == -math.inf:  # nothing says how deep a level could be reached
+            return MIN_LEVEL_SHARE * tolerance
         gap = min(self.value - self._progress.lower_bound, self._progress.gap_scale(self.value))
         self._level_gap = min(self._level_gap, LEVEL_SHARE * gap)
         return max(self._level_gap, MIN_LEVEL_SHARE * tolerance)
