@@ -171,11 +171,11 @@ def _each_solver(program: Program, deadline: float) -> Iterator[Solution]:
         yield solve_before(deadline, clarabel, program)
         if program.n <= MAX_ACTIVE_SET_VARIABLES:
             iteration_limit = ACTIVE_SET_ITERATIONS * (program.n + program.m)
-            yield solve_by_highs(program, deadline, qp_iteration_limit=iteration_limit)
+            yield _solve_by_highs(program, deadline, qp_iteration_limit=iteration_limit)
     else:
-        yield solve_by_highs(program, deadline)
-        yield solve_by_highs(program, deadline, presolve="off", simplex_strategy=PRIMAL_SIMPLEX)
-        yield solve_by_highs(
+        yield _solve_by_highs(program, deadline)
+        yield _solve_by_highs(program, deadline, presolve="off", simplex_strategy=PRIMAL_SIMPLEX)
+        yield _solve_by_highs(
             program,
             deadline,
             primal_feasibility_tolerance=LOOSE_TOLERANCE,
@@ -184,7 +184,7 @@ def _each_solver(program: Program, deadline: float) -> Iterator[Solution]:
         yield solve_before(deadline, clarabel, program)
 
 
-def solve_by_highs(program: Program, deadline: float, **options: Any) -> Solution:
+def _solve_by_highs(program: Program, deadline: float, **options: Any) -> Solution:
     """Run HiGHS from a cold start with these options. Its time limit is trusted only on small programs."""
 
     def solve(program: Program) -> Solution:

@@ -15,7 +15,6 @@ from scenarist.workers.core.deadline import CAN_END_CALLS, LONGEST_WAIT
 from scenarist.workers.solvers.continuous import (
     is_exact,
     solve_before,
-    solve_by_highs,
     solve_continuous,
     verify_solution,
     without_huge_bounds,
@@ -67,7 +66,4 @@ def _interior_point_solvers(
         yield lambda deadline: solve_before(deadline, piqp, program)
     elif CAN_END_CALLS:  # a finite deadline puts PIQP in a process of its own, which Ctrl-C can end
         yield lambda deadline: solve_before(min(deadline, time.monotonic() + LONGEST_WAIT / 2), piqp, program)
-    if program.quadratic:
-        yield lambda deadline: solve_before(deadline, partial(solve_by_clarabel, deadline=deadline), program)
-    else:
-        yield lambda deadline: solve_by_highs(program, deadline, solver="ipm")
+    yield lambda deadline: solve_before(deadline, partial(solve_by_clarabel, deadline=deadline), program)

@@ -22,6 +22,7 @@ MIN_CUTS_PER_VARIABLE = 2  # it takes several to determine x, whatever they cost
 
 # The recourse is split if there are fewer groups than variables, to make so many cuts for each variable.
 SPLIT_CUTS_PER_VARIABLE = 4
+MAX_UNSPLIT_QP = 200  # variables; up to there, the Hessian does more than the blocks would
 MAX_SPARSE_DENSITY = 0.1  # up to which the blocks' cuts are kept as a sparse matrix
 MAX_SPLIT_ENTRIES = 10**6  # in the slopes of one round
 
@@ -30,7 +31,7 @@ def partition_for(model: TwoStageModel, cuts: str | int) -> Partition:
     """Return the groups and blocks with which a run starts, for a value of the option `cuts`."""
     groups = min(_group_count(model, cuts), len(model.scenarios))
     n = model.first.n
-    has_curvature = model.has_hessian_estimate and DenseMaster.suits(model.first)
+    has_curvature = model.has_hessian_estimate and n <= MAX_UNSPLIT_QP
     if cuts != "auto" or groups >= n or model.risk or has_curvature:
         return Partition.of(model, groups)
     wanted = SPLIT_CUTS_PER_VARIABLE * n
