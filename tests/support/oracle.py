@@ -288,7 +288,7 @@ def _minimum(objective, constraints):
     with warnings.catch_warnings(action="ignore"):
         for solver, options in SOLVERS:
             try:
-                problem.solve(solver=solver, **options)
+                problem.solve(solver=solver, warm_start=False, **options)  # or the last settings would stay
             except cp.SolverError:
                 continue
             if problem.status == "unbounded":  # which a solver may say of a problem with no feasible point

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from scenarist.problems.core.arrays import Floats, Ints
 from scenarist.problems.twostage.model import FIELDS, SecondStage
+from scenarist.problems.twostage.separable import RecourseBlocks
 from scenarist.workers.core import tolerances
 
 OPTIMAL, INFEASIBLE, UNBOUNDED, FAILED = range(4)  # the statuses of a scenario
@@ -77,6 +78,7 @@ class Batch:
     values: Floats  # the random entries of the data
     row_lower: Floats  # h_lower − Tx
     row_upper: Floats  # h_upper − Tx
+    blocks: RecourseBlocks | None = None  # for each of which the check is to give a lower bound too
 
     @property
     def size(self) -> int:
@@ -90,6 +92,7 @@ class Batch:
             values=self.values.take(scenarios, axis=1),
             row_lower=self.row_lower.take(scenarios, axis=1),
             row_upper=self.row_upper.take(scenarios, axis=1),
+            blocks=self.blocks,
         )
 
 
@@ -103,6 +106,7 @@ class BatchRequest:
     retry: bool = False  # whether earlier solutions failed their check, so that no short cut may be taken
     every_ray: bool = False  # whether to go on once enough scenarios are known to be infeasible for cuts
     hessian_weights: Floats | None = None  # asks for the sum of the Hessians in x, with these weights
+    blocks: RecourseBlocks | None = None  # asks for each block's part of the lower bounds
 
     def allowed_violations(self, size: int) -> Floats:
         """Return by how much a solver may violate lower bounds (first row) and upper bounds (second row).

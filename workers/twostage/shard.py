@@ -157,7 +157,9 @@ class RecourseShard(SecondStageShard):
             if batch.warm_starts is None:
                 batch.warm_starts = self._first_warm_starts(batch.stop - batch.start, x)
             weights = self._hessian_weights(number, batch, data.probabilities)
-            request = BatchRequest(cold=cold, epsilon=epsilon, hessian_weights=weights)
+            request = BatchRequest(
+                cold=cold, epsilon=epsilon, hessian_weights=weights, blocks=self._partition.blocks
+            )
             solved = self._subproblems.solve(data.values, x, batch.warm_starts, request, deadline)
             if time.monotonic() > deadline:
                 break
@@ -199,15 +201,12 @@ class RecourseShard(SecondStageShard):
 
         groups, edges = self._partition.group_edges(batch.start, batch.stop)
         touched = slice(groups.start - reply.first_group, groups.stop - reply.first_group)
-        certifier, blocks = self._subproblems.certifier, self._partition.blocks
-        if blocks is None:
+        if solved.block_lower is None:
             weighted_lower = probabilities * model.objective_contributions(solved.lower, x)
         else:
-            block_lower = certifier.block_lower_bounds(
-                certifier.batch_at(data.values, x), solved.y, solved.z, blocks
-            )
+            block_lower = np.where(solved.status == OPTIMAL, solved.block_lower, 0.0)
             block_lower[0] -= model.offset
-            weighted_lower = (probabilities * np.where(probabilities > 0, block_lower, 0.0)).T
+            weighted_lower = (probabilities * block_lower).T
         weighted_lower[unsolved] = -np.inf
         reply.lower[touched] += np.add.reduceat(weighted_lower, edges[:-1])
         if len(unsolved):
@@ -221,7 +220,9 @@ class RecourseShard(SecondStageShard):
             threshold_slopes = np.add.reduceat(probabilities * threshold_rates, edges[:-1])
             reply.slopes[touched, -1] += model.threshold_unit * threshold_slopes
             weights = probabilities * cost_rates
-        reply.slopes[touched] += certifier.cut_slopes(data.values, solved.z, weights, edges, blocks)
+        reply.slopes[touched] += self._subproblems.certifier.cut_slopes(
+            data.values, solved.z, weights, edges, self._partition.blocks
+        )
 
     def _report_unsolved(
         self, reply: ChunkReply, batch: _BatchState, data: _BatchData, x: Floats, solved: CertifiedSolutions

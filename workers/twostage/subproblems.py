@@ -53,6 +53,9 @@ class CertifiedSolutions:
     work: int  # pivots, changes of active set, or interior-point iterations
     hessian: Floats | None  # the weighted sum of Hessians in x, if the request asked for it
     fallbacks: int = 0  # the solves that went to a general solver
+    block_lower: Floats | None = (
+        None  # the terms of `lower`, with a row for each block, if they were asked for
+    )
 
     @classmethod
     def infeasible(cls, stage: SecondStage, size: int) -> "CertifiedSolutions":
@@ -75,6 +78,8 @@ class CertifiedSolutions:
         self.lower[scenarios] = other.lower
         self.upper[scenarios] = other.upper
         self.work += other.work
+        if self.block_lower is not None:
+            self.block_lower[:, scenarios] = other.block_lower
 
 
 class Subproblems:
@@ -113,7 +118,7 @@ class Subproblems:
 
         A solve stops early if its error can be shown to be within the request's ε. The others are exact.
         """
-        batch = self.certifier.batch_at(values, x)
+        batch = replace(self.certifier.batch_at(values, x), blocks=request.blocks)
         epsilon = request.epsilon
         violations = self._repair.affordable_violations(epsilon) if epsilon else None
         unchecked = self.solve_unchecked(batch, warm_starts, replace(request, extra_violations=violations))
@@ -189,7 +194,8 @@ class Subproblems:
         infeasible = np.flatnonzero(status == INFEASIBLE)
         rays = z.take(infeasible, axis=1)  # a copy, since the next line changes z
         lower = self.certifier.lower_bounds(batch, y, z)
-        upper = self.certifier.upper_bounds(batch, y, z)
+        block_lower = self.certifier.block_lower_bounds(batch, y, z, batch.blocks) if batch.blocks else None
+        upper = self.certifier.upper_bounds(batch, y, z)  # last, as it moves y
 
         optimal = status == OPTIMAL
         if epsilon:
@@ -204,7 +210,16 @@ class Subproblems:
             unproven = infeasible[lower[infeasible] <= tolerances.CUT_DEPTH]
             status[unproven] = FAILED
         upper = np.maximum(lower, upper)
-        return CertifiedSolutions(status, y, z, lower, upper, work=unchecked.work, hessian=unchecked.hessian)
+        return CertifiedSolutions(
+            status,
+            y,
+            z,
+            lower,
+            upper,
+            work=unchecked.work,
+            hessian=unchecked.hessian,
+            block_lower=block_lower,
+        )
 
     def _repair_solutions(
         self, batch: Batch, solutions: UncheckedSolutions, upper: Floats, scenarios: Ints

@@ -20,6 +20,7 @@ SECONDS_PER_ITERATION = 2e-3
 SECONDS_PER_DENSE_MULTIPLICATION = 7e-11
 # A run takes about so many iterations. Beyond so many scenarios, they grow as that number to this power.
 TYPICAL_ITERATIONS, FEW_SCENARIOS, ITERATION_GROWTH = 30, 200, 0.25
+QP_ITERATION_SHARE, QP_ITERATION_GROWTH = 0.6, 0.05  # a quadratic recourse needs fewer, and they grow less
 NUMBERS_PER_QUANTITY = 18  # that are stored, in the iterate, two directions and the work arrays
 
 # A centrality corrector repeats the solves. It pays as often as the factorisation costs more than those.
@@ -91,7 +92,10 @@ class Analysis:
 
 def typical_iterations(model: TwoStageModel) -> float:
     """Return a forecast of the iterations. The worst scenario limits each step, so they grow with those."""
-    return float(TYPICAL_ITERATIONS * max(len(model.scenarios) / FEW_SCENARIOS, 1.0) ** ITERATION_GROWTH)
+    excess = max(len(model.scenarios) / FEW_SCENARIOS, 1.0)
+    if model.second.quadratic:
+        return float(QP_ITERATION_SHARE * TYPICAL_ITERATIONS * excess**QP_ITERATION_GROWTH)
+    return float(TYPICAL_ITERATIONS * excess**ITERATION_GROWTH)
 
 
 def least_seconds(model: TwoStageModel) -> float:

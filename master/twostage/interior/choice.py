@@ -31,6 +31,7 @@ ROUNDS_TO_A_DECISION = 2  # the start, and the first round from cold
 CUTS_PER_VARIABLE = 4  # that it takes to find x, with one for each scenario in a round at most
 MASTER_SOLVES_PER_DOUBLING = 2  # of the first stage, beyond those rounds; samples have rounds of their own
 SECONDS_PER_ROUND_COST, ROWS_TO_DOUBLE_IT = 4e-9, 200  # on the kernels, whose pivots grow with the rows
+SECONDS_PER_SCENARIO = 2e-6  # on the kernels, however small it is
 SECONDS_PER_LARGE_ENTRY = 5e-7  # of a scenario's data, if the recourse is too large for those
 DENSE_MASTER_SECONDS, SPARSE_MASTER_SECONDS = 3e-4, 8e-4  # of a solve, for each first-stage variable
 
@@ -85,6 +86,7 @@ def _lshaped_forecast(model: TwoStageModel) -> tuple[float, float]:
     stage, count, n = model.second, len(model.scenarios), model.first.n
     if suits_kernels(stage):
         subproblems = SECONDS_PER_ROUND_COST * round_cost(model) * (1 + stage.m / ROWS_TO_DOUBLE_IT)
+        subproblems += SECONDS_PER_SCENARIO * count
     else:
         subproblems = SECONDS_PER_LARGE_ENTRY * count * len(stage.base)
     rounds = MIN_ROUNDS + CUTS_PER_VARIABLE * n / count

@@ -50,10 +50,10 @@ def saved_partition(model: TwoStageModel, saved: State) -> Partition:
     """Return the groups and blocks that a saved run had, given its state while that is still encoded."""
     block_count = saved.get("blocks", 1)  # earlier releases had none
     stabilisation = saved["region"]
-    # Groups are merged only once there is a centre, whose evaluation still has them all.
-    groups = (
-        len(stabilisation["centre"]["lower"]) if stabilisation else saved["cuts"]["groups"] // block_count
-    )
+    if stabilisation:  # then groups may have been merged, but the centre's evaluation still has them all
+        groups = len(stabilisation["centre"]["lower"])
+    else:
+        groups = saved["cuts"]["groups"] // block_count
     blocks = RecourseBlocks.of(model.second, most=block_count) if block_count > 1 else None
     return replace(Partition.of(model, groups), blocks=blocks)
 

@@ -15,7 +15,13 @@ from scenarist.master.checkpoints.state import State
 from scenarist.master.run.progress import Progress
 from scenarist.master.twostage.lshaped.master_problem import MasterProblem, MasterSolution
 from scenarist.master.twostage.lshaped.oracle import OracleResult
-from scenarist.master.twostage.lshaped.trust_region import GOOD_RATIO, MAX_INCREASES, MIN_RADIUS, TrustRegion
+from scenarist.master.twostage.lshaped.trust_region import (
+    GOOD_RATIO,
+    MAX_INCREASES,
+    MIN_RADIUS,
+    WIDE_BOX_EXHAUSTED,
+    TrustRegion,
+)
 from scenarist.problems.core.arrays import Floats
 
 # The level lies this share of the optimality gap below the centre's value, but no less than this share of the
@@ -24,7 +30,8 @@ LEVEL_SHARE, MIN_LEVEL_SHARE = 1e-3, 0.3
 POOR_RATIO = 0.1  # of the actual decrease to the predicted one
 RESCALING, MAX_RESCALINGS = 10.0, 8  # the proximal term is divided by this until the level is reached
 
-WEIGHT_DECREASE, WEIGHT_INCREASE = 3.0, 2.0  # the factors on w after a good step, and after a bad one
+WEIGHT_DECREASE = 3.0  # by which w is divided after a good step
+MIN_WEIGHT_INCREASE, MAX_WEIGHT_INCREASE = 2.0, 30.0  # limits on the factor √−ratio after a bad one
 MIN_WEIGHT_SHARE = 0.3  # after a bad step u, w u'u is at least this share of its predicted decrease
 BOX_OVER_STEP = 10.0  # the master problem needs a box, which is so many times the last step
 MAX_STEP_SHRINKAGE = 3.0  # as far as that box follows it
@@ -76,8 +83,9 @@ class LevelMethod(TrustRegion):
         elif -math.inf < ratio < 0:
             self._increases += 1
             if ratio < -1 or self._increases >= MAX_INCREASES:
+                increase = float(np.clip(math.sqrt(-ratio), MIN_WEIGHT_INCREASE, MAX_WEIGHT_INCREASE))
                 least_weight = MIN_WEIGHT_SHARE * self.predicted_decrease / float(step @ step)
-                self._weight = max(WEIGHT_INCREASE * self._weight, least_weight)
+                self._weight = max(increase * self._weight, least_weight)
                 self._increases = 0
 
     def _trial_point(self, tolerance: float) -> Floats | None:
@@ -108,9 +116,9 @@ class LevelMethod(TrustRegion):
     def _step_to_level(self, tolerance: float) -> MasterSolution | None:
         """Return a proximal step's point at or below the level, or None if none is found."""
         master, centre = self._master, self.centre
-        has_fresh_bound = self._bound_is_due
-        if has_fresh_bound:
-            master.minimise_in_wide_box(centre.x, self._radius, tolerance)
+        wide_minimum = None  # the model's least value in a wide box, once that is known
+        if self._bound_is_due:
+            wide_minimum = master.minimise_in_wide_box(centre.x, self._radius, tolerance).value
         hessian = centre.hessian_estimate
         radius = self._radius
         for rescalings in range(MAX_RESCALINGS):
@@ -121,9 +129,11 @@ class LevelMethod(TrustRegion):
                 return None
             decrease = self.value - solution.value
             looks_optimal = decrease < MIN_LEVEL_SHARE * tolerance
-            if looks_optimal and not has_fresh_bound and not self.centre_is_optimal(tolerance):
-                master.minimise_in_wide_box(centre.x, self._radius, tolerance)
-                has_fresh_bound = True
+            if looks_optimal and not self.centre_is_optimal(tolerance):
+                if wide_minimum is None:
+                    wide_minimum = master.minimise_in_wide_box(centre.x, self._radius, tolerance).value
+                if self.value - wide_minimum <= WIDE_BOX_EXHAUSTED * tolerance:
+                    return None  # only the proof is missing, which the trust region seeks without any box
             if self.centre_is_optimal(tolerance):
                 return None
             if decrease >= self._decrease_to_level(tolerance):

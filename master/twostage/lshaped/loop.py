@@ -144,8 +144,6 @@ class LShaped(Algorithm):
                 MAX_INTERIOR_EPSILON * progress.gap_scale(value), INTERIOR_ERROR_SHARE * predicted_decrease
             )
             return max(epsilon, least)
-        if self._oracle.blocks and self._model.second.quadratic:
-            return 0.0  # a block's cut is made from the final y, which an early stop would have to repair
         epsilon = min(relative_epsilon * progress.gap_scale(value), CUT_ERROR_SHARE * predicted_decrease)
         return epsilon if epsilon > least else 0.0
 

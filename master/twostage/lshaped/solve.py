@@ -92,15 +92,14 @@ def run_lshaped(
     """
     partition = saved_partition(model, progress.saved) if progress.saved else partition_for(model, cuts)
     no_cuts = empty_cuts(model, partition)
+    stabilisation_type = resolve_name(stabilisation) if stabilisation else _stabilisation_for(model, no_cuts)
     algorithm = LShaped(
         model=model,
         start=start,
         oracle=RecourseOracle(model, partition, pool, progress),
         cuts=no_cuts,
         feasible=feasible or FeasibleSet(model.first, model.scenarios, progress),
-        stabilisation_type=resolve_name(stabilisation)
-        if stabilisation
-        else _stabilisation_for(model, no_cuts),
+        stabilisation_type=stabilisation_type,
         progress=progress,
         affordable_cuts=affordable_cuts(model) if cuts == "auto" else math.inf,
     )

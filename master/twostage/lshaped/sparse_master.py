@@ -41,13 +41,13 @@ class SparseMaster:
     def __init__(
         self, first: Program, cuts: Cuts, feasible: FeasibleSet, hard: HardScenarios | None = None
     ) -> None:
-        self._hard = hard
-        self._hard_scenarios_loaded = 0
         self._first = first
         self._cuts = cuts
         self._feasible = feasible
+        self._hard = hard
         self._is_optimality_cut = np.zeros(first.m, bool)  # for each row of the program
         self._feasibility_cuts_loaded = 0
+        self._hard_scenarios_loaded = 0
         program = first.relaxed().extended(np.full(cuts.groups, 1 / cuts.groups), -np.inf)
         self._program = replace(program, matrix=program.matrix.tocsr())
         self._highs = None if first.quadratic else HighsModel(self._program, presolve="off")

@@ -109,10 +109,11 @@ def test_interior_subproblems_and_hard_scenarios_keep_the_bounds_valid(monkeypat
 )
 def test_split_recourse_keeps_the_bounds_valid(monkeypatch, kind, seed):
     monkeypatch.setattr(grouping, "MAX_SPARSE_DENSITY", seed % 2)
+    monkeypatch.setattr(grouping, "MAX_UNSPLIT_QP", 0)
     monkeypatch.setattr(large, "MIN_INTERIOR_ROWS", 0)
     monkeypatch.setattr(sparse_master, "MIN_INTERIOR_ROWS", 0)
     data = random_problem(seed, kind, sizes=((8, 16), (0, 4), (10, 20), (8, 15), (2, 5)), density=0.06)
-    data["D"] = None
+    data["D"] = np.diag(np.arange(data["d"].shape[-1]) % 2.0) if seed % 4 > 1 else None
     assert_agrees(sc.solve(sc.TwoStageQP(**data), method="lshaped", workers=0), optimum(data))
 
 
