@@ -142,7 +142,9 @@ class LevelMethod(TrustRegion):
 
             radius = max(radius, float(np.abs(solution.x - centre.x).max()))
             if looks_optimal and hessian is not None:
-                hessian = None  # the bound needs cuts where the model is too low, however curved the recourse
+                # The bound needs cuts wherever the model is too low, so no direction may be much dearer.
+                self._weight = max(self._weight, float(np.median(hessian.diagonal())))
+                hessian = None
             else:
                 self._weight /= RESCALING
                 hessian = None if hessian is None else hessian / RESCALING

@@ -86,7 +86,15 @@ class LShaped(Algorithm):
         self._hard = HardScenarios(model)
         self._cuts = cuts
         self._block_count = oracle.blocks.count if oracle.blocks else 1
-        self._master = MasterProblem(model.first, cuts, feasible, self._hard, progress, affordable_cuts)
+        self._master = MasterProblem(
+            model.first,
+            cuts,
+            feasible,
+            self._hard,
+            progress,
+            affordable_cuts,
+            is_polyhedral=not model.second.quadratic,
+        )
         has_schedule = progress.options.given().keys() & {"epsilon", "epsilon_decay"}
         self._epsilon_follows_master = solves_by_interior_point(model.second) and not has_schedule
         self._trial = np.zeros(model.first.n)

@@ -51,8 +51,12 @@ class MasterProblem:
         hard: HardScenarios,
         progress: Progress,
         affordable_cuts: float,
+        is_polyhedral: bool,
     ) -> None:
-        """Groups are merged when more than `affordable_cuts` are in use, apart from one for each group."""
+        """Groups are merged when more than `affordable_cuts` are in use, apart from one for each group.
+
+        `is_polyhedral` says that the recourse is linear, without which the simplex method is too coarse.
+        """
         self._first = first
         self._feasible = feasible
         self._hard = hard
@@ -64,7 +68,7 @@ class MasterProblem:
             if DenseMaster.suits(first) and not cuts.is_sparse
             else None
         )
-        self._prefers_dense = not suits_simplex(first, cuts.groups)
+        self._prefers_dense = not (is_polyhedral and suits_simplex(first, cuts.groups))
         self._sparse: SparseMaster | None = None  # made on first use, and again after groups are merged
 
     @property
