@@ -20,6 +20,7 @@ Callback = Callable[[Iteration], object]
 INNER_ACCURACY = 0.05  # of a solve within a run, relative to the tolerance of the run
 # The least scale of a relative gap, in the scaled problem. At the default tol, smaller gaps are rounding.
 MIN_GAP_SCALE = 1e-7
+MIN_RELATIVE_SIZE = 0.01  # of that least scale; so small an objective is still found to a relative gap
 MIN_CROSSING = 1e-9  # a lower bound that exceeds the upper bound by less is rounding error at any tol
 _FIELDS_OF_A_PHASE = ("phase", "objective", "residual", "barrier", "solves", "work")
 

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from scenarist.master.run.progress import Progress
+from scenarist.master.run.progress import MIN_RELATIVE_SIZE, Progress
 from scenarist.master.run.stopping import Handover, Stop
 from scenarist.master.twostage.lshaped.infeasibility import Infeasible
 from scenarist.problems.twostage.extensive import extensive_form
@@ -13,7 +13,6 @@ from scenarist.workers.solvers.general import solve_program
 from scenarist.workers.solvers.large import solve_to_gap
 
 GAP_SHARE = 0.5  # of the run's tolerance, to which the solver is asked to close the gap
-MIN_RELATIVE_SIZE = 0.01  # of an objective that is still found to a relative gap, beside the gap's floor
 
 
 def solve_extensive(model: TwoStageModel, progress: Progress) -> None:

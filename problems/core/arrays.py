@@ -99,3 +99,9 @@ def as_flags(name: str, marks: Any, n: int, advice: str = "") -> Flags:
         if np.isin(given, np.arange(n)).all():
             return np.isin(np.arange(n), given)
     raise InputError(f"{name}: expected True, {n} flags, or indices below {n}{advice}")
+
+
+def even_edges_by_packs(count: int, parts: int, pack_size: int) -> Ints:
+    """Return the edges of at most `parts` nearly equal runs of scenarios, which are made of whole packs."""
+    packs = (count + pack_size - 1) // pack_size
+    return np.minimum(pack_size * even_edges(packs, parts), count)

@@ -47,6 +47,11 @@ class Program:
         """Whether the objective has a quadratic term."""
         return bool(self.hessian.nnz)
 
+    @property
+    def has_crossed_bounds(self) -> bool:
+        """Whether the lower bound of some variable or row exceeds its upper bound."""
+        return bool((self.lower > self.upper).any() or (self.row_lower > self.row_upper).any())
+
     def relaxed(self) -> "Program":
         """Return the continuous relaxation."""
         return replace(self, integer=np.zeros(self.n, bool))

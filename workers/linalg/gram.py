@@ -15,7 +15,9 @@ class WeightedGram:
     def __init__(self, matrix: Floats) -> None:
         self._n = matrix.shape[1]
         is_nonzero = matrix != 0
-        is_short = (is_nonzero.sum(axis=1) <= MAX_SHORT_ROW) & (self._n >= MIN_COLUMNS)
+        is_short = is_nonzero.sum(axis=1) <= MAX_SHORT_ROW
+        if self._n < MIN_COLUMNS:
+            is_short[:] = False
         self._long_rows = np.flatnonzero(~is_short)
         self._columns = np.flatnonzero(is_nonzero[self._long_rows].any(axis=0))
         self._block = matrix[self._long_rows].take(self._columns, axis=1)

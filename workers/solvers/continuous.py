@@ -43,7 +43,7 @@ def solve_continuous(program: Program, deadline: float = math.inf) -> Solution:
     `optimal` comes with a feasible x and a proven bound, `infeasible` with a Farkas ray in z, and `unbounded`
     with a direction of descent in x.
     """
-    if (program.lower > program.upper).any() or (program.row_lower > program.row_upper).any():
+    if program.has_crossed_bounds:
         return Solution.empty("infeasible", program)
     attempts = _CheckedAttempts(program, deadline)
     for attempt in _solver_attempts(program, deadline):

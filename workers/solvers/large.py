@@ -55,11 +55,8 @@ def _interior_point_solvers(
     program: Program, gap: float, relative_gap: float
 ) -> Iterator[Callable[[float], Solution]]:
     """Yield the solvers that suit a program, in order of preference, each as a function of its deadline."""
-    has_crossed_bounds = (program.lower > program.upper).any() or (
-        program.row_lower > program.row_upper
-    ).any()
     suits_simplex = program.m < MIN_INTERIOR_ROWS or program.matrix.nnz > MAX_ROW_LENGTH * program.m
-    if has_crossed_bounds or (suits_simplex and not program.quadratic):
+    if program.has_crossed_bounds or (suits_simplex and not program.quadratic):
         return
     piqp = partial(solve_by_piqp, gap=SOLVER_GAP_SHARE * gap, relative_gap=SOLVER_GAP_SHARE * relative_gap)
     if program.matrix.nnz <= LONG_SOLVE_ENTRIES:

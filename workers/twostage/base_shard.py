@@ -8,10 +8,10 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from scenarist.problems.core.arrays import Floats, even_edges
+from scenarist.problems.core.arrays import Floats, even_edges, even_edges_by_packs
 from scenarist.problems.twostage.model import TwoStageModel
 from scenarist.workers.twostage.batch import BatchRequest, WarmStarts
-from scenarist.workers.twostage.partition import Partition, even_edges_by_packs
+from scenarist.workers.twostage.partition import Partition
 from scenarist.workers.twostage.realisation import checked_values
 from scenarist.workers.twostage.subproblems import CertifiedSolutions, Subproblems, subproblems_of
 

@@ -88,10 +88,9 @@ class InteriorEngine:
         ldl = QuasidefiniteLdl(bordered.factor, bordered.matrix, blocks.values, packed_weights(weights))
         terms = ldl.factorise(diagonal, np.min(regularisation), scratch=blocks.right_hand_side)
 
-        linked, factor = bordered.linked, bordered.factor
         hessian = np.zeros((self._stage.n_first, self._stage.n_first))
-        rows, columns = linked[factor.schur_rows], np.repeat(linked, np.diff(factor.schur_starts))
+        rows, columns = bordered.schur_entries()
         hessian[rows, columns] = terms.sparse_values
         hessian[columns, rows] = terms.sparse_values
-        hessian[np.ix_(linked, linked)] += terms.dense_part()
+        hessian[np.ix_(bordered.linked, bordered.linked)] += terms.dense_part()
         return hessian

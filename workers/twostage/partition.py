@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scenarist.problems.core.arrays import Floats, Ints, even_edges
+from scenarist.problems.core.arrays import Floats, Ints, even_edges, even_edges_by_packs
 from scenarist.problems.twostage.model import SecondStage, TwoStageModel
 from scenarist.problems.twostage.separable import RecourseBlocks
 from scenarist.workers.linalg.lanes import LANES, pack_count
@@ -76,11 +76,6 @@ class Partition:
         groups = self.groups_of(start, stop)
         edges = np.clip(self.groups[groups.start : groups.stop + 1], start, stop)
         return groups, edges - start
-
-
-def even_edges_by_packs(count: int, parts: int, pack_size: int) -> Ints:
-    """Return the edges of at most `parts` nearly equal runs of scenarios, which are made of whole packs."""
-    return np.minimum(pack_size * even_edges(math.ceil(count / pack_size), parts), count)
 
 
 def scenario_cost(stage: SecondStage) -> float:

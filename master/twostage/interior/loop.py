@@ -10,7 +10,7 @@ import numpy as np
 
 from scenarist.master.checkpoints.state import State, storable
 from scenarist.master.run.driver import Algorithm, StepReport
-from scenarist.master.run.progress import Progress
+from scenarist.master.run.progress import MIN_RELATIVE_SIZE, Progress
 from scenarist.master.run.stopping import Stop
 from scenarist.master.twostage.interior.system import Factorisation, TwoStageSystem
 from scenarist.problems.core.arrays import Floats
@@ -42,7 +42,6 @@ CENTRALITY_SPREAD = 10.0  # products sz within this factor of their target are l
 LONG_STEP = 0.9  # which no corrector is spent on
 
 CHECK_WITHIN = 3.0  # tolerances of complementarity, from which on the bounds are checked in every iteration
-MIN_RELATIVE_SIZE = 0.01  # of an objective that is still found to a relative gap, beside the gap's floor
 CHECK_EVERY = 5  # iterations before that, if the iterate is feasible
 NEARLY_OPTIMAL = 1e-3  # the residual of an iterate from which another method may start
 # The method has stalled if no residual that still matters falls to this share of its least in so many steps.

@@ -33,8 +33,7 @@ class SchurSystem:
         self._linked = structure.linked
         self._off_diagonal = first.hessian - sparse.diags_array(first.hessian.diagonal())
         factor = structure.factor
-        self._schur_rows = self._linked[factor.schur_rows]
-        self._schur_columns = np.repeat(self._linked, np.diff(factor.schur_starts))
+        self._schur_rows, self._schur_columns = structure.schur_entries()
         self._position = None  # of each row in a sparse factorisation, if that is the cheaper
         dense_work = first.n**3 / 6 / DENSE_SPEED
         schur_size = len(self._schur_rows) if structure.has_low_rank else factor.border**2 / 2

@@ -49,7 +49,8 @@ class Cuts(Checkpointable):
 
         With `blocks`, each block of each such group counts as a group here. Only then can slopes be sparse.
         """
-        groups *= blocks.count if blocks else 1
+        if blocks:
+            groups *= blocks.count
         self.groups = groups
         self.is_sparse = is_sparse
         self._blocks = blocks

@@ -35,7 +35,7 @@ class HardScenarios(Checkpointable):
             return
         self._cut_from = self._cut_from + [cut.scenario for cut in cuts]
         counts = Counter(self._cut_from)
-        scenario = max((cut.scenario for cut in cuts), key=counts.__getitem__)
+        scenario = max((cut.scenario for cut in cuts), key=lambda k: counts[k])
         if counts[scenario] >= CUTS_TO_BE_HARD and scenario not in self.scenarios:
             self.scenarios = [*self.scenarios, scenario]
 

@@ -113,9 +113,8 @@ class LShaped(Algorithm):
         saved = state["region"]
         if saved:
             self._stabilisation = self._stabilisation_at(saved["centre"], saved["value"])
-        super().restore(
-            {"hard": self._hard.state(), "blocks": 1} | state
-        )  # which earlier releases did not save
+        missing_in_earlier_releases = {"hard": self._hard.state(), "blocks": 1}
+        super().restore(missing_in_earlier_releases | state)
 
     def step(self, report: StepReport) -> None:
         """Evaluate the trial point, add its cuts, update the upper bound, and solve the master problem."""
@@ -134,7 +133,7 @@ class LShaped(Algorithm):
         self._trial = self._next_point(evaluation)
 
     def _epsilon(self) -> float:
-        """Return the error allowed in the cuts: ε₀ / decayᵏ of the objective, or what the master can bear."""
+        """Return the error allowed in the cuts: a share of the predicted decrease, within set limits."""
         progress = self._progress
         options = progress.options
         if not options.inexact or self._idle_iterations or self._relaxation_solved:
@@ -145,13 +144,13 @@ class LShaped(Algorithm):
         else:
             value = self._start.value
             predicted_decrease = self._start.optimality_gap * progress.gap_scale(value)
-        relative_epsilon = options.epsilon * options.epsilon_decay ** -len(progress.history)
         least = LEAST_EPSILON * progress.tolerance(value)
         if self._epsilon_follows_master:
             epsilon = min(
                 MAX_INTERIOR_EPSILON * progress.gap_scale(value), INTERIOR_ERROR_SHARE * predicted_decrease
             )
             return max(epsilon, least)
+        relative_epsilon = options.epsilon * options.epsilon_decay ** -len(progress.history)
         epsilon = min(relative_epsilon * progress.gap_scale(value), CUT_ERROR_SHARE * predicted_decrease)
         return epsilon if epsilon > least else 0.0
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scenarist.problems.core.arrays import Ints, even_edges
+from scenarist.problems.core.arrays import Ints, even_edges_by_packs
 from scenarist.problems.twostage.model import SecondStage
 from scenarist.workers.linalg.bordered import Elimination, FactorPattern, factor_pattern
 from scenarist.workers.linalg.lanes import LANES, pack_count
@@ -46,6 +46,11 @@ class Structure(NamedTuple):
             has_low_rank=rank <= LOW_RANK_SHARE * factor.border,
         )
 
+    def schur_entries(self) -> tuple[Ints, Ints]:
+        """Return the row and the column, in the first stage, of each entry of the sparse Schur complement."""
+        factor = self.factor
+        return self.linked[factor.schur_rows], np.repeat(self.linked, np.diff(factor.schur_starts))
+
     def chunk_edges(self, scenarios: int) -> Ints:
         """Return the scenario numbers at which the chunks begin, and that at which the last one ends."""
         factor = self.factor
@@ -54,4 +59,4 @@ class Structure(NamedTuple):
         wanted = numbers // max(NUMBERS_PER_CHUNK, WORK_OVER_REPLY * reply_size)
         count = max(min(wanted, MAX_CHUNKS, MAX_REPLY_NUMBERS // max(reply_size, 1)), 2)
         count -= count % 2  # so that two workers get the same
-        return np.minimum(LANES * even_edges(pack_count(scenarios), count), scenarios)
+        return even_edges_by_packs(scenarios, count, LANES)
